@@ -1,0 +1,47 @@
+"""Live option quotes in, arbitrage-free volatility surfaces out.
+
+The names in `__all__` are the whole public interface; the modules below are not part of it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from volfeed.errors import FitError, InputError, VolfeedError
+
+if TYPE_CHECKING:
+    from volfeed.api.calibrator import Calibrator, fit
+    from volfeed.api.inputs import read_quotes
+    from volfeed.api.result import Result, from_document
+    from volfeed.models.surface import Surface
+
+__all__ = [
+    "Calibrator",
+    "FitError",
+    "InputError",
+    "Result",
+    "Surface",
+    "VolfeedError",
+    "fit",
+    "from_document",
+    "read_quotes",
+]
+
+# Loaded on first use, so that a command that fits nothing starts without numba and pandas.
+_HOMES = {
+    "Calibrator": "api.calibrator",
+    "fit": "api.calibrator",
+    "read_quotes": "api.inputs",
+    "Result": "api.result",
+    "from_document": "api.result",
+    "Surface": "models.surface",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'volfeed' has no attribute {name!r}")
+    return getattr(import_module(f"volfeed.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

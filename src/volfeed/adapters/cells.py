@@ -1,0 +1,130 @@
+"""Single values, as people and spreadsheets write them. A `ValueError` says what is wrong."""
+
+import math
+import re
+from collections.abc import Iterable
+from datetime import date, datetime
+from numbers import Real
+
+import pandas as pd
+from dateutil import parser
+
+from volfeed.market.contracts import ContractSpec
+from volfeed.market.instants import SECOND, YEAR
+
+# Wide enough for any market, and narrow enough that no arithmetic on them overflows.
+EARLIEST, LATEST = 0, 230 * YEAR
+LARGEST = 1e15
+
+_ABSENT = frozenset({"", "-", "--", "n/a", "na", "#n/a", "nan", "nat", "null", "none"})
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_DAY_OR_MONTH = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2\d{2,4}\b")
+_CLOCK = re.compile(r"\d:\d|T\d")
+_ZONES = {"UTC": 0, "GMT": 0, "EST": -5, "EDT": -4, "KST": 9, "JST": 9, "HKT": 8, "CET": 1, "CEST": 2}
+
+
+def is_absent(cell: object) -> bool:
+    if isinstance(cell, str):
+        return cell.strip().lower() in _ABSENT
+    return cell is None or cell is pd.NA or cell is pd.NaT or (isinstance(cell, float) and cell != cell)
+
+
+def shown(cell: object) -> str:
+    """A cell, short enough for a message."""
+    text = repr(cell)
+    return text if len(text) <= 50 else text[:47] + "..."
+
+
+def number(cell: object, decimal_comma: bool = False) -> float:
+    """NaN if absent."""
+    if is_absent(cell):
+        return math.nan
+    text = cell
+    if isinstance(cell, str):
+        text = "".join(cell.split()).replace("\N{MINUS SIGN}", "-")
+        if decimal_comma and text.rfind(",") > text.rfind("."):
+            text = text.replace(".", "").replace(",", ".")
+        elif _GROUPED.fullmatch(text):
+            text = text.replace(",", "")
+    try:
+        value = math.nan if isinstance(cell, bool) else float(text)  # type: ignore[arg-type]
+    except (ValueError, TypeError, OverflowError):
+        value = math.nan
+    if not abs(value) < LARGEST:
+        raise ValueError(f"{shown(cell)} is not a number below {LARGEST:g}")
+    return value
+
+
+def day_comes_first(cells: Iterable[object]) -> bool:
+    """Whether dates such as 05/01/2024 are day first: if one must be, or they are dotted."""
+    for cell in cells:
+        if isinstance(cell, str) and (found := _DAY_OR_MONTH.match(cell.strip())):
+            if int(found[1]) > 12 or found[2] == ".":
+                return True
+            if int(found[3]) > 12:
+                return False
+    return False
+
+
+def moment(cell: object, day_first: bool = False) -> date:
+    """A datetime, naive or not, or a date where the cell has no time of day."""
+    if isinstance(cell, date):
+        return cell
+    if isinstance(cell, Real) and not isinstance(cell, bool) and 1e7 < float(cell) < 1e8:
+        cell = str(int(float(cell)))
+    if not isinstance(cell, str) or len(cell) > 64:
+        raise ValueError(f"{shown(cell)} is not a date or time: use ISO 8601")
+    text = cell.strip().upper()
+    try:
+        parsed = datetime.fromisoformat(text)
+    except ValueError:
+        parsed = _spelled_out(text, day_first)
+    return parsed if _CLOCK.search(text) else parsed.date()
+
+
+def quote_time(cell: object, spec: ContractSpec, day_first: bool = False) -> int:
+    """A date alone means that day's close."""
+    when = moment(cell, day_first)
+    if not isinstance(when, datetime):
+        when = datetime.combine(when, spec.closes)
+    return _in_range(spec.instant(when), cell)
+
+
+def expiry_time(
+    cell: object, spec: ContractSpec, day_first: bool = False, monthly: bool | None = None
+) -> int:
+    """A date alone, or a midnight with no zone, means that day's fixing."""
+    when = moment(cell, day_first)
+    if not 1970 < when.year < 2200:
+        raise ValueError(f"{shown(cell)} is not between 1971 and 2199")
+    if isinstance(when, datetime):
+        if when.tzinfo or when.time() != datetime.min.time():
+            return spec.instant(when) // SECOND * SECOND
+        when = when.date()
+    return spec.fixing_instant(when, monthly=monthly)
+
+
+def _in_range(instant: int, cell: object) -> int:
+    if not EARLIEST < instant < LATEST:
+        raise ValueError(f"{shown(cell)} is not between 1970 and 2199")
+    return instant
+
+
+def _spelled_out(text: str, day_first: bool) -> datetime:
+    def offset(name: str | None, seconds: int | None) -> int | None:
+        if seconds is None and name not in (None, *_ZONES):
+            raise ValueError(name)
+        return _ZONES[name] * 3600 if seconds is None and name else seconds
+
+    day_first = day_first and not text[:4].isdigit()
+    try:
+        # Two different defaults give one answer only if the text names a whole date.
+        first, second = (
+            parser.parse(text, default=default, dayfirst=day_first, tzinfos=offset)  # type: ignore[arg-type]
+            for default in (datetime(2000, 1, 1), datetime(2004, 3, 3))
+        )
+        if first == second:
+            return first
+    except (ValueError, OverflowError, ArithmeticError):
+        pass
+    raise ValueError(f"{shown(text)} is not a date or time: use ISO 8601")

@@ -1,0 +1,1 @@
+"""Quote files, recognised by their content."""

@@ -1,0 +1,116 @@
+"""Reading a quote file of any known layout, a piece at a time."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from volfeed.adapters import cells
+from volfeed.adapters.files import cboe_csv, records_csv
+from volfeed.adapters.files.layout import Head, Layout, RowReader
+from volfeed.adapters.files.text import SEPARATORS, TextFile, heading, split
+from volfeed.adapters.table import Context
+from volfeed.errors import InputError
+from volfeed.market.contracts import underlying_name
+from volfeed.market.quotes import Malformed, Parsed
+
+LAYOUTS: tuple[Layout, ...] = (records_csv.recognise, cboe_csv.recognise)
+
+_LINES_ABOVE_HEADINGS = 100
+_LINES_AT_ONCE = 25_000
+_DECIMAL_COMMA = re.compile(r"[+-]?[\d. ]*\d,(\d{1,2}|\d{4,})|[+-]?0,\d+")
+
+Lines = Iterator[tuple[int, str | None]]
+
+
+def read_file(file: TextFile, context: Context) -> Iterator[Parsed]:
+    """Check the headings now, and read the rows on demand.
+
+    `context.underlying` names rows that have none, and leaves out those of other underlyings.
+    """
+    lines = file.lines()
+    try:
+        reader, headings, separator = _find_headings(lines, context)
+    except InputError as error:
+        raise InputError(f"{file.path}: {file.damage or error}") from None
+    pieces = _read_rows(file, lines, reader, headings, separator, context)
+    if context.underlying is None:
+        return pieces
+    wanted = underlying_name(context.underlying)
+    return (
+        Parsed(
+            [batch for batch in piece.batches if batch.underlying == wanted],
+            [fault for fault in piece.malformed if fault.underlying in (None, wanted)],
+        )
+        for piece in pieces
+    )
+
+
+def _find_headings(lines: Lines, context: Context) -> tuple[RowReader, list[str], str]:
+    above: list[str] = []
+    for _, line in islice(lines, _LINES_ABOVE_HEADINGS):
+        if line is None:
+            break
+        separator = max(SEPARATORS, key=line.count)
+        headings = [heading(cell) for cell in split(line, separator)]
+        head = Head(headings, [split(earlier, separator) for earlier in above])
+        for layout in LAYOUTS:
+            if reader := layout(head, context):
+                return reader, headings, separator
+        above.append(line)
+    if not "".join(above).strip():
+        raise InputError("the file is empty")
+    raise InputError(
+        "no known headings: expected quote records (time, underlying, kind, expiry, strike, bid, "
+        "ask) or Cboe's CSV download"
+    )
+
+
+def _read_rows(
+    file: TextFile,
+    lines: Lines,
+    reader: RowReader,
+    headings: list[str],
+    separator: str,
+    context: Context,
+) -> Iterator[Parsed]:
+    width = len(headings)
+    while not headings[width - 1]:
+        width -= 1
+    first = True
+    while piece := list(islice(lines, _LINES_AT_ONCE)):
+        rows, numbers, malformed = [], [], []
+        for number, line in piece:
+            if line is None:
+                malformed.append(Malformed(number, file.damage))
+                continue
+            if not line.strip(separator + ' \t"\x1a\0') or line.startswith("#"):
+                continue
+            row = split(line, separator)
+            if len(row) < width or "".join(row[len(headings) :]).strip():
+                malformed.append(Malformed(number, f"{len(row)} cells under {width} headings"))
+            elif heading(row[0]) != headings[0] or [*map(heading, row[:width])] != headings[:width]:
+                rows.append(row[:width])
+                numbers.append(number)
+        if not rows:
+            yield Parsed([], malformed)
+            continue
+        columns = [list(column) for column in zip(*rows, strict=True)]
+        if first:
+            context, first = _with_conventions(context, columns, separator), False
+        parsed = reader(columns, np.array(numbers, np.int64), context)
+        yield Parsed(parsed.batches, sorted(parsed.malformed + malformed, key=lambda m: m.line))
+
+
+def _with_conventions(context: Context, columns: list[list[str]], separator: str) -> Context:
+    """Tell from the first rows how numbers and dates are written."""
+    distinct = sorted({cell for column in columns for cell in column})
+    commas = sum(bool(_DECIMAL_COMMA.fullmatch(cell.strip())) for cell in distinct if "," in cell)
+    points = sum(cell.count(".") == 1 and cell.replace(".", "").isdigit() for cell in distinct)
+    return replace(
+        context,
+        decimal_comma=commas > points or (separator == ";" and not points),
+        day_first=cells.day_comes_first(distinct),
+    )

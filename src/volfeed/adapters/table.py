@@ -1,0 +1,263 @@
+"""Quote records in columns, from a file, a message or a DataFrame, checked and packed."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from volfeed.adapters import cells, structure_records
+from volfeed.market.arrays import Bools, Floats, Ints, Records
+from volfeed.market.contracts import WEEKLY_ROOTS, ContractSpec, root_name, underlying_name
+from volfeed.market.instants import SECOND
+from volfeed.market.quotes import (
+    MAX_SOURCES,
+    NUMBER_FIELDS,
+    QUOTE,
+    Batch,
+    Kind,
+    Malformed,
+    Parsed,
+    select,
+)
+from volfeed.market.structures import Structure
+
+FIELDS = frozenset(
+    {"time", "underlying", "kind", "expiry", "source", "exercise", "premium"}
+    | {*NUMBER_FIELDS, *structure_records.FIELDS}
+)
+
+Column = Any  # a list, or a pandas array
+_STRUCTURE = len(Kind)
+_KINDS = {kind.name.lower(): int(kind) for kind in Kind} | {"c": 0, "p": 1, "structure": _STRUCTURE}
+_AMERICAN = {"european": False, "american": True}
+_COIN = {"cash": False, "coin": True}
+_NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a reader knows beside the records: contract terms, and values for absent fields."""
+
+    spec_of: Callable[[str], ContractSpec]
+    source: str
+    underlying: str | None = None
+    time: object = None
+    decimal_comma: bool = False
+    day_first: bool = False
+
+
+def parse_messages(messages: Sequence[Any], context: Context) -> Parsed:
+    """Records as mappings. A `Malformed` line is the position in the list, from 1."""
+    lines = [n for n, message in enumerate(messages, 1) if isinstance(message, Mapping)]
+    records = [messages[n - 1] for n in lines]
+    names = FIELDS.intersection(name for record in records for name in record)
+    columns = {name: [record.get(name) for record in records] for name in names}
+    batches, malformed = parse_table(columns, np.array(lines, np.int64), context)
+    others = sorted(set(range(1, len(messages) + 1)).difference(lines))
+    malformed += [Malformed(n, "not a quote record", context.underlying) for n in others]
+    return Parsed(batches, sorted(malformed, key=lambda fault: fault.line))
+
+
+def parse_frame(frame: pd.DataFrame, context: Context) -> Parsed:
+    named = ((str(name).strip().lower(), column) for name, column in frame.items())
+    columns = {name: column.array for name, column in named if name in FIELDS}
+    return parse_table(columns, np.arange(1, len(frame) + 1), context)
+
+
+def parse_table(columns: Mapping[str, Column], lines: Ints, context: Context) -> Parsed:
+    return _Table(columns, lines, context).parse() if len(lines) else Parsed([], [])
+
+
+class _Table:
+    """Each distinct cell is converted once, and a row is refused for its first fault."""
+
+    def __init__(self, columns: Mapping[str, Column], lines: Ints, context: Context) -> None:
+        self.columns, self.lines, self.context = columns, lines, context
+        self.count = len(lines)
+        self.causes: dict[int, str] = {}
+        self.records = np.zeros(self.count, QUOTE)
+        self.roots: dict[str, int] = {}
+        self.sources: dict[str, int] = {}
+        self._distinct: dict[str, tuple[Ints, list[Any]]] = {}
+
+    def parse(self) -> Parsed:
+        records = self.records
+        root_of = self._convert("underlying", self._root_number, np.int64, missing=-1)
+        records["kind"] = kinds = self._convert("kind", partial(_choice, _KINDS, None), np.uint8)
+        records["source"] = self._convert("source", self._source_number, np.uint8)
+        self._read_numbers(kinds)
+        structures: dict[int, Structure] = {}
+        for root, number in self.roots.items():
+            rows = slice(None) if len(self.roots) == 1 else np.flatnonzero(root_of == number)
+            structures |= self._read_terms(root, rows, kinds)
+        self._refuse(records["time"] == 0, "time is missing")
+        self._refuse((records["expiry"] == 0) & (kinds <= Kind.FUTURE), "expiry is missing")
+        records["expiry"][kinds == Kind.SPOT] = 0
+
+        names = [underlying_name(root) for root in self.roots]
+        sound = kinds != _STRUCTURE
+        sound[list(self.causes)] = False
+        batches = []
+        for name in dict.fromkeys(names):
+            own = np.array([other == name for other in names] + [False])[root_of]
+            taken = own & sound
+            batch = Batch(
+                name,
+                records if taken.all() else select(records, taken),
+                tuple(self.sources),
+                tuple(s for row, s in structures.items() if own[row] and row not in self.causes),
+            )
+            batches += [batch] if len(batch) else []
+        malformed = [
+            Malformed(int(self.lines[row]), cause, [*names, None][root_of[row]])
+            for row, cause in sorted(self.causes.items())
+        ]
+        return Parsed(batches, malformed)
+
+    def _read_numbers(self, kinds: Records) -> None:
+        values = {name: self._numbers(name) for name in NUMBER_FIELDS}
+        option = kinds <= Kind.PUT
+        self._refuse(option & ~(values["strike"] > 0), "strike must be given, and positive")
+        self._refuse(values["reference"] <= 0, "reference must be positive")
+        values["strike"] = np.where(option, values["strike"], 0.0)
+        for side in ("bid", "ask"):
+            price, size = values[side], values[f"{side}_size"]
+            self._refuse(size < 0, f"{side}_size is negative")
+            gone = ((price <= 0) & (size == 0)) | ((price == 0) & (kinds != Kind.FUTURE))
+            values[side] = np.where(gone, np.nan, price)
+        values["last"] = np.where(values["last"] == 0, np.nan, values["last"])
+        for name, column in values.items():
+            self.records[name] = column
+        self.records["tied"] = values["reference"] > 0
+
+    def _read_terms(self, root: str, rows: Ints | slice, kinds: Records) -> dict[int, Structure]:
+        """Fill in what depends on the contract's terms, and read the structures."""
+        context, records = self.context, self.records
+        spec = context.spec_of(underlying_name(root))
+        monthly = False if root in WEEKLY_ROOTS else None
+
+        def time_of(cell: object) -> int:
+            cell = context.time if cell is None else cell
+            return 0 if cell is None else cells.quote_time(cell, spec, context.day_first)
+
+        def expiry_of(cell: object) -> int:
+            return cells.expiry_time(cell, spec, context.day_first, monthly)
+
+        records["time"][rows] = self._instants("time", time_of, rows)
+        expiries = self._instants("expiry", lambda c: 0 if c is None else expiry_of(c), rows)
+        records["expiry"][rows] = expiries // SECOND * SECOND
+        american = partial(_choice, _AMERICAN, spec.exercise == "american")
+        records["american"][rows] = self._convert("exercise", american, bool, rows)
+        coin = partial(_choice, _COIN, spec.premium == "coin")
+        records["coin"][rows] = self._convert("premium", coin, bool, rows)
+
+        structures = {}
+        for row in np.arange(self.count)[rows][kinds[rows] == _STRUCTURE].tolist():
+            try:
+                structures[row] = structure_records.parse_structure(
+                    {name: column[row] for name, column in self.columns.items()},
+                    int(records["time"][row]),
+                    list(self.sources or [""])[records["source"][row]],
+                    bool(records["coin"][row]),
+                    expiry_of,
+                )
+            except ValueError as error:
+                self.causes.setdefault(row, str(error))
+        return structures
+
+    def _numbers(self, name: str) -> Floats:
+        column = self.columns.get(name)
+        if column is None:
+            return np.full(self.count, np.nan)
+        if not isinstance(column, list) and column.dtype.kind in "fiu":
+            plain = isinstance(column, pd.arrays.NumpyExtensionArray)
+            values = np.asarray(column, float) if plain else column.to_numpy(float, na_value=np.nan)
+            self._refuse(abs(values) >= cells.LARGEST, f"{name} is not a number below 1e+15")
+            return values
+        convert = partial(cells.number, decimal_comma=self.context.decimal_comma)
+        return self._convert(name, convert, float, missing=np.nan)
+
+    def _instants(self, name: str, convert: Callable[[Any], int], rows: Ints | slice) -> Records:
+        column = self.columns.get(name)
+        if not (isinstance(column, pd.arrays.DatetimeArray) and column.tz is not None):
+            return self._convert(name, convert, np.int64, rows)
+        ticks, unit = column.view("i8")[rows], _NANOSECONDS[column.unit]
+        absent = ticks == np.iinfo(np.int64).min
+        wrong = np.zeros(self.count, bool)
+        wrong[rows] = ~absent & ((ticks <= cells.EARLIEST) | (ticks >= cells.LATEST // unit))
+        self._refuse(wrong, f"{name} is not between 1970 and 2199")
+        instants: Records = (ticks // 1000 * 1000 if unit == 1 else ticks * unit) * ~absent
+        return np.where(absent, convert(None), instants) if absent.any() else instants
+
+    def _convert(
+        self,
+        name: str,
+        convert: Callable[[Any], Any],
+        dtype: type,
+        rows: Ints | slice = slice(None),
+        missing: float = 0,
+    ) -> Records:
+        """Apply `convert` to the distinct cells of some rows. An absent cell is passed as None."""
+        if name not in self._distinct:
+            self._distinct[name] = _distinct(self.columns.get(name), self.count)
+        codes, values = self._distinct[name]
+        codes = codes[rows]
+        results: Records = np.full(len(values), missing, dtype)
+        faults = {}
+        for code in np.flatnonzero(np.bincount(codes)).tolist():
+            try:
+                results[code] = convert(None if cells.is_absent(values[code]) else values[code])
+            except (ValueError, OverflowError) as error:
+                faults[code] = str(error) if str(error).startswith(name) else f"{name} {error}"
+        if faults:
+            faulty = np.isin(codes, list(faults))
+            for row, code in zip(np.arange(self.count)[rows][faulty], codes[faulty], strict=True):
+                self.causes.setdefault(int(row), faults[code])
+        return results[codes]
+
+    def _refuse(self, rows: Bools, cause: str) -> None:
+        for row in np.flatnonzero(rows).tolist():
+            self.causes.setdefault(row, cause)
+
+    def _root_number(self, cell: object) -> int:
+        cell = self.context.underlying if cell is None else cell
+        if not isinstance(cell, str | int):
+            raise ValueError("is missing" if cell is None else f"{cells.shown(cell)} is not text")
+        return self.roots.setdefault(root_name(str(cell)), len(self.roots))
+
+    def _source_number(self, cell: object) -> int:
+        name = self.context.source if cell is None else str(cell).strip()
+        if len(name) > 64 or not name.isprintable():
+            raise ValueError(f"{cells.shown(cell)} is not up to 64 printable characters")
+        if name not in self.sources and len(self.sources) == MAX_SOURCES:
+            raise ValueError(f"{name!r} is over the limit of {MAX_SOURCES} sources")
+        return self.sources.setdefault(name, len(self.sources))
+
+
+def _distinct(column: Column, count: int) -> tuple[Ints, list[Any]]:
+    """Each row's code, and each code's cell."""
+    if column is None:
+        return np.zeros(count, np.int64), [None]
+    if not isinstance(column, list):
+        try:
+            codes, values = column.factorize()
+            return codes + 1, [None, *values.tolist()]
+        except TypeError:  # cells that are lists or mappings
+            column = list(column)
+    seen: dict[Any, int] = {}
+    # True equals 1, and a list cannot be a key: both go by a description that nothing accepts.
+    keys = (f"<{type(c).__name__}>" if isinstance(c, bool | list | dict) else c for c in column)
+    return np.array([seen.setdefault(key, len(seen)) for key in keys], np.int64), list(seen)
+
+
+def _choice(options: Mapping[str, int], default: int | None, cell: object) -> int:
+    if cell is None and default is not None:
+        return default
+    word = str(cell).strip().lower()
+    if word not in options:
+        known = ", ".join(option for option in options if len(option) > 1)
+        raise ValueError("is missing" if cell is None else f"{cells.shown(cell)} is none of {known}")
+    return options[word]

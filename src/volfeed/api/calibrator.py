@@ -1,0 +1,92 @@
+"""Calibration in the caller's own process, with no Redis."""
+
+from collections.abc import Sequence
+from datetime import date
+from typing import get_args
+
+from volfeed.adapters.table import Context
+from volfeed.api.inputs import Config, Quotes, nothing_read, parse, settings_of
+from volfeed.api.result import Result
+from volfeed.calibration import annealing
+from volfeed.calibration.engine import Engine
+from volfeed.calibration.screen import screen
+from volfeed.config.calibration import ModelName
+from volfeed.config.settings import Settings
+from volfeed.errors import FitError, InputError
+from volfeed.market.contracts import underlying_name
+from volfeed.market.quotes import Batch
+
+
+class Calibrator:
+    """Keeps one underlying's book, and refits what each update changes.
+
+    `models` are fitted beside the surface: Heston by default, and none with `[]`. `config` is a
+    TOML file, or a mapping with the same keys.
+    """
+
+    def __init__(
+        self, underlying: str, models: Sequence[str] | None = None, *, config: Config | Settings = None
+    ) -> None:
+        self.underlying = underlying_name(underlying)
+        settings = settings_of(config)
+        own = settings.calibration(self.underlying)
+        if models is not None:
+            known = get_args(ModelName)
+            if isinstance(models, str) or not set(models) <= set(known):
+                raise InputError(f"models must be a list from {', '.join(known)}, not {models!r}")
+            own = own.model_copy(update={"models": tuple(models)})
+        self._context = Context(settings.spec, "", underlying)
+        self._engine = Engine(self.underlying, settings.spec(self.underlying), own)
+        self._sequence = 0
+
+    def update(self, quotes: Quotes) -> Result:
+        """Put new quotes on top of the earlier ones. Those of other underlyings are passed over.
+
+        Raises `FitError` until the book supports a first surface; the quotes are kept.
+        """
+        batches, malformed = parse(quotes, self._context)
+        own = [batch for batch in batches if batch.underlying == self.underlying]
+        if not own and (batches or malformed) and self._engine.latest is None:
+            raise InputError(nothing_read(malformed, self.underlying))
+        return self._take(own)
+
+    def anneal(self, seed: int = 0) -> Result:
+        """Search Heston's parameters globally, and adopt what is found if it is clearly better."""
+        engine, settings = self._engine, self._engine.settings
+        if "heston" not in engine.models:
+            raise FitError("there is no Heston fit to improve on")
+        thinned = engine.heston_problem(thinned=True)
+        engine.consider(annealing.search(thinned, settings.heston, settings.annealing, seed))
+        return self._take([])
+
+    def _take(self, batches: list[Batch]) -> Result:
+        engine = self._engine
+        for batch in batches:
+            engine.apply(screen(batch, engine.settings.filter))
+        try:
+            calibration = engine.calibrate()
+        except FitError as error:
+            raise FitError(f"{self.underlying} cannot be fitted: {error}") from None
+        self._sequence += 1
+        return Result(calibration, engine.verdicts(), self._sequence)
+
+
+def fit(
+    quotes: Quotes,
+    models: Sequence[str] | None = None,
+    *,
+    underlying: str | None = None,
+    as_of: date | str | None = None,
+    config: Config | Settings = None,
+) -> Result:
+    """Fit the book that these quotes leave: a DataFrame, a path or a list of records."""
+    settings = settings_of(config)
+    batches, malformed = parse(quotes, Context(settings.spec, "", underlying, as_of))
+    if underlying is not None:
+        batches = [batch for batch in batches if batch.underlying == underlying_name(underlying)]
+    names = sorted({batch.underlying for batch in batches})
+    if not names:
+        raise InputError(nothing_read(malformed, underlying))
+    if len(names) > 1:
+        raise InputError(f"the quotes are on {', '.join(names[:10])}: choose one underlying")
+    return Calibrator(names[0], models, config=settings)._take(batches)

@@ -1,0 +1,50 @@
+"""What a calibration returns."""
+
+import time
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from volfeed.adapters.frames import to_frame, words
+from volfeed.calibration import document as documents
+from volfeed.calibration.engine import Calibration
+from volfeed.calibration.heston_fit import ModelFit
+from volfeed.calibration.verdicts import Verdicts
+from volfeed.market.reasons import Reason
+from volfeed.models.surface import Surface
+
+_LABELS = [Reason(n).label if n and n in set(Reason) else None for n in range(max(Reason) + 1)]
+
+
+class Result:
+    """One calibration. Later updates do not change it."""
+
+    def __init__(self, calibration: Calibration, verdicts: Verdicts, sequence: int) -> None:
+        self._calibration, self._verdicts, self._sequence = calibration, verdicts, sequence
+        self.surface: Surface = calibration.surface
+        self.models: dict[str, ModelFit] = dict(calibration.models)
+        self.status: str = calibration.status
+        self.skipped: dict[str, str] = dict(calibration.skipped)
+        self.alerts: list[dict[str, Any]] = []
+
+    def __repr__(self) -> str:
+        return f"<Result {self.status}: {self.surface!r}, models {list(self.models)}>"
+
+    @cached_property
+    def quotes(self) -> pd.DataFrame:
+        """The book, with `model_price` in each quote's own unit, and the reason if `rejected`."""
+        frame = to_frame(self._verdicts.book)
+        frame["model_price"] = self._verdicts.model_prices()
+        frame["rejected"] = words(_LABELS, self._verdicts.reasons)
+        return frame
+
+    def to_document(self) -> dict[str, Any]:
+        """The surface document, as the daemon publishes it."""
+        return documents.to_document(self._calibration, self._sequence, time.time_ns())
+
+
+def from_document(document: Mapping[str, Any]) -> Surface:
+    """Rebuild a published surface exactly."""
+    return documents.from_document(document).surface

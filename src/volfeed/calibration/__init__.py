@@ -1,0 +1,1 @@
+"""Book in, calibration out: filters, carry and fits. Time is always an argument."""

@@ -1,0 +1,110 @@
+"""The surface document: JSON from which the surface can be rebuilt exactly."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from volfeed.calibration.engine import Calibration
+from volfeed.calibration.heston_fit import ModelFit
+from volfeed.errors import InputError
+from volfeed.market.arrays import Floats
+from volfeed.market.instants import YEAR, from_iso, to_iso
+from volfeed.models.carry_curve import CarryCurve
+from volfeed.models.mixture import Mixture
+from volfeed.models.surface import Slice, implied_sds
+
+SCHEMA = 1
+
+_GRID = np.array([-4.0, -3.0, -2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5])
+_SMILES: WeakKeyDictionary[Mixture, tuple[Floats, Floats]] = WeakKeyDictionary()
+
+
+def to_document(calibration: Calibration, sequence: int, published_at: int) -> dict[str, Any]:
+    curve, slices = calibration.curve, calibration.slices
+    return {
+        "schema": SCHEMA,
+        "underlying": calibration.underlying,
+        "sequence": sequence,
+        "as_of": to_iso(calibration.now),
+        "published_at": to_iso(published_at),
+        "status": calibration.status,
+        "spot": curve.spot,
+        "expiries": [_expiry(s, calibration) for s in slices if s.basis != "heston"],
+        "extension": [_expiry(s, calibration) for s in slices if s.basis == "heston"],
+        "carry": {
+            "years": curve.years.tolist(),
+            "forwards": curve.forwards.tolist(),
+            "discounts": curve.discounts.tolist(),
+            "dividends": [list(dividend) for dividend in curve.dividends],
+        },
+        "models": {
+            name: asdict(fit) | {"at_bounds": list(fit.at_bounds)}
+            for name, fit in calibration.models.items()
+        },
+        "skipped": dict(calibration.skipped),
+    }
+
+
+def from_document(document: Mapping[str, Any]) -> Calibration:
+    try:
+        if document["schema"] != SCHEMA:
+            raise InputError(f"schema {document['schema']!r} is not {SCHEMA}: upgrade volfeed")
+        carry = document["carry"]
+        curve = CarryCurve(
+            np.array(carry["years"], float),
+            np.array(carry["forwards"], float),
+            np.array(carry["discounts"], float),
+            document["spot"],
+            tuple((at, amount) for at, amount in carry["dividends"]),
+        )
+        return Calibration(
+            document["underlying"],
+            from_iso(document["as_of"]),
+            document["status"],
+            curve,
+            tuple(map(_slice, [*document["expiries"], *document["extension"]])),
+            {name: model_fit(fit) for name, fit in document["models"].items()},
+            document["skipped"],
+        )
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"not a surface document: {type(error).__name__} {error}") from None
+
+
+def model_fit(entry: Mapping[str, Any]) -> ModelFit:
+    return ModelFit(entry["params"], entry["error"], entry["quotes"], tuple(entry["at_bounds"]))
+
+
+def _expiry(piece: Slice, calibration: Calibration) -> dict[str, Any]:
+    law, curve, years = piece.mixture, calibration.curve, (piece.expiry - calibration.now) / YEAR
+    forward, discount, root = curve.forward(years), curve.discount(years), math.sqrt(years)
+    if law not in _SMILES:
+        x = np.exp(_GRID * law.atm_sd)
+        _SMILES[law] = x, implied_sds(law, x)
+    x, sds = _SMILES[law]
+    return {
+        "expiry": to_iso(piece.expiry),
+        "years": years,
+        "forward": forward,
+        "discount": discount,
+        "implied_dividends": None if curve.spot is None else curve.spot - forward * discount,
+        "atm_vol": law.atm_sd / root,
+        "basis": piece.basis,
+        "quoted_moneyness": piece.quoted and list(piece.quoted),
+        "quality": dict(piece.quality),
+        "smile": {"strikes": (x * forward).tolist(), "vols": (sds / root).round(6).tolist()},
+        "mixture": {name: getattr(law, name).tolist() for name in ("weights", "means", "widths")},
+    }
+
+
+def _slice(entry: Mapping[str, Any]) -> Slice:
+    law = Mixture(*(np.array(entry["mixture"][n], float) for n in ("weights", "means", "widths")))
+    quoted, quality = entry["quoted_moneyness"], entry["quality"]
+    return Slice(
+        from_iso(entry["expiry"]), law, entry["basis"], quoted and tuple(quoted), lambda: quality
+    )

@@ -1,0 +1,228 @@
+"""One underlying's calibration. `volfeed.fit`, replay and the live daemon all run this."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from volfeed.calibration import annealing, quality
+from volfeed.calibration.carry import carry_curve
+from volfeed.calibration.evidence import EvidenceCache
+from volfeed.calibration.expiry_fit import Evidence, ExpiryFit
+from volfeed.calibration.extension import extend
+from volfeed.calibration.gate import Gate
+from volfeed.calibration.heston_fit import ModelFit, cold_fit, vector, warm_fit
+from volfeed.calibration.heston_problem import HestonProblem, heston_problem
+from volfeed.calibration.surface_fit import fit_surface
+from volfeed.calibration.verdicts import Verdicts, judged
+from volfeed.config.calibration import CalibrationSettings
+from volfeed.errors import FitError
+from volfeed.market.arrays import Codes, Floats
+from volfeed.market.book import Book
+from volfeed.market.contracts import ContractSpec
+from volfeed.market.instants import DAY, YEAR, to_iso
+from volfeed.market.quotes import Batch, copied
+from volfeed.market.reasons import Reason
+from volfeed.models.carry_curve import CarryCurve
+from volfeed.models.surface import Basis, Quality, Slice, Surface
+
+_LEAST_STRIKES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A surface that has passed the gate, with what was fitted beside it."""
+
+    underlying: str
+    now: int
+    status: Literal["live", "stale", "degraded"]
+    curve: CarryCurve
+    slices: tuple[Slice, ...]
+    models: Mapping[str, ModelFit] = field(default_factory=dict)
+    skipped: Mapping[str, str] = field(default_factory=dict)  # what was left out, and why
+
+    @property
+    def surface(self) -> Surface:
+        return Surface(self.underlying, self.now, self.curve, self.slices)
+
+
+class Engine:
+    """Apply batches to the book, and calibrate whenever a surface is wanted."""
+
+    def __init__(self, underlying: str, spec: ContractSpec, settings: CalibrationSettings) -> None:
+        self.underlying, self.spec, self.settings = underlying, spec, settings
+        self.book = Book(settings.filter.polled_sources, settings.filter.source_gap_seconds)
+        self.models: dict[str, ModelFit] = {}
+        self.latest: Calibration | None = None
+        self._evidence = EvidenceCache(spec, settings)
+        self._gate = Gate()
+        self._fits: dict[int, ExpiryFit] = {}
+        self._slices: dict[ExpiryFit, Slice] = {}
+        self._extension: tuple[object, tuple[Slice, ...]] = (None, ())
+        self._model_faults: dict[str, str] = {}
+        self._curve: CarryCurve | None = None
+
+    def apply(self, batch: Batch) -> Codes:
+        """Take in screened quotes, and return each one's reason so far."""
+        return self.book.apply(batch)
+
+    def calibrate(self, refit_models: bool = True) -> Calibration:
+        """Fit what has changed. If that fails the last surface stays, degraded; if none, raise."""
+        try:
+            self.latest = self._calibrate(refit_models)
+        except FitError as error:
+            self._fits = {}
+            if self.latest is None:
+                raise
+            self.latest = replace(self.latest, status="degraded", skipped={"surface": str(error)})
+        finally:
+            self.book.settle()
+        return self.latest
+
+    def refit_models(self) -> None:
+        """One warm step of each model on the quotes of the last surface."""
+        if "heston" not in self.settings.models or not self._fits:
+            return
+        settings, last = self.settings.heston, self.models.get("heston")
+        try:
+            if last is not None:
+                fit = warm_fit(self.heston_problem(), vector(last), settings)
+            else:
+                ends = min(self._fits), max(self._fits)
+                first, final = (self._fits[at].mixture.atm_sd / math.sqrt(self._years(at)) for at in ends)
+                fit = cold_fit(self.heston_problem(), self.heston_problem(True), (first, final), settings)
+        except FitError as error:
+            self.models, self._model_faults = {}, {"heston": str(error)}
+        else:
+            self.models, self._model_faults = {"heston": fit}, {}
+
+    def heston_problem(self, thinned: bool = False) -> HestonProblem:
+        return heston_problem(self._fits, self._evidence.inputs.now, self.settings.heston, thinned)
+
+    def consider(self, candidate: Floats) -> annealing.Contest:
+        """Adopt the result of a global search if it beats Heston's incumbent on the current book."""
+        if "heston" not in self.models:
+            raise FitError(self._model_faults.get("heston", "Heston has not been fitted"))
+        contest = annealing.contest(
+            self.heston_problem(),
+            self.models["heston"],
+            candidate,
+            self.settings.heston,
+            self.settings.annealing,
+        )
+        if contest.adopted:
+            self.models = {"heston": contest.candidate}
+        return contest
+
+    def verdicts(self) -> Verdicts:
+        """Call it after `calibrate`, and before more quotes are applied."""
+        book, evidence = self.book, self._evidence
+        rows = copied(book.rows)
+        rows["reason"] = evidence.standing
+        structures = tuple(
+            replace(structure, reason=evidence.structure_reason(structure, book.now))
+            for structure in book.structures.values()
+        )
+        return Verdicts(
+            Batch(self.underlying, rows, tuple(book.sources), structures),
+            book.now,
+            book.spans,
+            {expiry: evidence.states[expiry].chain for expiry in self._fits},
+            self._fits,
+            evidence.carries,
+            self._curve,
+            evidence.structures,
+            self.settings.filter.moneyness,
+            self.spec.underlier == "future",
+        )
+
+    def _calibrate(self, refit_models: bool) -> Calibration:
+        self.book.forget_the_past()
+        evidence = self._evidence.refresh(self.book, self._fits)
+        self._require_enough(evidence)
+        fits = fit_surface(evidence, self.book.now, self._fits)
+        self._curve = carry_curve(self._evidence.carries, self._evidence.inputs)
+        skipped = {
+            to_iso(expiry): "its forward is unknown"
+            for expiry, state in self._evidence.states.items()
+            if len(state.chain.strike) and expiry not in fits
+        }
+        sound = True
+        while fault := self._gate.first_fault([fit.mixture for fit in fits.values()]):
+            expiry, sound = list(fits)[fault[0]], False
+            skipped[to_iso(expiry)] = f"it failed the gate: {fault[1]}"
+            del fits[expiry]
+        if not fits or not np.isfinite([self._curve.forwards, self._curve.discounts]).all():
+            raise FitError("the surface failed the gate")
+        self._fits = fits
+        self._slices = {fit: self._slices.get(fit) or self._slice(fit) for fit in fits.values()}
+        if refit_models:
+            self.refit_models()
+        return Calibration(
+            self.underlying,
+            self.book.now,
+            "live" if sound else "degraded",
+            self._curve,
+            (*self._slices.values(), *self._extended()),
+            self.models,
+            skipped | self._model_faults,
+        )
+
+    def _require_enough(self, evidence: list[Evidence]) -> None:
+        priced = sum(len(state.chain.strike) for state in self._evidence.states.values())
+        if not evidence and not priced:
+            reasons = np.bincount(self._evidence.standing)
+            counts = [f"{n} {Reason(r).label}" for r, n in enumerate(reasons) if r and n]
+            raise FitError("no live option has a price" + (f" ({', '.join(counts)})" if counts else ""))
+        if not evidence:
+            raise FitError(
+                "the forward is unknown: it needs a call and a put at one strike, a future or a spot"
+            )
+        count = sum(own.two_sided + len(own.structures) for own in evidence)
+        if count < 4 * _LEAST_STRIKES:
+            count = sum(len(set(o.targets.x[o.targets.fitted])) + len(o.structures) for o in evidence)
+        if count < _LEAST_STRIKES:
+            raise FitError(f"too few quotes: a smile needs prices at {_LEAST_STRIKES} strikes, not {count}")
+        if not any(own.sd > 0 or own.structures for own in evidence):
+            raise FitError("too few quotes: no option has both a bid and an ask above intrinsic value")
+
+    def _slice(self, fit: ExpiryFit) -> Slice:
+        evidence, state = fit.evidence, self._evidence.states[fit.evidence.expiry]
+        targets, years = evidence.targets, self._years(evidence.expiry)
+        x = targets.x[targets.fitted & ~fit.far & (targets.low > 0)]
+        ends = [float(x[0]), float(x[-1])] if len(x) else []
+        for quote in self._evidence.structures:
+            ends += quote.legs[evidence.expiry].x.tolist() if evidence.expiry in quote.legs else []
+        basis: Basis = "quotes" if len(targets.x) else "structures"
+        chain, standing, moneyness = state.chain, state.standing, self.settings.filter.moneyness
+
+        def assess() -> Quality:
+            rejected = len(standing) - standing.count(0)
+            rejected += int(np.count_nonzero(judged(chain, fit, moneyness)))
+            return quality.assess(fit, years, rejected)
+
+        if fit.interpolated:
+            return Slice(evidence.expiry, fit.mixture, "interpolated", None, assess)
+        return Slice(evidence.expiry, fit.mixture, basis, (min(ends), max(ends)) if ends else None, assess)
+
+    def _extended(self) -> tuple[Slice, ...]:
+        if "heston" not in self.models:
+            return ()
+        expiry, now = max(self._fits), self.book.now
+        last, params = self._fits[expiry].mixture, vector(self.models["heston"])
+        key = (last, params.tobytes(), now // DAY)
+        if key != self._extension[0]:
+            laws = extend(params, last, expiry, now)
+            fault = Gate().first_fault([last, *laws.values()])
+            slices = [
+                Slice(at, law, "heston", None, partial(quality.unquoted, law.atm_sd / math.sqrt(self._years(at))))
+                for at, law in laws.items()
+            ]
+            self._extension = key, tuple(slices[: fault[0] - 1] if fault else slices)
+        return self._extension[1]
+
+    def _years(self, expiry: int) -> float:
+        return (expiry - self._evidence.inputs.now) / YEAR

@@ -1,0 +1,165 @@
+"""What a desk chooses about filters, carry and models. Each can differ by underlying."""
+
+from datetime import date
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+
+class Section(BaseModel):
+    """A table of settings in which an unknown key is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def over(self, other: Self) -> Self:
+        """`other`, with what was set here put on top."""
+        return other.model_copy(update={name: getattr(self, name) for name in self.model_fields_set})
+
+
+def _fraction(rate: float) -> float:
+    if not -0.2 <= rate <= 0.5:
+        raise ValueError(
+            f"{rate:g} would be {rate:.0%} a year: rates are fractions from -0.2 to 0.5, "
+            f"so for {rate:g}% write {rate / 100:g}"
+        )
+    return rate
+
+
+def _rising(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] >= pair[1]:
+        raise ValueError(f"the lower end, {pair[0]:g}, must be below the upper, {pair[1]:g}")
+    return pair
+
+
+Rate = Annotated[float, AfterValidator(_fraction)]
+Interval = Annotated[tuple[float, float], AfterValidator(_rising)]
+
+# Ahn, Park and Hong's rules for end-of-day surfaces: "*" holds for every underlying.
+_DESK_RULES: dict[str, dict[str, Any]] = {
+    "*": {"moneyness": (0.5, 1.5)},
+    "SX5E": {"min_price": 0.1, "same_day": True},
+    "SPX": {"two_sided": True},
+    "KOSPI200": {"min_volume": 1.0},
+    "HSCEI": {"min_volume": 1.0},
+}
+
+
+class FilterSettings(Section):
+    preset: Literal["desk", "academic"] | None = None
+    min_volume: NonNegativeFloat = 0.0
+    min_open_interest: NonNegativeFloat = 0.0
+    min_price: NonNegativeFloat = 0.0
+    two_sided: bool = False
+    same_day: bool = False
+    max_spread: PositiveFloat | None = None
+    max_relative_spread: PositiveFloat | None = None
+    moneyness: Interval | None = None
+    min_days: NonNegativeFloat = 0.0
+    max_days: PositiveFloat | None = None
+    outlier_spreads: PositiveFloat = 1.5
+    spike_seconds: NonNegativeFloat = 2.0
+    polled_sources: tuple[str, ...] = ()
+    polled_max_age_seconds: PositiveFloat = 1200.0
+    source_silence_seconds: PositiveFloat = 60.0
+    source_gap_seconds: PositiveFloat = 7200.0
+    structure_ttl_seconds: PositiveFloat = 3600.0
+    max_clock_ahead_seconds: PositiveFloat = 60.0
+
+    def with_preset(self, underlying: str) -> Self:
+        """Fill in the preset's rules wherever nothing else was set."""
+        if self.preset is None:
+            return self
+        rules = _DESK_RULES["*"] | _DESK_RULES.get(underlying, {})
+        if self.preset == "academic":
+            rules["min_days"] = 6.0
+        unset = {name: rule for name, rule in rules.items() if name not in self.model_fields_set}
+        return self.model_copy(update=unset)
+
+
+class Dividend(Section):
+    ex_date: date
+    amount: PositiveFloat
+
+
+class CarrySettings(Section):
+    policy: Literal["options", "futures", "schedule"] = "options"
+    rate: Rate | None = None
+    rate_curve: tuple[tuple[PositiveFloat, Rate], ...] = ()  # (years, continuous zero rate)
+    dividends: tuple[Dividend, ...] = ()
+
+    @property
+    def zero_rates(self) -> list[tuple[float, float]]:
+        """The curve by rising tenor, a flat rate as one point, or nothing."""
+        return sorted(self.rate_curve) or ([] if self.rate is None else [(1.0, self.rate)])
+
+
+HestonParameter = Literal["v0", "kappa", "theta", "xi", "rho"]
+
+_HESTON_BOUNDS: dict[HestonParameter, tuple[float, float]] = {
+    "v0": (1e-4, 9.0),
+    "kappa": (0.01, 50.0),
+    "theta": (1e-4, 9.0),
+    "xi": (0.01, 15.0),
+    "rho": (-0.99, 0.99),
+}
+
+
+class HestonSettings(Section):
+    min_days: NonNegativeFloat = 7.0
+    standard_deviations: Interval = (-4.0, 2.5)
+    error: Literal["vega", "price", "relative", "vol"] = "vega"
+    optimiser: Literal["levenberg-marquardt", "trust-region"] = "levenberg-marquardt"
+    max_iterations: PositiveInt = 8
+    pull: NonNegativeFloat = 1e-3
+    start: dict[HestonParameter, float] = Field(default_factory=dict)
+    frozen: dict[HestonParameter, float] = Field(default_factory=dict)
+    bounds: dict[HestonParameter, Interval] = Field(default_factory=dict)
+
+    @property
+    def limits(self) -> dict[HestonParameter, tuple[float, float]]:
+        return _HESTON_BOUNDS | self.bounds
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        for name, (low, high) in self.bounds.items():
+            if (low <= -1 or high >= 1) if name == "rho" else low <= 0:
+                rule = "between -1 and 1" if name == "rho" else "above 0"
+                raise ValueError(f"bounds.{name} must lie {rule}, not at {low:g} to {high:g}")
+        for table, values in (("start", self.start), ("frozen", self.frozen)):
+            for name, value in values.items():
+                low, high = self.limits[name]
+                if not low <= value <= high:
+                    raise ValueError(
+                        f"{table}.{name} = {value:g} is outside its bounds, {low:g} to {high:g}"
+                    )
+        return self
+
+
+class AnnealingSettings(Section):
+    enabled: bool = True
+    interval_seconds: PositiveFloat = 300.0
+    min_interval_seconds: PositiveFloat = 20.0
+    error_jump: Annotated[float, Field(gt=1)] = 1.5
+    min_improvement: Annotated[float, Field(ge=0, lt=1)] = 0.02
+    max_evaluations: PositiveInt = 2000
+    initial_temperature: Annotated[float, Field(gt=0.01, le=5e4)] = 5230.0
+
+
+ModelName = Literal["heston"]
+
+
+class CalibrationSettings(Section):
+    models: tuple[ModelName, ...] = ("heston",)
+    filter: FilterSettings = FilterSettings()
+    carry: CarrySettings = CarrySettings()
+    heston: HestonSettings = HestonSettings()
+    annealing: AnnealingSettings = AnnealingSettings()

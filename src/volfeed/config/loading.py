@@ -1,0 +1,113 @@
+"""Reading settings, and saying plainly what is wrong with them."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
+
+from volfeed.config.settings import Settings
+from volfeed.errors import InputError
+
+PRESETS: dict[str, dict[str, Any]] = {"demo": {"sources": [{"type": "simulator"}]}}
+
+_MAX_BYTES = 2**20
+_PREFIX = "VOLFEED_"
+
+
+class _FromEnvironment(Settings, BaseSettings):
+    model_config = SettingsConfigDict(env_prefix=_PREFIX, env_nested_delimiter="__")
+
+
+def load_settings(config: str | Path | None, flags: Mapping[str, Any] | None = None) -> Settings:
+    """Read a file or a preset, then the environment, then `flags`; the later wins."""
+    given = read_config(config) if config is not None else {}
+    try:
+        environment = EnvSettingsSource(_FromEnvironment)()
+    except SettingsError as error:
+        raise InputError(f"a {_PREFIX} variable is not valid JSON: {error}") from None
+    origin = str(config or "settings")
+    if environment:
+        names = sorted(name for name in os.environ if name.upper().startswith(_PREFIX))
+        origin += f" (with {', '.join(names)})"
+    return parse_settings(_merged(_merged(given, environment), flags or {}), origin)
+
+
+def read_config(config: str | Path) -> dict[str, Any]:
+    path = Path(config)
+    if str(config) in PRESETS and not path.is_file():
+        return PRESETS[str(config)]
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MAX_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"{config}: no such file, nor a preset ({', '.join(PRESETS)})") from None
+    except OSError as error:
+        raise InputError(f"{config}: {error.strerror}") from None
+    if len(content) > _MAX_BYTES:
+        raise InputError(f"{config}: a configuration may not exceed 1 MiB")
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    try:
+        table = tomllib.loads(content.decode(encoding))
+    except UnicodeDecodeError:
+        raise InputError(f"{config}: not UTF-8 text") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{config}: not valid TOML: {error}") from None
+    _anchor_paths(table, path.parent)
+    return table
+
+
+def parse_settings(table: Mapping[str, Any], origin: str) -> Settings:
+    try:
+        return Settings.model_validate(table)
+    except ValidationError as error:
+        faults = "; ".join(_explain(fault) for fault in error.errors())
+        raise InputError(f"{origin}: {faults}") from None
+
+
+def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
+    """Make the file's relative paths relative to the file, wherever the daemon starts."""
+    sources = table.get("sources")
+    places = [(source, "path") for source in sources] if isinstance(sources, list) else []
+    for holder, key in [(table, "data_dir"), *places]:
+        if isinstance(holder, dict) and isinstance(holder.get(key), str):
+            holder[key] = folder / Path(holder[key]).expanduser()
+
+
+def _merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(under)
+    # Variables' names arrive in lower case, and must meet the file's [underlyings.SPX].
+    spelling = {key.lower(): key for key in under}
+    for key, value in over.items():
+        key = spelling.get(key.lower(), key)
+        if isinstance(value, Mapping) and isinstance(merged.get(key), Mapping):
+            value = _merged(merged[key], value)
+        merged[key] = value
+    return merged
+
+
+def _explain(fault: ErrorDetails) -> str:
+    """Name the key and the rule. The value is left out, as it may be a secret."""
+    key = ".".join(map(str, fault["loc"]))
+    if fault["type"] != "extra_forbidden":
+        rule = fault["msg"].removeprefix("Value error, ")
+        return f"{key}: {rule}" if key else rule
+    name = str(fault["loc"][-1])
+    schema = Settings.model_json_schema()
+    known = {
+        field for table in (schema, *schema["$defs"].values()) for field in table.get("properties", ())
+    }
+    if name in known:
+        homes = [
+            section
+            for section, field in Settings.model_fields.items()
+            if name in getattr(field.annotation, "model_fields", ())
+        ]
+        return f"{key}: not a setting here" + (f"; it belongs in [{homes[0]}]" if homes else "")
+    close = difflib.get_close_matches(name, known, n=1)
+    return f"{key}: unknown setting" + (f"; did you mean {close[0]}?" if close else "")

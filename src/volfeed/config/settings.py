@@ -1,0 +1,102 @@
+"""The whole configuration: a TOML file under `VOLFEED_...` variables under flags."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator, model_validator
+
+from volfeed.config.calibration import CalibrationSettings, Section
+from volfeed.config.sources import Source
+from volfeed.market.calendars import check_calendar
+from volfeed.market.contracts import BUILT_IN, ContractSpec, underlying_name
+
+_SECTIONS = [name for name in CalibrationSettings.model_fields if name != "models"]
+
+
+class RedisSettings(Section):
+    url: SecretStr | None = None
+    prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,64}$")] = "volfeed"
+    max_stream_quotes: Annotated[int, Field(ge=1000)] = 300_000
+    max_stream_surfaces: PositiveInt = 100
+    lease_seconds: Annotated[float, Field(ge=1)] = 6.0
+
+    @field_validator("url")
+    @classmethod
+    def _known_scheme(cls, url: SecretStr | None) -> SecretStr | None:
+        if url and not url.get_secret_value().startswith(("redis://", "rediss://", "unix://")):
+            raise ValueError("must start with redis://, rediss:// or unix://")
+        return url
+
+
+class HttpSettings(Section):
+    host: str = "127.0.0.1"
+    port: Annotated[int, Field(ge=0, le=65535)] = 8642
+    max_body_bytes: PositiveInt = 32 * 2**20
+
+
+class LogSettings(Section):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    format: Literal["auto", "json", "text"] = "auto"
+
+
+class ReplaySettings(Section):
+    fit_seconds: PositiveFloat = 1.0
+
+
+class UnderlyingSettings(CalibrationSettings):
+    contract: ContractSpec = ContractSpec()
+
+    @field_validator("contract")
+    @classmethod
+    def _known_calendar(cls, contract: ContractSpec) -> ContractSpec:
+        if "calendar" in contract.model_fields_set:
+            check_calendar(contract.calendar)
+        return contract
+
+
+class Settings(CalibrationSettings):
+    data_dir: Path | None = None
+    stale_seconds: PositiveFloat = 30.0
+    max_underlyings: PositiveInt = 256
+    redis: RedisSettings = RedisSettings()
+    http: HttpSettings = HttpSettings()
+    log: LogSettings = LogSettings()
+    replay: ReplaySettings = ReplaySettings()
+    sources: tuple[Source, ...] = ()
+    underlyings: dict[str, UnderlyingSettings] = Field(default_factory=dict)
+
+    @field_validator("underlyings")
+    @classmethod
+    def _normal_names(cls, given: dict[str, UnderlyingSettings]) -> dict[str, UnderlyingSettings]:
+        return {underlying_name(name): settings for name, settings in given.items()}
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        for name in ("", *self.underlyings):
+            carry = self.calibration(name).carry
+            if carry.policy == "schedule" and not carry.zero_rates:
+                where = f"underlyings.{name}.carry" if name else "carry"
+                raise ValueError(f'{where}: policy "schedule" needs a rate or a rate_curve')
+        return self
+
+    def spec(self, underlying: str) -> ContractSpec:
+        """The built-in terms, or the plain defaults, under what the configuration changes."""
+        spec = BUILT_IN.get(underlying, _PLAIN)
+        if underlying not in self.underlyings:
+            return spec
+        given = self.underlyings[underlying].contract
+        return spec.model_copy(update={key: getattr(given, key) for key in given.model_fields_set})
+
+    def calibration(self, underlying: str) -> CalibrationSettings:
+        """The general settings, under those of this underlying."""
+        own = self.underlyings.get(underlying, _NOTHING_SET)
+        merged: dict[str, Any] = {
+            name: getattr(own, name).over(getattr(self, name)) for name in _SECTIONS
+        }
+        merged["filter"] = merged["filter"].with_preset(underlying)
+        merged["models"] = own.models if "models" in own.model_fields_set else self.models
+        return CalibrationSettings(**merged)
+
+
+_PLAIN = ContractSpec()
+_NOTHING_SET = UnderlyingSettings()

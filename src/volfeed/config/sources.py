@@ -1,0 +1,37 @@
+"""One `[[sources]]` table for each kind of adapter."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+
+from volfeed.config.calibration import Section
+
+SourceName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,32}$")]
+
+
+class FileSource(Section):
+    type: Literal["file"]
+    name: SourceName = "file"
+    path: Path
+    underlying: str | None = None
+    as_of: str | None = None
+    speed: PositiveFloat | None = None
+
+
+class SimulatorSource(Section):
+    type: Literal["simulator"]
+    name: SourceName = "simulator"
+    underlyings: Annotated[tuple[Literal["KOSPI200", "SPX"], ...], Field(min_length=1)] = (
+        "KOSPI200",
+        "SPX",
+    )
+    seed: Annotated[int, Field(ge=0)] = 1
+    step_seconds: Annotated[float, Field(ge=0.01, le=60)] = 0.25
+    bad_print_share: Annotated[float, Field(ge=0, le=0.5)] = 0.002
+    # The period of each kind of planted event; 0 plants none.
+    parity_violation_seconds: NonNegativeFloat = 40.0
+    regime_shift_seconds: NonNegativeFloat = 600.0
+
+
+Source = Annotated[FileSource | SimulatorSource, Field(discriminator="type")]

@@ -1,0 +1,1 @@
+"""What runs: streams, stages, supervision, HTTP and metrics."""

@@ -1,0 +1,1 @@
+"""The vocabulary: quotes, structures, contract specs, the book and time."""

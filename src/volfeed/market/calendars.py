@@ -1,0 +1,57 @@
+"""Business days. The calendars' own hours are the cash market's, so only their days are used."""
+
+from datetime import date, timedelta
+from functools import lru_cache
+from typing import NamedTuple
+
+from volfeed.errors import InputError
+
+_YEARS_AT_ONCE = 10
+
+
+class _Days(NamedTuple):
+    closed: frozenset[date]
+    early: frozenset[date]
+
+
+def is_business_day(calendar: str, day: date) -> bool:
+    if calendar == "24/7":
+        return True
+    return day.weekday() < 5 and day not in _days_around(calendar, day).closed
+
+
+def closes_early(calendar: str, day: date) -> bool:
+    return day in _days_around(calendar, day).early
+
+
+def business_day_on_or_before(calendar: str, day: date) -> date:
+    while not is_business_day(calendar, day):
+        day -= timedelta(days=1)
+    return day
+
+
+def check_calendar(calendar: str) -> None:
+    import exchange_calendars
+
+    if calendar not in exchange_calendars.get_calendar_names():
+        raise InputError(f"{calendar!r} is not a calendar of exchange_calendars, such as XKRX")
+
+
+def _days_around(calendar: str, day: date) -> _Days:
+    if calendar in ("24/7", "24/5"):
+        return _Days(frozenset(), frozenset())
+    return _decade(calendar, day.year - day.year % _YEARS_AT_ONCE)
+
+
+@lru_cache(maxsize=64)
+def _decade(calendar: str, first_year: int) -> _Days:
+    # Imported here: it takes half a second, and most quotes name their expiry in full.
+    import exchange_calendars
+
+    start, end = date(first_year, 1, 1), date(first_year + _YEARS_AT_ONCE - 1, 12, 31)
+    try:
+        known = exchange_calendars.get_calendar(calendar, start=start, end=end)
+    except ValueError:  # beyond the years whose holidays are known: every weekday counts
+        return _Days(frozenset(), frozenset())
+    every_day = {start + timedelta(days=n) for n in range((end - start).days + 1)}
+    return _Days(frozenset(every_day - set(known.sessions.date)), frozenset(known.early_closes.date))

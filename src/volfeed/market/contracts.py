@@ -1,0 +1,193 @@
+"""Contract specifications: what is built in, and how a date becomes a fixing instant."""
+
+import re
+from datetime import date, datetime, time
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, field_validator
+
+from volfeed.errors import InputError
+from volfeed.market import calendars
+from volfeed.market.arrays import Floats
+from volfeed.market.instants import to_instant
+
+THURSDAY, FRIDAY = 3, 4
+
+_NAME = re.compile(r"[A-Z0-9][A-Z0-9._-]{0,31}")
+
+
+class ContractSpec(BaseModel):
+    """The terms shared by an underlying's options. The defaults serve unknown underlyings."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    timezone: str = "UTC"
+    calendar: str = "24/5"
+    currency: str = ""
+    multiplier: PositiveFloat = 1.0
+    exercise: Literal["european", "american"] = "european"
+    premium: Literal["cash", "futures-style", "coin"] = "cash"
+    underlier: Literal["spot", "future"] = "spot"
+    opens: time = time(0)
+    closes: time = time(0)
+    fixing: time = time(16)
+    half_day_fixing: time | None = None
+    # The standard series expires on the `monthly_week`-th `monthly_weekday` (Monday is 0) of each
+    # of `monthly_months`, and may have a fixing time of its own.
+    monthly_week: Annotated[int, Field(ge=1, le=4)] = 3
+    monthly_weekday: Annotated[int, Field(ge=0, le=6)] = FRIDAY
+    monthly_months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
+    monthly_fixing: time | None = None
+    # (premium from which it applies, tick), rising.
+    ticks: Annotated[tuple[tuple[float, PositiveFloat], ...], Field(min_length=1)] = ((0.0, 0.01),)
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f"{name!r} is not an IANA time zone, such as Asia/Seoul") from None
+        return name
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    def instant(self, moment: datetime) -> int:
+        """Convert a datetime, taking a naive one in the exchange's zone."""
+        return to_instant(moment if moment.tzinfo else moment.replace(tzinfo=self.zone))
+
+    def monthly_expiry(self, year: int, month: int) -> date:
+        """The standard series' expiry: the business day before, if the exchange is closed."""
+        return calendars.business_day_on_or_before(self.calendar, self._monthly_day(year, month))
+
+    def fixing_instant(self, day: date, *, monthly: bool | None = None) -> int:
+        """The settlement fixing on `day`. Unless told, the standard series is taken if it can be."""
+        if self.monthly_fixing is not None:
+            if monthly is None:
+                monthly = self._is_monthly(day)
+            if monthly:
+                return self.instant(datetime.combine(day, self.monthly_fixing))
+        if self.half_day_fixing is not None and calendars.closes_early(self.calendar, day):
+            return self.instant(datetime.combine(day, self.half_day_fixing))
+        return self.instant(datetime.combine(day, self.fixing))
+
+    def tick(self, premium: Floats) -> Floats:
+        """The price step at each premium."""
+        starts, steps = np.array(self.ticks).T
+        step: Floats = steps[np.maximum(np.searchsorted(starts, premium, "right") - 1, 0)]
+        return step
+
+    def _monthly_day(self, year: int, month: int) -> date:
+        first = 1 + (self.monthly_weekday - date(year, month, 1).weekday()) % 7
+        return date(year, month, first + 7 * (self.monthly_week - 1))
+
+    def _is_monthly(self, day: date) -> bool:
+        return day.month in self.monthly_months and day == self.monthly_expiry(day.year, day.month)
+
+
+_DERIBIT = ContractSpec(
+    calendar="24/7",
+    currency="USD",
+    premium="coin",
+    fixing=time(8),
+    ticks=((0.0, 0.0001), (0.005, 0.0005)),
+)
+
+BUILT_IN: dict[str, ContractSpec] = {
+    "KOSPI200": ContractSpec(
+        timezone="Asia/Seoul",
+        calendar="XKRX",
+        currency="KRW",
+        multiplier=250_000,
+        opens=time(8, 45),
+        closes=time(15, 45),
+        fixing=time(15, 30),
+        monthly_week=2,
+        monthly_weekday=THURSDAY,
+        ticks=((0.0, 0.01), (10.0, 0.05)),
+    ),
+    "SPX": ContractSpec(
+        timezone="America/New_York",
+        calendar="XNYS",
+        currency="USD",
+        multiplier=100,
+        opens=time(9, 30),
+        closes=time(16, 15),
+        fixing=time(16),
+        half_day_fixing=time(13),
+        monthly_fixing=time(9, 30),
+        ticks=((0.0, 0.05), (3.0, 0.1)),
+    ),
+    "SX5E": ContractSpec(
+        timezone="Europe/Berlin",
+        calendar="XEUR",
+        currency="EUR",
+        multiplier=10,
+        opens=time(9),
+        closes=time(17, 30),
+        fixing=time(12),
+        ticks=((0.0, 0.1),),
+    ),
+    "NIKKEI225": ContractSpec(
+        timezone="Asia/Tokyo",
+        calendar="XTKS",
+        currency="JPY",
+        multiplier=1000,
+        opens=time(8, 45),
+        closes=time(15, 45),
+        fixing=time(9),
+        monthly_week=2,
+        ticks=((0.0, 1.0), (300.0, 5.0)),
+    ),
+    "HSCEI": ContractSpec(
+        timezone="Asia/Hong_Kong",
+        calendar="XHKG",
+        currency="HKD",
+        multiplier=50,
+        premium="futures-style",
+        opens=time(9, 15),
+        closes=time(16, 30),
+        fixing=time(16),
+        half_day_fixing=time(12),
+        ticks=((0.0, 1.0),),
+    ),
+    "BTC": _DERIBIT,
+    "ETH": _DERIBIT,
+    "ES": ContractSpec(
+        timezone="America/Chicago",
+        calendar="XNYS",
+        currency="USD",
+        multiplier=50,
+        exercise="american",
+        underlier="future",
+        opens=time(17),
+        closes=time(16),
+        fixing=time(15),
+        monthly_months=(3, 6, 9, 12),
+        monthly_fixing=time(8, 30),
+        ticks=((0.0, 0.05), (5.0, 0.25)),
+    ),
+}
+
+# Option roots on another name's index. They are never its standard monthly series.
+WEEKLY_ROOTS = {"SPXW": "SPX", "RUTW": "RUT", "NDXP": "NDX"}
+
+
+def root_name(text: str) -> str:
+    """Normalise a symbol, and refuse one that is unsafe in a key, a label or a path."""
+    name = text.strip().lstrip("^_$").upper().replace(" ", "")
+    if not _NAME.fullmatch(name):
+        raise InputError(
+            f"underlying {text[:40]!r} is not a name: use 1 to 32 letters, digits, '.', '_' or '-'"
+        )
+    return name
+
+
+def underlying_name(text: str) -> str:
+    """The name under which a symbol's quotes are kept."""
+    root = root_name(text)
+    return WEEKLY_ROOTS.get(root, root)

@@ -1,0 +1,34 @@
+"""The underlying's recent path, to know where it stood when a quote was made."""
+
+import numpy as np
+
+from volfeed.market.arrays import Floats, Ints
+
+_CAPACITY = 4096
+
+
+class LevelHistory:
+    """A step function of time. When full it thins its older half, so it stays bounded."""
+
+    def __init__(self) -> None:
+        self.times: Ints = np.empty(0, np.int64)
+        self.levels: Floats = np.empty(0)
+
+    @property
+    def latest(self) -> float:
+        return float(self.levels[-1]) if len(self.levels) else np.nan
+
+    def extend(self, times: Ints, levels: Floats) -> None:
+        known = np.isfinite(levels)
+        times = np.concatenate([self.times, times[known]])
+        levels = np.concatenate([self.levels, levels[known]])
+        keep = np.argsort(times, kind="stable")
+        while len(keep) > _CAPACITY:
+            half = len(keep) // 2
+            keep = np.concatenate([keep[:half:2], keep[half:]])
+        self.times, self.levels = times[keep], levels[keep]
+
+    def at(self, times: Ints) -> Floats:
+        """The level at each time; NaN before the first."""
+        padded = np.concatenate([[np.nan], self.levels])
+        return padded[np.searchsorted(self.times, times, "right")]

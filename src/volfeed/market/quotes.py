@@ -1,0 +1,116 @@
+"""The quote record, packed for arrays and streams."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from volfeed.market.arrays import Floats, Records
+from volfeed.market.structures import Structure
+
+
+class Kind(IntEnum):
+    CALL = 0
+    PUT = 1
+    FUTURE = 2
+    SPOT = 3
+
+
+NUMBER_FIELDS = (
+    "strike", "bid", "ask", "bid_size", "ask_size", "last", "volume", "open_interest", "reference",
+)  # fmt: skip
+
+# This layout is stored in streams and checkpoints: changing it needs a new format version.
+QUOTE = np.dtype(
+    [
+        ("time", "<i8"),
+        ("expiry", "<i8"),  # 0 for a spot
+        *((name, "<f8") for name in NUMBER_FIELDS),  # NaN for none; a future's strike is 0
+        ("kind", "u1"),
+        ("american", "?"),
+        ("coin", "?"),
+        ("source", "u1"),  # an index into the names kept beside the records
+        ("reason", "u1"),
+        ("tied", "?"),  # the price holds at `reference`, and is not known to be still live
+    ],
+    align=True,
+)
+MAX_SOURCES = 64
+
+_OPAQUE = np.dtype((np.void, QUOTE.itemsize))
+
+
+def opaque(records: Records) -> Records:
+    """View records as plain bytes, which numpy copies ten times faster than field by field."""
+    return records.view(_OPAQUE)
+
+
+def select(records: Records, which: Records | slice) -> Records:
+    """Pick records by mask, index or slice."""
+    picked: Records = opaque(records)[which].view(QUOTE)
+    return picked
+
+
+def copied(records: Records) -> Records:
+    return opaque(records).copy().view(QUOTE)
+
+
+def joined(parts: Sequence[Records]) -> Records:
+    return np.concatenate([opaque(part) for part in parts]).view(QUOTE)
+
+
+def blank_records(count: int) -> Records:
+    """Records with every number absent."""
+    records = np.zeros(count, QUOTE)
+    for name in NUMBER_FIELDS:
+        records[name] = np.nan
+    return records
+
+
+def underlier_price(records: Records) -> Floats:
+    """A future's or a spot's price: the mid if there is one, else the last."""
+    mid = (records["bid"] + records["ask"]) / 2
+    return np.where(np.isnan(mid), records["last"], mid)
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Quotes on one underlying, in order of arrival."""
+
+    underlying: str
+    records: Records
+    sources: tuple[str, ...]
+    structures: tuple[Structure, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.records) + len(self.structures)
+
+    def part(self, start: int, stop: int) -> Self:
+        """Quotes `start` to `stop`, counting the structures after the records."""
+        count = len(self.records)
+        return replace(
+            self,
+            records=self.records[start:stop],
+            structures=self.structures[max(start - count, 0) : max(stop - count, 0)],
+        )
+
+
+class Malformed(NamedTuple):
+    """A row or message that could not be read as a quote."""
+
+    line: int
+    cause: str
+    underlying: str | None = None
+
+
+class Parsed(NamedTuple):
+    """The readable quotes of some input, by underlying, and what was not readable."""
+
+    batches: list[Batch]
+    malformed: list[Malformed]
+
+    @property
+    def rows(self) -> int:
+        return sum(map(len, self.batches)) + len(self.malformed)

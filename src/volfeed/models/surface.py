@@ -1,0 +1,234 @@
+"""The volatility surface as users hold it: any strike, any time, in the market's own units."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from functools import cached_property
+from typing import Any, Literal, TypedDict, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from volfeed.errors import InputError
+from volfeed.market.arrays import Bools, Floats
+from volfeed.market.instants import YEAR, to_datetime, to_instant, to_iso
+from volfeed.models import black
+from volfeed.models.carry_curve import CarryCurve
+from volfeed.models.mixture import Mixture
+from volfeed.models.term_structure import TermStructure
+
+Basis = Literal["quotes", "structures", "interpolated", "heston"]
+Expiry = datetime | float
+Strikes = Sequence[float] | np.ndarray[Any, Any]
+
+_SMALLEST_PRICE = 1e-250
+_MAX_YEARS = 100.0
+
+
+class Quality(TypedDict):
+    """How well one expiry is known. Errors are volatilities, as fractions."""
+
+    quotes: int
+    rejected: int
+    two_sided: int
+    inside: float | None
+    rms_vol_error: float | None
+    vol_error_bar: float
+
+
+class Moments(TypedDict):
+    """Of the logarithm of the underlying over its forward."""
+
+    mean: float
+    variance: float
+    skewness: float
+    kurtosis: float
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """One expiry of a surface. `quoted` is the range of K / F that prices support."""
+
+    expiry: int
+    mixture: Mixture
+    basis: Basis
+    quoted: tuple[float, float] | None
+    assess: Callable[[], Quality]
+
+    @cached_property
+    def quality(self) -> Quality:
+        return self.assess()
+
+
+class Surface:
+    """Prices free of arbitrage. Get one from `volfeed.fit`, a `Calibrator` or `from_document`.
+
+    A strike is a number or an array. An expiry is an aware datetime after `as_of`, listed or not,
+    or a number of years (ACT/365).
+    """
+
+    def __init__(self, underlying: str, now: int, carry: CarryCurve, slices: Sequence[Slice]):
+        self.underlying = underlying
+        self._now = now
+        self._carry = carry
+        self._slices = tuple(slices)
+        self._laws = TermStructure(
+            [(piece.expiry - now) / YEAR for piece in slices], [piece.mixture for piece in slices]
+        )
+
+    def __repr__(self) -> str:
+        return f"<Surface {self.underlying} at {to_iso(self._now)}, {len(self.expiries)} expiries>"
+
+    @property
+    def as_of(self) -> datetime:
+        return to_datetime(self._now)
+
+    @property
+    def expiries(self) -> list[datetime]:
+        """The quoted expiries, earliest first."""
+        return [to_datetime(piece.expiry) for piece in self._slices if piece.basis != "heston"]
+
+    @property
+    def spot(self) -> float | None:
+        return self._carry.spot
+
+    def forward(self, expiry: Expiry) -> float:
+        return self._carry.forward(self._years(expiry))
+
+    def discount(self, expiry: Expiry) -> float:
+        return self._carry.discount(self._years(expiry))
+
+    @overload
+    def price(self, strike: float, expiry: Expiry, kind: str) -> float: ...
+    @overload
+    def price(self, strike: Strikes, expiry: Expiry, kind: str) -> Floats: ...
+    def price(self, strike: ArrayLike, expiry: Expiry, kind: str) -> Any:
+        """A European option's discounted price, in the strike's currency."""
+        x, years, forward = self._place(strike, expiry)
+        value = self._laws.at(years).time_value(x) + black.intrinsic(x, _is_call(kind))
+        return _like(strike, value * forward * self._carry.discount(years))
+
+    @overload
+    def implied_vol(self, strike: float, expiry: Expiry) -> float: ...
+    @overload
+    def implied_vol(self, strike: Strikes, expiry: Expiry) -> Floats: ...
+    def implied_vol(self, strike: ArrayLike, expiry: Expiry) -> Any:
+        x, years, _ = self._place(strike, expiry)
+        return _like(strike, implied_sds(self._laws.at(years), x) / math.sqrt(years))
+
+    @overload
+    def local_vol(self, strike: float, expiry: Expiry) -> float: ...
+    @overload
+    def local_vol(self, strike: Strikes, expiry: Expiry) -> Floats: ...
+    def local_vol(self, strike: ArrayLike, expiry: Expiry) -> Any:
+        """Dupire's volatility of the underlying over its forward, at that level and time."""
+        x, years, _ = self._place(strike, expiry)
+        return _like(strike, self._laws.local_vol(x, years))
+
+    @overload
+    def density(self, strike: float, expiry: Expiry) -> float: ...
+    @overload
+    def density(self, strike: Strikes, expiry: Expiry) -> Floats: ...
+    def density(self, strike: ArrayLike, expiry: Expiry) -> Any:
+        """The risk-neutral density, per unit of strike (Breeden and Litzenberger)."""
+        x, years, forward = self._place(strike, expiry)
+        return _like(strike, self._laws.at(years).density(x) / forward)
+
+    def moments(self, expiry: Expiry) -> Moments:
+        mean, variance, skewness, kurtosis = self._laws.at(self._years(expiry)).log_moments()
+        return Moments(mean=mean, variance=variance, skewness=skewness, kurtosis=kurtosis)
+
+    def greeks(self, strike: ArrayLike, expiry: Expiry, kind: str) -> dict[str, Any]:
+        """Black-Scholes `delta`, `gamma`, `vega`, `theta` and `rho` at the implied volatility.
+
+        Delta and gamma are by the spot, or by the forward where no spot is known. Vega and rho are
+        for a change of 1, not of 1%, and theta is for a year.
+        """
+        x, years, forward = self._place(strike, expiry)
+        side = 1.0 if _is_call(kind) else -1.0
+        discount, level = self._carry.discount(years), self.spot or forward
+        sd = implied_sds(self._laws.at(years), x)
+        d1 = sd / 2 - np.log(x) / sd
+        asset = side * discount * forward * ndtr(side * d1)
+        cash = side * discount * forward * x * ndtr(side * (d1 - sd))
+        by_sd = discount * forward * black.normal_density(d1)
+        drift = math.log(forward / level) * asset + math.log(discount) * (asset - cash)
+        values = {
+            "delta": asset / level,
+            "gamma": by_sd / (sd * level**2),
+            "vega": by_sd * math.sqrt(years),
+            "theta": -(by_sd * sd / 2 + drift) / years,
+            "rho": years * (cash if self.spot else cash - asset),
+        }
+        return {name: _like(strike, value) for name, value in values.items()}
+
+    def quality(self, expiry: Expiry) -> Quality:
+        """The quality of the fit at one of `expiries`."""
+        years = self._years(expiry)
+        if years not in self._laws.years:
+            raise InputError(f"{expiry} is not one of the surface's expiries")
+        return self._slices[self._laws.years.index(years)].quality.copy()
+
+    @overload
+    def is_extrapolated(self, strike: float, expiry: Expiry) -> bool: ...
+    @overload
+    def is_extrapolated(self, strike: Strikes, expiry: Expiry) -> Bools: ...
+    def is_extrapolated(self, strike: ArrayLike, expiry: Expiry) -> Any:
+        """Whether the point lies outside the quoted expiries, or outside their quoted strikes."""
+        x, years, _ = self._place(strike, expiry)
+        spans = zip(self._laws.years, self._slices, strict=True)
+        quoted = np.array([(at, *piece.quoted) for at, piece in spans if piece.quoted])
+        if not (len(quoted) and quoted[0, 0] <= years <= quoted[-1, 0]):
+            return _like(strike, np.ones(len(x), bool))
+        low, high = (np.interp(years, quoted[:, 0], quoted[:, end]) for end in (1, 2))
+        return _like(strike, (x < low * (1 - 1e-12)) | (x > high * (1 + 1e-12)))
+
+    def _years(self, expiry: Expiry) -> float:
+        if isinstance(expiry, datetime) and expiry.tzinfo:
+            years = (to_instant(expiry) - self._now) / YEAR
+        elif isinstance(expiry, date | str | np.datetime64 | np.timedelta64) or np.ndim(expiry):
+            raise InputError(f"expiry must be one aware datetime or number of years, not {expiry!r}")
+        else:
+            years = float(expiry)
+        if not 0 < years <= _MAX_YEARS:
+            raise InputError(
+                f"expiry {expiry} must be after as_of, {to_iso(self._now)}, "
+                f"and within {_MAX_YEARS:g} years"
+            )
+        return years
+
+    def _place(self, strike: ArrayLike, expiry: Expiry) -> tuple[Floats, float, float]:
+        """Moneyness, years and forward."""
+        years = self._years(expiry)
+        strikes = np.asarray(strike, float).ravel()
+        wrong = strikes[~((strikes > 0) & (strikes < math.inf))]
+        if len(wrong):
+            raise InputError(f"a strike must be positive and finite, not {wrong[0]}")
+        forward = self._carry.forward(years)
+        return strikes / forward, years, forward
+
+
+def implied_sds(law: Mixture, x: Floats) -> Floats:
+    """Total implied volatility. Where the price underflows it is held at its last value."""
+    value = law.time_value(x)
+    lost = value < _SMALLEST_PRICE
+    if lost.any():
+        x = x.copy()
+        edges = law.log_means + np.outer([-30, 30], law.widths)
+        x[lost] = np.clip(x[lost], math.exp(edges.min()), math.exp(edges.max()))
+        value[lost] = law.time_value(x[lost])
+    return black.implied_sd(x, np.minimum(value, np.minimum(x, 1.0) * (1 - 1e-14)))
+
+
+def _is_call(kind: str) -> bool:
+    if str(kind).lower() not in ("call", "put"):
+        raise InputError(f'kind must be "call" or "put", not {kind!r}')
+    return kind.lower() == "call"
+
+
+def _like(strike: ArrayLike, values: Floats | Bools) -> Any:
+    """A plain number for a number, and an array of the same shape for an array."""
+    shape = np.shape(strike)
+    return values.reshape(shape) if shape else values.item()

@@ -1,0 +1,124 @@
+"""Real market data, which is not part of the project, as quote records.
+
+It is looked for in $TEST_MARKET_DATA, or else in `shared/data` beside the checkout.
+"""
+
+import json
+import os
+from functools import cache
+from pathlib import Path
+
+import pandas as pd
+
+import volfeed
+
+FOLDER = Path(os.environ.get("TEST_MARKET_DATA") or Path(__file__).parents[3] / "shared" / "data")
+
+SPX = "vendor/cboe-spx-2024-01-05.csv"
+SPY = "vendor/cboe-spy-2025-04-30.csv"
+KOSPI200 = "streams/kospi200-2011-02-16.csv"
+ES = "streams/es-2020-01-06.csv.gz"
+DERIBIT = "streams/deribit-2026-02-05.csv"
+NIKKEI = "streams/nikkei225-2026-06-23.csv"
+
+
+def path(name):
+    found = FOLDER / name
+    if not found.exists():
+        import pytest
+
+        pytest.skip(f"the real data set {name} is not in {FOLDER}")
+    return found
+
+
+def chain(name):
+    """A copy of one of `CHAINS`."""
+    return _chain(name).copy()
+
+
+def deribit_chains():
+    quotes = volfeed.read_quotes(path(DERIBIT))
+    hour = quotes.time.dt.floor("h")
+    return [part.reset_index(drop=True) for _, part in quotes.groupby(["underlying", hour])]
+
+
+@cache
+def _chain(name):
+    return CHAINS[name]()
+
+
+def _records(underlying, time, spot, **columns):
+    options = pd.DataFrame(columns).assign(underlying=underlying, time=pd.Timestamp(time))
+    options[["bid", "ask"]] = options[["bid", "ask"]].where(options[["bid", "ask"]] > 0)
+    if spot is None:
+        return options
+    row = {"underlying": underlying, "time": pd.Timestamp(time), "kind": "spot", "last": spot}
+    return pd.concat([options, pd.DataFrame([row])], ignore_index=True)
+
+
+def _new_york(days, morning):
+    hours = pd.to_timedelta([9.5 if early else 16 for early in morning], unit="h")
+    return (pd.DatetimeIndex(days) + hours).tz_localize("America/New_York").tz_convert("UTC")
+
+
+def _from_symbols(symbols, morning_root):
+    days = pd.to_datetime(symbols.str[-15:-9], format="%y%m%d")
+    return {
+        "kind": symbols.str[-9].map({"C": "call", "P": "put"}),
+        "expiry": _new_york(days, symbols.str[:-15] == morning_root),
+        "strike": symbols.str[-8:].astype(float) / 1000,
+    }
+
+
+def _spxw():
+    rows = pd.read_csv(path("vendor/datashop-spxw-2019-06-26.csv"))
+    return _records(
+        "SPX",
+        "2019-06-26T19:45Z",
+        (rows.underlying_bid_1545[0] + rows.underlying_ask_1545[0]) / 2,
+        kind=rows.option_type.map({"C": "call", "P": "put"}),
+        expiry=_new_york(rows.expiration, [False] * len(rows)),
+        strike=rows.strike.astype(float),
+        bid=rows.bid_1545,
+        ask=rows.ask_1545,
+    )
+
+
+def _rut():
+    data = json.loads(path("vendor/cboe-rut-2023-09-20.json").read_text())["data"]
+    rows = pd.DataFrame(data["options"])
+    terms = _from_symbols(rows.option, "RUT")
+    return _records("RUT", "2023-09-20T20:15Z", data["close"], bid=rows.bid, ask=rows.ask, **terms)
+
+
+def _yfinance():
+    rows = pd.read_csv(path("vendor/yfinance-spx-2026-01-30.csv"))
+    terms = _from_symbols(rows.contractSymbol, "SPX")
+    return _records("SPX", "2026-01-30T21:15Z", None, bid=rows.bid, ask=rows.ask, **terms)
+
+
+def _krx_closes():
+    rows = pd.read_csv(path("vendor/krx-kospi200-2023-02-28.csv"))
+    words = rows.iloc[:, 2].str.split()
+    options = pd.DataFrame(
+        {
+            "kind": words.str[1].map({"C": "call", "P": "put"}),
+            "expiry": "2023-03-09",
+            "strike": words.str[3].astype(float),
+            "last": rows.iloc[:, 3],
+        }
+    )
+    spot = pd.DataFrame([{"kind": "spot", "last": 314.80}])
+    quotes = pd.concat([options, spot], ignore_index=True)
+    return quotes.assign(underlying="KOSPI200", time="2023-02-28T15:45+09:00")
+
+
+CHAINS = {
+    "SPX": lambda: volfeed.read_quotes(path(SPX)),
+    "SPXW": _spxw,
+    "RUT": _rut,
+    "yfinance": _yfinance,
+    "SPY": lambda: volfeed.read_quotes(path(SPY)),
+    "KOSPI200": lambda: volfeed.read_quotes(path(KOSPI200)),
+    "KRX": _krx_closes,
+}
