@@ -144,7 +144,7 @@ def _points(fit: ExpiryFit, settings: HestonSettings) -> Floats:
     if fit not in _POINTS:
         targets, sd = fit.evidence.targets, fit.mixture.atm_sd
         lowest, highest = (math.exp(n * sd) for n in settings.standard_deviations)
-        mids = (targets.low + targets.high) / 2
+        mids = (np.maximum(targets.low, -1e300) + targets.high) / 2
         used = targets.fitted & ~fit.far & (targets.x >= lowest) & (targets.x <= highest)
         used &= (mids > 0) & (mids < np.minimum(targets.x, 1.0)) & (not fit.interpolated)
         x, mids = targets.x[used], mids[used]

@@ -17,7 +17,8 @@ from volfeed.models.quadratic import add_squares, combine, solve
 # A quote's error is in half-spreads. It is pulled to its mid with weight 1, and pushed back by a
 # stiff spring once past _EDGE, though never with more force than _CAP.
 _EDGE, _SOFTNESS, _CAP = 0.85, 5e-4, 400.0
-_SMOOTHNESS = 300.0
+_SMOOTHNESS = 6.0
+_ONE_MODE = 30.0  # the most force against a dip in the density: enough to beat mids, not spreads
 _THIN_TAILS = 0.02  # draws to nothing the weights that no quote holds up
 _PRIOR = 3.0  # draws a thin expiry to its neighbour's shape
 _LEAST = 1e-6  # weight over reference mass: no density is quite zero
@@ -79,15 +80,16 @@ def solve_run(
     wherever it still fails. None if that does not end.
     """
     hessian, gradient, rows, limits = _assembled(run, links)
-    quoted = rows.shape[1]
+    more: list[tuple[Floats, Floats]] = []
+    levelled: set[int] = set()
     floors = [floor, *(None for _ in run)]
     points = [part.grid.checks if j or floor else np.empty(0) for j, part in enumerate(run)]
     for _ in range(_CUTS):
-        for j, x in enumerate(points):
-            if len(x):
-                more_rows, more_limits = _calendar_rows(run, j, x, floor)
-                rows = np.concatenate([rows, more_rows], axis=1)
-                limits = np.concatenate([limits, more_limits], axis=1)
+        more += [_calendar_rows(run, j, x, floor) for j, x in enumerate(points) if len(x)]
+        if more:
+            rows = np.concatenate([rows, *(pair[0] for pair in more)], axis=1)
+            limits = np.concatenate([limits, *(pair[1] for pair in more)], axis=1)
+            more = []
         z, force = solve(hessian, gradient, rows, limits, _LEAST)
         if not math.isfinite(z.sum()):
             break
@@ -100,8 +102,12 @@ def solve_run(
                 below = below.diffused(part.margin / 4)
                 points[j] = mixtures[j].shortfalls(below, CALENDAR_TOLERANCE)
             floors[j + 1] = mixtures[j]
-        if not any(map(len, points)):
-            return Solution(mixtures, bool(force[quoted:].any()))
+            peak = _contested_peak(combine(weights, part.grid.densities))
+            if peak >= 0 and j not in levelled:
+                levelled.add(j)
+                more.append(_one_mode_rows(run, j, peak))
+        if not (more or any(map(len, points))):
+            return Solution(mixtures, _pressed(force, limits))
     return None
 
 
@@ -135,12 +141,48 @@ def _calendar_rows(
         before = run[j - 1]
         widths = np.sqrt(before.grid.widths**2 + part.margin)
         both = np.concatenate([-time_value_basis(x, before.grid.means, widths), basis])
-        mass, size = np.concatenate([before.mass, part.mass]), 1e-3 * combine(part.mass, basis)
+        mass, size = np.concatenate([before.mass, part.mass]), 1e-2 * combine(part.mass, basis)
         rows, limits = _floor_rows(both, mass, np.zeros(len(x)), size)
-    if len(run) > 1:
-        sizes = [len(other.mass) for other in run]
-        rows = np.pad(rows, ((sum(sizes[: max(j - 1, 0)]), sum(sizes[j + 1 :])), (0, 0)))
-    return rows, limits
+    return _placed(rows, run, j), limits
+
+
+def _one_mode_rows(run: Sequence[Programme], j: int, peak: int) -> tuple[Floats, Floats]:
+    """Expiry j's density should rise up to its peak, and fall after it."""
+    rises = run[j].grid.rises
+    slopes = np.delete(rises, np.s_[max(peak - 2, 0) : peak + 2], axis=1)
+    slopes[:, max(peak - 2, 0) :] *= -1
+    limits = np.outer([0.002, np.inf, 1e-5, _ONE_MODE], np.ones(slopes.shape[1]))
+    return _placed(run[j].mass[:, None] * slopes, run, j), limits
+
+
+def _placed(rows: Floats, run: Sequence[Programme], j: int) -> Floats:
+    """Rows over the unknowns that end with expiry j's, as rows over the whole run's."""
+    if len(run) == 1:
+        return rows
+    ends = np.cumsum([len(part.mass) for part in run])
+    placed = np.zeros((ends[-1], rows.shape[1]))
+    placed[ends[j] - len(rows) : ends[j]] = rows
+    return placed
+
+
+@kernel
+def _contested_peak(density: Floats) -> int:
+    """Where the density is highest, if it has another mode too; else -1."""
+    peak, dips = 0, 0
+    for i in range(1, len(density)):
+        peak = i if density[i] > density[peak] else peak
+    for i in range(1, len(density)):
+        dips += (density[i] < density[i - 1]) == (i <= peak)
+    return peak if dips else -1
+
+
+@kernel
+def _pressed(force: Floats, limits: Floats) -> bool:
+    """Whether a calendar row is active: after the first two, only they have no cap."""
+    count = 0
+    for r in range(2, len(force)):
+        count += force[r] != 0 and limits[3, r] == math.inf
+    return count > 0
 
 
 @kernel
@@ -148,7 +190,9 @@ def _floor_rows(basis: Floats, mass: Floats, least: Floats, size: Floats) -> tup
     rows, limits, scale = np.empty(basis.shape), np.zeros((4, len(least))), np.empty(len(least))
     for r in range(len(least)):
         scale[r] = 1 / (1e-4 * size[r] + 1e-7)
-        limits[0, r], limits[1, r], limits[3, r] = least[r] * scale[r], math.inf, math.inf
+        # A little clearance in the wings, or the price would dip below between the points.
+        clearance = min(0.004 * size[r], 8e-8)
+        limits[0, r], limits[1, r], limits[3, r] = (least[r] + clearance) * scale[r], math.inf, math.inf
     for i in range(len(mass)):
         for r in range(len(least)):
             rows[i, r] = basis[i, r] * mass[i] * scale[r]

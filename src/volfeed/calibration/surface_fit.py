@@ -16,6 +16,7 @@ from volfeed.models.term_structure import TermStructure
 # It keeps local volatility positive.
 _LEAST_GROWTH = 0.02
 _LONGEST_RUN = 6
+_LONG_CHAIN = 50
 _UNKNOWN_VOL = 0.25
 
 
@@ -73,11 +74,13 @@ class _Fitter:
         if run is None:
             return
         self.fits += run
-        if not run[0].missed or len(self.fits) == 1:
+        # One tick's miss in the wing of a long chain is not worth fitting its neighbours again.
+        slack = int(evidence.two_sided > _LONG_CHAIN and not brief.structures)
+        if run[0].missed <= slack or len(self.fits) == 1:
             return
         if not any(len(quote.legs) > 1 for quote in brief.structures):
             free = fit_run([brief], None, {}) if run[0].pressed else None
-            if free is None or free[0].missed >= run[0].missed:
+            if free is None or free[0].missed + slack >= run[0].missed:
                 return
             unavoidable = free[0].missed
         else:
@@ -95,7 +98,7 @@ class _Fitter:
                 self.fits[-size:] = run
                 excess -= gain
             coupled = any(len(quote.legs) > 1 for brief in briefs for quote in brief.structures)
-            if excess <= 0 or (gain <= 0 and size > 2 and not coupled):
+            if excess <= 0 or (gain <= 0 and not coupled):
                 return
 
     def _fixed(self, briefs: Sequence[Brief], back: int) -> dict[int, Mixture]:

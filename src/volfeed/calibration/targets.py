@@ -41,7 +41,7 @@ def atm_estimate(targets: Targets, used: Bools) -> tuple[float, float, int]:
     The count is of the two-sided quotes in use.
     """
     x, mid, relative, count = _near_money(targets.x, targets.low, targets.high, used)
-    sds = sorted(sd for sd in black.implied_sd(x, mid).tolist() if sd > 0) if len(x) else []
+    sds = sorted(sd for sd in map(black.one_implied_sd, x.tolist(), mid.tolist()) if sd > 0)
     if not sds:
         return math.nan, math.nan, count
     return sds[len(sds) // 2], relative + (sds[-1] - sds[0]) / sds[-1] / 2, count

@@ -1,5 +1,7 @@
 """Black's formula at moneyness x = K / F and total volatility sd = sigma sqrt(T)."""
 
+import math
+
 import iv_engine
 import numpy as np
 from scipy.special import ndtr
@@ -36,3 +38,10 @@ def implied_sd(x: Floats, value: Floats) -> Floats:
         value, np.minimum(x, 1.0), np.maximum(x, 1.0), np.ones(len(x)), True, False
     )
     return sd
+
+
+def one_implied_sd(x: float, value: float) -> float:
+    """The same for one price, without the cost of packing arrays."""
+    if not 1e-300 < value < min(x, 1.0):
+        return math.nan
+    return float(iv_engine.implied_volatility(value, min(x, 1.0), max(x, 1.0), 1.0, True))

@@ -13,8 +13,10 @@ from volfeed.models.compiled import kernel
 from volfeed.models.quadratic import combine
 
 _REACH = 7.5  # widths beyond which a component's option is worth its intrinsic value, to 1e-14
+_AT_THE_MONEY = np.ones(1)
 _STEPS = 32  # table entries a unit
-_POINTS_PER_WIDTH = 2.5
+_SLOPE_REACH = 6.5
+_POINTS_PER_WIDTH = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class Mixture:
 
     @cached_property
     def atm_value(self) -> float:
-        return float(self.quick_time_value(np.ones(1))[0])
+        return float(self.quick_time_value(_AT_THE_MONEY)[0])
 
     @cached_property
     def atm_sd(self) -> float:
@@ -98,12 +100,8 @@ class Mixture:
 
     def shortfalls(self, floor: "Mixture", tolerance: float) -> Floats:
         """Each x at which this price is locally furthest below `floor`'s, by over `tolerance`."""
-        return _shortfalls(
-            np.concatenate([self.weights, -floor.weights]),
-            np.concatenate([self.means, floor.means]),
-            np.concatenate([self.widths, floor.widths]),
-            tolerance,
-        )
+        own = self.weights, self.means, self.widths
+        return _shortfalls(own, (floor.weights, floor.means, floor.widths), tolerance)
 
     def _d2(self, x: Floats) -> Floats:
         d2: Floats = (self.log_means - np.log(x)[:, None]) / self.widths - self.widths / 2
@@ -159,57 +157,107 @@ def time_value_basis(x: Floats, means: Floats, widths: Floats) -> Floats:
 
 
 @kernel
-def _gap(k: float, terms: Floats) -> tuple[float, float, float]:
-    """A signed mixture's time value at x = exp(k), its slope in x, and the local feature size."""
-    x = math.exp(k)
-    side = 1.0 if k >= 0 else -1.0
-    value, slope, size = 0.0, 0.0, 1e300
-    for i in range(len(terms)):
-        weight, mean, width = terms[i, 0], terms[i, 1], terms[i, 2]
-        distance = terms[i, 3] - k
-        z = distance * terms[i, 4]
-        size = min(size, max(width, abs(distance) / 4))
-        if abs(z) <= _REACH + width / 2:
-            exercise = _normal(side * (z - width / 2))
-            value += weight * (mean * _normal(side * (z + width / 2)) - x * exercise)
-            slope -= weight * exercise
-        elif side * z > 0:
-            value += weight * (mean - x)
-            slope -= weight
-    return side * value, side * slope, size
+def _terms(first: tuple[Floats, Floats, Floats], less: tuple[Floats, Floats, Floats]) -> Floats:
+    """One mixture less another: log-mean, signed weight, mean and width, by rising mean."""
+    terms, count = np.empty((len(first[0]) + len(less[0]), 4)), 0
+    i = j = 0
+    while count < len(terms):
+        if j == len(less[0]) or (i < len(first[0]) and first[1][i] < less[1][j]):
+            weight, mean, width, i = first[0][i], first[1][i], first[2][i], i + 1
+        else:
+            weight, mean, width, j = -less[0][j], less[1][j], less[2][j], j + 1
+        at = count
+        while at and terms[at - 1, 2] > mean:  # only a blend is not in order already
+            for column in range(4):
+                terms[at, column] = terms[at - 1, column]
+            at -= 1
+        terms[at, 0], terms[at, 1], terms[at, 2], terms[at, 3] = math.log(mean), weight, mean, width
+        count += 1
+    return terms
 
 
 @kernel
-def _shortfalls(weights: Floats, means: Floats, widths: Floats, tolerance: float) -> Floats:
-    """Walk the whole line in steps finer than any component, and find each local minimum exactly."""
-    terms = np.empty((len(means), 5))
-    k, end = 0.0, 0.0
-    for i in range(len(means)):
-        terms[i, 0], terms[i, 1], terms[i, 2] = weights[i], means[i], widths[i]
-        terms[i, 3], terms[i, 4] = math.log(means[i]), 1 / widths[i]
-        if weights[i] < 0:
-            reach = (_REACH + widths[i] / 2) * widths[i]
-            k, end = min(k, terms[i, 3] - reach), max(end, terms[i, 3] + reach)
-    found = np.empty(len(means))
-    count = 0
-    _, slope, size = _gap(k, terms)
-    while k < end and count < len(found):
-        low, low_slope = k, slope
+def _walk(terms: Floats) -> Floats:
+    """Log-moneyness over the whole line, in steps finer than any component nearby."""
+    k = end = 0.0
+    for i in range(len(terms)):
+        if terms[i, 1] < 0:
+            reach = (_SLOPE_REACH + terms[i, 3] / 2) * terms[i, 3]
+            k, end = min(k, terms[i, 0] - reach), max(end, terms[i, 0] + reach)
+    points, count, passed = np.empty(16 * len(terms) + 400), 0, 0
+    while count < len(points) and (count == 0 or points[count - 1] < end):
+        points[count] = k
+        count += 1
+        while passed < len(terms) and terms[passed, 0] < k:
+            passed += 1
+        size = math.inf
+        for i in range(max(passed - 3, 0), min(passed + 3, len(terms))):
+            size = min(size, max(terms[i, 3], abs(terms[i, 0] - k) / 4))
         k += size / _POINTS_PER_WIDTH
-        _, slope, size = _gap(k, terms)
-        if low_slope < 0 <= slope:
-            high, high_slope, least, where = k, slope, 0.0, k
-            for _ in range(6):
-                share = min(max(low_slope / (low_slope - high_slope), 0.1), 0.9)
-                middle = low + share * (high - low)
-                value, middle_slope, _ = _gap(middle, terms)
-                if value < least:
-                    least, where = value, middle
-                if middle_slope < 0:
-                    low, low_slope = middle, middle_slope
-                else:
-                    high, high_slope = middle, middle_slope
-            if least < -tolerance:
-                found[count] = math.exp(where)
-                count += 1
+    return points[:count]
+
+
+@kernel
+def _gap(k: float, terms: Floats) -> tuple[float, float]:
+    """A signed mixture's time value at x = exp(k), and its slope in x."""
+    x, side = math.exp(k), 1.0 if k >= 0 else -1.0
+    value = slope = 0.0
+    for i in range(len(terms)):
+        weight, mean, width = terms[i, 1], terms[i, 2], terms[i, 3]
+        distance = side * (terms[i, 0] - k)
+        if abs(distance) <= (_REACH + width / 2) * width:
+            exercise = _normal(distance / width - side * width / 2)
+            value += weight * (mean * _normal(distance / width + side * width / 2) - x * exercise)
+            slope -= weight * exercise
+        elif distance > 0:
+            value += weight * (mean - x)
+            slope -= weight
+    return side * value, side * slope
+
+
+@kernel
+def _shortfalls(
+    first: tuple[Floats, Floats, Floats], less: tuple[Floats, Floats, Floats], tolerance: float
+) -> Floats:
+    """Find where the gap's slope turns upwards, and close in on each such minimum."""
+    terms = _terms(first, less)
+    points = _walk(terms)
+    # The slope is the gap between the distribution functions: each component adds its own near
+    # its mean, and its whole weight from there on.
+    slopes, steps = np.zeros(len(points)), np.zeros(len(points) + 1)
+    at = 0
+    for i in range(len(terms)):
+        weight, inverse = terms[i, 1], 1 / terms[i, 3]
+        median, reach = terms[i, 0] - terms[i, 3] ** 2 / 2, _SLOPE_REACH * terms[i, 3]
+        while at and points[at - 1] > median - reach:
+            at -= 1
+        while at < len(points) and points[at] <= median - reach:
+            at += 1
+        p = at
+        while p < len(points) and points[p] < median + reach:
+            slopes[p] += weight * _normal((points[p] - median) * inverse)
+            p += 1
+        steps[p] += weight
+    found, count, passed = np.empty(len(terms)), 0, 0.0
+    for p in range(len(points)):
+        passed += steps[p]
+        slopes[p] += passed
+        if not (p and slopes[p - 1] < 0 <= slopes[p] and count < len(found)):
+            continue
+        low, high, low_slope, high_slope = points[p - 1], points[p], slopes[p - 1], slopes[p]
+        least, where = 0.0, high
+        for _ in range(8):
+            middle = low + min(max(low_slope / (low_slope - high_slope), 0.1), 0.9) * (high - low)
+            value, slope = _gap(middle, terms)
+            if value < least:
+                least, where = value, middle
+            if value > 2 * max(-low_slope, high_slope) * (math.exp(high) - math.exp(low)):
+                break
+            if slope < 0:
+                low, low_slope = middle, slope
+            else:
+                high, high_slope = middle, slope
+        if least < -tolerance:
+            found[count] = math.exp(where)
+            count += 1
     return found[:count]
