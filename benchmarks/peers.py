@@ -47,7 +47,9 @@ def smiles_of(result):
         part = part.sort_values("strike")
         forward, years = surface.forward(expiry), measures.years_to(surface, expiry)
         x = part.strike.to_numpy() / forward
-        bid, ask = (part[n].to_numpy() / (forward * surface.discount(expiry)) for n in ("bid", "ask"))
+        bid, ask = (
+            part[n].to_numpy() / (forward * surface.discount(expiry)) for n in ("bid", "ask")
+        )
         atm_sd = surface.implied_vol(forward, expiry) * years**0.5
         sds = black.implied_sd(x, (bid + ask) / 2)
         smiles.append(Smile(years, max(round(years * 365), 1), x, bid, ask, sds, atm_sd))

@@ -118,13 +118,17 @@ def main():
     value, ones = black.time_value(x, sds), np.ones(len(x))
     low, high = np.minimum(x, 1), np.maximum(x, 1)
     ours = cpu_time(*[lambda: black.implied_sd(x, value)] * 5)
-    direct = cpu_time(*[lambda: iv_engine.implied_volatilities(value, low, high, ones, True, False)] * 5)
+    direct = cpu_time(
+        *[lambda: iv_engine.implied_volatilities(value, low, high, ones, True, False)] * 5
+    )
     worst = abs(black.implied_sd(x, value) / sds - 1).max()
     print(f"implied vol: {ours / direct:.2f} of iv-engine's own time, to {worst:.0e}")
 
     fits = [partial(volfeed.fit, denser(chain, surface, times), models=[]) for times in (1, 10)]
     times, memory = [cpu_time(*[fit] * 3) for fit in fits], [*map(peak_memory, fits)]
-    print(f"ten times the quotes: {times[1] / times[0]:.1f}x the time, {memory[1] / memory[0]:.1f}x the memory")
+    print(
+        f"ten times the quotes: {times[1] / times[0]:.1f}x the time, {memory[1] / memory[0]:.1f}x the memory"
+    )
 
 
 if __name__ == "__main__":

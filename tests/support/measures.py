@@ -100,18 +100,28 @@ def local_vol_error(surface, expiries, steps=40):
     """
     listed = [years_to(surface, expiry) for expiry in surface.expiries]
     wanted = {years_to(surface, expiry) for expiry in expiries}
-    narrow, wide = (surface.implied_vol(surface.forward(t), t) * t**0.5 for t in (min(wanted), max(wanted)))
+    narrow, wide = (
+        surface.implied_vol(surface.forward(t), t) * t**0.5 for t in (min(wanted), max(wanted))
+    )
     reach = np.arcsinh(12 * wide / narrow * 2)
     x = np.exp(narrow / 2 * np.sinh(np.linspace(-reach, reach, 1201)))
     left, right = np.diff(x)[:-1], np.diff(x)[1:]
     stencil = x[1:-1] ** 2 * np.array([1 / left, -1 / left - 1 / right, 1 / right]) / (left + right)
     calls, worst = np.maximum(1 - x, 0), 0.0
     for start, end in pairwise([0.0, *(t for t in listed if t <= max(wanted))]):
-        for n, (a, b) in enumerate(pairwise(start + (end - start) * np.linspace(0, 1, steps + 1) ** 2)):
+        for n, (a, b) in enumerate(
+            pairwise(start + (end - start) * np.linspace(0, 1, steps + 1) ** 2)
+        ):
             middle, implicit = (a + b) / 2, 1.0 if n < 3 else 0.5
-            rate = (b - a) * surface.local_vol(x[1:-1] * surface.forward(middle), middle) ** 2 * stencil
+            rate = (
+                (b - a)
+                * surface.local_vol(x[1:-1] * surface.forward(middle), middle) ** 2
+                * stencil
+            )
             known = calls.copy()
-            known[1:-1] += (1 - implicit) * (rate[0] * calls[:-2] + rate[1] * calls[1:-1] + rate[2] * calls[2:])
+            known[1:-1] += (1 - implicit) * (
+                rate[0] * calls[:-2] + rate[1] * calls[1:-1] + rate[2] * calls[2:]
+            )
             bands = np.zeros((3, len(x)))
             bands[2, :-2], bands[1, 1:-1], bands[0, 2:] = -implicit * rate
             bands[1] += 1
@@ -120,7 +130,9 @@ def local_vol_error(surface, expiries, steps=40):
             forward = surface.forward(end)
             near = abs(np.log(x)) <= 2 * surface.implied_vol(forward, end) * end**0.5
             sds = surface.implied_vol(x[near] * forward, end) * end**0.5
-            exact = surface.price(x[near] * forward, end, "call") / (forward * surface.discount(end))
+            exact = surface.price(x[near] * forward, end, "call") / (
+                forward * surface.discount(end)
+            )
             vega = norm.pdf(sds / 2 - np.log(x[near]) / sds) * end**0.5
             worst = max(worst, abs((calls[near] - exact) / vega).max())
     return worst

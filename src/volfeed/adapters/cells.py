@@ -20,13 +20,28 @@ _ABSENT = frozenset({"", "-", "--", "n/a", "na", "#n/a", "nan", "nat", "null", "
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _DAY_OR_MONTH = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2\d{2,4}\b")
 _CLOCK = re.compile(r"\d:\d|T\d")
-_ZONES = {"UTC": 0, "GMT": 0, "EST": -5, "EDT": -4, "KST": 9, "JST": 9, "HKT": 8, "CET": 1, "CEST": 2}
+_ZONES = {
+    "UTC": 0,
+    "GMT": 0,
+    "EST": -5,
+    "EDT": -4,
+    "KST": 9,
+    "JST": 9,
+    "HKT": 8,
+    "CET": 1,
+    "CEST": 2,
+}
 
 
 def is_absent(cell: object) -> bool:
     if isinstance(cell, str):
         return cell.strip().lower() in _ABSENT
-    return cell is None or cell is pd.NA or cell is pd.NaT or (isinstance(cell, float) and cell != cell)
+    return (
+        cell is None
+        or cell is pd.NA
+        or cell is pd.NaT
+        or (isinstance(cell, float) and cell != cell)
+    )
 
 
 def shown(cell: object) -> str:

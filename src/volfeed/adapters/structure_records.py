@@ -32,7 +32,8 @@ def parse_structure(
     else:
         raise ValueError("a structure needs legs, or a code with strikes and expiries")
     bid, ask, reference, delta, ttl = (
-        cells.number(given.get(name)) for name in ("bid", "ask", "reference", "delta", "ttl_seconds")
+        cells.number(given.get(name))
+        for name in ("bid", "ask", "reference", "delta", "ttl_seconds")
     )
     kind: Any = str(given.get("reference_kind", "future")).strip().lower()
     if kind not in ("future", "spot", "forward"):

@@ -259,5 +259,7 @@ def _choice(options: Mapping[str, int], default: int | None, cell: object) -> in
     word = str(cell).strip().lower()
     if word not in options:
         known = ", ".join(option for option in options if len(option) > 1)
-        raise ValueError("is missing" if cell is None else f"{cells.shown(cell)} is none of {known}")
+        raise ValueError(
+            "is missing" if cell is None else f"{cells.shown(cell)} is none of {known}"
+        )
     return options[word]

@@ -25,7 +25,11 @@ class Calibrator:
     """
 
     def __init__(
-        self, underlying: str, models: Sequence[str] | None = None, *, config: Config | Settings = None
+        self,
+        underlying: str,
+        models: Sequence[str] | None = None,
+        *,
+        config: Config | Settings = None,
     ) -> None:
         self.underlying = underlying_name(underlying)
         settings = settings_of(config)

@@ -101,7 +101,9 @@ def carry_curve(carries: Mapping[int, Carry], inputs: CarryInputs) -> CarryCurve
 
 
 def _through(nodes: Mapping[int, tuple[float, float]], inputs: CarryInputs) -> CarryCurve:
-    years, forwards, discounts = np.array([(inputs.years(at), *nodes[at]) for at in sorted(nodes)]).T
+    years, forwards, discounts = np.array(
+        [(inputs.years(at), *nodes[at]) for at in sorted(nodes)]
+    ).T
     return CarryCurve(years, forwards, discounts, inputs.spot, inputs.dividends())
 
 

@@ -109,7 +109,9 @@ def _overtaken(rows: Records) -> Bools:
     if not len(rows):
         return np.zeros(0, bool)
     first = np.ones(len(rows), bool)
-    first[1:] = np.any([rows[name][1:] != rows[name][:-1] for name in ("expiry", "kind", "strike")], 0)
+    first[1:] = np.any(
+        [rows[name][1:] != rows[name][:-1] for name in ("expiry", "kind", "strike")], 0
+    )
     newest = np.maximum.reduceat(rows["time"], np.flatnonzero(first))
     overtaken: Bools = rows["time"] < newest[np.cumsum(first) - 1]
     return overtaken

@@ -92,8 +92,12 @@ class Engine:
                 fit = warm_fit(self.heston_problem(), vector(last), settings)
             else:
                 ends = min(self._fits), max(self._fits)
-                first, final = (self._fits[at].mixture.atm_sd / math.sqrt(self._years(at)) for at in ends)
-                fit = cold_fit(self.heston_problem(), self.heston_problem(True), (first, final), settings)
+                first, final = (
+                    self._fits[at].mixture.atm_sd / math.sqrt(self._years(at)) for at in ends
+                )
+                fit = cold_fit(
+                    self.heston_problem(), self.heston_problem(True), (first, final), settings
+                )
         except FitError as error:
             self.models, self._model_faults = {}, {"heston": str(error)}
         else:
@@ -176,18 +180,26 @@ class Engine:
         if not evidence and not priced:
             reasons = np.bincount(self._evidence.standing)
             counts = [f"{n} {Reason(r).label}" for r, n in enumerate(reasons) if r and n]
-            raise FitError("no live option has a price" + (f" ({', '.join(counts)})" if counts else ""))
+            raise FitError(
+                "no live option has a price" + (f" ({', '.join(counts)})" if counts else "")
+            )
         if not evidence:
             raise FitError(
                 "the forward is unknown: it needs a call and a put at one strike, a future or a spot"
             )
         count = sum(own.two_sided + len(own.structures) for own in evidence)
         if count < 4 * _LEAST_STRIKES:
-            count = sum(len(set(o.targets.x[o.targets.fitted])) + len(o.structures) for o in evidence)
+            count = sum(
+                len(set(o.targets.x[o.targets.fitted])) + len(o.structures) for o in evidence
+            )
         if count < _LEAST_STRIKES:
-            raise FitError(f"too few quotes: a smile needs prices at {_LEAST_STRIKES} strikes, not {count}")
+            raise FitError(
+                f"too few quotes: a smile needs prices at {_LEAST_STRIKES} strikes, not {count}"
+            )
         if not any(own.sd > 0 or own.structures for own in evidence):
-            raise FitError("too few quotes: no option has both a bid and an ask above intrinsic value")
+            raise FitError(
+                "too few quotes: no option has both a bid and an ask above intrinsic value"
+            )
 
     def _slice(self, fit: ExpiryFit) -> Slice:
         evidence, state = fit.evidence, self._evidence.states[fit.evidence.expiry]
@@ -206,7 +218,9 @@ class Engine:
 
         if fit.interpolated:
             return Slice(evidence.expiry, fit.mixture, "interpolated", None, assess)
-        return Slice(evidence.expiry, fit.mixture, basis, (min(ends), max(ends)) if ends else None, assess)
+        return Slice(
+            evidence.expiry, fit.mixture, basis, (min(ends), max(ends)) if ends else None, assess
+        )
 
     def _extended(self) -> tuple[Slice, ...]:
         if "heston" not in self.models:
@@ -218,7 +232,13 @@ class Engine:
             laws = extend(params, last, expiry, now)
             fault = Gate().first_fault([last, *laws.values()])
             slices = [
-                Slice(at, law, "heston", None, partial(quality.unquoted, law.atm_sd / math.sqrt(self._years(at))))
+                Slice(
+                    at,
+                    law,
+                    "heston",
+                    None,
+                    partial(quality.unquoted, law.atm_sd / math.sqrt(self._years(at))),
+                )
                 for at, law in laws.items()
             ]
             self._extension = key, tuple(slices[: fault[0] - 1] if fault else slices)

@@ -92,7 +92,9 @@ class EvidenceCache:
         dirty = [
             expiry
             for expiry, fresh in zip(spans, moved, strict=True)
-            if fresh or expiry not in self.states or self.states[expiry].standing != standing[expiry]
+            if fresh
+            or expiry not in self.states
+            or self.states[expiry].standing != standing[expiry]
         ]
         for expiry, chain in chains_of(book, self.standing, dirty, self.spec).items():
             old = self.states.get(expiry)
@@ -136,7 +138,9 @@ class EvidenceCache:
         stripped = {e: s for e, s in states.items() if not s.evidence and s.chain.american.any()}
 
         def resolved() -> dict[int, Carry]:
-            return resolve_carry({e: state.line for e, state in states.items()}, chains, self.inputs)
+            return resolve_carry(
+                {e: state.line for e, state in states.items()}, chains, self.inputs
+            )
 
         carries = resolved()
         carries |= {e: s.carry for e, s in stripped.items() if s.carry and e in carries}
@@ -157,7 +161,9 @@ class EvidenceCache:
             old = state.carry if state.evidence else None
             if old and state.chain.coin.all():
                 old = old._replace(discount=carry.discount)
-            exact = self.settings.carry.policy == "options" or (old and old.forward == carry.forward)
+            exact = self.settings.carry.policy == "options" or (
+                old and old.forward == carry.forward
+            )
             if old and exact and _close(old, carry, 1.0):
                 carries[expiry] = state.carry = old
             else:
@@ -170,7 +176,9 @@ class EvidenceCache:
         rules, chain = self.settings.filter, state.chain
         targets = targets_of(chain, state.premium, carry, rules.outlier_spreads)
         if rules.moneyness:
-            targets.fitted[(targets.x < rules.moneyness[0]) | (targets.x > rules.moneyness[1])] = False
+            targets.fitted[(targets.x < rules.moneyness[0]) | (targets.x > rules.moneyness[1])] = (
+                False
+            )
         arbitrage = outliers.breaking_arbitrage(targets)
         spiked, state.review_at = np.zeros(len(arbitrage), bool), math.inf
         if last is not None and not last.interpolated:

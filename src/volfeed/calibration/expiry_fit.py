@@ -93,14 +93,18 @@ def fit_run(
         settled, verdicts = True, []
         for j, (brief, mixture) in enumerate(zip(briefs, solution.mixtures, strict=True)):
             targets, value = brief.evidence.targets, combine(mixture.weights, bases[j])
-            far, missed = beyond(value, targets.low, targets.high, targets.tolerance, targets.fitted)
+            far, missed = beyond(
+                value, targets.low, targets.high, targets.tolerance, targets.fitted
+            )
             far |= brief.evidence.spiked
             verdicts.append((value, far, missed))
             if brief.shape and abs(math.log(mixture.atm_sd / sds[j])) > _RECENTRE:
                 sds[j], settled = mixture.atm_sd, False
             elif ((far ^ left_out[j]) & targets.fitted).any():
                 left_out[j], settled = _worst_first(targets, value, far, left_out[j]), False
-        laws = {**fixed, **dict(zip(expiries, solution.mixtures, strict=True))} if structures else {}
+        laws = (
+            {**fixed, **dict(zip(expiries, solution.mixtures, strict=True))} if structures else {}
+        )
         if settled and structures:
             excess = [quote.distance(laws) / quote.tolerance for quote in structures]
             if max(excess) > 1:
@@ -110,7 +114,9 @@ def fit_run(
             break
 
     fits = []
-    for brief, mixture, (value, far, missed) in zip(briefs, solution.mixtures, verdicts, strict=True):
+    for brief, mixture, (value, far, missed) in zip(
+        briefs, solution.mixtures, verdicts, strict=True
+    ):
         kept = [q for q in structures if q.structure.last_expiry == brief.evidence.expiry]
         missed += len(brief.structures) - sum(q.distance(laws) <= 0.01 * q.half for q in kept)
         fits.append(ExpiryFit(brief.evidence, mixture, value, far, kept, missed, pressed))

@@ -79,7 +79,10 @@ def warm_fit(problem: HestonProblem, last: Floats, settings: HestonSettings) -> 
 
 
 def cold_fit(
-    problem: HestonProblem, thinned: HestonProblem, vols: tuple[float, float], settings: HestonSettings
+    problem: HestonProblem,
+    thinned: HestonProblem,
+    vols: tuple[float, float],
+    settings: HestonSettings,
 ) -> ModelFit:
     """Start from the configured point, or else from the best of a few that suit the market.
 
@@ -90,7 +93,9 @@ def cold_fit(
     starts = []
     for kappa, xi, rho in shapes[: 1 if settings.start else None]:
         guess = (vols[0] ** 2, kappa, vols[1] ** 2, xi * vols[1], rho)
-        starts.append(np.array([settings.start.get(n, g) for n, g in zip(NAMES, guess, strict=True)]))
+        starts.append(
+            np.array([settings.start.get(n, g) for n, g in zip(NAMES, guess, strict=True)])
+        )
     trials = [descend(thinned, start, box, COLD_ITERATIONS) for start in starts]
     least = min(cost for _, cost, _ in trials)
     best = next(params for params, cost, _ in trials if cost <= 1.02 * least + 1e-12)
@@ -126,7 +131,9 @@ def _normal_equations(
 ) -> tuple[float, Floats, Floats]:
     errors, slopes = _linearised(problem, point, box)
     lower, gradient = np.zeros((len(point), len(point))), np.zeros(len(point))
-    add_squares(lower, gradient, np.ascontiguousarray(slopes), errors, np.full(len(errors), 1 / len(errors)))
+    add_squares(
+        lower, gradient, np.ascontiguousarray(slopes), errors, np.full(len(errors), 1 / len(errors))
+    )
     return float(np.square(errors).mean()), gradient, lower + np.tril(lower, -1).T
 
 

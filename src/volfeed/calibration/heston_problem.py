@@ -115,7 +115,9 @@ def heston_problem(
     matrix[owners, range(len(legs))] = amounts
 
     _, mids, sds, vega = np.concatenate([np.empty((4, 0)), *points.values()], axis=1)
-    roots = np.repeat([math.sqrt((at - now) / YEAR) for at in points], [p.shape[1] for p in points.values()])
+    roots = np.repeat(
+        [math.sqrt((at - now) / YEAR) for at in points], [p.shape[1] for p in points.values()]
+    )
     centres = np.array([(quote.low + quote.high) / 2 for quote in structures])
     gross = abs(matrix).sum(axis=1)
     if settings.error == "price":

@@ -112,7 +112,9 @@ def _robust_line(
     if n >= 5:
         for i in range(n - apart):
             work[i] = (value[i] - value[i + apart]) / (strike[i + apart] - strike[i])
-        discount = min(max(_median(work, n - apart), prior - 4 * prior_error), prior + 2 * prior_error)
+        discount = min(
+            max(_median(work, n - apart), prior - 4 * prior_error), prior + 2 * prior_error
+        )
     centre = strike[first + core // 2]
     for i in range(core):
         work[i] = value[first + i] + discount * (strike[first + i] - centre)
@@ -148,4 +150,11 @@ def _robust_line(
         discount = (slope + pull * prior) / (spread + pull)
     # Few pairs cannot vouch for their own scatter.
     scatter = math.sqrt((misfit + 1.0) / max(count - 1, 1.0))
-    return centre, level, discount, scatter / math.sqrt(total), scatter / math.sqrt(spread), tightest
+    return (
+        centre,
+        level,
+        discount,
+        scatter / math.sqrt(total),
+        scatter / math.sqrt(spread),
+        tightest,
+    )

@@ -60,7 +60,9 @@ def slipped_decimal(bid: Floats, ask: Floats, price: Floats) -> Bools:
 
 
 @kernel
-def beyond(value: Floats, low: Floats, high: Floats, tolerance: Floats, fitted: Bools) -> tuple[Bools, int]:
+def beyond(
+    value: Floats, low: Floats, high: Floats, tolerance: Floats, fitted: Bools
+) -> tuple[Bools, int]:
     """Which quotes are too far from their fitted value, and how many fitted ones it misses."""
     far, missed = np.empty(len(value), np.bool_), 0
     for i in range(len(value)):

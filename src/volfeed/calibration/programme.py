@@ -192,7 +192,11 @@ def _floor_rows(basis: Floats, mass: Floats, least: Floats, size: Floats) -> tup
         scale[r] = 1 / (1e-4 * size[r] + 1e-7)
         # A little clearance in the wings, or the price would dip below between the points.
         clearance = min(0.004 * size[r], 8e-8)
-        limits[0, r], limits[1, r], limits[3, r] = (least[r] + clearance) * scale[r], math.inf, math.inf
+        limits[0, r], limits[1, r], limits[3, r] = (
+            (least[r] + clearance) * scale[r],
+            math.inf,
+            math.inf,
+        )
     for i in range(len(mass)):
         for r in range(len(least)):
             rows[i, r] = basis[i, r] * mass[i] * scale[r]

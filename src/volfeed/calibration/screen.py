@@ -30,7 +30,9 @@ def _invalid(records: Records, latest: int | None) -> list[tuple[Reason, Bools]]
         (Reason.NON_POSITIVE, (bid <= 0) | (ask <= 0) | (records["last"] < 0)),
         (Reason.CROSSED, bid > ask),
     ]
-    return checks if latest is None else [(Reason.AHEAD_OF_CLOCK, records["time"] > latest), *checks]
+    return (
+        checks if latest is None else [(Reason.AHEAD_OF_CLOCK, records["time"] > latest), *checks]
+    )
 
 
 def _against_rules(records: Records, rules: FilterSettings) -> list[tuple[Reason, Bools]]:

@@ -34,7 +34,11 @@ def fit_surface(
     was_after = dict(_predecessors(earlier))
     for j, (fit, own) in enumerate(zip(kept, consistent, strict=True)):
         floor = fitter.floor()
-        if fit is None or changed[j] or (fit.missed and fit.pressed and any(changed[max(j - 1, 0) : j + 2])):
+        if (
+            fit is None
+            or changed[j]
+            or (fit.missed and fit.pressed and any(changed[max(j - 1, 0) : j + 2]))
+        ):
             fitter.fit(own)
         elif floor is None or floor is was_after.get(own.expiry) or fitter.clears(fit, floor):
             fitter.fits.append(fit)

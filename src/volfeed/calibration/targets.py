@@ -48,7 +48,9 @@ def atm_estimate(targets: Targets, used: Bools) -> tuple[float, float, int]:
 
 
 @kernel
-def _near_money(x: Floats, low: Floats, high: Floats, used: Bools) -> tuple[Floats, Floats, float, int]:
+def _near_money(
+    x: Floats, low: Floats, high: Floats, used: Bools
+) -> tuple[Floats, Floats, float, int]:
     rows, count = np.empty(len(x), np.int64), 0
     for i in range(len(x)):
         if used[i] and high[i] - low[i] < math.inf:

@@ -47,7 +47,9 @@ class Verdicts:
     def reasons_at(self, expiry: int) -> Codes:
         """The reasons of one fitted expiry's rows."""
         reasons: Codes = self.book.records["reason"][self.spans.get(expiry, slice(0))].copy()
-        reasons[self.chains[expiry].offset] = judged(self.chains[expiry], self.fits[expiry], self.moneyness)
+        reasons[self.chains[expiry].offset] = judged(
+            self.chains[expiry], self.fits[expiry], self.moneyness
+        )
         return reasons
 
     def model_prices(self) -> Floats:
@@ -94,7 +96,10 @@ class Verdicts:
 
     def _reason(self, structure: Structure) -> Reason:
         quote = self._quotes.get(structure.key)
-        if quote is None or quote.distance({at: self.fits[at].mixture for at in quote.legs}) <= quote.tolerance:
+        if (
+            quote is None
+            or quote.distance({at: self.fits[at].mixture for at in quote.legs}) <= quote.tolerance
+        ):
             return structure.reason
         bid, ask, price = np.array([[structure.bid], [structure.ask], [self._price(structure)]])
         # Where nothing else holds the price, the surface knows it only roughly.

@@ -22,7 +22,9 @@ class Section(BaseModel):
 
     def over(self, other: Self) -> Self:
         """`other`, with what was set here put on top."""
-        return other.model_copy(update={name: getattr(self, name) for name in self.model_fields_set})
+        return other.model_copy(
+            update={name: getattr(self, name) for name in self.model_fields_set}
+        )
 
 
 def _fraction(rate: float) -> float:

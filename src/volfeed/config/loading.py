@@ -100,7 +100,9 @@ def _explain(fault: ErrorDetails) -> str:
     name = str(fault["loc"][-1])
     schema = Settings.model_json_schema()
     known = {
-        field for table in (schema, *schema["$defs"].values()) for field in table.get("properties", ())
+        field
+        for table in (schema, *schema["$defs"].values())
+        for field in table.get("properties", ())
     }
     if name in known:
         homes = [

@@ -65,7 +65,8 @@ class Book:
             expiries, starts = np.unique(self.rows["expiry"], return_index=True)
             bounds = [*starts.tolist(), len(self.rows)]
             self._spans = {
-                expiry: slice(bounds[i], bounds[i + 1]) for i, expiry in enumerate(expiries.tolist())
+                expiry: slice(bounds[i], bounds[i + 1])
+                for i, expiry in enumerate(expiries.tolist())
             }
         return self._spans
 
@@ -106,7 +107,10 @@ class Book:
             self.restore(select(self.rows, kept))
             self.fresh = fresh
         for key, structure in list(self.structures.items()):
-            if min(structure.first_expiry, structure.time + 6 * DAY) < horizon and key not in self.fresh_structures:
+            if (
+                min(structure.first_expiry, structure.time + 6 * DAY) < horizon
+                and key not in self.fresh_structures
+            ):
                 del self.structures[key]
 
     def restore(self, rows: Records) -> None:

@@ -54,4 +54,6 @@ def _decade(calendar: str, first_year: int) -> _Days:
     except ValueError:  # beyond the years whose holidays are known: every weekday counts
         return _Days(frozenset(), frozenset())
     every_day = {start + timedelta(days=n) for n in range((end - start).days + 1)}
-    return _Days(frozenset(every_day - set(known.sessions.date)), frozenset(known.early_closes.date))
+    return _Days(
+        frozenset(every_day - set(known.sessions.date)), frozenset(known.early_closes.date)
+    )

@@ -189,7 +189,9 @@ class Surface:
         if isinstance(expiry, datetime) and expiry.tzinfo:
             years = (to_instant(expiry) - self._now) / YEAR
         elif isinstance(expiry, date | str | np.datetime64 | np.timedelta64) or np.ndim(expiry):
-            raise InputError(f"expiry must be one aware datetime or number of years, not {expiry!r}")
+            raise InputError(
+                f"expiry must be one aware datetime or number of years, not {expiry!r}"
+            )
         else:
             years = float(expiry)
         if not 0 < years <= _MAX_YEARS:
