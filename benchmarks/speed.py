@@ -127,7 +127,8 @@ def main():
     fits = [partial(volfeed.fit, denser(chain, surface, times), models=[]) for times in (1, 10)]
     times, memory = [cpu_time(*[fit] * 3) for fit in fits], [*map(peak_memory, fits)]
     print(
-        f"ten times the quotes: {times[1] / times[0]:.1f}x the time, {memory[1] / memory[0]:.1f}x the memory"
+        f"ten times the quotes: {times[1] / times[0]:.1f}x the time, "
+        f"{memory[1] / memory[0]:.1f}x the memory"
     )
 
 

@@ -62,7 +62,7 @@ def number(cell: object, decimal_comma: bool = False) -> float:
         elif _GROUPED.fullmatch(text):
             text = text.replace(",", "")
     try:
-        value = math.nan if isinstance(cell, bool) else float(text)  # type: ignore[arg-type]
+        value = math.nan if isinstance(cell, bool) else float(text)
     except (ValueError, TypeError, OverflowError):
         value = math.nan
     if not abs(value) < LARGEST:

@@ -184,7 +184,7 @@ class _Table:
         column = self.columns.get(name)
         if not (isinstance(column, pd.arrays.DatetimeArray) and column.tz is not None):
             return self._convert(name, convert, np.int64, rows)
-        ticks, unit = column.view("i8")[rows], _NANOSECONDS[column.unit]
+        ticks, unit = np.asarray(column.view("i8"))[rows], _NANOSECONDS[column.unit]
         absent = ticks == np.iinfo(np.int64).min
         wrong = np.zeros(self.count, bool)
         wrong[rows] = ~absent & ((ticks <= cells.EARLIEST) | (ticks >= cells.LATEST // unit))

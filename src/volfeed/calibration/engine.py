@@ -107,7 +107,7 @@ class Engine:
         return heston_problem(self._fits, self._evidence.inputs.now, self.settings.heston, thinned)
 
     def consider(self, candidate: Floats) -> annealing.Contest:
-        """Adopt the result of a global search if it beats Heston's incumbent on the current book."""
+        """Adopt what a global search found, if it beats the incumbent on the current book."""
         if "heston" not in self.models:
             raise FitError(self._model_faults.get("heston", "Heston has not been fitted"))
         contest = annealing.contest(
@@ -185,7 +185,7 @@ class Engine:
             )
         if not evidence:
             raise FitError(
-                "the forward is unknown: it needs a call and a put at one strike, a future or a spot"
+                "the forward is unknown: it needs a call and a put at a strike, a future or a spot"
             )
         count = sum(own.two_sided + len(own.structures) for own in evidence)
         if count < 4 * _LEAST_STRIKES:

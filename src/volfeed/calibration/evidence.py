@@ -132,7 +132,7 @@ class EvidenceCache:
         )
 
     def _settle_carry(self) -> None:
-        """American premiums depend on the carry, and the carry on them: go round until both rest."""
+        """American premiums depend on the carry, and the carry on them: repeat until both rest."""
         states = {expiry: self.states[expiry] for expiry in self._wanted}
         chains = {expiry: state.chain for expiry, state in states.items()}
         stripped = {e: s for e, s in states.items() if not s.evidence and s.chain.american.any()}

@@ -113,6 +113,7 @@ def fit_run(
         if settled:
             break
 
+    assert solution is not None
     fits = []
     for brief, mixture, (value, far, missed) in zip(
         briefs, solution.mixtures, verdicts, strict=True
@@ -134,7 +135,8 @@ def _worst_first(targets: Targets, value: Floats, far: Bools, out: Bools) -> Boo
     """The next set to leave out. A gross error drags the fit from sound quotes, which must stay."""
     distance = np.maximum(targets.low - value, value - targets.high) / targets.tolerance
     worst = distance[far & ~out & targets.fitted].max(initial=0.0)
-    return far & (out | (distance >= worst / 3))
+    left_out: Bools = far & (out | (distance >= worst / 3))
+    return left_out
 
 
 @kernel

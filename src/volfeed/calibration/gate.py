@@ -9,7 +9,7 @@ ARBITRAGE_LIMIT = 5e-10  # of the forward
 
 
 class Gate:
-    """Finds what is wrong with mixtures in order of expiry. It remembers the pairs it has passed."""
+    """Finds what is wrong with mixtures in order of expiry. It remembers pairs that passed."""
 
     def __init__(self) -> None:
         self._passed: set[tuple[Mixture | None, Mixture]] = set()

@@ -177,10 +177,17 @@ def _trust_region(
 
     first = np.square(at(origin)[0])
     pull = math.sqrt(box.settings.pull * min(first.mean(), 1e-4) * len(first))
+
+    def errors(point: Floats) -> Floats:
+        return np.append(at(point)[0], pull * (point - origin))
+
+    def slopes(point: Floats) -> Floats:
+        return np.vstack([at(point)[1].T, pull * np.eye(len(origin))])
+
     found = least_squares(
-        lambda point: np.append(at(point)[0], pull * (point - origin)),
+        errors,
         origin,
-        lambda point: np.vstack([at(point)[1].T, pull * np.eye(len(origin))]),
+        slopes,
         (box.low, box.high),
         ftol=_CONVERGED,
         gtol=None,

@@ -45,7 +45,7 @@ def parity_line(chain: Chain, premium: Floats, years: float) -> Line | None:
 def _pairs(
     strike: Floats, is_call: Bools, bid: Floats, ask: Floats, coin: Bools, premium: Floats
 ) -> Floats:
-    """Strike, mid of C - P, its half-spread and whether in coin, from each side's tightest quote."""
+    """Strike, mid of C - P, its half-spread and whether in coin, from the tightest quotes."""
     pairs = np.empty((4, len(strike) // 2))
     count, call, put = 0, -1, -1
     for i in range(len(strike)):

@@ -68,7 +68,7 @@ def _near_money(
 
 
 @kernel
-def _local_spreads(spread: Floats, side: Bools, wanted: bool) -> Floats:
+def _local_spreads(spread: Floats, side: Bools, wanted: np.bool_) -> Floats:
     """At every row, the median spread of the five nearest two-sided quotes of one side."""
     own, count = np.empty(len(spread)), 0
     for i in range(len(spread)):

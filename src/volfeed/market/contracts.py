@@ -65,7 +65,7 @@ class ContractSpec(BaseModel):
         return calendars.business_day_on_or_before(self.calendar, self._monthly_day(year, month))
 
     def fixing_instant(self, day: date, *, monthly: bool | None = None) -> int:
-        """The settlement fixing on `day`. Unless told, the standard series is taken if it can be."""
+        """The settlement fixing on `day`. Unless told, that of the standard series if any."""
         if self.monthly_fixing is not None:
             if monthly is None:
                 monthly = self._is_monthly(day)

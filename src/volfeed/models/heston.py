@@ -87,7 +87,7 @@ def _has_moment(params: Floats, years: float, power: float) -> bool:
 
 @kernel
 def _period(params: Floats, years: float, digits: float, slopes: np.ndarray) -> float:
-    """The log-moneyness beyond which, by Chernoff's bound, the integral's aliases are negligible."""
+    """The log-moneyness beyond which, by Chernoff's bound, the integral's aliases vanish."""
     variance = _variance(params, years)
     period = math.sqrt(2 * digits * variance)
     for side in (-1.0, 1.0):

@@ -117,7 +117,10 @@ def _taylor_table() -> Floats:
     z = np.arange(-8 * _STEPS, 8 * _STEPS + 1) / _STEPS
     phi = black.normal_density(z)
     hermite = (1, -z, z**2 - 1, 3 * z - z**3, z**4 - 6 * z**2 + 3)
-    terms = [ndtr(z), *(phi * h / math.factorial(n + 1) for n, h in enumerate(hermite))]
+    terms: list[Floats] = [
+        ndtr(z),
+        *(phi * h / math.factorial(n + 1) for n, h in enumerate(hermite)),
+    ]
     return np.ascontiguousarray(np.array(terms).T)
 
 

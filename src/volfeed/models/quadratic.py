@@ -1,6 +1,7 @@
 """A quadratic programme whose rows may give way.
 
-    minimise  z'Hz / 2 - g'z + sum_i penalty_i(distance of a_i'z from [lower_i, upper_i]),  z >= least
+    minimise  z'Hz / 2 - g'z + sum_i penalty_i(distance of a_i'z from [lower_i, upper_i])
+    over      z >= least
 
 A row's penalty is quadratic, distance^2 / (2 softness), until its slope reaches the row's cap, and
 linear after that (Huber's loss), so that one bad quote has a bounded pull. In the dual that is
@@ -12,6 +13,7 @@ Matrices hold one row of the programme in each column, so that the long loops ar
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -136,7 +138,8 @@ def solve(
     # Of each active row, scaled to a unit normal: limit, softness, cap, multiplier, signed scale.
     held, index = np.empty((room, 5)), np.empty(room, np.int64)
     force, active = np.zeros(m + n), np.zeros(m + n, np.bool_)
-    step, z, size = np.empty(room), np.empty(n), np.int64(0)
+    step, z = np.empty(room), np.empty(n)
+    size: Any = np.int64(0)  # a plain 0 would compile each callee twice, once for the literal
 
     for remaining in range(20 * n + 4 * m, -1, -1):
         for i in range(n):
@@ -178,7 +181,8 @@ def solve(
                 step[a] = total
             _forward(gram, step, size)
             _backward(gram, step, size)
-            share, blocked = 1.0, np.int64(-1)
+            share = 1.0
+            blocked: Any = np.int64(-1)
             for a in range(size):
                 space = held[a, 3] if step[a] < 0 else held[a, 2] - held[a, 3]
                 if space < share * abs(step[a]):

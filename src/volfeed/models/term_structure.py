@@ -51,7 +51,8 @@ class TermStructure:
             gap = self.mixtures[after].time_value(x) - self.mixtures[after - 1].time_value(x)
             slope = gap * self._share(after, years)[1]
         variance = 2 * np.maximum(slope, 0.0) / (x * np.maximum(mass, 1e-300))
-        return np.clip(np.sqrt(variance), *LOCAL_VOL_RANGE)
+        vol: Floats = np.clip(np.sqrt(variance), *LOCAL_VOL_RANGE)
+        return vol
 
     def _share(self, after: int, years: float) -> tuple[float, float]:
         """The later mixture's weight that makes at-the-money variance linear, and its slope."""

@@ -1,0 +1,5 @@
+"""`python -m volfeed`."""
+
+from volfeed.cli.main import main
+
+main()
