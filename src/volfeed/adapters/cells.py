@@ -62,7 +62,7 @@ def number(cell: object, decimal_comma: bool = False) -> float:
         elif _GROUPED.fullmatch(text):
             text = text.replace(",", "")
     try:
-        value = math.nan if isinstance(cell, bool) else float(text)
+        value = math.nan if isinstance(cell, bool) else float(text)  # type: ignore[arg-type]
     except (ValueError, TypeError, OverflowError):
         value = math.nan
     if not abs(value) < LARGEST:
@@ -135,7 +135,7 @@ def _spelled_out(text: str, day_first: bool) -> datetime:
     try:
         # Two different defaults give one answer only if the text names a whole date.
         first, second = (
-            parser.parse(text, default=default, dayfirst=day_first, tzinfos=offset)  # type: ignore[arg-type]
+            parser.parse(text, default=default, dayfirst=day_first, tzinfos=offset)
             for default in (datetime(2000, 1, 1), datetime(2004, 3, 3))
         )
         if first == second:

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from volfeed.calibration.carry import Carry
 from volfeed.calibration.chains import Chain
 from volfeed.calibration.expiry_fit import ExpiryFit
 from volfeed.calibration.structure_quotes import StructureQuote
-from volfeed.market.arrays import Codes, Floats
+from volfeed.market.arrays import Bools, Codes, Floats
 from volfeed.market.instants import YEAR
-from volfeed.market.quotes import Batch, Kind
+from volfeed.market.quotes import Batch, Kind, select
 from volfeed.market.reasons import Reason
 from volfeed.market.structures import Structure
 from volfeed.models import black
@@ -51,6 +52,24 @@ class Verdicts:
             self.chains[expiry], self.fits[expiry], self.moneyness
         )
         return reasons
+
+    def late_rejections(self, sound: Bools) -> Batch:
+        """Of the quotes marked as `sound` on arrival, those that the calibration refused."""
+        count = len(self.book.records)
+        reasons = self.book.records["reason"].copy()
+        for expiry in self.fits.keys() & self.spans.keys():
+            if sound[self.spans[expiry]].any():
+                reasons[self.spans[expiry]] = self.reasons_at(expiry)
+        refused = sound[:count] & (reasons > 0)
+        records = select(self.book.records, refused)
+        records["reason"] = reasons[refused]
+        structures = (
+            replace(structure, reason=self._reason(structure))
+            for structure in compress(self.book.structures, sound[count:])
+        )
+        return replace(
+            self.book, records=records, structures=tuple(s for s in structures if s.reason)
+        )
 
     def model_prices(self) -> Floats:
         """In each quote's own unit, and with its right to exercise early. NaN where not fitted."""

@@ -92,6 +92,14 @@ class Book:
         of_structures = [self._apply_structure(structure) for structure in batch.structures]
         return np.concatenate([reasons, np.array(of_structures, np.uint8)])
 
+    def unjudged(self) -> Bools:
+        """Which rows, and then structures, have arrived since `settle` with no fault so far."""
+        structures = [
+            key in self.fresh_structures and not held.reason
+            for key, held in self.structures.items()
+        ]
+        return np.append(self.fresh & (self.rows["reason"] == 0), np.array(structures, bool))
+
     def settle(self) -> None:
         """Mark every quote as seen."""
         self.fresh[:] = False

@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from volfeed.market.arrays import Floats, Records
+from volfeed.market.arrays import Codes, Floats, Ints, Records
+from volfeed.market.reasons import Reason
 from volfeed.market.structures import Structure
 
 
@@ -86,6 +87,24 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.records) + len(self.structures)
+
+    @property
+    def times(self) -> Ints:
+        return np.append(self.records["time"], np.array([s.time for s in self.structures], int))
+
+    @property
+    def reasons(self) -> Codes:
+        of_structures = np.array([s.reason for s in self.structures], np.uint8)
+        return np.append(self.records["reason"], of_structures)
+
+    def refused(self, reasons: Codes) -> Self:
+        """The quotes that have one of these reasons against them, each marked with its own."""
+        own, others = reasons[: len(self.records)], reasons[len(self.records) :]
+        records = select(self.records, own > 0)
+        records["reason"] = own[own > 0]
+        pairs = zip(self.structures, others.tolist(), strict=True)
+        structures = tuple(replace(s, reason=Reason(reason)) for s, reason in pairs if reason)
+        return replace(self, records=records, structures=structures)
 
     def part(self, start: int, stop: int) -> Self:
         """Quotes `start` to `stop`, counting the structures after the records."""

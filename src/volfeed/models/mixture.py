@@ -116,7 +116,7 @@ def _taylor_table() -> Floats:
     """Six Taylor coefficients of the normal distribution function at each table entry."""
     z = np.arange(-8 * _STEPS, 8 * _STEPS + 1) / _STEPS
     phi = black.normal_density(z)
-    hermite = (1, -z, z**2 - 1, 3 * z - z**3, z**4 - 6 * z**2 + 3)
+    hermite = (np.ones_like(z), -z, z**2 - 1, 3 * z - z**3, z**4 - 6 * z**2 + 3)
     terms: list[Floats] = [
         ndtr(z),
         *(phi * h / math.factorial(n + 1) for n, h in enumerate(hermite)),

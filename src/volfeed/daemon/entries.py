@@ -1,0 +1,65 @@
+"""Quotes as they are stored in a stream entry: a JSON header beside packed records."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from volfeed.daemon.keys import FORMAT
+from volfeed.errors import InputError
+from volfeed.market.quotes import QUOTE, Batch, Kind
+from volfeed.market.reasons import Reason
+from volfeed.market.structures import Leg, Structure
+
+
+class Update(NamedTuple):
+    batch: Batch
+    more: bool = False  # the next entry continues this one, so a fit should wait for it
+    recorded: bool = False  # a step of a file: fitted on its own, and not held to the wall clock
+    reset: bool = False  # a replay begins, from an empty book
+
+
+def pack(update: Update) -> dict[bytes, bytes]:
+    batch = update.batch
+    header = {
+        "sources": batch.sources,
+        "structures": [asdict(structure) for structure in batch.structures],
+        "more": update.more,
+        "recorded": update.recorded,
+        "reset": update.reset,
+    }
+    return {
+        b"format": b"%d" % FORMAT,
+        b"count": b"%d" % len(batch),
+        b"header": json.dumps(header).encode(),
+        b"records": batch.records.tobytes(),
+    }
+
+
+def unpack(underlying: str, fields: Mapping[bytes, bytes]) -> Update:
+    """Raise `InputError` for anything that `pack` did not write."""
+    try:
+        if int(fields[b"format"]) != FORMAT:
+            raise ValueError(f"its format is {int(fields[b'format'])}, not {FORMAT}")
+        header, records = json.loads(fields[b"header"]), np.frombuffer(fields[b"records"], QUOTE)
+        sources = tuple(map(str, header["sources"]))
+        batch = Batch(underlying, records, sources, tuple(map(_structure, header["structures"])))
+        wild = (records["source"] >= len(sources)) | (records["kind"] > max(Kind))
+        if wild.any() or len(batch) != count_of(fields):
+            raise ValueError("its records do not match its header")
+        return Update(batch, header["more"], header["recorded"], header["reset"])
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"not an entry of quotes: {type(error).__name__} {error}") from None
+
+
+def count_of(fields: Mapping[bytes, bytes]) -> int:
+    count = fields.get(b"count", b"")
+    return int(count) if count.isdigit() and len(count) < 10 else 0
+
+
+def _structure(terms: dict[str, Any]) -> Structure:
+    terms["legs"] = tuple(Leg(*leg) for leg in terms["legs"])
+    terms["reason"] = Reason(terms["reason"])
+    return Structure(**terms)

@@ -1,0 +1,51 @@
+"""Where everything lives in Redis."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+FORMAT = 1  # of everything stored: the keys, the entries and the checkpoint
+UNKNOWN = "unknown"  # counts what has no underlying; real names are in upper case
+
+
+@dataclass(frozen=True)
+class Keys:
+    """One underlying's keys. The braces keep them all in one slot of a Cluster."""
+
+    prefix: str
+    underlying: str
+
+    def __call__(self, name: str) -> str:
+        return f"{self.prefix}:{{{self.underlying}}}:{name}"
+
+
+def registry_key(prefix: str) -> str:
+    """A sorted set of the underlyings, in the order in which they were first seen."""
+    return f"{prefix}:underlyings"
+
+
+def workers_key(prefix: str, group: str) -> str:
+    """A sorted set of a stage's workers, each scored by when it will count as dead."""
+    return f"{prefix}:workers:{group}"
+
+
+def format_key(prefix: str) -> str:
+    return f"{prefix}:format"
+
+
+class EntryId(NamedTuple):
+    """In `raw` and `clean`, `serial` counts the quotes received up to this entry's last."""
+
+    milliseconds: int = 0
+    serial: int = 0
+
+    @classmethod
+    def parse(cls, text: bytes | None) -> Self:
+        return cls(*map(int, text.split(b"-"))) if text else cls()
+
+    def __str__(self) -> str:
+        return f"{self.milliseconds}-{self.serial}"
+
+
+class Entry(NamedTuple):
+    id: EntryId
+    fields: dict[bytes, bytes]

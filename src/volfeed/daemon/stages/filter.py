@@ -1,0 +1,53 @@
+"""From `raw` to `clean`: each quote gets the reason, if any, that it shows on its own.
+
+A rejected quote travels on with its reason, because it withdraws its contract's earlier price. An
+entry keeps its id, from which the calibrator knows its age and whether any before it were shed.
+"""
+
+import structlog
+
+from volfeed.calibration.screen import screen
+from volfeed.config.settings import Settings
+from volfeed.daemon import metrics
+from volfeed.daemon.claim import Claim
+from volfeed.daemon.entries import pack, unpack
+from volfeed.daemon.keys import Entry
+from volfeed.daemon.stage import Stage
+from volfeed.daemon.writes import MAX_QUOTE_ENTRIES
+from volfeed.errors import InputError
+
+_log = structlog.get_logger()
+
+
+def stage(settings: Settings) -> Stage:
+    return Stage("filter", "raw", lambda claim: _Filter(claim, settings))
+
+
+class _Filter:
+    def __init__(self, claim: Claim, settings: Settings) -> None:
+        self._claim = claim
+        self._rules = settings.calibration(claim.underlying).filter
+        self._most = settings.redis.max_stream_quotes
+
+    def take(self, entries: list[Entry]) -> None:
+        writes, underlying = self._claim.writes(), self._claim.underlying
+        for entry in entries:
+            try:
+                update = unpack(underlying, entry.fields)
+            except InputError as error:
+                _log.error("an entry is skipped", underlying=underlying, cause=str(error))
+                writes.count(metrics.FAULTS, 1, "entry")
+                # An empty entry in its place lets the calibrator count its quotes as lost.
+                writes.append("clean", {b"skipped": b"1"}, MAX_QUOTE_ENTRIES, entry.id)
+                continue
+            clock = None if update.recorded else entry.id.milliseconds * 1_000_000
+            screened = update._replace(batch=screen(update.batch, self._rules, clock))
+            writes.append("clean", pack(screened), MAX_QUOTE_ENTRIES, entry.id)
+        writes.command("BOUND", "clean", str(entries[-1].id), self._most)
+        self._claim.commit(writes, entries)
+
+    def tick(self) -> None:
+        """The filter keeps no clock."""
+
+    def close(self) -> None:
+        """The filter keeps no state."""

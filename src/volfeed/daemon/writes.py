@@ -1,0 +1,87 @@
+"""Changes to one underlying's keys, gathered so that Redis can make them in one atomic step."""
+
+from collections.abc import Iterable, Mapping
+from itertools import chain
+
+from volfeed.daemon.keys import Keys
+from volfeed.daemon.metrics import Metric
+
+Argument = str | bytes | int | float
+
+# ARGV holds commands from `first` on: each is its length, its name, its key's index and the rest.
+# BOUND is our own: it drops a quote stream's oldest entries, while enough quotes remain without.
+RUN_COMMANDS = """
+local function serial(id) return tonumber(string.match(id, '-(%d+)$')) end
+local function bound(key, newest, most)
+  while true do
+    local oldest = redis.call('XRANGE', key, '-', '+', 'COUNT', 1)[1]
+    if not oldest or serial(newest) - serial(oldest[1]) < most then return end
+    redis.call('XTRIM', key, 'MAXLEN', redis.call('XLEN', key) - 1)
+  end
+end
+local function run_commands(first)
+  while first <= #ARGV do
+    local last = first + tonumber(ARGV[first])
+    local name, key = ARGV[first + 1], KEYS[tonumber(ARGV[first + 2])]
+    if name == 'BOUND' then
+      bound(key, ARGV[first + 3], tonumber(ARGV[first + 4]))
+    else
+      redis.call(name, key, unpack(ARGV, first + 3, last))
+    end
+    first = last + 1
+  end
+end
+"""
+
+MAX_QUOTE_ENTRIES = 20_000  # a stream of very small batches is bounded by this instead
+MAX_REJECTED_ENTRIES = 500
+
+
+class Writes:
+    def __init__(self, keys: Keys) -> None:
+        self._keys = keys
+        self._commands: list[tuple[str, str, tuple[Argument, ...]]] = []
+        self._counts: dict[str, float] = {}
+        self._gauges: dict[str, float] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._commands or self._counts or self._gauges)
+
+    def command(self, name: str, key: str, *arguments: Argument) -> None:
+        self._commands.append((name, key, arguments))
+
+    def append(
+        self, stream: str, fields: Mapping[bytes, bytes], most: int, at: object = "*"
+    ) -> None:
+        self.command("XADD", stream, "MAXLEN", most, str(at), *chain(*fields.items()))
+
+    def note(self, **fields: Argument) -> None:
+        """Set fields of the `state` hash."""
+        self.command("HSET", "state", *chain(*fields.items()))
+
+    def count(self, metric: Metric, amount: float = 1, *labels: str) -> None:
+        self._add(metric.field(labels), amount)
+
+    def gauge(self, metric: Metric, value: float, *labels: str) -> None:
+        self._gauges[metric.field(labels)] = float(value)
+
+    def observe(self, metric: Metric, value: float, *labels: str, times: int = 1) -> None:
+        self._add(metric.field((*labels, metric.bucket(value))), times)
+        self._add(metric.field((*labels, "sum")), value * times)
+
+    def packed(self, first_keys: Iterable[str]) -> tuple[list[str], list[Argument]]:
+        """KEYS and ARGV for `run_commands`."""
+        commands = self._commands + [
+            ("HINCRBYFLOAT", "metrics", (field, amount)) for field, amount in self._counts.items()
+        ]
+        if self._gauges:
+            commands.append(("HSET", "metrics", tuple(chain(*self._gauges.items()))))
+        names = list(dict.fromkeys([*first_keys, *(key for _, key, _ in commands)]))
+        arguments: list[Argument] = []
+        for name, key, rest in commands:
+            arguments += [len(rest) + 2, name, names.index(key) + 1, *rest]
+        return [self._keys(name) for name in names], arguments
+
+    def _add(self, field: str, amount: float) -> None:
+        if amount:
+            self._counts[field] = self._counts.get(field, 0.0) + float(amount)
