@@ -9,12 +9,14 @@ from volfeed.api.inputs import Config, Quotes, nothing_read, parse, settings_of
 from volfeed.api.result import Result
 from volfeed.calibration import annealing
 from volfeed.calibration.engine import Engine
+from volfeed.calibration.monitors.watch import Watch
 from volfeed.calibration.screen import screen
 from volfeed.config.calibration import ModelName
 from volfeed.config.settings import Settings
 from volfeed.errors import FitError, InputError
+from volfeed.market.book import count_contracts, is_snapshot
 from volfeed.market.contracts import underlying_name
-from volfeed.market.quotes import Batch
+from volfeed.market.quotes import Batch, joined
 
 
 class Calibrator:
@@ -41,6 +43,7 @@ class Calibrator:
             own = own.model_copy(update={"models": tuple(models)})
         self._context = Context(settings.spec, "", underlying)
         self._engine = Engine(self.underlying, settings.spec(self.underlying), own)
+        self._watch = Watch(self._engine)
         self._sequence = 0
 
     def update(self, quotes: Quotes) -> Result:
@@ -60,19 +63,27 @@ class Calibrator:
         if "heston" not in engine.models:
             raise FitError("there is no Heston fit to improve on")
         thinned = engine.heston_problem(thinned=True)
-        engine.consider(annealing.search(thinned, settings.heston, settings.annealing, seed))
+        self._watch.consider(annealing.search(thinned, settings.heston, settings.annealing, seed))
         return self._take([])
 
     def _take(self, batches: list[Batch]) -> Result:
-        engine = self._engine
+        engine, watch = self._engine, self._watch
+        lone = bool(batches) and not len(engine.book.rows)
+        if lone:
+            records = joined([batch.records for batch in batches])
+            lone = is_snapshot(len(records), count_contracts(records))
         for batch in batches:
-            engine.apply(screen(batch, engine.settings.filter))
+            watch.apply(screen(batch, engine.settings.filter), lone)
+        if lone:
+            watch.conclude(snapshot=True)
         try:
-            calibration = engine.calibrate()
+            calibration = watch.calibrate()
         except FitError as error:
             raise FitError(f"{self.underlying} cannot be fitted: {error}") from None
         self._sequence += 1
-        return Result(calibration, engine.verdicts(), self._sequence)
+        watch.ledger.drain()
+        alerts = [dict(alert) for alert in watch.ledger.open.values()]
+        return Result(calibration, engine.verdicts(), alerts, self._sequence)
 
 
 def fit(

@@ -11,6 +11,7 @@ from volfeed.adapters.frames import to_frame, words
 from volfeed.calibration import document as documents
 from volfeed.calibration.engine import Calibration
 from volfeed.calibration.heston_fit import ModelFit
+from volfeed.calibration.monitors.ledger import Alert
 from volfeed.calibration.verdicts import Verdicts
 from volfeed.market.reasons import Reason
 from volfeed.models.surface import Surface
@@ -21,13 +22,15 @@ _LABELS = [Reason(n).label if n and n in set(Reason) else None for n in range(ma
 class Result:
     """One calibration. Later updates do not change it."""
 
-    def __init__(self, calibration: Calibration, verdicts: Verdicts, sequence: int) -> None:
+    def __init__(
+        self, calibration: Calibration, verdicts: Verdicts, alerts: list[Alert], sequence: int
+    ) -> None:
         self._calibration, self._verdicts, self._sequence = calibration, verdicts, sequence
         self.surface: Surface = calibration.surface
         self.models: dict[str, ModelFit] = dict(calibration.models)
         self.status: str = calibration.status
         self.skipped: dict[str, str] = dict(calibration.skipped)
-        self.alerts: list[dict[str, Any]] = []
+        self.alerts = alerts
 
     def __repr__(self) -> str:
         return f"<Result {self.status}: {self.surface!r}, models {list(self.models)}>"

@@ -69,6 +69,7 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
             tuple(map(_slice, [*document["expiries"], *document["extension"]])),
             {name: model_fit(fit) for name, fit in document["models"].items()},
             document["skipped"],
+            frozenset(from_iso(own["expiry"]) for own in document["expiries"] if own["stale"]),
         )
     except InputError:
         raise
@@ -95,6 +96,7 @@ def _expiry(piece: Slice, calibration: Calibration) -> dict[str, Any]:
         "implied_dividends": None if curve.spot is None else curve.spot - forward * discount,
         "atm_vol": law.atm_sd / root,
         "basis": piece.basis,
+        "stale": piece.expiry in calibration.silent,
         "quoted_moneyness": piece.quoted and list(piece.quoted),
         "quality": dict(piece.quality),
         "smile": {"strikes": (x * forward).tolist(), "vols": (sds / root).round(6).tolist()},

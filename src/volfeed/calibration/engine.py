@@ -43,6 +43,7 @@ class Calibration:
     slices: tuple[Slice, ...]
     models: Mapping[str, ModelFit] = field(default_factory=dict)
     skipped: Mapping[str, str] = field(default_factory=dict)  # what was left out, and why
+    silent: frozenset[int] = frozenset()  # expiries whose quotes have stopped
 
     @property
     def surface(self) -> Surface:
@@ -64,6 +65,11 @@ class Engine:
         self._extension: tuple[object, tuple[Slice, ...]] = (None, ())
         self._model_faults: dict[str, str] = {}
         self._curve: CarryCurve | None = None
+
+    @property
+    def fits(self) -> Mapping[int, ExpiryFit]:
+        """Those of the last calibration, by expiry; none if it failed."""
+        return self._fits
 
     def apply(self, batch: Batch) -> Codes:
         """Take in screened quotes, and return each one's reason so far."""

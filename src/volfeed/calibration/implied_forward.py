@@ -35,7 +35,7 @@ def parity_line(chain: Chain, premium: Floats, years: float) -> Line | None:
     pairs = _pairs(chain.strike, chain.is_call, chain.bid, chain.ask, chain.coin, premium)
     if not pairs.shape[1]:
         return None
-    line = Line(*_robust_line(pairs[0], pairs[1], pairs[2], years))
+    line = Line(*robust_line(pairs[0], pairs[1], pairs[2], years))
     if pairs[3].any():  # coin pairs were restated as undiscounted, and know nothing of rates
         line = line._replace(strike=line.forward(1.0), value=0.0, discount_error=math.inf)
     return line if line.forward(1.0) > 0 else None
@@ -93,7 +93,7 @@ def _median(values: Floats, count: int) -> float:
 
 
 @kernel
-def _robust_line(
+def robust_line(
     strike: Floats, value: Floats, half: Floats, years: float
 ) -> tuple[float, float, float, float, float, float]:
     """Start from medians near the money, where quotes are freshest; then Tukey's biweight."""

@@ -5,8 +5,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
-    ConfigDict,
     Field,
     NonNegativeFloat,
     PositiveFloat,
@@ -14,17 +12,8 @@ from pydantic import (
     model_validator,
 )
 
-
-class Section(BaseModel):
-    """A table of settings in which an unknown key is an error."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    def over(self, other: Self) -> Self:
-        """`other`, with what was set here put on top."""
-        return other.model_copy(
-            update={name: getattr(self, name) for name in self.model_fields_set}
-        )
+from volfeed.config.alerts import DriftSettings, ParitySettings
+from volfeed.config.section import Section
 
 
 def _fraction(rate: float) -> float:
@@ -165,3 +154,5 @@ class CalibrationSettings(Section):
     carry: CarrySettings = CarrySettings()
     heston: HestonSettings = HestonSettings()
     annealing: AnnealingSettings = AnnealingSettings()
+    parity: ParitySettings = ParitySettings()
+    drift: DriftSettings = DriftSettings()

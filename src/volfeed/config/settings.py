@@ -5,7 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator, model_validator
 
-from volfeed.config.calibration import CalibrationSettings, Section
+from volfeed.config.alerts import Receiver
+from volfeed.config.calibration import CalibrationSettings
+from volfeed.config.section import Section
 from volfeed.config.sources import Source
 from volfeed.market.calendars import check_calendar
 from volfeed.market.contracts import BUILT_IN, ContractSpec, underlying_name
@@ -63,12 +65,21 @@ class Settings(CalibrationSettings):
     log: LogSettings = LogSettings()
     replay: ReplaySettings = ReplaySettings()
     sources: tuple[Source, ...] = ()
+    receivers: tuple[Receiver, ...] = ()
     underlyings: dict[str, UnderlyingSettings] = Field(default_factory=dict)
 
     @field_validator("underlyings")
     @classmethod
     def _normal_names(cls, given: dict[str, UnderlyingSettings]) -> dict[str, UnderlyingSettings]:
         return {underlying_name(name): settings for name, settings in given.items()}
+
+    @field_validator("receivers")
+    @classmethod
+    def _told_apart(cls, receivers: tuple[Receiver, ...]) -> tuple[Receiver, ...]:
+        """Each one's place in the alerts stream is kept under its name."""
+        if len({receiver.label for receiver in receivers}) < len(receivers):
+            raise ValueError("two of them share a name or a type: give each a name of its own")
+        return receivers
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

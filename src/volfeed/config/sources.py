@@ -5,14 +5,12 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from volfeed.config.calibration import Section
-
-SourceName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,32}$")]
+from volfeed.config.section import Name, Section
 
 
 class FileSource(Section):
     type: Literal["file"]
-    name: SourceName = "file"
+    name: Name = "file"
     path: Path
     underlying: str | None = None
     as_of: str | None = None
@@ -21,7 +19,7 @@ class FileSource(Section):
 
 class SimulatorSource(Section):
     type: Literal["simulator"]
-    name: SourceName = "simulator"
+    name: Name = "simulator"
     underlyings: Annotated[tuple[Literal["KOSPI200", "SPX"], ...], Field(min_length=1)] = (
         "KOSPI200",
         "SPX",

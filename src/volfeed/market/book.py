@@ -260,6 +260,16 @@ class Book:
         return self.sources.index(name)
 
 
+def is_snapshot(quotes: int, contracts: int) -> bool:
+    """Whether the quotes are one picture of the market, in which hardly a contract comes twice."""
+    return quotes <= 1.1 * contracts
+
+
+def count_contracts(records: Records) -> int:
+    keys = np.sort(_keys(records))
+    return int(np.count_nonzero(keys[1:] != keys[:-1])) + bool(len(keys))
+
+
 def _is_ignored(reasons: Codes) -> Bools:
     table = np.zeros(256, bool)
     table[list(_IGNORED)] = True

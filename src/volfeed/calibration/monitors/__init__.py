@@ -1,0 +1,1 @@
+"""Alerts, worked out from the book and the calibration on the quotes' own clock."""

@@ -1,0 +1,73 @@
+"""The figures that the drift monitor follows."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import ndtri
+
+from volfeed.calibration.expiry_fit import ExpiryFit
+from volfeed.calibration.heston_fit import COLD_ITERATIONS, Box, ModelFit, descend, vector
+from volfeed.calibration.heston_problem import HestonProblem
+from volfeed.config.calibration import HestonSettings
+from volfeed.market.arrays import Floats
+from volfeed.models import black, heston
+from volfeed.models.surface import Surface
+
+_MONTH, _QUARTER = 30 / 365, 91 / 365
+_PROBES = np.array([-1.5, 0.0, 1.0])  # standard deviations
+
+
+def market_gauges(surface: Surface) -> dict[str, float]:
+    """Constant-maturity volatilities, with deltas by the forward."""
+    forward, root = surface.forward(_MONTH), math.sqrt(_MONTH)
+    atm = surface.implied_vol(forward, _MONTH)
+    wings, d1 = np.array([atm, atm]), ndtri([0.25, 0.75])
+    for _ in range(4):
+        sd = wings * root
+        wings = surface.implied_vol(forward * np.exp(sd * (sd / 2 - d1)), _MONTH)
+    call, put = wings.tolist()
+    return {
+        "atm_30d": atm,
+        "atm_91d": surface.implied_vol(surface.forward(_QUARTER), _QUARTER),
+        "risk_reversal_30d": call - put,
+        "butterfly_30d": (call + put) / 2 - atm,
+        # The variance swap's rate is minus twice the expected log return.
+        "index_30d": math.sqrt(max(-2 * surface.moments(_MONTH)["mean"], 0.0) / _MONTH),
+    }
+
+
+def fit_gauges(fits: Mapping[int, ExpiryFit]) -> dict[str, float]:
+    """The share of fitted quotes that are priced outside their spread, and of all set aside."""
+    fitted = np.concatenate([fit.evidence.targets.fitted for fit in fits.values()])
+    far = np.concatenate([fit.far | fit.interpolated for fit in fits.values()])
+    # One quote in a thin chain is a large share, and no sign of anything.
+    return {
+        "outside_share": sum(fit.missed for fit in fits.values()) / (int(fitted.sum()) + 20),
+        "rejected_share": int(far.sum()) / (len(far) + 20),
+    }
+
+
+def probe_vols(surface: Surface, fit: ModelFit, years: Floats, level: float) -> list[list[float]]:
+    """The surface's volatilities and Heston's, at a few strikes of each of these maturities."""
+    log_x = np.outer(level * np.sqrt(years), _PROBES)
+    market = [
+        surface.implied_vol(surface.forward(at) * np.exp(own), at)
+        for at, own in zip(years.tolist(), log_x, strict=True)
+    ]
+    bounds = np.arange(len(years) + 1) * len(_PROBES)
+    values = heston.time_values(vector(fit), years, bounds, log_x.ravel(), 1e-7, 1500, False)[0]
+    sds = np.nan_to_num(black.implied_sd(np.exp(log_x.ravel()), np.maximum(values, 1e-14)))
+    return [np.concatenate(market).tolist(), (sds / np.sqrt(years).repeat(len(_PROBES))).tolist()]
+
+
+def cost_of_bounds(problem: HestonProblem, fit: ModelFit, settings: HestonSettings) -> float:
+    """The share of the error that would go if the bounds at which the fit sits were lifted."""
+    wider = {
+        name: (-0.999, 0.999) if name == "rho" else (low / 10, high * 10)
+        for name, (low, high) in settings.limits.items()
+        if name in fit.at_bounds
+    }
+    box = Box(settings.model_copy(update={"bounds": settings.bounds | wider}))
+    _, freed, bound = descend(problem, vector(fit), box, COLD_ITERATIONS // 4)
+    return 1 - math.sqrt(freed / bound) if bound else 0.0

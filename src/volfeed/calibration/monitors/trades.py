@@ -1,0 +1,73 @@
+"""A riskless trade that the quotes offer, and how an alert tells of it."""
+
+import math
+from typing import Any, NamedTuple
+
+from volfeed.market.arrays import Records
+from volfeed.market.book import Book
+from volfeed.market.contracts import ContractSpec
+from volfeed.market.instants import SECOND, to_iso
+from volfeed.market.quotes import Kind
+
+
+class Order(NamedTuple):
+    quote: Records  # a copy of one row of the book
+    amount: float  # negative to sell
+
+
+class Trade(NamedTuple):
+    """`strike` is the one to blame. The edge is in the premium's unit, after fees and doubts."""
+
+    rule: str
+    expiry: int
+    strike: float
+    edge: float
+    orders: tuple[Order, ...]
+    forward: float
+    others: tuple[float, ...] = ()  # the other bad strikes that it stands for, in a storm
+
+    @property
+    def made_at(self) -> int:
+        return max(int(order.quote["time"]) for order in self.orders)
+
+
+def describe(trade: Trade, book: Book, spec: ContractSpec) -> tuple[str, dict[str, Any]]:
+    """An alert's message and evidence."""
+    legs = [_leg(order, book) for order in trade.orders]
+    sizes = [leg["size"] / leg["ratio"] for leg in legs if leg["size"] is not None]
+    coin = any(order.quote["coin"] for order in trade.orders)
+    money = trade.edge * spec.multiplier * (trade.forward if coin else 1.0)
+    evidence: dict[str, Any] = {
+        "expiry": to_iso(trade.expiry),
+        "strike": trade.strike,
+        "edge": round(trade.edge, 8),
+        "edge_money": round(money, 2) if math.isfinite(money) else None,
+        "currency": spec.currency or None,
+        "size": min(sizes) if len(sizes) == len(legs) else None,
+        "legs": legs,
+    }
+    steps = ", ".join(
+        f"{leg['side']} {leg['kind']}{f' {k:g}' if (k := leg['strike']) else ''} at {leg['price']:g}"
+        for leg in legs
+    )
+    place = f"{to_iso(trade.expiry)[:10]} {trade.strike:g}"
+    if trade.others:
+        evidence["strikes"] = sorted({trade.strike, *trade.others})
+        place += f" and {len(evidence['strikes']) - 1} more strikes"
+    return f"{place}: {trade.rule} with an edge of {trade.edge:.4g} ({steps})", evidence
+
+
+def _leg(order: Order, book: Book) -> dict[str, Any]:
+    quote, side = order.quote, "ask" if order.amount > 0 else "bid"
+    size = float(quote[f"{side}_size"])
+    return {
+        "side": "buy" if order.amount > 0 else "sell",
+        "kind": Kind(int(quote["kind"])).name.lower(),
+        "expiry": to_iso(int(quote["expiry"])) if quote["expiry"] else None,
+        "strike": float(quote["strike"]) or None,
+        "ratio": round(abs(order.amount), 6) or 1e-6,
+        "price": float(quote[side]),
+        "size": None if math.isnan(size) else size,
+        "age_seconds": (book.now - int(quote["time"])) / SECOND,
+        "source": book.sources[quote["source"]] or None,
+    }

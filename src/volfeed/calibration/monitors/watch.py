@@ -1,0 +1,64 @@
+"""An engine with all of its monitors."""
+
+from dataclasses import replace
+
+from volfeed.calibration.annealing import Contest
+from volfeed.calibration.engine import Calibration, Engine
+from volfeed.calibration.monitors.arbitrage import ArbitrageMonitor
+from volfeed.calibration.monitors.drift import TRIGGERS, DriftMonitor
+from volfeed.calibration.monitors.ledger import Ledger
+from volfeed.calibration.monitors.silence import SilenceMonitor
+from volfeed.market.arrays import Codes, Floats
+from volfeed.market.quotes import Batch
+
+
+class Watch:
+    def __init__(self, engine: Engine) -> None:
+        self.engine, self.ledger = engine, Ledger(engine.underlying)
+        book, spec, settings = engine.book, engine.spec, engine.settings
+        self.arbitrage = ArbitrageMonitor(book, spec, settings, self.ledger)
+        self.drift = DriftMonitor(engine, self.ledger)
+        self.silence = SilenceMonitor(book, spec, self.ledger, settings.drift.expiry_silence_seconds)
+
+    @property
+    def troubles(self) -> frozenset[str]:
+        """The ids of the open alerts that call for annealing."""
+        return frozenset(self.ledger.open[r]["id"] for r in TRIGGERS if r in self.ledger.open)
+
+    def apply(self, batch: Batch, snapshot: bool = False) -> Codes:
+        """Take in screened quotes. A snapshot's rows are one state, whatever their times."""
+        if not self.engine.settings.parity.enabled:
+            return self.engine.apply(batch)
+        return self.arbitrage.apply_whole(batch) if snapshot else self.arbitrage.apply(batch)
+
+    def conclude(self, snapshot: bool) -> None:
+        """No more quotes will come with the present time."""
+        if self.engine.settings.parity.enabled:
+            self.arbitrage.conclude(snapshot)
+
+    def calibrate(self, refit_models: bool = True) -> Calibration:
+        """As the engine's. Without `refit_models`, follow it with `refit_models`."""
+        engine = self.engine
+        if not engine.settings.parity.persistence_seconds:
+            self.conclude(False)
+        calibration = engine.calibrate(refit_models)
+        self.silence.review([piece.expiry for piece in calibration.slices])
+        if refit_models:
+            self._review_drift()
+        if silent := self.silence.silent_expiries:
+            return replace(calibration, status="stale", silent=silent)
+        return calibration
+
+    def refit_models(self) -> None:
+        self.engine.refit_models()
+        self._review_drift()
+
+    def consider(self, candidate: Floats) -> Contest:
+        contest = self.engine.consider(candidate)
+        if self.engine.settings.drift.enabled:
+            self.drift.note_contest(contest)
+        return contest
+
+    def _review_drift(self) -> None:
+        if self.engine.settings.drift.enabled and self.engine.latest:
+            self.drift.review(self.engine.latest)
