@@ -9,6 +9,7 @@ from numbers import Real
 import pandas as pd
 from dateutil import parser
 
+from volfeed.errors import InputError
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, YEAR
 
@@ -95,6 +96,14 @@ def moment(cell: object, day_first: bool = False) -> date:
     except ValueError:
         parsed = _spelled_out(text, day_first)
     return parsed if _CLOCK.search(text) else parsed.date()
+
+
+def check_as_of(as_of: object) -> None:
+    try:
+        if as_of is not None:
+            moment(as_of)
+    except ValueError as error:
+        raise InputError(f"as_of {error}") from None
 
 
 def quote_time(cell: object, spec: ContractSpec, day_first: bool = False) -> int:

@@ -53,11 +53,7 @@ def read_quotes(
 
 
 def parse(quotes: Quotes, context: Context) -> Parsed:
-    if context.time is not None:
-        try:
-            cells.moment(context.time)
-        except ValueError as error:
-            raise InputError(f"as_of {error}") from None
+    cells.check_as_of(context.time)
     origin = "row"
     if isinstance(quotes, pd.DataFrame):
         pieces = [parse_frame(quotes, context)]

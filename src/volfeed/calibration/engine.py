@@ -29,6 +29,8 @@ from volfeed.market.reasons import Reason
 from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.surface import Basis, Quality, Slice, Surface
 
+Status = Literal["live", "stale", "degraded"]
+
 _LEAST_STRIKES = 3
 
 
@@ -38,7 +40,7 @@ class Calibration:
 
     underlying: str
     now: int
-    status: Literal["live", "stale", "degraded"]
+    status: Status
     curve: CarryCurve
     slices: tuple[Slice, ...]
     models: Mapping[str, ModelFit] = field(default_factory=dict)
@@ -64,6 +66,7 @@ class Engine:
         self._slices: dict[ExpiryFit, Slice] = {}
         self._extension: tuple[object, tuple[Slice, ...]] = (None, ())
         self._model_faults: dict[str, str] = {}
+        self._skipped: dict[str, str] = {}
         self._curve: CarryCurve | None = None
 
     @property
@@ -75,10 +78,10 @@ class Engine:
         """Take in screened quotes, and return each one's reason so far."""
         return self.book.apply(batch)
 
-    def calibrate(self, refit_models: bool = True) -> Calibration:
+    def fit_surface(self) -> None:
         """Fit what has changed. If that fails the last surface stays, degraded; if none, raise."""
         try:
-            self.latest = self._calibrate(refit_models)
+            self.latest = self._calibrate()
         except FitError as error:
             self._fits = {}
             if self.latest is None:
@@ -86,7 +89,6 @@ class Engine:
             self.latest = replace(self.latest, status="degraded", skipped={"surface": str(error)})
         finally:
             self.book.settle()
-        return self.latest
 
     def refit_models(self) -> None:
         """One warm step of each model on the quotes of the last surface."""
@@ -109,6 +111,18 @@ class Engine:
         else:
             self.models, self._model_faults = {"heston": fit}, {}
 
+    def calibration(self) -> Calibration:
+        """The last surface, with the models as they are now."""
+        assert self.latest is not None
+        if self._fits:
+            self.latest = replace(
+                self.latest,
+                slices=(*self._slices.values(), *self._extended()),
+                models=self.models,
+                skipped=self._skipped | self._model_faults,
+            )
+        return self.latest
+
     def heston_problem(self, thinned: bool = False) -> HestonProblem:
         return heston_problem(self._fits, self._evidence.inputs.now, self.settings.heston, thinned)
 
@@ -128,7 +142,7 @@ class Engine:
         return contest
 
     def verdicts(self) -> Verdicts:
-        """Call it after `calibrate`, and before more quotes are applied."""
+        """Call it after `fit_surface`, and before more quotes are applied."""
         book, evidence = self.book, self._evidence
         rows = copied(book.rows)
         rows["reason"] = evidence.standing
@@ -149,7 +163,7 @@ class Engine:
             self.spec.underlier == "future",
         )
 
-    def _calibrate(self, refit_models: bool) -> Calibration:
+    def _calibrate(self) -> Calibration:
         self.book.forget_the_past()
         evidence = self._evidence.refresh(self.book, self._fits)
         self._require_enough(evidence)
@@ -169,17 +183,10 @@ class Engine:
             raise FitError("the surface failed the gate")
         self._fits = fits
         self._slices = {fit: self._slices.get(fit) or self._slice(fit) for fit in fits.values()}
-        if refit_models:
-            self.refit_models()
-        return Calibration(
-            self.underlying,
-            self.book.now,
-            "live" if sound else "degraded",
-            self._curve,
-            (*self._slices.values(), *self._extended()),
-            self.models,
-            skipped | self._model_faults,
-        )
+        self._skipped = skipped
+        status: Status = "live" if sound else "degraded"
+        slices = tuple(self._slices.values())
+        return Calibration(self.underlying, self.book.now, status, self._curve, slices)
 
     def _require_enough(self, evidence: list[Evidence]) -> None:
         priced = sum(len(state.chain.strike) for state in self._evidence.states.values())

@@ -3,7 +3,6 @@
 import json
 from typing import Any
 
-from volfeed.daemon.keys import EntryId
 from volfeed.daemon.store import Store
 
 STAGES = ("filter", "calibrator", "annealer")
@@ -37,6 +36,12 @@ class Board:
             return json.dumps(json.loads(text) | {"status": "stale"}).encode()
         return text
 
+    def alerts(self) -> list[dict[str, Any]]:
+        """The open alerts, oldest first."""
+        stored = (self.store.keys(name)("open_alerts") for name in self.store.underlyings())
+        alerts = [json.loads(text) for key in stored for text in self.store.fields(key).values()]
+        return sorted(alerts, key=lambda alert: (alert["since"], alert["id"]))
+
     def why_unfitted(self, underlying: str) -> str:
         fault = self.store.client.hget(self.store.keys(underlying)("state"), "fault")
         return str(fault.decode()) if fault else "no quotes have been fitted"
@@ -50,7 +55,7 @@ class Board:
         """Seconds that the oldest waiting quote has waited, by stage."""
         keys, now, lags = self.store.keys(underlying), self.store.now(), {}
         for stage in ("filter", "calibrator"):
-            done = EntryId.parse(self.store.client.hget(keys("state"), f"{stage}:done"))
+            done = self.store.done(underlying, stage)
             waiting = self.store.between(keys("raw"), done, None, 1)
             lags[stage] = max(now - waiting[0].id.milliseconds / 1000, 0.0) if waiting else 0.0
         return lags

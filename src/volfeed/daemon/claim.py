@@ -70,7 +70,10 @@ class Claim:
     def admit(self, entries: list[Entry]) -> list[Entry]:
         """The entries just read, after any quotes that a fenced worker took from the group."""
         first = entries[0]
-        if b"count" in first.fields and first.id.serial - count_of(first.fields) > self._read.serial:
+        if (
+            b"count" in first.fields
+            and first.id.serial - count_of(first.fields) > self._read.serial
+        ):
             passed = self.store.between(self.keys(self.stream), self._read, first.id, 1000)
             entries = [entry for entry in passed if entry.id < first.id] + entries
         self._read = entries[-1].id

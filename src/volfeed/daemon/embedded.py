@@ -43,6 +43,17 @@ def socket_url(data_dir: Path) -> str:
     return f"unix://{quote(str(socket_path(data_dir)))}"
 
 
+def find_server(data_dir: Path | None) -> str:
+    """The URL of a running daemon's server. With no folder given, a demo's or a replay's will do."""
+    scratch = sorted(Path(tempfile.gettempdir()).glob(f"{TEMPORARY_PREFIX}*"))
+    for folder in [data_dir] if data_dir else [default_data_dir(), *scratch]:
+        with suppress(OSError):
+            if socket_path(folder).stat().st_uid == os.getuid():
+                return socket_url(folder)
+    place = data_dir or default_data_dir()
+    raise InputError(f"no daemon is running on {place}: give its --data-dir or --redis")
+
+
 class EmbeddedServer:
     def __init__(self, data_dir: Path) -> None:
         self.url = socket_url(data_dir)
@@ -119,7 +130,9 @@ class EmbeddedServer:
         except OSError as error:
             raise InputError(f"cannot keep data in {self._data_dir}: {error.strerror}") from None
         if not _locked(daemon_lock):
-            raise InputError(f"another volfeed is using {self._data_dir}: choose another --data-dir")
+            raise InputError(
+                f"another volfeed is using {self._data_dir}: choose another --data-dir"
+            )
         if self._socket.parent != self._folder:
             self._files.callback(self._remove_socket_folder)
         # The server inherits this lock, so it is held until a killed daemon's server has gone.

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,14 @@ from volfeed.market.quotes import QUOTE, Batch, Kind
 from volfeed.market.reasons import Reason
 from volfeed.market.structures import Leg, Structure
 
+Marker = Literal["begin", "end"]
+
 
 class Update(NamedTuple):
     batch: Batch
     more: bool = False  # the next entry continues this one, so a fit should wait for it
     recorded: bool = False  # a step of a file: fitted on its own, and not held to the wall clock
-    reset: bool = False  # a replay begins, from an empty book
+    marker: Marker | None = None  # a replay begins from an empty book, or a recording ends
 
 
 def pack(update: Update) -> dict[bytes, bytes]:
@@ -28,7 +30,7 @@ def pack(update: Update) -> dict[bytes, bytes]:
         "structures": [asdict(structure) for structure in batch.structures],
         "more": update.more,
         "recorded": update.recorded,
-        "reset": update.reset,
+        "marker": update.marker,
     }
     return {
         b"format": b"%d" % FORMAT,
@@ -49,7 +51,7 @@ def unpack(underlying: str, fields: Mapping[bytes, bytes]) -> Update:
         wild = (records["source"] >= len(sources)) | (records["kind"] > max(Kind))
         if wild.any() or len(batch) != count_of(fields):
             raise ValueError("its records do not match its header")
-        return Update(batch, header["more"], header["recorded"], header["reset"])
+        return Update(batch, header["more"], header["recorded"], header["marker"])
     except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise InputError(f"not an entry of quotes: {type(error).__name__} {error}") from None
 

@@ -4,7 +4,8 @@ import json
 import threading
 import time
 import uuid
-from collections import defaultdict
+from collections import defaultdict, deque
+from contextlib import suppress
 from itertools import chain
 
 import redis
@@ -12,7 +13,7 @@ import structlog
 
 from volfeed.config.settings import Settings
 from volfeed.daemon import metrics
-from volfeed.daemon.entries import Update, pack
+from volfeed.daemon.entries import Marker, Update, pack
 from volfeed.daemon.keys import UNKNOWN, EntryId, registry_key
 from volfeed.daemon.store import Store
 from volfeed.daemon.writes import MAX_QUOTE_ENTRIES, MAX_REJECTED_ENTRIES, RUN_COMMANDS, Writes
@@ -21,6 +22,7 @@ from volfeed.market.reasons import Reason
 
 ENTRY_QUOTES = 5000
 _FAULTS_SHOWN = 20
+_IN_FLIGHT = 40  # entries of a recording
 
 _log = structlog.get_logger()
 
@@ -67,7 +69,9 @@ class Inlet:
         self._producer, self._serial = f"producer:{uuid.uuid4().hex}", 0
         self._lock = threading.Lock()
         self._registered: dict[str, float] = {}
-        self.sent: dict[str, EntryId] = {}  # each underlying's last entry
+        self._unread: dict[str, deque[EntryId]] = defaultdict(deque)  # of a recording
+        self.sent: set[str] = set()  # the underlyings
+        self.waited = 0.0  # seconds for which the calibrator has taken nothing of a recording
 
     def put(
         self, parsed: Parsed, origin: str, *, recorded: bool = False, more: bool = False
@@ -83,8 +87,11 @@ class Inlet:
                     faults = [Malformed(0, cause)]
                     self._refuse(UNKNOWN, Reason.OVER_LIMIT, len(batch), faults, origin, deadline)
                     continue
-                for start in range(0, len(batch), ENTRY_QUOTES):
-                    part = batch.part(start, start + ENTRY_QUOTES)
+                size = min(ENTRY_QUOTES, self._settings.redis.max_stream_quotes // 4)
+                for start in range(0, len(batch), size):
+                    if recorded:
+                        self.wait_for_room(batch.underlying)
+                    part = batch.part(start, start + size)
                     update = Update(part, more or start + len(part) < len(batch), recorded)
                     writes = Writes(self._store.keys(batch.underlying))
                     writes.count(metrics.RECEIVED, len(part))
@@ -97,9 +104,23 @@ class Inlet:
                 self._refuse(underlying, Reason.MALFORMED, len(faults), faults, origin, deadline)
         return refused
 
-    def reset(self, underlying: str) -> None:
-        """Have the underlying's book emptied, for a replay."""
-        update = Update(Batch(underlying, blank_records(0), ()), True, True, True)
+    def wait_for_room(self, underlying: str, entries: int = _IN_FLIGHT) -> None:
+        """Hold a recording back until the calibrator is this close, so that nothing is shed."""
+        unread, started = self._unread[underlying], time.monotonic()
+        quotes = self._settings.redis.max_stream_quotes // 2
+        while unread and (len(unread) > entries or unread[-1].serial - unread[0].serial > quotes):
+            with suppress(redis.RedisError):
+                done = self._store.done(underlying, "calibrator")
+                while unread and unread[0] <= done:
+                    unread.popleft()
+                    started = time.monotonic()
+            self.waited = time.monotonic() - started
+            if self._stop.wait(0.01):
+                break
+        self.waited = 0.0
+
+    def mark(self, underlying: str, marker: Marker) -> None:
+        update = Update(Batch(underlying, blank_records(0), ()), True, True, marker)
         deadline = time.monotonic() + self._patience
         with self._lock:
             if self._register(underlying, deadline):
@@ -147,7 +168,9 @@ class Inlet:
         arguments = [self._serial, len(update.batch) if update else 0, *bounds, *entry, *commands]
         last = self._call(_APPEND, keys, arguments, deadline)
         if update:
-            self.sent[underlying] = EntryId.parse(last)
+            self.sent.add(underlying)
+            if update.recorded:
+                self._unread[underlying].append(EntryId.parse(last))
 
     def _call(self, script: str, keys: list[str], arguments: object, deadline: float) -> bytes:
         pause = 0.02

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
+from volfeed.market.alert_rules import RULES
 from volfeed.market.reasons import REJECTIONS
 
 BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, math.inf)
@@ -50,7 +51,10 @@ FAULTS = Metric(
     {"kind": ("entry", "fit")},
 )
 LAG = Metric(
-    "stream_lag_seconds", "gauge", "Age of the oldest entry that a stage has yet to take", {"stage": ()}
+    "stream_lag_seconds",
+    "gauge",
+    "Age of the oldest entry that a stage has yet to take",
+    {"stage": ()},
 )
 LATENCY = Metric(
     "quote_to_publish_seconds", "histogram", "From a quote's arrival in Redis to its surface"
@@ -69,3 +73,18 @@ ANNEALINGS = Metric(
     {"outcome": ("adopted", "discarded", "failed")},
 )
 ANNEALING_TIME = Metric("annealing_seconds", "histogram", "Time for one global search")
+ALERTS = Metric(
+    "alerts_raised_total",
+    "counter",
+    "Alerts that have fired",
+    {"rule": tuple(rule for rules in RULES.values() for rule in rules)},
+)
+OPEN_ALERTS = Metric("alerts_open", "gauge", "Alerts that are firing", {"type": (), "rule": ()})
+DRIFT = Metric("drift_score", "gauge", "A drift detector's score, which fires at 1", {"rule": ()})
+MARKET = Metric("market_vol", "gauge", "A constant-maturity volatility figure", {"gauge": ()})
+DELIVERIES = Metric(
+    "alert_deliveries_total",
+    "counter",
+    "Alerts sent to receivers or given up on, and attempts that will be repeated",
+    {"outcome": ("sent", "retried", "dropped")},
+)

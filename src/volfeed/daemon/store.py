@@ -47,17 +47,18 @@ class Store:
         parts = urlsplit(self.url)
         return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
 
-    def check(self) -> None:
+    def check(self, writing: bool = True) -> None:
         """Raise `InputError` unless the server answers, and holds a format that we can read."""
         try:
             version = str(self.client.info("server")["redis_version"])
-            self.client.set(format_key(self.prefix), FORMAT, nx=True)
+            if writing:
+                self.client.set(format_key(self.prefix), FORMAT, nx=True)
             stored = self.client.get(format_key(self.prefix))
         except (redis.RedisError, TypeError) as error:
             raise InputError(f"cannot use Redis at {self.address}: {error}") from None
         if int(version.split(".")[0]) < _OLDEST_SERVER:
             raise InputError(f"Redis at {self.address} is {version}: 7.0 or later is needed")
-        if stored != b"%d" % FORMAT:
+        if stored not in (None, b"%d" % FORMAT):
             raise InputError(
                 f"Redis at {self.address} holds format {stored.decode(errors='replace')[:20]}, "
                 f"and this release reads format {FORMAT}: upgrade volfeed"
@@ -77,6 +78,10 @@ class Store:
     def workers(self, group: str) -> list[str]:
         found = self.client.zrangebyscore(workers_key(self.prefix, group), self.now(), "+inf")
         return sorted(name.decode() for name in found)
+
+    def done(self, underlying: str, group: str) -> EntryId:
+        """The last entry that a stage has dealt with."""
+        return EntryId.parse(self.client.hget(self.keys(underlying)("state"), f"{group}:done"))
 
     def fields(self, key: str) -> dict[str, bytes]:
         return {name.decode(): value for name, value in self.client.hgetall(key).items()}

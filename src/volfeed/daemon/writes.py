@@ -35,6 +35,7 @@ end
 
 MAX_QUOTE_ENTRIES = 20_000  # a stream of very small batches is bounded by this instead
 MAX_REJECTED_ENTRIES = 500
+MAX_ALERT_ENTRIES = 10_000
 
 
 class Writes:

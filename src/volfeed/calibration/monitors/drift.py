@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from volfeed.calibration.annealing import Contest
-from volfeed.calibration.engine import Calibration, Engine
+from volfeed.calibration.engine import Engine
 from volfeed.calibration.monitors import gauges
 from volfeed.calibration.monitors.detector import Detector
 from volfeed.calibration.monitors.ledger import Ledger
@@ -53,15 +53,16 @@ class DriftMonitor:
         detectors = {name: Detector(**state) for name, state in saved["detectors"].items()}
         self._state = _State(**saved | {"detectors": detectors})
 
-    def review(self, calibration: Calibration) -> None:
-        state, now, step = self._state, calibration.now, int(self._rules.sample_seconds * SECOND)
-        if now // step == state.sampled // step or not self._engine.fits:
+    def review(self) -> None:
+        state, now = self._state, self._engine.book.now
+        step = max(int(self._rules.sample_seconds * SECOND), 1)
+        if now // step == state.sampled // step:
             return
         if state.sampled and now - state.sampled > _NEW_DAY:
             self._begin_day()
         self._weight = min(max((now - state.sampled) / step, 1.0), 1.5)
         state.began, state.sampled = state.began or now, now
-        surface = calibration.surface
+        surface = self._engine.calibration().surface
         self.market = gauges.market_gauges(surface)
         self._watch_market(now)
         self._watch_fit(now)

@@ -112,9 +112,17 @@ def cheaper_covers(strike: Floats, price: Floats, slope: float, fee: float, leas
             if price[i, bid] - price[i, ask] - 2 * fee > least:
                 a, b, rule, cost = i, i, CROSSED, price[i, ask]
             elif below < i:
-                a, b, cost = below, below, price[below, ask] + from_below * (strike[i] - strike[below])
+                a, b, cost = (
+                    below,
+                    below,
+                    price[below, ask] + from_below * (strike[i] - strike[below]),
+                )
             elif above > i:
-                a, b, cost = above, above, price[above, ask] + from_above * (strike[above] - strike[i])
+                a, b, cost = (
+                    above,
+                    above,
+                    price[above, ask] + from_above * (strike[above] - strike[i]),
+                )
             elif a < i < b:
                 share, rule = (strike[b] - strike[i]) / (strike[b] - strike[a]), BUTTERFLY
                 cost = share * price[a, ask] + (1 - share) * price[b, ask]
@@ -123,7 +131,15 @@ def cheaper_covers(strike: Floats, price: Floats, slope: float, fee: float, leas
             edge = price[i, bid] - cost - 2 * fee
             if edge > least:
                 row = found[count]
-                row[0], row[1], row[2], row[3], row[4], row[5], row[6] = rule, bid, i, a, b, share, edge
+                row[0], row[1], row[2], row[3], row[4], row[5], row[6] = (
+                    rule,
+                    bid,
+                    i,
+                    a,
+                    b,
+                    share,
+                    edge,
+                )
                 count += 1
     return found[:count]
 
@@ -155,8 +171,13 @@ def cheaper_later(
             share = (far_strike[b] - x * far_forward) / width
             cost = (share * far_price[a, ask] + (1 - share) * far_price[b, ask]) / far_unit
             # An error in either forward moves the price by its delta, which this slope bounds.
-            delta = cost + x * abs(far_price[b, ask] - far_price[a, ask]) / width * far_forward / far_unit
-            edge = price[i, bid] - (cost * (1 + price_doubt) + delta * forward_doubt) * unit - 2 * fee
+            delta = (
+                cost
+                + x * abs(far_price[b, ask] - far_price[a, ask]) / width * far_forward / far_unit
+            )
+            edge = (
+                price[i, bid] - (cost * (1 + price_doubt) + delta * forward_doubt) * unit - 2 * fee
+            )
             if edge > best[5]:
                 best = (bid, i, a, b, share, edge)
     return best

@@ -4,16 +4,11 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
+from volfeed.market.alert_rules import RULES
 from volfeed.market.instants import to_iso
 
 Alert = dict[str, Any]
 
-RULES = {
-    "parity": ("box", "conversion", "reversal"),
-    "arbitrage": ("vertical", "butterfly", "calendar", "crossed"),
-    "drift": ("fit_quality", "parameter_wander", "parameter_pinned", "better_basin", "market_shift"),
-    "stale": ("silent_feed", "silent_expiry"),
-}
 _TYPES = {rule: kind for kind, rules in RULES.items() for rule in rules}
 
 

@@ -118,7 +118,10 @@ def _ranges(
         elif style == AMERICAN_ON_SPOT:  # S - dividends - K <= C - P <= S - D K
             sell -= k * max(1 - discounts[0], 0.0)
             buy += dividends + k * max(discounts[1] - 1, 0.0)
-        low[i], high[i] = sell if sell > -math.inf else -math.inf, buy if buy < math.inf else math.inf
+        low[i], high[i] = (
+            sell if sell > -math.inf else -math.inf,
+            buy if buy < math.inf else math.inf,
+        )
     floor, cap = -math.inf, math.inf
     for i in range(n + 1):
         floor, cap = max(floor, low[i] + slope * strike[i]), min(cap, high[i] + slope * strike[i])
@@ -143,7 +146,12 @@ def forward_of(level: float, terms: Terms) -> float:
 
 
 def violations(
-    ladder: Ladder, rows: Records, ranges: Ranges, terms: Terms, known: Collection[float], least: float
+    ladder: Ladder,
+    rows: Records,
+    ranges: Ranges,
+    terms: Terms,
+    known: Collection[float],
+    least: float,
 ) -> dict[float, Trade]:
     """One trade for each bad strike, against its best sound partner; under 0 for the underlier.
 
@@ -166,7 +174,9 @@ def violations(
         ratio = unit[bad] / unit[partner]
         orders += _orders(ladder, rows, terms, partner, -side * ratio)
         sells_options = (side < 0) == (partner == last)
-        rule = "box" if last not in (bad, partner) else "conversion" if sells_options else "reversal"
+        rule = (
+            "box" if last not in (bad, partner) else "conversion" if sells_options else "reversal"
+        )
         at = float(strike[partner if bad == last else bad])
         trades[float(names[bad])] = Trade(
             rule, terms.expiry, at, float(edge), orders, forward_of(level, terms)
@@ -200,7 +210,9 @@ def _conflicts(
     return found[:count]
 
 
-def _orders(ladder: Ladder, rows: Records, terms: Terms, at: int, amount: float) -> tuple[Order, ...]:
+def _orders(
+    ladder: Ladder, rows: Records, terms: Terms, at: int, amount: float
+) -> tuple[Order, ...]:
     amount = float(amount)
     if at == len(ladder.strike):
         assert terms.underlier is not None

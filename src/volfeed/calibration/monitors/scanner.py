@@ -40,7 +40,9 @@ class Scanner:
         self._calendars: dict[int, Trade] = {}
         self._rates: dict[int, tuple[float, float]] = {}
 
-    def scan(self, book: Book, changed: Collection[int], known: Collection[Key]) -> dict[Key, Trade]:
+    def scan(
+        self, book: Book, changed: Collection[int], known: Collection[Key]
+    ) -> dict[Key, Trade]:
         """`changed` holds the expiry of each quote since the last scan; `known`, what was bad."""
         live = book.heard_at >= book.now - int(self._rules.source_silence_seconds * SECOND)
         oldest = book.now - int(self._rules.max_quote_age_seconds * SECOND)

@@ -6,7 +6,7 @@ from volfeed.calibration.annealing import Contest
 from volfeed.calibration.engine import Calibration, Engine
 from volfeed.calibration.monitors.arbitrage import ArbitrageMonitor
 from volfeed.calibration.monitors.drift import TRIGGERS, DriftMonitor
-from volfeed.calibration.monitors.ledger import Ledger
+from volfeed.calibration.monitors.ledger import Alert, Ledger
 from volfeed.calibration.monitors.silence import SilenceMonitor
 from volfeed.market.arrays import Codes, Floats
 from volfeed.market.quotes import Batch
@@ -18,12 +18,23 @@ class Watch:
         book, spec, settings = engine.book, engine.spec, engine.settings
         self.arbitrage = ArbitrageMonitor(book, spec, settings, self.ledger)
         self.drift = DriftMonitor(engine, self.ledger)
-        self.silence = SilenceMonitor(book, spec, self.ledger, settings.drift.expiry_silence_seconds)
+        self.silence = SilenceMonitor(
+            book, spec, self.ledger, settings.drift.expiry_silence_seconds
+        )
 
     @property
     def troubles(self) -> frozenset[str]:
         """The ids of the open alerts that call for annealing."""
         return frozenset(self.ledger.open[r]["id"] for r in TRIGGERS if r in self.ledger.open)
+
+    def resume(self, alerts: dict[str, Alert]) -> None:
+        """Take over these open alerts after a restart, and end those that nothing watches now."""
+        self.ledger.open, settings = alerts, self.engine.settings
+        watched = {"drift": settings.drift.enabled, "stale": True}
+        for key, alert in list(alerts.items()):
+            if not watched.get(alert["type"], settings.parity.enabled):
+                self.ledger.resolve(key, self.engine.book.now)
+        self.arbitrage.resume()
 
     def apply(self, batch: Batch, snapshot: bool = False) -> Codes:
         """Take in screened quotes. A snapshot's rows are one state, whatever their times."""
@@ -36,29 +47,29 @@ class Watch:
         if self.engine.settings.parity.enabled:
             self.arbitrage.conclude(snapshot)
 
-    def calibrate(self, refit_models: bool = True) -> Calibration:
-        """As the engine's. Without `refit_models`, follow it with `refit_models`."""
-        engine = self.engine
-        if not engine.settings.parity.persistence_seconds:
+    def calibrate(self) -> Calibration:
+        self.fit_surface()
+        self.refit_models()
+        return self.calibration()
+
+    def fit_surface(self) -> None:
+        if not self.engine.settings.parity.persistence_seconds:
             self.conclude(False)
-        calibration = engine.calibrate(refit_models)
-        self.silence.review([piece.expiry for piece in calibration.slices])
-        if refit_models:
-            self._review_drift()
-        if silent := self.silence.silent_expiries:
-            return replace(calibration, status="stale", silent=silent)
-        return calibration
+        self.engine.fit_surface()
+        if self.engine.fits:
+            self.silence.review(self.engine.fits)
 
     def refit_models(self) -> None:
         self.engine.refit_models()
-        self._review_drift()
+        if self.engine.settings.drift.enabled and self.engine.fits:
+            self.drift.review()
+
+    def calibration(self) -> Calibration:
+        calibration, silent = self.engine.calibration(), self.silence.silent_expiries
+        return replace(calibration, status="stale", silent=silent) if silent else calibration
 
     def consider(self, candidate: Floats) -> Contest:
         contest = self.engine.consider(candidate)
         if self.engine.settings.drift.enabled:
             self.drift.note_contest(contest)
         return contest
-
-    def _review_drift(self) -> None:
-        if self.engine.settings.drift.enabled and self.engine.latest:
-            self.drift.review(self.engine.latest)

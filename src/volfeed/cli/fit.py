@@ -1,0 +1,64 @@
+"""`volfeed fit`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from volfeed.cli.options import AsOf, Config, Json, Underlying
+from volfeed.config.loading import load_settings
+
+if TYPE_CHECKING:
+    from volfeed.api.result import Result
+
+_ALERTS_SHOWN = 10
+_ROW = "{:<17} {:>8} {:>11} {:>8} {:>7} {:>6} {:>8} {:>7} {:>9}"
+
+
+def fit(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A chain, or a stream of quotes.")],
+    as_json: Json = False,
+    underlying: Underlying = None,
+    as_of: AsOf = None,
+    config: Config = None,
+) -> None:
+    """Fit one chain, with no server. Print a table, or the surface document."""
+    from volfeed.api import calibrator
+
+    result = calibrator.fit(file, underlying=underlying, as_of=as_of, config=load_settings(config))
+    print(json.dumps(result.to_document()) if as_json else _table(result))
+
+
+def _table(result: "Result") -> str:
+    document = result.to_document()
+    headings = "days", "forward", "discount", "atm vol", "quotes", "rejected", "inside", "error bar"
+    lines = [
+        f"{document['underlying']} as of {document['as_of']} ({document['status']})",
+        _ROW.format("expiry (UTC)", *headings),
+    ]
+    for expiry in document["expiries"]:
+        quality = expiry["quality"]
+        lines.append(
+            _ROW.format(
+                expiry["expiry"][:16].replace("T", " "),
+                f"{expiry['years'] * 365:.2f}",
+                f"{expiry['forward']:,.2f}",
+                f"{expiry['discount']:.5f}",
+                f"{expiry['atm_vol']:.2%}",
+                quality["quotes"],
+                quality["rejected"],
+                "-" if quality["inside"] is None else f"{quality['inside']:.1%}",
+                f"{quality['vol_error_bar']:.2%}",
+            )
+        )
+    for name, model in result.models.items():
+        params = ", ".join(f"{key} {value:.4g}" for key, value in model.params.items())
+        lines.append(f"{name}: {params}; error {model.error:.2%} on {model.quotes:,} quotes")
+    if counts := result.quotes["rejected"].value_counts().to_dict():
+        lines.append("rejected: " + ", ".join(f"{n:,} {reason}" for reason, n in counts.items()))
+    lines += [f"left out {what}: {why}" for what, why in result.skipped.items()]
+    lines += [f"alert: {alert['message']}" for alert in result.alerts[:_ALERTS_SHOWN]]
+    if len(result.alerts) > _ALERTS_SHOWN:
+        lines.append(f"and {len(result.alerts) - _ALERTS_SHOWN} more alerts")
+    return "\n".join(lines)

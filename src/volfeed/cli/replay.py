@@ -1,0 +1,78 @@
+"""`volfeed replay`."""
+
+import json
+import math
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from volfeed.cli.options import AsOf, Config, DataDir, Json, Port, Redis, Underlying, settings_from
+from volfeed.cli.running import redis_at_hand, scratch_data, stop_on_signals
+from volfeed.config.sources import FileSource
+from volfeed.errors import InputError
+
+_ALERTS_SHOWN = 20
+
+
+def replay(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Merged by time.")],
+    speed: Annotated[
+        float | None, typer.Option(help="Times real time. Flat out by default.")
+    ] = None,
+    as_json: Json = False,
+    underlying: Underlying = None,
+    as_of: AsOf = None,
+    config: Config = None,
+    port: Port = None,
+    data_dir: DataDir = None,
+    redis: Redis = None,
+) -> None:
+    """Take files of quotes through the whole pipeline."""
+    stop = stop_on_signals()
+    from volfeed.daemon.app import ROLES, Daemon
+    from volfeed.daemon.logs import configure_logs
+    from volfeed.daemon.replay import Replay
+    from volfeed.daemon.sources import Recording
+
+    if speed is not None and not 0 < speed < math.inf:
+        raise InputError(f"--speed must be above 0, not {speed:g}")
+    source = FileSource(type="file", path=files[0], underlying=underlying, as_of=as_of, speed=speed)
+    with ExitStack() as held, redis_at_hand():
+        settings = held.enter_context(scratch_data(settings_from(config, port, data_dir, redis)))
+        configure_logs(settings.log)
+        recording = Recording(files, source, settings, held)
+        daemon = held.enter_context(Daemon(settings, stop, [r for r in ROLES if r != "adapters"]))
+        rows = TextColumn("{task.fields[rows]:,} rows")
+        columns = BarColumn(), TaskProgressColumn(), rows, TimeElapsedColumn()
+        with Progress(*columns, console=Console(stderr=True)) as bar:
+            task = bar.add_task("", total=1.0, rows=0)
+            account = Replay(daemon, recording).run(
+                lambda share, rows: bar.update(task, completed=share, rows=rows)
+            )
+    print(json.dumps(account) if as_json else _in_words(account))
+
+
+def _in_words(account: dict[str, Any]) -> str:
+    rejected, alerts = account["rejected"], account["alerts"]
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in rejected.items())
+    lines = [
+        f"read      {account['read']:,}" + ("" if account["complete"] else " (stopped early)"),
+        f"accepted  {account['accepted']:,}",
+        f"rejected  {sum(rejected.values()):,}" + (f" ({reasons})" if reasons else ""),
+        f"surfaces  {account['surfaces']:,}",
+    ]
+    for name, latest in account["latest"].items():
+        lines.append(
+            f"  {name} as of {latest['as_of']}: {latest['expiries']} expiries, front forward "
+            f"{latest['front']['forward']:,.2f}, at-the-money vol {latest['front']['atm_vol']:.2%}"
+        )
+    lines += [f"  {name} has no surface: {why}" for name, why in account["unfitted"].items()]
+    lines.append(f"alerts    {len(alerts):,}")
+    lines += [f"  {alert['since']} {alert['message']}" for alert in alerts[:_ALERTS_SHOWN]]
+    if len(alerts) > _ALERTS_SHOWN:
+        lines.append("  --json lists them all")
+    return "\n".join(lines)

@@ -1,0 +1,81 @@
+"""The calibrator's state at one entry of `clean`. Recovery loads it, and reads on from there."""
+
+import json
+from contextlib import suppress
+from dataclasses import asdict
+
+import numpy as np
+import structlog
+
+from volfeed.calibration.document import model_fit
+from volfeed.calibration.engine import Engine
+from volfeed.calibration.monitors.watch import Watch
+from volfeed.config.settings import Settings
+from volfeed.daemon.claim import Claim
+from volfeed.daemon.entries import Update, pack, unpack
+from volfeed.daemon.keys import EntryId
+from volfeed.errors import InputError
+from volfeed.market.quotes import Batch, copied
+
+_log = structlog.get_logger()
+
+
+def save(watch: Watch, at: EntryId) -> dict[bytes, bytes]:
+    engine, book = watch.engine, watch.engine.book
+    quotes = Batch(engine.underlying, book.rows, (*book.sources,), (*book.structures.values(),))
+    state = {
+        "now": book.now,
+        "heard_at": book.heard_at.tolist(),
+        "shows_sides": book.shows_sides.tolist(),
+        "level_expiry": book.level_expiry,
+        "level_times": book.history.times.tolist(),
+        "levels": book.history.levels.tolist(),
+        "models": {name: asdict(fit) for name, fit in engine.models.items()},
+        "drift": watch.drift.saved(),
+    }
+    return pack(Update(quotes)) | {b"at": str(at).encode(), b"state": json.dumps(state).encode()}
+
+
+def load(watch: Watch, fields: dict[bytes, bytes]) -> EntryId:
+    """Fill a new watch, and return the last entry that it then reflects."""
+    engine, book = watch.engine, watch.engine.book
+    quotes = unpack(engine.underlying, fields).batch
+    try:
+        state = json.loads(fields[b"state"])
+        book.restore(copied(quotes.records))
+        book.sources = list(quotes.sources)
+        book.structures = {structure.key: structure for structure in quotes.structures}
+        book.now, book.level_expiry = state["now"], state["level_expiry"]
+        book.heard_at[:], book.shows_sides[:] = state["heard_at"], state["shows_sides"]
+        book.history.extend(np.array(state["level_times"], np.int64), np.array(state["levels"]))
+        saved = state["models"]
+        engine.models = {n: model_fit(saved[n]) for n in engine.settings.models if n in saved}
+        if engine.settings.drift.enabled:
+            watch.drift.resume(state["drift"])
+        return EntryId.parse(fields[b"at"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"not a checkpoint: {type(error).__name__} {error}") from None
+
+
+def recover(claim: Claim, settings: Settings) -> Watch:
+    """The watch as the last commit left it. A damaged checkpoint costs only the older quotes."""
+    store, keys, underlying = claim.store, claim.keys, claim.underlying
+    watch, at = new_watch(underlying, settings), EntryId()
+    if fields := store.client.hgetall(keys("checkpoint")):
+        try:
+            at = load(watch, fields)
+        except InputError as error:
+            _log.error("the checkpoint is passed over", underlying=underlying, cause=str(error))
+            watch = new_watch(underlying, settings)
+    while at < claim.done and (entries := store.between(keys("clean"), at, claim.done, 200)):
+        for entry in entries:
+            with suppress(InputError):  # it was reported when it was first read
+                watch.engine.apply(unpack(underlying, entry.fields).batch)
+        at = entries[-1].id
+    watch.engine.book.settle()
+    watch.resume({k: json.loads(v) for k, v in store.fields(keys("open_alerts")).items()})
+    return watch
+
+
+def new_watch(underlying: str, settings: Settings) -> Watch:
+    return Watch(Engine(underlying, settings.spec(underlying), settings.calibration(underlying)))

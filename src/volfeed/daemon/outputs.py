@@ -1,0 +1,97 @@
+"""What the calibrator writes: surfaces, alerts, rejected quotes, and the metrics of each."""
+
+from collections import Counter
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import structlog
+from pydantic_core import to_json
+
+from volfeed.calibration.monitors.ledger import Alert, Ledger
+from volfeed.calibration.monitors.watch import Watch
+from volfeed.daemon import metrics
+from volfeed.daemon.entries import Update, pack
+from volfeed.daemon.writes import MAX_ALERT_ENTRIES, MAX_REJECTED_ENTRIES, Writes
+from volfeed.market.alert_rules import RULES
+from volfeed.market.quotes import Batch
+from volfeed.market.reasons import Reason
+
+_REJECTED_SHOWN = 500  # of one batch; all of them are counted
+
+_log = structlog.get_logger()
+
+
+def write_surface(writes: Writes, document: dict[str, Any], most: int) -> None:
+    text = to_json(document, inf_nan_mode="null")
+    qualities = [expiry["quality"] for expiry in document["expiries"]]
+    quotes, rejected, two_sided = (
+        sum(quality[name] for quality in qualities) for name in ("quotes", "rejected", "two_sided")
+    )
+    inside = _mean(qualities, "inside") if two_sided else np.nan
+    front = document["expiries"][0]
+    summary = {
+        **{name: document[name] for name in ("underlying", "sequence", "as_of", "published_at")},
+        **{name: document[name] for name in ("status", "spot")},
+        "expiries": len(qualities),
+        "front": {name: front[name] for name in ("expiry", "forward", "atm_vol")},
+        "inside": inside,
+        "models": document["models"],
+    }
+    writes.append("surfaces", {b"json": text}, most)
+    writes.command("SET", "latest", text)
+    writes.note(sequence=document["sequence"], summary=to_json(summary, inf_nan_mode="null"))
+    writes.count(metrics.PUBLISHED)
+    writes.gauge(metrics.INSIDE, inside)
+    writes.gauge(metrics.REJECTED_SHARE, rejected / max(quotes + rejected, 1))
+    writes.gauge(metrics.ERROR, _mean(qualities, "rms_vol_error", 2) ** 0.5, "surface")
+    for model, fit in document["models"].items():
+        writes.gauge(metrics.ERROR, fit["error"], model)
+        for name, value in fit["params"].items():
+            writes.gauge(metrics.PARAMETER, value, model, name)
+
+
+def write_rejected(writes: Writes, refused: Batch) -> None:
+    if not len(refused):
+        return
+    for reason, count in Counter(refused.reasons.tolist()).items():
+        writes.count(metrics.REJECTED, count, Reason(reason).label)
+    writes.append("rejected", pack(Update(refused.part(0, _REJECTED_SHOWN))), MAX_REJECTED_ENTRIES)
+
+
+def write_alerts(writes: Writes, changes: list[tuple[str, Alert]], ledger: Ledger) -> None:
+    for key, alert in changes:
+        text = to_json(alert, inf_nan_mode="null")
+        writes.append("alerts", {b"json": text}, MAX_ALERT_ENTRIES)
+        if alert["state"] == "firing":
+            writes.command("HSET", "open_alerts", key, text)
+            writes.count(metrics.ALERTS, 1, alert["rule"])
+        else:
+            writes.command("HDEL", "open_alerts", key)
+    counts = Counter(alert["rule"] for alert in ledger.open.values())
+    for kind, rules in RULES.items():
+        for rule in rules:
+            writes.gauge(metrics.OPEN_ALERTS, counts[rule], kind, rule)
+
+
+def write_drift(writes: Writes, watch: Watch) -> None:
+    for rule, score in watch.drift.scores.items():
+        writes.gauge(metrics.DRIFT, score, rule)
+    for name, value in watch.drift.market.items():
+        writes.gauge(metrics.MARKET, value, name)
+
+
+def write_checkpoint(writes: Writes, fields: dict[bytes, bytes]) -> None:
+    writes.command("HSET", "checkpoint", *chain(*fields.items()))
+
+
+def log_alerts(changes: list[tuple[str, Alert]]) -> None:
+    for _, alert in changes:
+        say = _log.warning if alert["state"] == "firing" else _log.info
+        say(f"alert {alert['state']}", **{n: alert[n] for n in ("id", "type", "message")})
+
+
+def _mean(qualities: list[dict[str, Any]], name: str, power: int = 1) -> float:
+    known = [(q[name] ** power, q["two_sided"]) for q in qualities if q[name] is not None]
+    total = sum(weight for _, weight in known)
+    return float(sum(value * weight for value, weight in known) / total) if total else np.nan

@@ -1,0 +1,74 @@
+"""The daemon's worker processes: started, started again when they die, and stopped."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import structlog
+
+from volfeed.config.settings import Settings
+
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_LONGEST_PAUSE, _HEALTHY_SECONDS, _STOP_SECONDS = 10.0, 30.0, 7.0
+
+_log = structlog.get_logger()
+
+
+class Worker:
+    def __init__(self, role: str, settings: Settings, url: str) -> None:
+        self.role = role
+        self.failures = 0  # in a row
+        # Secrets go through the pipe, where other users cannot see them.
+        table = settings.model_dump(
+            mode="json",
+            exclude_unset=True,
+            exclude={"redis": {"url"}, "receivers": True, "sources": True},
+        )
+        self._orders = json.dumps({"settings": table, "url": url}).encode() + b"\n"
+        self._start()
+
+    @property
+    def running(self) -> bool:
+        return self._process.poll() is None
+
+    def supervise(self) -> None:
+        now = time.monotonic()
+        if self.running:
+            return
+        if self._restart_at is None:
+            self.failures = 1 + self.failures * (now - self._started < _HEALTHY_SECONDS)
+            self._restart_at = now + min(0.25 * 2 ** min(self.failures - 1, 8), _LONGEST_PAUSE)
+            _log.error("a worker died", role=self.role, status=self._process.returncode)
+        elif now >= self._restart_at:
+            self.dismiss()
+            self._start()
+
+    def dismiss(self) -> None:
+        """Ask it to save its state and go."""
+        assert self._process.stdin is not None
+        with suppress(OSError):
+            self._process.stdin.close()
+
+    def wait(self) -> None:
+        try:
+            self._process.wait(_STOP_SECONDS)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+
+    def _start(self) -> None:
+        self._started = time.monotonic()
+        self._restart_at: float | None = None
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "volfeed.daemon.worker", self.role],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            env=os.environ | _ONE_THREAD,
+        )
+        assert self._process.stdin is not None
+        with suppress(OSError):  # it has died already, which `supervise` will see
+            self._process.stdin.write(self._orders)
+            self._process.stdin.flush()

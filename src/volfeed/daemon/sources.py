@@ -1,0 +1,100 @@
+"""The configured sources, each feeding the inlet from a thread of its own."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+import structlog
+
+from volfeed.adapters import cells
+from volfeed.adapters.files.reader import read_file
+from volfeed.adapters.files.steps import Piece, in_steps
+from volfeed.adapters.files.text import TextFile
+from volfeed.adapters.simulator.market import SimulatedMarket
+from volfeed.adapters.table import Context
+from volfeed.config.settings import Settings
+from volfeed.config.sources import FileSource, SimulatorSource, Source
+from volfeed.daemon.inlet import Inlet
+from volfeed.errors import InputError
+from volfeed.market.instants import SECOND
+from volfeed.market.quotes import Parsed
+
+Feed = Callable[[Inlet, threading.Event], None]
+
+_log = structlog.get_logger()
+
+
+def open_source(source: Source, settings: Settings, files: ExitStack) -> Feed:
+    """Whatever can be found wrong with a source before the daemon starts is found here."""
+    if isinstance(source, SimulatorSource):
+        return partial(_simulate, source, settings)
+    return Recording([source.path], source, settings, files).feed
+
+
+def _simulate(
+    source: SimulatorSource, settings: Settings, inlet: Inlet, stop: threading.Event
+) -> None:
+    _log.info("these quotes are simulated", underlyings=list(source.underlyings))
+    markets = [
+        SimulatedMarket(name, settings.spec(name), source, time.time_ns())
+        for name in source.underlyings
+    ]
+    while not stop.wait(source.step_seconds - time.time() % source.step_seconds):
+        for market in markets:
+            inlet.put(Parsed([market.step(time.time_ns() // 1000 * 1000).batch], []), source.name)
+
+
+class Recording:
+    """Files, fed in steps of event time no faster than the calibrator takes them."""
+
+    def __init__(
+        self, paths: Iterable[Path], source: FileSource, settings: Settings, files: ExitStack
+    ) -> None:
+        cells.check_as_of(source.as_of)
+        context = Context(settings.spec, source.name, source.underlying, source.as_of)
+        self._files = [files.enter_context(TextFile(path)) for path in paths]
+        readers = [
+            (str(file.path), map(self._tally, read_file(file, context))) for file in self._files
+        ]
+        self._pieces = in_steps(readers, max(int(settings.replay.fit_seconds * SECOND), 1))
+        self._speed = source.speed
+        self._start: tuple[int, float] | None = None
+        self.rows = self._parsed = 0
+
+    @property
+    def share_done(self) -> float:
+        """Of the bytes read so far, the share whose rows have been fed."""
+        size = sum(file.size for file in self._files)
+        read = sum(file.position for file in self._files) / size if size else 0.0
+        return read * self.rows / max(self._parsed, 1)
+
+    def feed(self, inlet: Inlet, stop: threading.Event, afresh: bool = False) -> None:
+        """With `afresh`, each underlying starts from an empty book."""
+        begun: set[str] = set()
+        for piece in self._pieces:
+            for batch in piece.parsed.batches:
+                if afresh and batch.underlying not in begun:
+                    inlet.mark(batch.underlying, "begin")
+                begun.add(batch.underlying)
+                stop.wait(self._early_by(piece))
+            if stop.is_set():
+                return
+            inlet.put(piece.parsed, piece.origin, recorded=True, more=piece.more)
+            self.rows += piece.parsed.rows
+        if not self.rows:
+            raise InputError(f"{', '.join(str(f.path) for f in self._files)}: there are no quotes")
+        for underlying in begun:
+            inlet.mark(underlying, "end")
+
+    def _tally(self, parsed: Parsed) -> Parsed:
+        self._parsed += parsed.rows
+        return parsed
+
+    def _early_by(self, piece: Piece) -> float:
+        if self._speed is None:
+            return 0.0
+        first, started = self._start = self._start or (piece.time, time.monotonic())
+        return max(started + (piece.time - first) / SECOND / self._speed - time.monotonic(), 0.0)

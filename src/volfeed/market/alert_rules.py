@@ -1,0 +1,14 @@
+"""The closed list of alerts: each type, and its rules."""
+
+RULES = {
+    "parity": ("box", "conversion", "reversal"),
+    "arbitrage": ("vertical", "butterfly", "calendar", "crossed"),
+    "drift": (
+        "fit_quality",
+        "parameter_wander",
+        "parameter_pinned",
+        "better_basin",
+        "market_shift",
+    ),
+    "stale": ("silent_feed", "silent_expiry"),
+}
