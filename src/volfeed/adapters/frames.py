@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from volfeed.market.arrays import Ints, Records
+from volfeed.market.arrays import Codes, Ints, Records
 from volfeed.market.instants import to_datetime
 from volfeed.market.quotes import NUMBER_FIELDS, Batch, Kind
+from volfeed.market.reasons import Reason
 from volfeed.market.structures import Structure
+
+_REASONS = [Reason(n).label if n and n in set(Reason) else None for n in range(max(Reason) + 1)]
 
 
 def to_frame(batch: Batch) -> pd.DataFrame:
@@ -55,6 +58,10 @@ def structure_record(underlying: str, structure: Structure) -> dict[str, Any]:
         "premium": "coin" if structure.coin else "cash",
         "legs": legs,
     } | {name: getattr(structure, name) for name in copied}
+
+
+def reason_words(reasons: Codes) -> Any:
+    return words(_REASONS, reasons)
 
 
 def words(choices: Sequence[str | None], codes: Records) -> Any:

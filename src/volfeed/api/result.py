@@ -7,16 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from volfeed.adapters.frames import to_frame, words
+from volfeed.adapters.frames import reason_words, to_frame
 from volfeed.calibration import document as documents
 from volfeed.calibration.engine import Calibration
 from volfeed.calibration.heston_fit import ModelFit
 from volfeed.calibration.monitors.ledger import Alert
 from volfeed.calibration.verdicts import Verdicts
-from volfeed.market.reasons import Reason
 from volfeed.models.surface import Surface
-
-_LABELS = [Reason(n).label if n and n in set(Reason) else None for n in range(max(Reason) + 1)]
 
 
 class Result:
@@ -40,7 +37,7 @@ class Result:
         """The book, with `model_price` in each quote's own unit, and the reason if `rejected`."""
         frame = to_frame(self._verdicts.book)
         frame["model_price"] = self._verdicts.model_prices()
-        frame["rejected"] = words(_LABELS, self._verdicts.reasons)
+        frame["rejected"] = reason_words(self._verdicts.reasons)
         return frame
 
     def to_document(self) -> dict[str, Any]:

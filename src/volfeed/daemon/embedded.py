@@ -44,7 +44,7 @@ def socket_url(data_dir: Path) -> str:
 
 
 def find_server(data_dir: Path | None) -> str:
-    """The URL of a running daemon's server. With no folder given, a demo's or a replay's will do."""
+    """The URL of a running daemon's server. With no folder given, a demo's will do."""
     scratch = sorted(Path(tempfile.gettempdir()).glob(f"{TEMPORARY_PREFIX}*"))
     for folder in [data_dir] if data_dir else [default_data_dir(), *scratch]:
         with suppress(OSError):

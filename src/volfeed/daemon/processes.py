@@ -28,6 +28,8 @@ class Worker:
             exclude={"redis": {"url"}, "receivers": True, "sources": True},
         )
         self._orders = json.dumps({"settings": table, "url": url}).encode() + b"\n"
+        self._restart_at: float | None = None
+        self._process: subprocess.Popen[bytes]
         self._start()
 
     @property
@@ -60,8 +62,7 @@ class Worker:
             self._process.wait()
 
     def _start(self) -> None:
-        self._started = time.monotonic()
-        self._restart_at: float | None = None
+        self._started, self._restart_at = time.monotonic(), None
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "volfeed.daemon.worker", self.role],
             stdin=subprocess.PIPE,

@@ -1,6 +1,6 @@
 """The connection to Redis, and the reads that several roles share."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any
 from urllib.parse import urlsplit
@@ -39,7 +39,7 @@ class Store:
             )
         except ValueError as error:
             raise InputError(f"the Redis URL cannot be read: {error}") from None
-        self.script = cache(self.client.register_script)
+        self.script: Callable[[str], Any] = cache(self.client.register_script)
 
     @property
     def address(self) -> str:

@@ -4,12 +4,11 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from volfeed.adapters.frames import to_frame
+from volfeed.adapters.frames import reason_words, to_frame
 from volfeed.daemon.entries import unpack
 from volfeed.daemon.keys import UNKNOWN, Entry, EntryId
 from volfeed.daemon.store import Store
 from volfeed.errors import InputError
-from volfeed.market.reasons import Reason
 
 STREAMS = ("surfaces", "alerts", "raw", "clean", "rejected")
 
@@ -43,6 +42,6 @@ def _records(underlying: str, entry: Entry) -> list[dict[str, Any]]:
         batch = unpack(underlying, entry.fields).batch
     except (InputError, ValueError) as error:
         return [{"underlying": underlying, "entry": str(entry.id), "unreadable": str(error)}]
-    frame = to_frame(batch).assign(rejected=[Reason(r).label if r else None for r in batch.reasons])
+    frame = to_frame(batch).assign(rejected=reason_words(batch.reasons))
     rows = json.loads(frame.to_json(orient="records", date_format="iso", date_unit="us"))
     return [{name: cell for name, cell in row.items() if cell is not None} for row in rows]

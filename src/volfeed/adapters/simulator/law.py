@@ -32,4 +32,5 @@ def unit_prices(regime: Regime, x: Floats, years: Floats, is_call: Bools) -> Flo
     below, above = expit(logit), expit(-logit)
     put = x * betainc(a, b, below) - betainc(a + scale, b - scale, below)
     call = betainc(b - scale, a + scale, above) - x * betainc(b, a, above)
-    return np.maximum(np.where(is_call, call, put), 0.0)
+    prices: Floats = np.maximum(np.where(is_call, call, put), 0.0)
+    return prices

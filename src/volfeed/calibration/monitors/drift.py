@@ -1,7 +1,7 @@
 """Four questions, kept apart: the fit, the parameters, the optimiser's basin, and the market."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ class DriftMonitor:
 
     def resume(self, saved: dict[str, Any]) -> None:
         detectors = {name: Detector(**state) for name, state in saved["detectors"].items()}
-        self._state = _State(**saved | {"detectors": detectors})
+        self._state = replace(_State(**saved), detectors=detectors)
 
     def review(self) -> None:
         state, now = self._state, self._engine.book.now

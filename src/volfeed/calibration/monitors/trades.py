@@ -46,15 +46,17 @@ def describe(trade: Trade, book: Book, spec: ContractSpec) -> tuple[str, dict[st
         "size": min(sizes) if len(sizes) == len(legs) else None,
         "legs": legs,
     }
-    steps = ", ".join(
-        f"{leg['side']} {leg['kind']}{f' {k:g}' if (k := leg['strike']) else ''} at {leg['price']:g}"
-        for leg in legs
-    )
+    steps = ", ".join(_in_words(leg, trade.rule == "calendar") for leg in legs)
     place = f"{to_iso(trade.expiry)[:10]} {trade.strike:g}"
     if trade.others:
         evidence["strikes"] = sorted({trade.strike, *trade.others})
         place += f" and {len(evidence['strikes']) - 1} more strikes"
     return f"{place}: {trade.rule} with an edge of {trade.edge:.4g} ({steps})", evidence
+
+
+def _in_words(leg: dict[str, Any], dated: bool) -> str:
+    day, strike = dated and leg["expiry"][:10], leg["strike"] and f"{leg['strike']:g}"
+    return " ".join(filter(None, (leg["side"], day, strike, leg["kind"], f"at {leg['price']:g}")))
 
 
 def _leg(order: Order, book: Book) -> dict[str, Any]:
