@@ -18,6 +18,7 @@ from volfeed.models.surface import implied_sds
 
 _LEAST_QUOTES = 5
 _LEAST_VEGA = 1e-3  # 0.4 at the money: a worthless option must not outweigh the rest
+_MID_REACH = 0.015  # of the volatility
 _TOLERANCE = 1e-7
 _MAX_NODES = 1500
 
@@ -149,7 +150,10 @@ def _points(fit: ExpiryFit, settings: HestonSettings) -> Floats:
         mids = (np.maximum(targets.low, -1e300) + targets.high) / 2
         used = targets.fitted & ~fit.far & (targets.x >= lowest) & (targets.x <= highest)
         used &= (mids > 0) & (mids < np.minimum(targets.x, 1.0)) & (not fit.interpolated)
-        x, mids = targets.x[used], mids[used]
+        x, value = targets.x[used], fit.value[used]
+        # The middle of a blown-out spread is no price: the surface knows better.
+        reach = _MID_REACH * sd * np.maximum(black.vega(x, sd), 0.1)
+        mids = np.clip(mids[used], value - reach, value + reach)
         sds = black.implied_sd(x, mids)
         vega = np.maximum(black.vega(x, sds), _LEAST_VEGA)
         _POINTS[fit] = np.array([np.log(x), mids, sds, vega])

@@ -1,0 +1,51 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from tests.support.servers import Daemon, redis_server
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """In CI, a missing program or data set is a failure."""
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"
+        report.longrepr = f"a test may not skip in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(autouse=True)
+def _plain_environment(monkeypatch, tmp_path):
+    for name in [name for name in os.environ if name.startswith("VOLFEED_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+
+
+@pytest.fixture
+def redis_url(tmp_path):
+    """A real Valkey, on a free loopback port."""
+    with redis_server(tmp_path) as url:
+        yield url
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Start `volfeed` with these arguments, and stop it after the test."""
+    started = []
+
+    def start(*arguments, config=None):
+        if config is not None:
+            path = tmp_path / f"config{len(started)}.toml"
+            path.write_text(config)
+            arguments = (*arguments, path)
+        started.append(Daemon(arguments, tmp_path / f"log{len(started)}"))
+        return started[-1]
+
+    yield start
+    for daemon in started:
+        daemon.stop()

@@ -1,0 +1,145 @@
+"""The daemon as a user runs it."""
+
+import json
+import signal
+import stat
+
+import numpy as np
+import pytest
+import redis
+
+import volfeed
+from tests.support import made_up, servers
+from tests.support.made_up import chain, records
+from tests.support.servers import gone, until
+
+
+def test_posted_quotes_become_the_surface_that_the_library_gives(start):
+    daemon = start("run").ready()
+    assert daemon.get("/healthz").status_code == 200
+    assert daemon.get("/v1/surfaces").json() == []
+    quotes = records(chain())
+    crossed = quotes[0] | {"strike": 10, "bid": 2, "ask": 1}
+    reply = daemon.post([*quotes, crossed, quotes[0] | {"strike": "abc"}, 7])
+    assert reply.status_code == 202
+    assert [fault["line"] for fault in reply.json()["faults"]] == [152, 153]
+
+    document = daemon.surface("xyz")
+    theirs, ours = volfeed.from_document(document), volfeed.fit(chain()).surface
+    assert theirs.implied_vol(made_up.STRIKES, 0.2) == pytest.approx(
+        ours.implied_vol(made_up.STRIKES, 0.2), abs=1e-6
+    )
+    assert (document["schema"], document["status"]) == (1, "live")
+    assert set(document["models"]["heston"]["params"]) == {"v0", "kappa", "theta", "xi", "rho"}
+    assert [summary["underlying"] for summary in daemon.get("/v1/surfaces").json()] == ["XYZ"]
+    daemon.drained(153)
+    assert daemon.metric("quotes_rejected_total", reason="crossed") == 1
+    assert daemon.metric("quotes_rejected_total", reason="malformed") == 2
+    assert daemon.metric("quote_to_publish_seconds_count") == 150
+    until(lambda: daemon.metric("annealing_runs_total"))
+
+    lines = servers.volfeed("tail", "rejected", "-n", 5).stdout.splitlines()
+    assert {json.loads(line)["rejected"] for line in lines} == {"crossed", "malformed"}
+    assert json.loads(servers.volfeed("tail").stdout)["underlying"] == "XYZ"
+
+
+def test_bad_requests_are_refused_with_their_cause(start):
+    daemon = start("run", config="max_underlyings = 1\nhttp.max_body_bytes = 100000").ready()
+    for options, status, cause in [
+        ({"content": b"[{"}, 400, "not JSON"),
+        ({"content": b"\xff\xff"}, 400, "not JSON"),
+        ({"content": b"[" * 50_000}, 400, "nested"),
+        ({"content": b"{}"}, 400, "list"),
+        ({"content": b" " * 100_001}, 413, "100000 bytes"),
+        ({"content": b'[{"underlying": "a}\\ud800"}]'}, 422, "not a name"),
+        ({"content": b"[]", "headers": {"origin": "http://elsewhere.test"}}, 403, "another site"),
+    ]:
+        reply = daemon.post(**options)
+        assert (reply.status_code, cause in reply.text) == (status, True), reply.text
+    assert daemon.post(records(chain(days=[30], strikes=[100]))).status_code == 202
+    until(lambda: "too few quotes" in daemon.get("/v1/surfaces/XYZ").text)
+    assert daemon.post(records(chain(underlying="ABC"))).json()["over_limit"] == ["ABC"]
+    daemon.drained(153)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_stop_leaves_no_process_and_a_restart_carries_on(start, tmp_path, number):
+    folder = tmp_path / ("long " * 30)
+    daemon = start("run", "--data-dir", folder).ready()
+    daemon.post(records(chain()))
+    before = daemon.surface("XYZ")
+    assert stat.S_IMODE((folder / "valkey").stat().st_mode) == 0o700
+    assert "another volfeed" in servers.volfeed("run", "--data-dir", folder, "--port", 0).stderr
+    children = daemon.children()
+    assert not [link for child in children for link in child.net_connections("inet")]
+    assert daemon.stop(number) == (-number if number == signal.SIGKILL else 0)
+    until(lambda: all(map(gone, children)), 15)
+    assert number == signal.SIGKILL or "error" not in {line["level"] for line in daemon.log}
+
+    daemon = start("run", "--data-dir", folder).ready()
+    assert daemon.surface("XYZ")["as_of"] == before["as_of"]
+    daemon.post(records(chain(5, vol=0.21, days=[30])))
+    after = daemon.surface("XYZ", lambda document: document["as_of"] > before["as_of"])
+    assert after["sequence"] > before["sequence"]
+    assert [round(expiry["atm_vol"], 2) for expiry in after["expiries"]] == [0.21, 0.2, 0.2]
+    daemon.drained(200)
+
+
+def test_a_killed_worker_or_server_is_started_again(start):
+    daemon = start("run", config="redis.lease_seconds = 2").ready()
+    daemon.post(records(chain()))
+    daemon.drained(150)
+    daemon.worker("calibrator").kill()
+    next(child for child in daemon.children() if "valkey" in child.name()).kill()
+    until(lambda: daemon.post(records(chain(5, vol=0.25))).status_code == 202)
+    daemon.surface("XYZ", lambda document: document["expiries"][0]["atm_vol"] > 0.24)
+    daemon.drained(300)
+
+
+def test_roles_run_apart_on_redis_7(start, tmp_path):
+    with servers.redis_server(tmp_path, servers.program("redis-server")) as url:
+        options = ("run", "--redis", url, "--role")
+        small = "redis.max_stream_quotes = 1000"
+        front = start(*options, "publisher", config=small)
+        for second in range(20):
+            assert front.post(records(chain(second, vol=0.2 + second / 1000))).status_code == 202
+        assert "no filter is running" in front.get("/readyz").json()["obstacles"]
+        assert front.metric("stream_lag_seconds", stage="filter") > 0
+        client = redis.Redis.from_url(url)
+        assert client.xlen("volfeed:{XYZ}:raw") == 7
+
+        workers = start(*options, "filter,calibrator", config=small)
+        document = front.ready().surface("XYZ")
+        assert document["expiries"][0]["atm_vol"] == pytest.approx(0.219, abs=5e-4)
+        front.drained(3000)
+        assert front.metric("quotes_rejected_total", reason="shed") == 13 * 150
+        assert front.metric("surfaces_published_total") == 1
+        for stream, group in (("raw", b"filter"), ("clean", b"calibrator")):
+            (found,) = client.xinfo_groups(f"volfeed:{{XYZ}}:{stream}")
+            assert (found["name"], found["pending"]) == (group, 0)
+        workers.stop()
+    assert front.get("/readyz").status_code == 503
+    assert front.post(records(chain())).status_code == 503
+    assert "volfeed_redis_up 0" in front.get("/metrics").text
+
+
+def test_a_silent_feed_turns_stale_and_recovers(start):
+    daemon = start("run", config="stale_seconds = 2").ready()
+    daemon.post(records(chain()))
+    (alert,) = until(lambda: daemon.alerts("stale"))
+    assert alert["rule"] == "silent_feed"
+    assert daemon.surface("XYZ")["status"] == "stale"
+    assert json.loads(servers.volfeed("tail").stdout)["status"] == "stale"
+    daemon.post(records(chain(10)))
+    daemon.surface("XYZ", lambda document: document["status"] == "live")
+    assert alert["id"] in [line.get("id") for line in daemon.log if "resolved" in line["event"]]
+
+
+def test_the_demo_publishes_both_markets_and_an_alert_comes_and_goes(start):
+    daemon = start("demo").ready()
+    for underlying in ("KOSPI200", "SPX"):
+        expiries = daemon.surface(underlying)["expiries"]
+        assert np.mean([expiry["quality"]["inside"] for expiry in expiries]) > 0.97
+    alert = until(lambda: daemon.alerts("parity"))[0]
+    until(lambda: alert not in daemon.alerts("parity"), 30)
+    assert daemon.stop(signal.SIGINT) == 0

@@ -1,0 +1,74 @@
+import time
+
+import pandas as pd
+import pytest
+
+from tests.support import made_up, real_data, servers
+from tests.support.servers import replayed
+
+
+def balanced(account):
+    return account["read"] == account["accepted"] + sum(account["rejected"].values())
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "surfaces"),
+    [
+        (real_data.KOSPI200, 16_004, 30),
+        (real_data.DERIBIT, 6_982, 8),
+        (real_data.SPX, 21_039, 1),
+        (real_data.ES, 246_233, 1_300),
+    ],
+)
+def test_real_data_gives_surfaces_and_no_false_alert(name, rows, surfaces):
+    account = replayed(real_data.path(name))
+    assert (account["read"], balanced(account), account["complete"]) == (rows, True, True)
+    assert account["accepted"] > 0.97 * rows
+    assert account["surfaces"] >= surfaces
+    assert account["alerts"] == []
+    latest = account["latest"]
+    if name == real_data.KOSPI200:
+        assert latest["KOSPI200"]["front"]["forward"] == pytest.approx(264.7, abs=0.05)
+    if name == real_data.SPX:
+        assert latest["SPX"]["as_of"] == "2024-01-05T21:15:00Z"
+        assert latest["SPX"]["inside"] > 0.997
+
+
+def test_annealing_rescues_a_start_where_the_local_step_stalls(tmp_path):
+    stuck = "[heston]\nstart = {v0 = 4, kappa = 0.02, theta = 0.0002, xi = 14, rho = 0.98}\n"
+    errors = []
+    for annealing in ("false", "true"):
+        (config := tmp_path / "stuck.toml").write_text(f"annealing.enabled = {annealing}\n{stuck}")
+        account = replayed(real_data.path(real_data.SPX), "--config", config)
+        errors.append(account["latest"]["SPX"]["models"]["heston"]["error"])
+    assert errors[0] > 0.02
+    assert errors[1] < 0.0075
+    assert [alert["rule"] for alert in account["alerts"]] == ["better_basin"]
+
+
+def test_files_are_merged_and_alerts_are_the_same_at_any_speed(tmp_path, redis_url):
+    steps = [made_up.chain(n / 2) for n in range(24)]
+    steps[4:6] = [made_up.shifted(step, 0.3, strike=95) for step in steps[4:6]]
+    steps[9:16] = [made_up.shifted(step, 0.3) for step in steps[9:16]]
+    quotes = pd.concat(steps)
+    for kind, part in quotes.groupby("kind"):
+        part.to_csv(tmp_path / f"{kind}.csv", index=False)
+    with (tmp_path / "put.csv").open("a") as file:
+        file.write("put,never,100,1,2,2026-03-02,XYZ,1,1\n")
+    files = (tmp_path / "call.csv", tmp_path / "put.csv", "--redis", redis_url)
+    flat_out, started = replayed(*files), time.monotonic()
+    paced = replayed(*files, "--speed", 2)
+    assert time.monotonic() - started > 5.5
+    assert (paced["read"], paced["rejected"]["malformed"], balanced(paced)) == (3601, 1, True)
+    assert paced["accepted"] == flat_out["accepted"]
+    assert paced["alerts"] == flat_out["alerts"]
+    ((alert),) = paced["alerts"]
+    assert (alert["strike"], alert["since"]) == (100, "2026-03-02T15:00:04.500000Z")
+    assert alert["resolved_at"] == "2026-03-02T15:00:08Z"
+
+
+def test_a_replay_will_not_empty_a_live_daemons_books(start, tmp_path, redis_url):
+    start("run", "--redis", redis_url).ready()
+    made_up.chain().to_csv(path := tmp_path / "chain.csv", index=False)
+    done = servers.volfeed("replay", path, "--redis", redis_url, "--port", 0)
+    assert (done.returncode, "a daemon is running" in done.stderr) == (2, True)
