@@ -60,7 +60,9 @@ def test_nonsense_gives_a_reason_or_a_surface_free_of_arbitrage(seed):
 
 def test_falling_variance_is_an_alert_and_not_in_the_surface():
     result = volfeed.fit(chain(vol=[0.4, 0.25], days=[91, 182]))
-    assert [(alert["type"], alert["rule"]) for alert in result.alerts] == [("arbitrage", "calendar")]
+    assert [(alert["type"], alert["rule"]) for alert in result.alerts] == [
+        ("arbitrage", "calendar")
+    ]
     assert measures.worst_arbitrage(result.surface) < 1e-9
 
 
@@ -103,7 +105,9 @@ def test_a_polled_quote_is_read_at_the_level_of_its_own_time():
     spot = {"kind": "spot", "last": 100.0}
     calibrator.update(with_rows(chain().assign(source="slow"), spot))
     result = calibrator.update([spot | {"last": 103.0, "time": at(30)}])
-    assert result.surface.forward(91 / 365) == pytest.approx(103 * np.exp(0.03 * 91 / 365), abs=0.02)
+    assert result.surface.forward(91 / 365) == pytest.approx(
+        103 * np.exp(0.03 * 91 / 365), abs=0.02
+    )
     assert atm(result) == pytest.approx(0.2, abs=5e-4)
     assert (rejected(result), result.alerts) == ({}, [])
 
@@ -209,16 +213,24 @@ def test_early_exercise_is_stripped_from_quantlibs_american_prices(on_future, di
     assert result.alerts == []
 
 
-def test_a_spike_is_held_and_a_typing_error_is_named():
+def test_a_broken_butterfly_and_a_typing_error_are_named():
     calibrator = volfeed.Calibrator("XYZ")
     before = atm(calibrator.update(chain()))
     quotes = shifted(chain(1), 0.5, strike=102.5)
     slipped = (quotes.strike == 90) & (quotes.kind == "put") & (quotes.expiry == at(days=182))
     quotes.loc[slipped, ["bid", "ask"]] *= 10
     result = calibrator.update(quotes)
-    assert rejected(result) == {102.5: "spike", 90: "typo"}
+    assert rejected(result) == {102.5: "arbitrage", 90: "typo"}
     assert atm(result) == pytest.approx(before, abs=1e-4)
     assert rejected(calibrator.update(chain(2))) == {}
+
+
+def test_a_lone_spike_is_held_until_it_has_stood():
+    calibrator, terms = volfeed.Calibrator("XYZ"), {"days": [91], "strikes": STRIKES[4:-4:4]}
+    calibrator.update(chain(**terms))
+    raised = shifted(shifted(chain(1, **terms), 0.3, 110), 0.3, 110, "put")
+    assert rejected(calibrator.update(raised)) == {110: "spike"}
+    assert rejected(calibrator.update(chain(4, days=[91], strikes=[90]))) == {}
 
 
 @pytest.mark.parametrize(

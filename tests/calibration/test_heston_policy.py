@@ -54,9 +54,11 @@ def test_one_expiry_with_a_worthless_wing_gives_bounded_parameters():
 
 def test_noise_moves_no_parameter_and_raises_no_alert():
     rng, calibrator, seen = np.random.default_rng(1), volfeed.Calibrator("XYZ"), []
+    clean = heston_chain()
+    years = (clean.expiry - at()).dt.days / 365
+    vega = 100 * black.vega(clean.strike.to_numpy() / 100, 0.2 * years**0.5) * years**0.5
     for step in range(100):
-        quotes = chain(5 * step, half=0.05)
-        vega = 40 * np.exp(-0.5 * (np.log(quotes.strike / 100) / 0.1) ** 2) * 0.5
+        quotes = clean.assign(time=at(5 * step), bid=clean.bid - 0.04, ask=clean.ask + 0.04)
         noise = vega * rng.normal(0, 0.0005, len(quotes))
         result = calibrator.update(quotes.assign(bid=quotes.bid + noise, ask=quotes.ask + noise))
         seen.append([result.models["heston"].params[name] for name in ("kappa", "xi")])

@@ -52,7 +52,7 @@ def fit_surface(
         laws = TermStructure([(at - now) / YEAR for at in fits], [f.mixture for f in fitter.fits])
         for own in evidence:
             if own.expiry not in fits:
-                fits[own.expiry] = unfitted(own, laws.at((own.expiry - now) / YEAR))
+                fits[own.expiry] = unfitted(own, laws.mixture_at((own.expiry - now) / YEAR))
     return dict(sorted(fits.items()))
 
 

@@ -59,6 +59,11 @@ class Mixture:
         survival: Floats = ndtr(self._d2(x)) @ self.weights
         return survival
 
+    def reach(self, widths: float) -> Floats:
+        """The least and the most x within so many widths of any component."""
+        edges = self.log_means + np.outer([-widths, widths], self.widths)
+        return np.exp([edges.min(), edges.max()])
+
     def log_moments(self) -> tuple[float, float, float, float]:
         """Mean, variance, skewness and kurtosis of ln(S / F)."""
         own = self.widths**2

@@ -17,7 +17,7 @@ from volfeed.market.instants import YEAR, to_datetime, to_instant, to_iso
 from volfeed.models import black
 from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.mixture import Mixture
-from volfeed.models.term_structure import TermStructure
+from volfeed.models.term_structure import Law, TermStructure
 
 Basis = Literal["quotes", "structures", "interpolated", "heston"]
 Expiry = datetime | float
@@ -212,14 +212,13 @@ class Surface:
         return strikes / forward, years, forward
 
 
-def implied_sds(law: Mixture, x: Floats) -> Floats:
+def implied_sds(law: Law, x: Floats) -> Floats:
     """Total implied volatility. Where the price underflows it is held at its last value."""
     value = law.time_value(x)
     lost = value < _SMALLEST_PRICE
     if lost.any():
         x = x.copy()
-        edges = law.log_means + np.outer([-30, 30], law.widths)
-        x[lost] = np.clip(x[lost], math.exp(edges.min()), math.exp(edges.max()))
+        x[lost] = np.clip(x[lost], *law.reach(30))
         value[lost] = law.time_value(x[lost])
     return black.implied_sd(x, np.minimum(value, np.minimum(x, 1.0) * (1 - 1e-14)))
 

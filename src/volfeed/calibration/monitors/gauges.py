@@ -1,7 +1,9 @@
 """The figures that the drift monitor follows."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Mapping
+from datetime import timedelta
 
 import numpy as np
 from scipy.special import ndtri
@@ -20,6 +22,12 @@ _PROBES = np.array([-1.5, 0.0, 1.0])  # standard deviations
 
 def market_gauges(surface: Surface) -> dict[str, float]:
     """Constant-maturity volatilities, with deltas by the forward."""
+    listed = surface.expiries
+    after = bisect_left(listed, surface.as_of + timedelta(days=30))
+    around = listed[after - 1 : after + 1] if 0 < after < len(listed) else []
+    years = [(expiry - surface.as_of) / timedelta(days=365) for expiry in around] or [_MONTH]
+    # A variance swap pays minus twice the log return. As in the VIX, that is linear in time.
+    swaps = [-2 * surface.moments(at)["mean"] for at in around or years]
     forward, root = surface.forward(_MONTH), math.sqrt(_MONTH)
     atm = surface.implied_vol(forward, _MONTH)
     wings, d1 = np.array([atm, atm]), ndtri([0.25, 0.75])
@@ -32,8 +40,7 @@ def market_gauges(surface: Surface) -> dict[str, float]:
         "atm_91d": surface.implied_vol(surface.forward(_QUARTER), _QUARTER),
         "risk_reversal_30d": call - put,
         "butterfly_30d": (call + put) / 2 - atm,
-        # The variance swap's rate is minus twice the expected log return.
-        "index_30d": math.sqrt(max(-2 * surface.moments(_MONTH)["mean"], 0.0) / _MONTH),
+        "index_30d": math.sqrt(max(np.interp(_MONTH, years, swaps), 0.0) / _MONTH),
     }
 
 
