@@ -226,11 +226,14 @@ def test_a_broken_butterfly_and_a_typing_error_are_named():
 
 
 def test_a_lone_spike_is_held_until_it_has_stood():
-    calibrator, terms = volfeed.Calibrator("XYZ"), {"days": [91], "strikes": STRIKES[4:-4:4]}
+    calibrator, terms = (
+        volfeed.Calibrator("XYZ"),
+        {"days": [91], "strikes": STRIKES[::2], "half": 0.005},
+    )
     calibrator.update(chain(**terms))
-    raised = shifted(shifted(chain(1, **terms), 0.3, 110), 0.3, 110, "put")
+    raised = shifted(shifted(chain(1, **terms), 0.2, 110), 0.2, 110, "put")
     assert rejected(calibrator.update(raised)) == {110: "spike"}
-    assert rejected(calibrator.update(chain(4, days=[91], strikes=[90]))) == {}
+    assert rejected(calibrator.update(chain(4, days=[91], strikes=[90], half=0.005))) == {}
 
 
 @pytest.mark.parametrize(

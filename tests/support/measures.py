@@ -93,7 +93,7 @@ def filter_scores(clean, dirty, result):
     )
 
 
-def local_vol_error(surface, expiries, steps=40):
+def local_vol_error(surface, expiries, steps=20):
     """The worst error in volatility, within 2 standard deviations, of Dupire's forward equation.
 
     It is solved by Crank-Nicolson in x = K / F, from nothing but `local_vol`.
@@ -109,10 +109,10 @@ def local_vol_error(surface, expiries, steps=40):
     stencil = x[1:-1] ** 2 * np.array([1 / left, -1 / left - 1 / right, 1 / right]) / (left + right)
     calls, worst = np.maximum(1 - x, 0), 0.0
     for start, end in pairwise([0.0, *(t for t in listed if t <= max(wanted))]):
-        for n, (a, b) in enumerate(
-            pairwise(start + (end - start) * np.linspace(0, 1, steps + 1) ** 2)
-        ):
-            middle, implicit = (a + b) / 2, 1.0 if n < 3 else 0.5
+        # The payoff's kink needs small, implicit steps at first.
+        shares = np.linspace(0, 1, steps + 1) if start else np.linspace(0, 1, 8 * steps) ** 2
+        for n, (a, b) in enumerate(pairwise(start + (end - start) * shares)):
+            middle, implicit = (a + b) / 2, 1.0 if n < 3 and not start else 0.5
             rate = (
                 (b - a)
                 * surface.local_vol(x[1:-1] * surface.forward(middle), middle) ** 2

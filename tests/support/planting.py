@@ -1,0 +1,110 @@
+"""Parity violations planted in real streams, and the monitors run over a stream."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from volfeed.adapters.files.steps import in_steps
+from volfeed.adapters.table import Context, parse_frame
+from volfeed.api.inputs import settings_of
+from volfeed.calibration.screen import screen
+from volfeed.daemon.checkpoint import new_watch
+from volfeed.errors import FitError
+from volfeed.market.instants import SECOND
+
+SIDES = ["bid", "ask"]
+
+
+def alerts_of(quotes, config=None, fitting=False, step=SECOND):
+    """Each alert's last state, in the order of firing."""
+    settings = settings_of(config)
+    watch = new_watch(quotes.underlying.iloc[0], settings)
+    for piece in in_steps([("", [parse_frame(quotes, Context(settings.spec, ""))])], step):
+        watch.apply(screen(piece.parsed.batches[0], watch.engine.settings.filter))
+        try:
+            if fitting:
+                watch.calibrate()
+        except FitError:
+            continue
+    watch.conclude(snapshot=False)
+    return [*{alert["id"]: alert for _, alert in watch.ledger.drain()}.values()]
+
+
+def planted(quotes, seed, seconds, every, tick, rate):
+    """In each slot of time and each expiry, move one option until the edge is two ticks.
+
+    The edge is worked out here, at the true `rate`: a box against the best other strike, or for
+    American options the textbook bound against the future. It is the least over the `seconds`.
+    """
+    rng, truth, parts = np.random.default_rng(seed), [], []
+    length, every = pd.Timedelta(seconds=seconds), pd.Timedelta(seconds=every)
+    for expiry, own in quotes.groupby("expiry"):
+        own = own.drop_duplicates(["time", "kind", "strike"], keep="last").fillna({"strike": 0.0})
+        states = own.fillna(dict.fromkeys(SIDES, 0)).pivot(
+            index="time", columns=["kind", "strike"], values=SIDES
+        )
+        states = states.ffill().replace(0, np.nan)
+        for start in pd.date_range(own.time.min() + every / 2, own.time.max() - every, freq=every):
+            start = states.index[states.index >= start][0]
+            window = states[start : start + length]
+            discount = np.exp(-rate * (expiry - start) / pd.Timedelta(days=365))
+            kind, side = rng.choice(["call", "put"]), rng.choice(SIDES)
+            prices = _violating_prices(window, discount, kind, side, tick)
+            if len(window) < 3 or prices.empty:
+                continue
+            strike, end = rng.choice(prices.index), start + length
+            same = (own.kind == kind) & (own.strike == strike)
+            right = own[same & (own.time <= end)].iloc[[-1]].assign(time=end)
+            bid = prices[strike] - tick * (side == "ask")
+            wrong = right.assign(time=start, bid=bid, ask=bid + tick, bid_size=5.0, ask_size=5.0)
+            own = pd.concat([own[~(same & own.time.between(start, end))], wrong, right])
+            own = own.sort_values("time", kind="stable")
+            truth.append((expiry, strike, start, end))
+        parts.append(own.assign(strike=own.strike.replace(0, np.nan)))
+    return pd.concat(parts).sort_values("time", kind="stable", ignore_index=True), truth
+
+
+def score(alerts, truth):
+    """How many violations raised just one alert at their strike, and how many alerts were stray."""
+    hits = Counter(
+        next(
+            (
+                n
+                for n, (expiry, strike, start, end) in enumerate(truth)
+                if (pd.Timestamp(alert["expiry"]), alert["strike"]) == (expiry, strike)
+                and start <= pd.Timestamp(alert["since"]) <= end
+                and alert["type"] == "parity"
+            ),
+            None,
+        )
+        for alert in alerts
+    )
+    stray = hits.pop(None, 0)
+    return sum(count == 1 for count in hits.values()), stray
+
+
+def _violating_prices(window, discount, kind, side, tick):
+    bid, ask = window["bid"], window["ask"]
+    if not {"call", "put"} <= set(bid.columns.get_level_values(0)):
+        return pd.Series()
+    low, high = bid["call"] - ask["put"], ask["call"] - bid["put"]
+    prices = {}
+    for strike in (high - low).dropna(axis=1).columns:
+        if "future" in bid:
+            most = ask["future"][0.0] - strike * discount
+            least = bid["future"][0.0] * discount - strike
+        else:
+            apart = discount * (high.columns - strike)
+            most = (high + apart).drop(columns=strike).min(axis=1)
+            least = (low + apart).drop(columns=strike).max(axis=1)
+        price = {
+            ("call", "bid"): most + ask["put"][strike],
+            ("call", "ask"): least + bid["put"][strike],
+            ("put", "bid"): ask["call"][strike] - least,
+            ("put", "ask"): bid["call"][strike] - most,
+        }[kind, side] / tick
+        ticks = np.ceil(price.max()) + 2 if side == "bid" else np.floor(price.min()) - 2
+        if ticks > 1 and price.notna().all():
+            prices[strike] = ticks * tick
+    return pd.Series(prices)
