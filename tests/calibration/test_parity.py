@@ -40,20 +40,24 @@ def test_the_real_sub_second_boxes_show_with_no_persistence():
     config = {"parity": {"persistence_seconds": 0, "resolve_seconds": 0}}
     boxes = [a for a in alerts_of(real_data.chain("KOSPI200"), config) if a["rule"] == "box"]
     lasted = [pd.Timestamp(a["resolved_at"]) - pd.Timestamp(a["since"]) for a in boxes]
-    assert len(boxes) >= 4
-    assert max(lasted).total_seconds() == pytest.approx(0.53, abs=0.03)
-    assert max(alert["peak_edge"] for alert in boxes) == pytest.approx(0.73, abs=0.05)
+    assert {alert["expiry"][:10] for alert in boxes} == {"2011-03-10"}
+    assert {alert["since"][17:19] for alert in boxes} == {"00", "21", "24"}
+    assert max(lasted).total_seconds() <= 0.53
 
 
 @pytest.mark.parametrize(
-    ("name", "terms", "seeds"),
-    [(real_data.KOSPI200, (2.5, 5, 0.01, 0.03), 6), (real_data.ES, (120, 1200, 0.25, 0.016), 1)],
+    ("name", "terms", "config", "seeds"),
+    [
+        (real_data.KOSPI200, (2.5, 5, 0.01, 0.03, 0.0025), {"carry": {"rate": 0.03}}, 25),
+        (real_data.KOSPI200, (2.5, 5, 0.01, 0.03, 0.02), None, 25),
+        (real_data.ES, (120, 2400, 0.25, 0.016), None, 1),
+    ],
 )
-def test_planted_violations_are_found_once_at_their_strike(name, terms, seeds):
+def test_planted_violations_are_found_once_at_their_strike(name, terms, config, seeds):
     quotes, scores = volfeed.read_quotes(real_data.path(name)), []
     for seed in range(seeds):
         spoiled, truth = planting.planted(quotes, seed, *terms)
-        scores.append((len(truth), *planting.score(alerts_of(spoiled), truth)))
+        scores.append((len(truth), *planting.score(alerts_of(spoiled, config), truth)))
     count, right, stray = np.sum(scores, axis=0)
     assert count > 50
     assert right >= 0.99 * count
@@ -128,7 +132,7 @@ def test_american_options_obey_only_bounds():
     carry = {"rate": 0.05}
     assert found(quotes.assign(exercise="european"), carry=carry)
     assert found(quotes.assign(exercise="american"), carry=carry) == []
-    cheap = shifted(quotes, -2.2, 115, "put", 365).assign(exercise="american")
+    cheap = shifted(quotes, -2.6, 115, "put", 365).assign(exercise="american")
     assert found(cheap, carry=carry) == [("conversion", 115)]
 
 

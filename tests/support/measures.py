@@ -93,7 +93,7 @@ def filter_scores(clean, dirty, result):
     )
 
 
-def local_vol_error(surface, expiries, steps=20):
+def local_vol_error(surface, expiries, steps=15):
     """The worst error in volatility, within 2 standard deviations, of Dupire's forward equation.
 
     It is solved by Crank-Nicolson in x = K / F, from nothing but `local_vol`.
@@ -110,8 +110,8 @@ def local_vol_error(surface, expiries, steps=20):
     calls, worst = np.maximum(1 - x, 0), 0.0
     for start, end in pairwise([0.0, *(t for t in listed if t <= max(wanted))]):
         # The payoff's kink needs small, implicit steps at first.
-        shares = np.linspace(0, 1, steps + 1) if start else np.linspace(0, 1, 8 * steps) ** 2
-        for n, (a, b) in enumerate(pairwise(start + (end - start) * shares)):
+        count = int(steps * (1 + 10 * (1 - start / end)))
+        for n, (a, b) in enumerate(pairwise(np.linspace(start**0.5, end**0.5, count) ** 2)):
             middle, implicit = (a + b) / 2, 1.0 if n < 3 and not start else 0.5
             rate = (
                 (b - a)

@@ -31,11 +31,12 @@ def alerts_of(quotes, config=None, fitting=False, step=SECOND):
     return [*{alert["id"]: alert for _, alert in watch.ledger.drain()}.values()]
 
 
-def planted(quotes, seed, seconds, every, tick, rate):
+def planted(quotes, seed, seconds, every, tick, rate, doubt=0.0):
     """In each slot of time and each expiry, move one option until the edge is two ticks.
 
-    The edge is worked out here, at the true `rate`: a box against the best other strike, or for
-    American options the textbook bound against the future. It is the least over the `seconds`.
+    The edge is worked out here: a box against the best other strike, or for American options the
+    textbook bound against the future. It is the least over the `seconds`, and over all rates
+    within `doubt` of `rate`.
     """
     rng, truth, parts = np.random.default_rng(seed), [], []
     length, every = pd.Timedelta(seconds=seconds), pd.Timedelta(seconds=every)
@@ -48,9 +49,11 @@ def planted(quotes, seed, seconds, every, tick, rate):
         for start in pd.date_range(own.time.min() + every / 2, own.time.max() - every, freq=every):
             start = states.index[states.index >= start][0]
             window = states[start : start + length]
-            discount = np.exp(-rate * (expiry - start) / pd.Timedelta(days=365))
+            years = (expiry - start) / pd.Timedelta(days=365)
             kind, side = rng.choice(["call", "put"]), rng.choice(SIDES)
-            prices = _violating_prices(window, discount, kind, side, tick)
+            prices = _violating_prices(
+                window, np.exp(-rate * years), doubt * years, kind, side, tick
+            )
             if len(window) < 3 or prices.empty:
                 continue
             strike, end = rng.choice(prices.index), start + length
@@ -84,7 +87,7 @@ def score(alerts, truth):
     return sum(count == 1 for count in hits.values()), stray
 
 
-def _violating_prices(window, discount, kind, side, tick):
+def _violating_prices(window, discount, slack, kind, side, tick):
     bid, ask = window["bid"], window["ask"]
     if not {"call", "put"} <= set(bid.columns.get_level_values(0)):
         return pd.Series()
@@ -96,8 +99,8 @@ def _violating_prices(window, discount, kind, side, tick):
             least = bid["future"][0.0] * discount - strike
         else:
             apart = discount * (high.columns - strike)
-            most = (high + apart).drop(columns=strike).min(axis=1)
-            least = (low + apart).drop(columns=strike).max(axis=1)
+            most = (high + apart + slack * abs(apart)).drop(columns=strike).min(axis=1)
+            least = (low + apart - slack * abs(apart)).drop(columns=strike).max(axis=1)
         price = {
             ("call", "bid"): most + ask["put"][strike],
             ("call", "ask"): least + bid["put"][strike],

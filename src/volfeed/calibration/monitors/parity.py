@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.calibration.implied_forward import robust_line
 from volfeed.calibration.monitors.ladder import CALL_ASK, CALL_BID, PUT_ASK, PUT_BID, Ladder
 from volfeed.calibration.monitors.trades import Order, Trade
 from volfeed.market.arrays import Floats, Ints, Records
@@ -20,9 +19,6 @@ from volfeed.models.compiled import kernel
 
 EUROPEAN, COIN, AMERICAN_ON_FUTURE, AMERICAN_ON_SPOT = range(4)
 
-_RATE, _RATE_SCATTER = 0.03, 0.03  # what is believed of a rate before the quotes are seen
-_SURE = 2.5  # standard deviations
-_LEAST_PAIRS = 5
 _VOTERS = 7
 
 
@@ -53,26 +49,6 @@ class Ranges(NamedTuple):
     high: Floats
     floor: float  # the highest and the lowest that they put A at, for the middle slope
     cap: float
-
-
-def implied_rates(ladder: Ladder, years: float, uncertainty: float) -> tuple[float, float]:
-    """The range of rates that the pairs allow. No single pair moves it."""
-    rate, scatter = _RATE, _RATE_SCATTER
-    low = ladder.price[:, CALL_BID] - ladder.price[:, PUT_ASK]
-    high = ladder.price[:, CALL_ASK] - ladder.price[:, PUT_BID]
-    paired = high >= low
-    if paired.sum() >= _LEAST_PAIRS and not (ladder.coin or ladder.american):
-        strike, low, high = ladder.strike[paired], low[paired], high[paired]
-        line = robust_line(strike, (low + high) / 2, (high - low) / 2 + 1e-8 * strike, years)
-        discount, error = line[2], line[4]
-        if discount > 0.01 and 0 < error < math.inf:
-            seen, noise = -math.log(discount) / years, error / discount / years
-            # Quotes that plainly deny the prior overrule it.
-            scatter = max(scatter, abs(seen - rate) / _SURE)
-            trust = scatter**2 / (scatter**2 + noise**2)
-            rate, scatter = rate + trust * (seen - rate), noise * math.sqrt(trust)
-    doubt = _SURE * scatter + uncertainty
-    return rate - doubt, rate + doubt
 
 
 def ranges_of(ladder: Ladder, terms: Terms) -> Ranges:
@@ -129,12 +105,12 @@ def _ranges(
 
 
 def consensus(ranges: Ranges, terms: Terms) -> tuple[float, float]:
-    """A, and how far off it may be: the median of the tightest ranges. NaN if there is none."""
+    """A, and how far off it may be: the median of the tightest ranges."""
     width = ranges.high - ranges.low
     voters = np.argsort(np.where(width >= 0, width, math.inf), kind="stable")[:_VOTERS]
     voters = voters[np.isfinite(width[voters])]
     if not len(voters):
-        return math.nan, math.nan
+        return (ranges.floor + ranges.cap) / 2, abs(ranges.cap - ranges.floor) / 2
     middles = ranges.low[voters] + width[voters] / 2 + sum(terms.slopes) / 2 * ranges.strike[voters]
     if len(voters) == 2 and len(width) - 1 in voters:
         middles = middles[voters == len(width) - 1]  # one pair cannot outvote the underlier
@@ -145,28 +121,35 @@ def forward_of(level: float, terms: Terms) -> float:
     return -1 / level if terms.style == COIN else level / (sum(terms.slopes) / 2)
 
 
-def violations(
-    ladder: Ladder,
-    rows: Records,
-    ranges: Ranges,
-    terms: Terms,
-    known: Collection[float],
-    least: float,
-) -> dict[float, Trade]:
-    """One trade for each bad strike, against its best sound partner; under 0 for the underlier.
+def blame_order(
+    ranges: Ranges, terms: Terms, known: Collection[float], before: Ranges | None
+) -> Ints:
+    """From the most trusted range to the least. Of two in conflict, the later is the bad one.
 
-    Of two ranges in conflict, the bad one is that further from the consensus. The `known` bad
-    strikes keep the blame when it is close.
+    Trust falls with distance from the consensus, and with a sudden move since `before`. The `known`
+    bad strikes come last, so they keep the blame unless the others show a different culprit.
     """
     strike, low, high = ranges[:3]
-    slope, last = sum(terms.slopes) / 2, len(strike) - 1
-    level = consensus(ranges, terms)[0]
-    level = (ranges.floor + ranges.cap) / 2 if math.isnan(level) else level
-    beyond = np.maximum(low + slope * strike - level, level - high - slope * strike)
+    level, doubt = consensus(ranges, terms)
+    floors, caps = (side + sum(terms.slopes) / 2 * strike for side in (low, high))
+    beyond = np.maximum(floors - level, level - caps)
+    if before is not None and np.array_equal(before.strike[:-1], strike[:-1]):
+        with np.errstate(invalid="ignore"):  # an absent side is infinite
+            moved = np.fmax(low - before.low, before.high - high)[:-1]
+        beyond[:-1] += np.clip(np.nan_to_num(moved), 0, 2 * doubt) / 2
+    if np.count_nonzero((floors[:-1] > caps[-1]) | (caps[:-1] < floors[-1])) < 2:
+        beyond[-1] = -math.inf  # one strike alone does not put the underlier in the wrong
+    return np.lexsort((beyond, np.isin(np.append(strike[:-1], 0.0), list(known))))
+
+
+def violations(
+    ladder: Ladder, rows: Records, ranges: Ranges, terms: Terms, order: Ints, least: float
+) -> dict[float, Trade]:
+    """One trade for each bad strike, against its best sound partner; under 0 for the underlier."""
+    strike, low, high = ranges[:3]
+    level, last = consensus(ranges, terms)[0], len(ladder.strike)
     names = np.append(ladder.strike, 0.0)
-    beyond[np.isin(names, list(known)) & (beyond > 0)] *= 3
     unit = np.append(ladder.strike, -1 / level) if terms.style == COIN else np.ones(last + 1)
-    order = np.argsort(beyond, kind="stable")
     trades = {}
     for bad, partner, side, edge in _conflicts(strike, low, high, unit, order, terms.slopes, least):
         bad, partner = int(bad), int(partner)

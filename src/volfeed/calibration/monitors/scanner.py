@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from volfeed.calibration.carry import CarryInputs
-from volfeed.calibration.monitors import parity, spreads
+from volfeed.calibration.monitors import parity, rates, spreads
 from volfeed.calibration.monitors.ladder import Ladder, is_executable, ladder_of
 from volfeed.calibration.monitors.parity import Terms
 from volfeed.calibration.monitors.spreads import Reading
@@ -38,7 +38,9 @@ class Scanner:
         self._least = self._rules.min_edge_ticks * spec.ticks[0][1] + 1e-9
         self._readings: dict[int, Reading] = {}
         self._calendars: dict[int, Trade] = {}
+        self._ladders: dict[int, Ladder] = {}
         self._rates: dict[int, tuple[float, float]] = {}
+        self._rates_until = 0
 
     def scan(
         self, book: Book, changed: Collection[int], known: Collection[Key]
@@ -50,19 +52,23 @@ class Scanner:
         inputs = CarryInputs(book.now, self._spec, self._carry, None, {})
         spans = {expiry: span for expiry, span in book.spans.items() if expiry > book.now}
         troubled = {expiry for expiry, _ in known}
-        readings, fresh = {}, set()
+        readings, fresh = {}, {}
         for expiry, span in spans.items():
             at, old = self._underlier_of(expiry, underliers), self._readings.get(expiry)
             if old and not (expiry in changed or at in changed or expiry in troubled):
                 readings[expiry] = old
                 continue
-            rows = book.rows[span]
-            ladder = ladder_of(rows, live, oldest, self._rules.min_size)
+            ladder = ladder_of(book.rows[span], live, oldest, self._rules.min_size)
             if len(ladder.strike):
-                bad = [k for own, k in known if own == expiry and isinstance(k, float)]
                 traded = None if at is None or (ladder.coin and not at) else underliers[at]
-                readings[expiry] = self._read(expiry, ladder, rows, traded, inputs, book.level, bad)
-                fresh.add(expiry)
+                fresh[expiry] = ladder, traded
+        self._ladders = {expiry: reading.ladder for expiry, reading in readings.items()}
+        self._ladders |= {expiry: ladder for expiry, (ladder, _) in fresh.items()}
+        for expiry, own in fresh.items():
+            bad = [k for at, k in known if at == expiry and isinstance(k, float)]
+            rows = book.rows[spans[expiry]]
+            readings[expiry] = self._read(expiry, *own, rows, inputs, book.level, bad)
+        readings = dict(sorted(readings.items()))
 
         calendars = {}
         for near, far in pairwise(readings):
@@ -72,7 +78,6 @@ class Scanner:
                 if trade and all(is_executable(o.quote, live, oldest) for o in trade.orders):
                     calendars[near] = trade
         self._readings, self._calendars = readings, calendars
-        self._rates = {expiry: rates for expiry, rates in self._rates.items() if expiry in spans}
         return self._grouped(known)
 
     def _grouped(self, known: Collection[Key]) -> dict[Key, Trade]:
@@ -92,44 +97,51 @@ class Scanner:
         self,
         expiry: int,
         ladder: Ladder,
-        rows: Records,
         underlier: tuple[Records, Records] | None,
+        rows: Records,
         inputs: CarryInputs,
         level: float,
         known: list[float],
     ) -> Reading:
         years = inputs.years(expiry)
+        terms = self._terms(expiry, ladder, underlier, inputs, level)
+        ranges = parity.ranges_of(ladder, terms)
         # The rates last seen do while they explain the quotes, which spares finding them again.
-        for remembered in (True, False)[expiry not in self._rates :]:
-            if not remembered:
-                self._rates[expiry] = self._rate_range(ladder, years)
+        if ranges.floor > ranges.cap and self._renew_rates(expiry, inputs):
             terms = self._terms(expiry, ladder, underlier, inputs, level)
             ranges = parity.ranges_of(ladder, terms)
-            if ranges.floor <= ranges.cap:
-                break
         trades: dict[float, Trade] = {}
         centre, doubt = (ranges.floor + ranges.cap) / 2, (ranges.cap - ranges.floor) / 2
         if doubt < 0:
-            trades = parity.violations(ladder, rows, ranges, terms, known, self._least)
+            old = self._readings.get(expiry)
+            order = parity.blame_order(ranges, terms, known, old.ranges if old else None)
+            trades = parity.violations(ladder, rows, ranges, terms, order, self._least)
             centre, doubt = parity.consensus(ranges, terms)
         if math.isfinite(centre) and (centre < 0 if ladder.coin else centre > 0):
-            reading = Reading(
-                ladder, terms, parity.forward_of(centre, terms), doubt / abs(centre), trades
-            )
+            forward, doubt = parity.forward_of(centre, terms), doubt / abs(centre)
         else:
-            reading = Reading(ladder, terms, level, _UNKNOWN_CARRY * years, trades)
+            forward, doubt = level, _UNKNOWN_CARRY * years
+        reading = Reading(ladder, terms, ranges, forward, doubt, trades)
         covers = spreads.covers_of(ladder, terms, self._least)
         if not len(covers):
             return reading
         return reading._replace(trades=spreads.blamed(covers, rows, reading, known))
 
-    def _rate_range(self, ladder: Ladder, years: float) -> tuple[float, float]:
-        doubt = self._rules.rate_uncertainty
+    def _renew_rates(self, expiry: int, inputs: CarryInputs) -> bool:
+        if self._carry.zero_rates or (expiry in self._rates and inputs.now < self._rates_until):
+            return False
+        years = {at: inputs.years(at) for at in self._ladders}
+        self._rates = rates.implied_rates(self._ladders, years)
+        self._rates_until = inputs.now + SECOND
+        return True
+
+    def _rate_range(self, expiry: int, years: float) -> tuple[float, float]:
         if self._spec.premium == "futures-style":
             return 0.0, 0.0
-        if not self._carry.zero_rates:
-            return parity.implied_rates(ladder, years, doubt)
-        rate = float(np.interp(years, *np.array(self._carry.zero_rates).T))
+        rate, doubt = self._rates.get(expiry, rates.UNKNOWN)
+        if self._carry.zero_rates:
+            rate, doubt = float(np.interp(years, *np.array(self._carry.zero_rates).T)), 0.0
+        doubt = math.hypot(doubt, self._rules.rate_uncertainty)
         return rate - doubt, rate + doubt
 
     def _terms(
@@ -140,7 +152,8 @@ class Scanner:
         inputs: CarryInputs,
         level: float,
     ) -> Terms:
-        years, rules, (low, high) = inputs.years(expiry), self._rules, self._rates[expiry]
+        years, rules = inputs.years(expiry), self._rules
+        low, high = self._rate_range(expiry, years)
         style = parity.COIN if ladder.coin else parity.EUROPEAN
         if ladder.american and not ladder.coin:
             on_future = self._spec.underlier == "future"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volfeed.calibration.monitors.ladder import CROSSED, Ladder, cheaper_covers, cheaper_later
-from volfeed.calibration.monitors.parity import AMERICAN_ON_FUTURE, COIN, EUROPEAN, Terms
+from volfeed.calibration.monitors.parity import AMERICAN_ON_FUTURE, COIN, EUROPEAN, Ranges, Terms
 from volfeed.calibration.monitors.trades import Order, Trade
 from volfeed.market.arrays import Floats, Records
 
@@ -20,6 +20,7 @@ class Reading(NamedTuple):
 
     ladder: Ladder
     terms: Terms
+    ranges: Ranges
     forward: float
     doubt: float  # of the forward, relative
     trades: dict[float, Trade]  # by the strike to blame

@@ -1,0 +1,59 @@
+# Each alert has an entry of the same name in docs/runbook.md. The scrape job must be "volfeed".
+groups:
+  - name: volfeed-health
+    rules:
+      - alert: VolfeedDown
+        expr: up{job="volfeed"} == 0 or absent(up{job="volfeed"})
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: volfeed does not answer}
+      - alert: VolfeedRedisDown
+        expr: volfeed_redis_up == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: volfeed cannot reach Redis}
+      - alert: VolfeedStageMissing
+        expr: max by (stage) (volfeed_workers{stage=~"filter|calibrator"}) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "No {{ $labels.stage }} is running"}
+      - alert: VolfeedLagging
+        expr: max by (underlying) (volfeed_stream_lag_seconds) > 5
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.underlying }} is falling behind its quotes"}
+      - alert: VolfeedShedding
+        expr: max by (underlying) (increase(volfeed_quotes_rejected_total{reason="shed"}[5m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.underlying }} has lost quotes to overload"}
+      - alert: VolfeedDegraded
+        expr: max by (underlying) (volfeed_surface_status{status="degraded"}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.underlying }} is not being fitted in full"}
+      - alert: VolfeedDeliveryFailing
+        expr: sum(increase(volfeed_alert_deliveries_total{outcome!="sent"}[2m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: A receiver is not taking alerts}
+
+  # The daemon's own alerts, in brief. Leave this group out if it has an alertmanager receiver,
+  # which sends each one with its evidence.
+  - name: volfeed-market
+    rules:
+      - alert: VolfeedParity
+        expr: max by (underlying, rule) (volfeed_alerts_open{type="parity"}) > 0
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.underlying }} offers a {{ $labels.rule }}"}
+      - alert: VolfeedArbitrage
+        expr: max by (underlying, rule) (volfeed_alerts_open{type="arbitrage"}) > 0
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.underlying }} has {{ $labels.rule }} arbitrage"}
+      - alert: VolfeedDrift
+        expr: max by (underlying, rule) (volfeed_alerts_open{type="drift"}) > 0
+        labels: {severity: info}
+        annotations: {summary: "{{ $labels.underlying }} shows {{ $labels.rule }}"}
+      - alert: VolfeedStale
+        expr: max by (underlying, rule) (volfeed_alerts_open{type="stale"}) > 0
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.underlying }} has a {{ $labels.rule }}"}

@@ -1,0 +1,86 @@
+# promtool test rules deploy/prometheus/rules_test.yml
+# All is well for five minutes, and then everything goes wrong.
+rule_files: [rules.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - series: up{job="volfeed"}
+        values: 1x5 0x5
+      - series: volfeed_redis_up
+        values: 1x5 0x5
+      - series: volfeed_workers{stage="filter"}
+        values: 1x5 0x5
+      - series: volfeed_stream_lag_seconds{underlying="SPX", stage="filter"}
+        values: 1x5 9x5
+      - series: volfeed_quotes_rejected_total{underlying="SPX", reason="shed"}
+        values: 7x5 8+1x5
+      - series: volfeed_surface_status{underlying="SPX", status="degraded"}
+        values: 0x5 1x5
+      - series: volfeed_alert_deliveries_total{underlying="SPX", outcome="retried"}
+        values: 0x5 4+4x5
+      - series: volfeed_alerts_open{underlying="SPX", type="parity", rule="box"}
+        values: 0x5 1x5
+      - series: volfeed_alerts_open{underlying="SPX", type="arbitrage", rule="vertical"}
+        values: 0x5 1x5
+      - series: volfeed_alerts_open{underlying="SPX", type="drift", rule="fit_quality"}
+        values: 0x5 1x5
+      - series: volfeed_alerts_open{underlying="SPX", type="stale", rule="silent_feed"}
+        values: 0x5 1x5
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 5m, exp_samples: []}
+    alert_rule_test:
+      - alertname: VolfeedDown
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: volfeed, severity: critical}
+            exp_annotations: {summary: volfeed does not answer}
+      - alertname: VolfeedRedisDown
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: volfeed cannot reach Redis}
+      - alertname: VolfeedStageMissing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {stage: filter, severity: critical}
+            exp_annotations: {summary: No filter is running}
+      - alertname: VolfeedLagging
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {underlying: SPX, severity: critical}
+            exp_annotations: {summary: SPX is falling behind its quotes}
+      - alertname: VolfeedShedding
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {underlying: SPX, severity: warning}
+            exp_annotations: {summary: SPX has lost quotes to overload}
+      - alertname: VolfeedDegraded
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {underlying: SPX, severity: critical}
+            exp_annotations: {summary: SPX is not being fitted in full}
+      - alertname: VolfeedDeliveryFailing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: A receiver is not taking alerts}
+      - alertname: VolfeedParity
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {underlying: SPX, rule: box, severity: warning}
+            exp_annotations: {summary: SPX offers a box}
+      - alertname: VolfeedArbitrage
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {underlying: SPX, rule: vertical, severity: warning}
+            exp_annotations: {summary: SPX has vertical arbitrage}
+      - alertname: VolfeedDrift
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {underlying: SPX, rule: fit_quality, severity: info}
+            exp_annotations: {summary: SPX shows fit_quality}
+      - alertname: VolfeedStale
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {underlying: SPX, rule: silent_feed, severity: critical}
+            exp_annotations: {summary: SPX has a silent_feed}
