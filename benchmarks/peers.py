@@ -30,7 +30,10 @@ class Smile(NamedTuple):
 
     def within(self, low, high):
         keep = (np.log(self.x) >= low * self.atm_sd) & (np.log(self.x) <= high * self.atm_sd)
-        return self._replace(**{name: getattr(self, name)[keep] for name in self._fields[2:6]})
+        return self.only(keep)
+
+    def only(self, which):
+        return self._replace(**{name: getattr(self, name)[which] for name in self._fields[2:6]})
 
     @property
     def day_vols(self):
@@ -62,8 +65,11 @@ def one_a_day(smiles):
 
 
 def central(smile, count=10):
-    nearest = np.sort(np.argsort(abs(np.log(smile.x)))[:count])
-    return smile._replace(**{name: getattr(smile, name)[nearest] for name in smile._fields[2:6]})
+    return smile.only(np.sort(np.argsort(abs(np.log(smile.x)))[:count]))
+
+
+def spaced(smile, count=10):
+    return smile.only(np.unique(np.linspace(0, len(smile.x) - 1, count).round().astype(int)))
 
 
 def andreasen_huge(smiles):

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import volfeed
 from benchmarks import peers
-from tests.support import real_data
+from tests.support import real_data, scenarios
 from volfeed.models import black, heston
 
 REPEATS = 9
@@ -33,18 +33,7 @@ def cpu_time(*calls):
 
 def moved(quotes, surface, step):
     """Every quote a few seconds on, with the forward and the volatilities a little different."""
-    quotes = quotes[quotes.kind.ne("spot") & (quotes.expiry > surface.as_of)].copy()
-    shift, stretch = 1 + 0.0005 * step, 1 + 0.005 * step
-    for (expiry, kind), part in quotes.groupby(["expiry", "kind"]):
-        forward, strikes = surface.forward(expiry), part.strike.to_numpy()
-        years = (expiry - surface.as_of) / pd.Timedelta(days=365)
-        x = strikes / (forward * shift)
-        sds = stretch * surface.implied_vol(x * forward, expiry) * years**0.5
-        value = black.time_value(x, sds) + black.intrinsic(x, kind == "call")
-        change = value * forward * shift * surface.discount(expiry)
-        change -= surface.price(strikes, expiry, kind)
-        quotes.loc[part.index, ["bid", "ask"]] = part[["bid", "ask"]].add(change, axis=0).clip(0)
-    return quotes.assign(time=quotes.time + pd.Timedelta(seconds=5 * step))
+    return scenarios.repriced(quotes, surface, 5 * step, 1 + 0.0005 * step, 1 + 0.005 * step)
 
 
 def warm(chain, updates, models):

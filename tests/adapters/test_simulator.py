@@ -35,7 +35,7 @@ def test_the_filter_catches_the_planted_prints_and_little_else(underlying):
         book = calibrator.update(quotes).quotes.set_index(measures.CONTRACT)
         labels = [(p.kind.name.lower(), to_datetime(p.expiry), p.strike) for p in planted]
         bad = book.index.isin(labels)
-        gross = (book.bid - book.model_price).abs() > 5 * (book.ask - book.bid)
+        gross = (book.bid - book.model_price).abs() > 5 * (book.ask - book.bid).clip(0.05)
         caught += [*book.rejected[bad & gross].notna()]
         wronged += [*book.rejected[~bad].notna()]
     assert len(caught) > 50

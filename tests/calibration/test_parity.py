@@ -54,10 +54,8 @@ def test_the_real_sub_second_boxes_show_with_no_persistence():
     ],
 )
 def test_planted_violations_are_found_once_at_their_strike(name, terms, config, seeds):
-    quotes, scores = volfeed.read_quotes(real_data.path(name)), []
-    for seed in range(seeds):
-        spoiled, truth = planting.planted(quotes, seed, *terms)
-        scores.append((len(truth), *planting.score(alerts_of(spoiled, config), truth)))
+    quotes = volfeed.read_quotes(real_data.path(name))
+    scores = [planting.trial(quotes, seed, terms, config) for seed in range(seeds)]
     count, right, stray = np.sum(scores, axis=0)
     assert count > 50
     assert right >= 0.99 * count

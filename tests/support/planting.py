@@ -68,6 +68,12 @@ def planted(quotes, seed, seconds, every, tick, rate, doubt=0.0):
     return pd.concat(parts).sort_values("time", kind="stable", ignore_index=True), truth
 
 
+def trial(quotes, seed, terms, config):
+    """How many were planted, then their score."""
+    spoiled, truth = planted(quotes, seed, *terms)
+    return len(truth), *score(alerts_of(spoiled, config), truth)
+
+
 def score(alerts, truth):
     """How many violations raised just one alert at their strike, and how many alerts were stray."""
     hits = Counter(

@@ -17,6 +17,7 @@ from volfeed.calibration.gate import Gate
 from volfeed.calibration.heston_fit import ModelFit, cold_fit, vector, warm_fit
 from volfeed.calibration.heston_problem import HestonProblem, heston_problem
 from volfeed.calibration.surface_fit import fit_surface
+from volfeed.calibration.targets import bid_range
 from volfeed.calibration.verdicts import Verdicts, judged
 from volfeed.config.calibration import CalibrationSettings
 from volfeed.errors import FitError
@@ -217,8 +218,7 @@ class Engine:
     def _slice(self, fit: ExpiryFit) -> Slice:
         evidence, state = fit.evidence, self._evidence.states[fit.evidence.expiry]
         targets, years = evidence.targets, self._years(evidence.expiry)
-        x = targets.x[targets.fitted & ~fit.far & (targets.low > 0)]
-        ends = [float(x[0]), float(x[-1])] if len(x) else []
+        ends = [x for x in bid_range(targets.x, targets.low, targets.fitted, fit.far) if x > 0]
         for quote in self._evidence.structures:
             ends += quote.legs[evidence.expiry].x.tolist() if evidence.expiry in quote.legs else []
         basis: Basis = "quotes" if len(targets.x) else "structures"

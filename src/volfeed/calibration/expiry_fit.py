@@ -11,9 +11,8 @@ from volfeed.calibration.grid import grid_for
 from volfeed.calibration.outliers import beyond
 from volfeed.calibration.programme import programme_of, solve_run
 from volfeed.calibration.structure_quotes import StructureQuote, links_of
-from volfeed.calibration.targets import Targets
+from volfeed.calibration.targets import Targets, bid_range
 from volfeed.market.arrays import Bools, Floats
-from volfeed.models.compiled import kernel
 from volfeed.models.mixture import Mixture, time_value_basis
 from volfeed.models.quadratic import combine
 
@@ -75,7 +74,8 @@ def fit_run(
         run, bases, below = [], [], floor
         for brief, out, sd in zip(briefs, left_out, sds, strict=True):
             targets = brief.evidence.targets
-            used, lowest, highest = _in_use(targets.x, targets.low, targets.fitted, out)
+            lowest, highest = bid_range(targets.x, targets.low, targets.fitted, out)
+            used, lowest, highest = targets.fitted > out, min(lowest or 1.0, 1.0), max(highest, 1.0)
             for quote in structures:
                 if legs := quote.legs.get(brief.evidence.expiry):
                     lowest, highest = min(lowest, legs.x.min()), max(highest, legs.x.max())
@@ -137,14 +137,3 @@ def _worst_first(targets: Targets, value: Floats, far: Bools, out: Bools) -> Boo
     worst = distance[far & ~out & targets.fitted].max(initial=0.0)
     left_out: Bools = far & (out | (distance >= worst / 3))
     return left_out
-
-
-@kernel
-def _in_use(x: Floats, low: Floats, fitted: Bools, out: Bools) -> tuple[Bools, float, float]:
-    """The quotes to fit, and the range of moneyness over which someone bids."""
-    used, lowest, highest = np.empty(len(x), np.bool_), 1.0, 1.0
-    for i in range(len(x)):
-        used[i] = fitted[i] and not out[i]
-        if used[i] and low[i] > 0:
-            lowest, highest = min(lowest, x[i]), max(highest, x[i])
-    return used, lowest, highest

@@ -11,14 +11,16 @@ import numpy as np
 from volfeed.calibration.expiry_fit import ExpiryFit
 from volfeed.config.calibration import HestonSettings
 from volfeed.errors import FitError
-from volfeed.market.arrays import Floats, Ints
+from volfeed.market.arrays import Bools, Floats, Ints
 from volfeed.market.instants import YEAR
 from volfeed.models import black, heston
+from volfeed.models.compiled import kernel
 from volfeed.models.surface import implied_sds
 
 _LEAST_QUOTES = 5
 _LEAST_VEGA = 1e-3  # 0.4 at the money: a worthless option must not outweigh the rest
 _MID_REACH = 0.015  # of the volatility
+_DENSE = 60  # quotes in one expiry
 _TOLERANCE = 1e-7
 _MAX_NODES = 1500
 
@@ -78,12 +80,12 @@ def heston_problem(
     fits: Mapping[int, ExpiryFit], now: int, settings: HestonSettings, thinned: bool = False
 ) -> HestonProblem:
     """The accepted quotes in range, and the structures. Thinned, it is for a global search."""
-    points = {at: _points(fit, settings) for at, fit in fits.items()}
-    long = {at: p for at, p in points.items() if at - now >= settings.min_days * YEAR / 365}
+    first = now + settings.min_days * YEAR / 365
+    points = {at: _points(fit, settings) for at, fit in fits.items() if at >= first}
     structures = [quote for fit in fits.values() for quote in fit.structures]
     structures = [quote for quote in structures if math.isfinite(quote.high - quote.low)]
-    if sum(p.shape[1] for p in long.values()) + len(structures) >= _LEAST_QUOTES:
-        points = long
+    if sum(p.shape[1] for p in points.values()) + len(structures) < _LEAST_QUOTES:
+        points = {at: _points(fit, settings) for at, fit in fits.items()}
     points = {at: p for at, p in points.items() if p.shape[1]}
     if thinned:
         kept = [list(points)[i] for i in _spread(len(points), 10)]
@@ -147,17 +149,42 @@ def _points(fit: ExpiryFit, settings: HestonSettings) -> Floats:
     if fit not in _POINTS:
         targets, sd = fit.evidence.targets, fit.mixture.atm_sd
         lowest, highest = (math.exp(n * sd) for n in settings.standard_deviations)
-        mids = (np.maximum(targets.low, -1e300) + targets.high) / 2
-        used = targets.fitted & ~fit.far & (targets.x >= lowest) & (targets.x <= highest)
-        used &= (mids > 0) & (mids < np.minimum(targets.x, 1.0)) & (not fit.interpolated)
-        x, value = targets.x[used], fit.value[used]
-        # The middle of a blown-out spread is no price: the surface knows better.
-        reach = _MID_REACH * sd * np.maximum(black.vega(x, sd), 0.1)
-        mids = np.clip(mids[used], value - reach, value + reach)
-        sds = black.implied_sd(x, mids)
-        vega = np.maximum(black.vega(x, sds), _LEAST_VEGA)
-        _POINTS[fit] = np.array([np.log(x), mids, sds, vega])
+        used = targets.fitted & ~fit.far & (not fit.interpolated)
+        x, mids = _mids(targets.x, targets.low, targets.high, fit.value, used, sd, lowest, highest)
+        if len(x) > _DENSE and settings.error != "vol":
+            # They only set the weights, so every fourth one is enough.
+            some = np.arange(len(x) + 3, step=4).clip(max=len(x) - 1)
+            sds = np.interp(x, x[some], black.implied_sd(x[some], mids[some]))
+        else:
+            sds = black.implied_sd(x, mids)
+        _POINTS[fit] = _with_vegas(x, mids, sds)
     return _POINTS[fit]
+
+
+@kernel
+def _mids(
+    x: Floats, low: Floats, high: Floats, value: Floats, used: Bools, sd: float, lowest: float,
+    highest: float,
+) -> tuple[Floats, Floats]:  # fmt: skip
+    """The middle of a blown-out spread is no price, so each is kept near the surface's `value`."""
+    kept, mids, count = np.empty(len(x)), np.empty(len(x)), 0
+    for i in range(len(x)):
+        mid = (low[i] + high[i]) / 2
+        if used[i] and lowest <= x[i] <= highest and 0 < mid < min(x[i], 1.0):
+            reach = _MID_REACH * sd * max(0.4 * math.exp(-((math.log(x[i]) / sd) ** 2) / 2), 0.1)
+            kept[count], mids[count] = x[i], min(max(mid, value[i] - reach), value[i] + reach)
+            count += 1
+    return kept[:count], mids[:count]
+
+
+@kernel
+def _with_vegas(x: Floats, mids: Floats, sds: Floats) -> Floats:
+    points = np.empty((4, len(x)))
+    for i in range(len(x)):
+        points[0, i], points[1, i], points[2, i] = math.log(x[i]), mids[i], sds[i]
+        d1 = sds[i] / 2 - points[0, i] / sds[i]
+        points[3, i] = max(math.exp(-d1 * d1 / 2) / math.sqrt(2 * math.pi), _LEAST_VEGA)
+    return points
 
 
 def _spread(count: int, most: int) -> Ints:

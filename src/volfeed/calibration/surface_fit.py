@@ -102,7 +102,8 @@ class _Fitter:
                 self.fits[-size:] = run
                 excess -= gain
             coupled = any(len(quote.legs) > 1 for brief in briefs for quote in brief.structures)
-            if excess <= 0 or (gain <= 0 and not coupled):
+            # What one more neighbour hardly helps is true arbitrage, which no run can fit.
+            if excess <= 0 or (2 * gain < excess and not coupled):
                 return
 
     def _fixed(self, briefs: Sequence[Brief], back: int) -> dict[int, Mixture]:

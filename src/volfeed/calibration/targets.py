@@ -48,6 +48,16 @@ def atm_estimate(targets: Targets, used: Bools) -> tuple[float, float, int]:
 
 
 @kernel
+def bid_range(x: Floats, low: Floats, fitted: Bools, out: Bools) -> tuple[float, float]:
+    """The least and the most moneyness at which a quote in use has a bid; zeros if none has."""
+    lowest = highest = 0.0
+    for i in range(len(x)):
+        if fitted[i] and not out[i] and low[i] > 0:
+            lowest, highest = lowest or x[i], x[i]
+    return lowest, highest
+
+
+@kernel
 def _near_money(
     x: Floats, low: Floats, high: Floats, used: Bools
 ) -> tuple[Floats, Floats, float, int]:

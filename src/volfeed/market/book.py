@@ -45,6 +45,7 @@ class Book:
         self.sources: list[str] = []
         self.heard_at: Ints = np.zeros(MAX_SOURCES, np.int64)
         self.shows_sides: Bools = np.zeros(MAX_SOURCES, bool)  # has ever sent an option bid or ask
+        self.quoted_at: dict[int, int] = {}  # the time of each expiry's newest option quote
         self.now = 0
         self.history = LevelHistory()  # of the front future, else of the spot
         self.level_expiry = _NO_INSTRUMENT  # that instrument's expiry
@@ -52,11 +53,19 @@ class Book:
         self._polled = frozenset(polled_sources)
         self._gap = int(gap_seconds * SECOND)
         self._spans: dict[int, slice] | None = None
+        self._underliers: Ints | None = None
 
     @property
     def level(self) -> float:
         """The price of the front future, else of the spot, else NaN."""
         return self.history.latest
+
+    @property
+    def underlier_rows(self) -> Records:
+        """A copy of the rows of futures and spots."""
+        if self._underliers is None:
+            self._underliers = np.flatnonzero(self.rows["kind"] >= Kind.FUTURE)
+        return select(self.rows, self._underliers)
 
     @property
     def spans(self) -> dict[int, slice]:
@@ -72,7 +81,7 @@ class Book:
 
     def underliers(self) -> dict[int, float]:
         """The newest price of each live future by its expiry, and of the spot under 0."""
-        rows = select(self.rows, np.flatnonzero(self.rows["kind"] >= Kind.FUTURE))
+        rows = self.underlier_rows
         rows = select(rows, np.argsort(rows["time"], kind="stable"))
         return {
             expiry: price
@@ -123,8 +132,11 @@ class Book:
 
     def restore(self, rows: Records) -> None:
         """Replace all rows with ones already in the book's order."""
-        self.rows, self._keys, self._spans = rows, _keys(rows), None
+        self.rows, self._keys = rows, _keys(rows)
+        self._spans = self._underliers = None
         self.fresh = np.zeros(len(rows), bool)
+        self.quoted_at = {}
+        self._note_quoted(rows)
 
     def _apply_records(self, records: Records, names: tuple[str, ...]) -> Codes:
         reasons: Codes = records["reason"].copy()
@@ -157,11 +169,12 @@ class Book:
         if not len(newest):
             return reasons
 
-        taken = select(records, ~_is_ignored(reasons))
+        ignored = _is_ignored(reasons)
+        taken = select(records, ~ignored) if ignored.any() else records
         self._hear(taken)
-        written = self._write(
-            select(records, order[newest]), keys[newest], places[newest], known[newest]
-        )
+        latest = select(records, order[newest])
+        written = self._write(latest, keys[newest], places[newest], known[newest])
+        self._note_quoted(latest)
         self._follow_level(taken)
         self._stamp(written)
         return reasons
@@ -173,11 +186,19 @@ class Book:
             self.rows = np.insert(opaque(self.rows), at, opaque(records)[~known]).view(QUOTE)
             self._keys = np.insert(self._keys, at, keys[~known])
             self.fresh = np.insert(self.fresh, at, True)
-            self._spans = None
+            self._spans = self._underliers = None
             places = places + np.cumsum(~known) - ~known
         opaque(self.rows)[places] = opaque(records)
         self.fresh[places] = True
         return places
+
+    def _note_quoted(self, rows: Records) -> None:
+        """`rows` are in the book's order."""
+        starts = np.flatnonzero(np.diff(rows["expiry"], prepend=-1))
+        times = np.maximum.reduceat(rows["time"] * (rows["kind"] <= Kind.PUT), starts)
+        for expiry, time in zip(rows["expiry"][starts].tolist(), times.tolist(), strict=True):
+            if time > self.quoted_at.get(expiry, 0):
+                self.quoted_at[expiry] = time
 
     def _hear(self, records: Records) -> None:
         """Advance the clocks. What a source said before a long silence is no longer live."""

@@ -31,7 +31,7 @@ def market_gauges(surface: Surface) -> dict[str, float]:
     forward, root = surface.forward(_MONTH), math.sqrt(_MONTH)
     atm = surface.implied_vol(forward, _MONTH)
     wings, d1 = np.array([atm, atm]), ndtri([0.25, 0.75])
-    for _ in range(4):
+    for _ in range(3):
         sd = wings * root
         wings = surface.implied_vol(forward * np.exp(sd * (sd / 2 - d1)), _MONTH)
     call, put = wings.tolist()
@@ -47,11 +47,11 @@ def market_gauges(surface: Surface) -> dict[str, float]:
 def fit_gauges(fits: Mapping[int, ExpiryFit]) -> dict[str, float]:
     """The share of fitted quotes that are priced outside their spread, and of all set aside."""
     fitted = np.concatenate([fit.evidence.targets.fitted for fit in fits.values()])
-    far = np.concatenate([fit.far | fit.interpolated for fit in fits.values()])
+    far = np.concatenate([fit.far for fit in fits.values()])
     # One quote in a thin chain is a large share, and no sign of anything.
     return {
-        "outside_share": sum(fit.missed for fit in fits.values()) / (int(fitted.sum()) + 20),
-        "rejected_share": int(far.sum()) / (len(far) + 20),
+        "outside_share": sum(fit.missed for fit in fits.values()) / (np.count_nonzero(fitted) + 20),
+        "rejected_share": np.count_nonzero(far) / (len(far) + 20),
     }
 
 

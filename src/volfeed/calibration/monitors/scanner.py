@@ -17,7 +17,6 @@ from volfeed.market.arrays import Bools, Records
 from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import DAY, SECOND
-from volfeed.market.quotes import Kind, select
 
 Key = tuple[int, float | str]  # an expiry, and a strike, "calendar" or "storm"; 0 is the underlier
 Underliers = Mapping[int, tuple[Records, Records]]
@@ -180,7 +179,7 @@ class Scanner:
 
     def _underliers(self, book: Book, live: Bools, oldest: int) -> Underliers:
         found: dict[int, tuple[Records, Records]] = {}
-        for row in select(book.rows, np.flatnonzero(book.rows["kind"] >= Kind.FUTURE)):
+        for row in book.underlier_rows:
             expiry, size = int(row["expiry"]), min(row["bid_size"], row["ask_size"])
             if size <= 0 or size < self._rules.min_size or 0 < expiry <= book.now:
                 continue

@@ -8,7 +8,6 @@ from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.hours import next_quote_due
 from volfeed.market.instants import SECOND, to_datetime, to_iso
-from volfeed.market.quotes import Kind
 
 FEED = "silent_feed"
 
@@ -76,16 +75,15 @@ class SilenceMonitor:
             return
         step = min((now - self._reviewed) / SECOND, _LONGEST_STEP) if self._reviewed else 0.0
         self._reviewed, silent = now, self.silent_expiries
-        times = book.rows["time"] * (book.rows["kind"] <= Kind.PUT)
         rhythms = {}
-        for expiry in (expiry for expiry in quoted if expiry in book.spans):
-            heard = int(times[book.spans[expiry]].max())
+        for expiry in (expiry for expiry in quoted if expiry in book.quoted_at):
+            heard = book.quoted_at[expiry]
             rhythm = rhythms[expiry] = self._expiries.get(expiry) or _Rhythm(heard)
             rhythm.silent += step
             if heard > rhythm.heard:
                 rhythm.hear(heard, min(rhythm.silent, _UNKNOWN_PATIENCE / 20))
                 self._ledger.resolve(f"{_EXPIRY}{expiry}", now)
-            elif heard and rhythm.silent > rhythm.patience(self._least) and self._trades(expiry):
+            elif rhythm.silent > rhythm.patience(self._least) and self._trades(expiry):
                 message = f"{to_iso(expiry)[:10]}: no quote for {(now - heard) / SECOND:.0f} s"
                 evidence = {"expiry": to_iso(expiry)}
                 self._ledger.fire(f"{_EXPIRY}{expiry}", "silent_expiry", heard, message, evidence)

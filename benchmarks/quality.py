@@ -1,0 +1,147 @@
+"""The surface on real chains, and beside QuantLib's fitters. It also draws docs/fit.png.
+
+python -m benchmarks.quality
+"""
+
+import time
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import volfeed
+from benchmarks import peers
+from tests.support import measures, real_data, scenarios
+from volfeed.models import black
+
+BODY = (-4, 2.5)  # standard deviations
+
+
+def clean_chain(name):
+    quotes = real_data.chain(name)
+    calibrator = volfeed.Calibrator(quotes.underlying[0])
+    result = calibrator.update(quotes)
+    surface, held = result.surface, measures.every_fifth_strike(quotes)
+    dirty = measures.spoiled(quotes, seed=7)
+    scores = measures.filter_scores(quotes, dirty, volfeed.fit(dirty))
+    jumped = calibrator.update(scenarios.repriced(quotes, surface, 1, 0.95, extra_vol=0.1))
+    shares = {
+        "inside": measures.inside_of(result).mean(),
+        "held out": measures.inside_surface(
+            quotes[held], volfeed.fit(quotes[~held]).surface
+        ).mean(),
+        "one mode": np.mean([measures.modes(surface, at) == 1 for at in surface.expiries]),
+        **dict(zip(("caught", "good rejected", "inside when spoiled"), scores, strict=True)),
+        "inside after a jump": measures.inside_of(jumped).mean(),
+    }
+    print(f"{name}: " + ", ".join(f"{what} {share:.2%}" for what, share in shares.items()))
+    error = measures.local_vol_error(surface, surface.expiries)
+    print(f"  arbitrage {measures.worst_arbitrage(surface):.0e}, PDE {100 * error:.4f} vol points")
+
+
+def other_chains():
+    groups = {name: [real_data.chain(name)] for name in ("KOSPI200", "SPY", "yfinance")}
+    for name, chains in (groups | {"Deribit": real_data.deribit_chains()}).items():
+        results = [volfeed.fit(quotes) for quotes in chains]
+        worst = max(measures.worst_arbitrage(result.surface) for result in results)
+        share = pd.concat(map(measures.inside_of, results)).mean()
+        print(f"{name}: inside {share:.2%}, arbitrage {worst:.0e}")
+
+
+def structures():
+    market = scenarios.simulated()
+    ((listed, _),) = scenarios.steps(market, 1)
+    both = pd.concat([listed, scenarios.broker_structures(market)])
+    results = volfeed.fit(listed), volfeed.fit(both)
+    priced = results[1].quotes.query("kind == 'structure'")
+    before, after = (100 * scenarios.error_at(result.surface, market, 2) for result in results)
+    print(
+        f"structures: {measures.inside(priced, priced.model_price).sum()} of {len(priced)} inside; "
+        f"the 2-year error goes from {before:.2f} to {after:.2f} vol points"
+    )
+
+
+def compare(name, smiles, fit):
+    """`fit` returns a pricing function for each smile."""
+    started = time.process_time()
+    pricers = fit()
+    seconds = time.process_time() - started
+    inside = np.concatenate(
+        [s.inside(price(s.x)) for s, price in zip(smiles, pricers, strict=True)]
+    )
+    butterflies, calendars = 0, 0
+    grids = [np.exp(smile.atm_sd * np.linspace(*BODY, 131)) for smile in smiles]
+    for x, price in zip(grids, pricers, strict=True):
+        slopes = np.diff(price(x) + black.intrinsic(x, True)) / np.diff(x)
+        butterflies += (np.diff(slopes) * np.diff(x)[1:]).min() < -1e-9
+    for x, (near, far) in zip(grids, pairwise(pricers), strict=False):
+        calendars += (near(x) - far(x)).max() > 1e-9
+    print(
+        f"{name:16} inside {inside.mean():7.2%} of {len(inside)}, expiries with butterfly "
+        f"{butterflies:2} and calendar {calendars:2} arbitrage of {len(smiles)}, {seconds:.2f} s"
+    )
+
+
+def beside_quantlib(quotes, result):
+    smiles = [smile.within(*BODY) for smile in peers.one_a_day(peers.smiles_of(result))]
+
+    def ours():
+        surface = volfeed.fit(quotes, models=[]).surface
+
+        def pricer(years):
+            forward, discount = surface.forward(years), surface.discount(years)
+            return lambda x: (
+                surface.price(x * forward, years, "call") / (forward * discount)
+                - black.intrinsic(x, True)
+            )
+
+        return [pricer(smile.years) for smile in smiles]
+
+    def andreasen_huge():
+        fitted = peers.andreasen_huge([peers.spaced(smile) for smile in smiles])()
+        return [lambda x, s=smile: peers.andreasen_huge_prices(fitted, s, x) for smile in smiles]
+
+    compare("volfeed", smiles, ours)
+    compare("SVI", smiles, lambda: [*map(peers.svi, smiles)])
+    compare("SABR", smiles, lambda: [*map(peers.sabr, smiles)])
+    compare("Andreasen-Huge", smiles, andreasen_huge)
+
+
+def draw(result):
+    surface, smiles = result.surface, peers.smiles_of(result)
+    figure = Figure(figsize=(11, 5.5), layout="constrained")
+    for days, (top, bottom) in zip(
+        (7, 42, 350), figure.subplots(2, 3, sharex="col").T, strict=True
+    ):
+        smile = min(smiles, key=lambda smile: abs(smile.days - days)).within(*BODY)
+        years, strikes = smile.years, smile.x * surface.forward(smile.years)
+        ends = (
+            100 * black.implied_sd(smile.x, side) / years**0.5 for side in (smile.bid, smile.ask)
+        )
+        dense = np.linspace(strikes[0], strikes[-1], 400)
+        top.vlines(strikes, *ends, color="tab:orange", linewidth=2, label="bid to ask")
+        top.plot(dense, 100 * surface.implied_vol(dense, years), linewidth=0.8, label="volfeed")
+        top.set_title(f"SPX on 2024-01-05, {smile.days} days")
+        bottom.plot(dense, surface.density(dense, years))
+        bottom.set(xlabel="strike", yticks=[])
+    figure.axes[0].set_ylabel("implied volatility, %")
+    figure.axes[0].legend()
+    figure.axes[3].set_ylabel("density")
+    figure.savefig(Path(__file__).parents[1] / "docs" / "fit.png", dpi=90)
+
+
+def main():
+    for name in ("SPX", "SPXW", "RUT"):
+        clean_chain(name)
+    other_chains()
+    structures()
+    quotes = real_data.chain("SPX")
+    result = volfeed.fit(quotes)
+    beside_quantlib(quotes, result)
+    draw(result)
+
+
+if __name__ == "__main__":
+    main()
