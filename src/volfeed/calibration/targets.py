@@ -127,9 +127,13 @@ def _normalise(
         price = (bid[i] if bid[i] > 0 else ask[i]) * unit[i]
         if not own and not spread[i] >= 0:
             own = other or 0.05 * price
-        half[i] = max(spread[i] if spread[i] >= 0 else min(own, price), 2e-4 * price, 2e-9) / 2
+        # A price that has slipped a decimal is also ten times tighter, and must not gain by it.
+        width = max(spread[i], 0.6 * own) if spread[i] >= 0 else min(own, price)
+        half[i] = max(width, 2e-4 * price, 2e-9) / 2
         # A close was made at some other moment, so it is given more room.
         tolerance[i] = spreads * max(own, 0.003 * min(price, 0.1), 2e-6) * (1 if firm[i] else 3)
+        if spread[i] > 4 * own > 0 and firm[i]:  # so wide a quote has no excuse for missing
+            tolerance[i] *= 0.1
         if not fitted[i]:
             tolerance[i] += other + 3 * forward_error + 1e-4 * price + 0.5 * premium[i] * unit[i]
             fitted[i] = (below if x[i] < 1 else above) < _ENOUGH and high[i] > 0
