@@ -48,12 +48,13 @@ def test_cboes_weekend_download_is_fridays_close_with_two_series(tmp_path):
     [
         gzip.compress(RECORDS.encode()),
         RECORDS.encode("utf-16"),
+        RECORDS.replace("2026-04-09", "46121").replace("3", "\N{FULLWIDTH DIGIT THREE}").encode(),
         f"호가\n\n{RECORDS}\n,,,,,,\n".replace("\n", "\r\n").encode("cp949"),
         RECORDS.upper().encode("utf-8-sig"),
         RECORDS.replace(",", ";").replace(".", ",").encode(),
         RECORDS.replace(",", "\t").replace("2026-04-09", "9 Apr 2026").encode(),
     ],
-    ids=["gzip", "utf-16", "title", "capitals", "decimal comma", "tabs"],
+    ids=["gzip", "utf-16", "spreadsheet", "title", "capitals", "decimal comma", "tabs"],
 )
 def test_an_ordinary_file_reads_like_a_clean_one(tmp_path, spelled):
     pd.testing.assert_frame_equal(read(tmp_path, spelled), read(tmp_path, RECORDS.encode()))
@@ -75,9 +76,14 @@ def test_a_bad_row_loses_nothing_else(tmp_path_factory, junk):
         (b"PK\x03\x04", "Excel"),
         (b"time,kind,strike,bid\n", "no underlying column"),
         (RECORDS.splitlines()[0].encode(), "no quotes"),
+        (RECORDS.replace("2026-04-09", "09/04/2026").encode(), "day first or month first"),
+        (
+            CBOE.replace("Strike,Puts", "Strike,Calls").replace("Date,Calls", "Date,Puts").encode(),
+            "moved",
+        ),
         (b"x" * 100_000, "characters long"),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_an_unusable_file_says_why(tmp_path, content, cause):
     with pytest.raises(volfeed.InputError, match=cause):

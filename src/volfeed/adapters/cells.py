@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from numbers import Real
 
 import pandas as pd
@@ -19,6 +19,8 @@ LARGEST = 1e15
 
 _ABSENT = frozenset({"", "-", "--", "n/a", "na", "#n/a", "nan", "nat", "null", "none"})
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_DOTTED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
+_SERIAL = re.compile(r"[3-6]\d{4}(\.\d+)?")  # a spreadsheet's days since 1899-12-30
 _DAY_OR_MONTH = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2\d{2,4}\b")
 _CLOCK = re.compile(r"\d:\d|T\d")
 _ZONES = {
@@ -58,7 +60,7 @@ def number(cell: object, decimal_comma: bool = False) -> float:
     text = cell
     if isinstance(cell, str):
         text = "".join(cell.split()).replace("\N{MINUS SIGN}", "-")
-        if decimal_comma and text.rfind(",") > text.rfind("."):
+        if decimal_comma and (text.rfind(",") > text.rfind(".") or _DOTTED.fullmatch(text)):
             text = text.replace(".", "").replace(",", ".")
         elif _GROUPED.fullmatch(text):
             text = text.replace(",", "")
@@ -71,18 +73,18 @@ def number(cell: object, decimal_comma: bool = False) -> float:
     return value
 
 
-def day_comes_first(cells: Iterable[object]) -> bool:
-    """Whether dates such as 05/01/2024 are day first: if one must be, or they are dotted."""
+def day_comes_first(cells: Iterable[object]) -> bool | None:
+    """Whether dates such as 05/01/2024 are day first: None if nothing tells."""
     for cell in cells:
         if isinstance(cell, str) and (found := _DAY_OR_MONTH.match(cell.strip())):
             if int(found[1]) > 12 or found[2] == ".":
                 return True
             if int(found[3]) > 12:
                 return False
-    return False
+    return None
 
 
-def moment(cell: object, day_first: bool = False) -> date:
+def moment(cell: object, day_first: bool | None = None) -> date:
     """A datetime, naive or not, or a date where the cell has no time of day."""
     if isinstance(cell, date):
         return cell
@@ -91,6 +93,9 @@ def moment(cell: object, day_first: bool = False) -> date:
     if not isinstance(cell, str) or len(cell) > 64:
         raise ValueError(f"{shown(cell)} is not a date or time: use ISO 8601")
     text = cell.strip().upper()
+    if _SERIAL.fullmatch(text):
+        serial = datetime(1899, 12, 30) + timedelta(milliseconds=round(float(text) * 86_400_000))
+        return serial if "." in text else serial.date()
     try:
         parsed = datetime.fromisoformat(text)
     except ValueError:
@@ -106,7 +111,7 @@ def check_as_of(as_of: object) -> None:
         raise InputError(f"as_of {error}") from None
 
 
-def quote_time(cell: object, spec: ContractSpec, day_first: bool = False) -> int:
+def quote_time(cell: object, spec: ContractSpec, day_first: bool | None = None) -> int:
     """A date alone means that day's close."""
     when = moment(cell, day_first)
     if not isinstance(when, datetime):
@@ -115,7 +120,7 @@ def quote_time(cell: object, spec: ContractSpec, day_first: bool = False) -> int
 
 
 def expiry_time(
-    cell: object, spec: ContractSpec, day_first: bool = False, monthly: bool | None = None
+    cell: object, spec: ContractSpec, day_first: bool | None = None, monthly: bool | None = None
 ) -> int:
     """A date alone, or a midnight with no zone, means that day's fixing."""
     when = moment(cell, day_first)
@@ -134,13 +139,18 @@ def _in_range(instant: int, cell: object) -> int:
     return instant
 
 
-def _spelled_out(text: str, day_first: bool) -> datetime:
+def _spelled_out(text: str, day_first: bool | None) -> datetime:
     def offset(name: str | None, seconds: int | None) -> int | None:
         if seconds is None and name not in (None, *_ZONES):
             raise ValueError(name)
         return _ZONES[name] * 3600 if seconds is None and name else seconds
 
-    day_first = day_first and not text[:4].isdigit()
+    found = _DAY_OR_MONTH.match(text)
+    if found and day_first is None:
+        day_first = day_comes_first([text])
+        if day_first is None and int(found[1]) != int(found[3]):
+            raise ValueError(f"{shown(text)} could be day first or month first: use ISO 8601")
+    day_first = bool(day_first) and not text[:4].isdigit()
     try:
         # Two different defaults give one answer only if the text names a whole date.
         first, second = (

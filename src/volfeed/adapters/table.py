@@ -47,7 +47,7 @@ class Context:
     underlying: str | None = None
     time: object = None
     decimal_comma: bool = False
-    day_first: bool = False
+    day_first: bool | None = None
 
 
 def parse_messages(messages: Sequence[Any], context: Context) -> Parsed:

@@ -39,6 +39,11 @@ def recognise(head: Head, context: Context) -> RowReader | None:
     time = _valuation_time(above, context)
     spot = next((found[1] for line in above if (found := _LAST.search(line))), None)
     starts = {"call": names.index("calls"), "put": names.index("puts")}
+    halves = names[starts["call"] : starts["put"]], names[starts["put"] :]
+    if not all({"bid", "ask"} <= set(half) for half in halves):
+        raise InputError(
+            "the columns have been moved: Calls and then Puts must each head their own"
+        )
 
     def read(columns: Sequence[list[str]], lines: Ints, context: Context) -> Parsed:
         nonlocal spot

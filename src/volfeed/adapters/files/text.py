@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -59,6 +60,8 @@ class TextFile:
             while line := self._text.readline(MAX_LINE):
                 number += 1
                 if len(line) < MAX_LINE or line.endswith("\n"):
+                    # Full-width digits and letters become plain ones.
+                    line = line if line.isascii() else unicodedata.normalize("NFKC", line)
                     yield number, line.rstrip("\n").lstrip("\ufeff")
                     continue
                 self.damage = f"the line is over {MAX_LINE} characters long"
