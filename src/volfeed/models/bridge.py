@@ -43,7 +43,8 @@ class Bridge:
 
     def log_moments(self) -> tuple[float, float, float, float]:
         scale = self.early.atm_sd
-        k = scale * np.sinh(np.linspace(*np.arcsinh(np.log(self.reach(7)) / scale), 801))
+        first, last = np.arcsinh(np.log(self.reach(7)) / scale)
+        k = scale * np.sinh(np.linspace(first, last, 801))
         mass = self.density(np.exp(k)) * np.exp(k) * np.hypot(k, scale)
         mean = float(np.average(k, weights=mass))
         second, third, fourth = (

@@ -21,7 +21,7 @@ def implied_rates(
     ladders: Mapping[int, Ladder], years: Mapping[int, float]
 ) -> dict[int, tuple[float, float]]:
     """Each expiry's rate and its doubt. A short or thin expiry leans on the others."""
-    seen = {at: own for at, ladder in ladders.items() if (own := _own_rate(ladder, years[at]))}
+    seen = {at: pair for at, ladder in ladders.items() if (pair := _own_rate(ladder, years[at]))}
     if not seen:
         return dict.fromkeys(ladders, UNKNOWN)
     rates, noises = np.array([*seen.values()]).T

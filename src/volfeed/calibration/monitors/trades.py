@@ -55,7 +55,7 @@ def describe(trade: Trade, book: Book, spec: ContractSpec) -> tuple[str, dict[st
 
 
 def _in_words(leg: dict[str, Any], dated: bool) -> str:
-    day, strike = dated and leg["expiry"][:10], leg["strike"] and f"{leg['strike']:g}"
+    day, strike = leg["expiry"][:10] if dated else "", leg["strike"] and f"{leg['strike']:g}"
     return " ".join(filter(None, (leg["side"], day, strike, leg["kind"], f"at {leg['price']:g}")))
 
 
