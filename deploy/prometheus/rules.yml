@@ -17,6 +17,11 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "No {{ $labels.stage }} is running"}
+      - alert: VolfeedSourceDown
+        expr: max by (source) (volfeed_source_state{state=~"down|troubled|connecting"}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The source {{ $labels.source }} is failing"}
       - alert: VolfeedLagging
         expr: max by (underlying) (volfeed_stream_lag_seconds) > 5
         for: 1m

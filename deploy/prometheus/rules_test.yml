@@ -26,6 +26,8 @@ tests:
         values: 0x5 1x5
       - series: volfeed_alerts_open{underlying="SPX", type="stale", rule="silent_feed"}
         values: 0x5 1x5
+      - series: volfeed_source_state{source="kis", state="down"}
+        values: 0x5 1x5
     promql_expr_test:
       - {expr: ALERTS, eval_time: 5m, exp_samples: []}
     alert_rule_test:
@@ -44,6 +46,11 @@ tests:
         exp_alerts:
           - exp_labels: {stage: filter, severity: critical}
             exp_annotations: {summary: No filter is running}
+      - alertname: VolfeedSourceDown
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {source: kis, severity: critical}
+            exp_annotations: {summary: The source kis is failing}
       - alertname: VolfeedLagging
         eval_time: 11m
         exp_alerts:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from volfeed.errors import FitError, InputError, VolfeedError
 
 if TYPE_CHECKING:
+    from volfeed.adapters.live.feed import Feed
     from volfeed.api.calibrator import Calibrator, fit
     from volfeed.api.inputs import read_quotes
     from volfeed.api.result import Result, from_document
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Calibrator",
+    "Feed",
     "FitError",
     "InputError",
     "Result",
@@ -29,6 +31,7 @@ __all__ = [
 # Loaded on first use, so that a command that fits nothing starts without numba and pandas.
 _HOMES = {
     "Calibrator": "api.calibrator",
+    "Feed": "adapters.live.feed",
     "fit": "api.calibrator",
     "read_quotes": "api.inputs",
     "Result": "api.result",

@@ -49,7 +49,8 @@ def test_flags_beat_variables_which_beat_the_file(tmp_path, monkeypatch):
 
 
 def test_the_docs_name_every_setting_and_their_examples_load(tmp_path):
-    page, schema = (DOCS / "configuration.md").read_text(), Settings.model_json_schema()
+    page = "".join((DOCS / name).read_text() for name in ("configuration.md", "feeds.md"))
+    schema = Settings.model_json_schema()
     names = {
         n for table in (schema, *schema["$defs"].values()) for n in table.get("properties", ())
     }

@@ -3,7 +3,7 @@ import subprocess
 from pathlib import Path
 
 from tests.support import made_up
-from tests.support.servers import program
+from tests.support.servers import free_port, program
 from volfeed.market.alert_rules import RULES
 
 ROOT = Path(__file__).parents[2]
@@ -22,7 +22,8 @@ def test_the_rules_pass_their_tests():
 
 
 def test_the_scrape_is_sound_and_has_what_the_rules_and_the_docs_name(start):
-    daemon = start("run").ready()
+    dead = f'[[sources]]\ntype = "mqtt"\nurl = "mqtt://127.0.0.1:{free_port()}"'
+    daemon = start("run", config=dead)
     daemon.post(made_up.records(made_up.chain()))
     daemon.drained(150)
     promtool("check", "metrics", text=daemon.get("/metrics").text)

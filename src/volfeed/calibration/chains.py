@@ -15,6 +15,7 @@ from volfeed.market.quotes import Kind, joined, select
 from volfeed.market.reasons import Reason
 
 _CLOSE_UNCERTAINTY = 0.005  # of the price, beside a tick: the half-spread given to a bare close
+_SKEW = 0.3  # of a move in the level: what it may add to a price through the volatility
 
 
 class Chain(NamedTuple):
@@ -80,6 +81,8 @@ def chains_of(
         move = np.nan_to_num(np.where(rows["tied"], book.level / rows["reference"], 1.0), nan=1.0)
         cash_move = np.where(rows["coin"], 1.0, move)
         strike, bid, ask = strike * move, bid * cash_move, ask * cash_move
+        doubt = _doubt_after(move, rows, (bid + ask) / 2, book.level, group)
+        bid, ask = bid - doubt, ask + doubt
 
     usable = (reasons == Reason.NONE) & (rows["kind"] <= Kind.PUT) & ((bid > 0) | (ask > 0))
     order = np.flatnonzero(usable)
@@ -102,6 +105,21 @@ def chains_of(
         expiry: Chain._make([column[ends[i] : ends[i + 1]] for column in columns])
         for i, expiry in enumerate(expiries)
     }
+
+
+def _doubt_after(move: Floats, rows: Records, mid: Floats, level: float, group: Ints) -> Floats:
+    """The smile may have moved with the level, or stayed with the strikes.
+
+    The gap between the two is the move times vega times the skew. That is much the same share of
+    the move at every maturity, and falls away from the money as the root of the price.
+    """
+    outside = (rows["kind"] == Kind.CALL) == (rows["strike"] >= level)
+    dearest = np.full(group[-1] + 1, 1e-300)
+    np.fmax.at(dearest, group, np.where(outside, mid, np.nan))
+    share = np.sqrt(np.minimum(abs(mid), dearest[group]) / dearest[group])
+    doubt = _SKEW * abs(move - 1) * np.where(rows["coin"], 1.0, level) * share
+    capped: Floats = np.nan_to_num(np.minimum(doubt, rows["bid"] / 2))
+    return capped
 
 
 def _overtaken(rows: Records) -> Bools:

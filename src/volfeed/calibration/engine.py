@@ -80,14 +80,15 @@ class Engine:
         return self.book.apply(batch)
 
     def fit_surface(self) -> None:
-        """Fit what has changed. If that fails the last surface stays, degraded; if none, raise."""
+        """Fit what has changed. If that fails the last surface stays, marked; if none, raise."""
         try:
             self.latest = self._calibrate()
         except FitError as error:
             self._fits = {}
             if self.latest is None:
                 raise
-            self.latest = replace(self.latest, status="degraded", skipped={"surface": str(error)})
+            status: Status = "stale" if Reason.STALE in self._evidence.standing else "degraded"
+            self.latest = replace(self.latest, status=status, skipped={"surface": str(error)})
         finally:
             self.book.settle()
 

@@ -2,9 +2,9 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, SecretStr, field_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from volfeed.config.section import Name, Section
+from volfeed.config.section import Name, Secret, Section, starting_with
 
 
 class ParitySettings(Section):
@@ -39,17 +39,10 @@ class DriftSettings(Section):
 
 class Receiver(Section):
     type: Literal["webhook", "slack", "alertmanager"]
-    url: SecretStr
+    url: Annotated[Secret, starting_with("http", "https")]
     name: Name | None = None
     group_seconds: NonNegativeFloat = 1.0
 
     @property
     def label(self) -> str:
         return self.name or self.type
-
-    @field_validator("url")
-    @classmethod
-    def _on_the_web(cls, url: SecretStr) -> SecretStr:
-        if not url.get_secret_value().startswith(("http://", "https://")):
-            raise ValueError("must start with http:// or https://")
-        return url

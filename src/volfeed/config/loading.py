@@ -14,7 +14,24 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
 
-PRESETS: dict[str, dict[str, Any]] = {"demo": {"sources": [{"type": "simulator"}]}}
+PRESETS: dict[str, dict[str, Any]] = {
+    "demo": {"sources": [{"type": "simulator"}]},
+    "deribit": {
+        "sources": [{"type": "deribit"}],
+        "parity": {"option_fee": 0.0003, "underlier_fee": 0.0005},
+    },
+    "mqtt": {"sources": [{"type": "mqtt"}]},
+    "kis": {
+        "sources": [
+            {
+                "type": "kis",
+                "app_key": {"env": "KIS_APP_KEY"},
+                "app_secret": {"env": "KIS_APP_SECRET"},
+            }
+        ]
+    },
+    "ibkr": {"sources": [{"type": "ibkr"}]},
+}
 
 _MAX_BYTES = 2**20
 _PREFIX = "VOLFEED_"
@@ -73,7 +90,8 @@ def parse_settings(table: Mapping[str, Any], origin: str) -> Settings:
 def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
     """Make the file's relative paths relative to the file, wherever the daemon starts."""
     sources = table.get("sources")
-    places = [(source, "path") for source in sources] if isinstance(sources, list) else []
+    tables = [*(sources if isinstance(sources, list) else []), table.get("mqtt_out")]
+    places = [(own, key) for own in tables for key in ("path", "ca_file", "cert_file", "key_file")]
     for holder, key in [(table, "data_dir"), *places]:
         if isinstance(holder, dict) and isinstance(holder.get(key), str):
             holder[key] = folder / Path(holder[key]).expanduser()

@@ -1,10 +1,41 @@
 """What all tables of settings share."""
 
-from typing import Annotated, Self
+import os
+from pathlib import Path
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
+
+
+def fetched(value: Any) -> Any:
+    """A secret may be given as `{env = "NAME"}` or `{file = "PATH"}`."""
+    match value:
+        case {"env": str(name)} if len(value) == 1:
+            if name not in os.environ:
+                raise ValueError(f"the variable {name} is not set")
+            return SecretStr(os.environ[name])
+        case {"file": str(path)} if len(value) == 1:
+            try:
+                return SecretStr(Path(path).expanduser().read_text(errors="replace").strip())
+            except OSError as error:
+                raise ValueError(f"{path}: {error.strerror}") from None
+    return value
+
+
+def starting_with(*schemes: str) -> AfterValidator:
+    starts = tuple(f"{scheme}://" for scheme in schemes)
+
+    def check(url: str | SecretStr) -> str | SecretStr:
+        if not (url.get_secret_value() if isinstance(url, SecretStr) else url).startswith(starts):
+            raise ValueError(f"must start with {' or '.join(starts)}")
+        return url
+
+    return AfterValidator(check)
+
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,32}$")]
+Port = Annotated[int, Field(ge=1, le=65535)]
+Secret = Annotated[SecretStr, BeforeValidator(fetched)]
 
 
 class Section(BaseModel):

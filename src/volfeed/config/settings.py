@@ -3,31 +3,25 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator, model_validator
+from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
 from volfeed.config.alerts import Receiver
 from volfeed.config.calibration import CalibrationSettings
-from volfeed.config.section import Section
+from volfeed.config.section import Secret, Section, starting_with
 from volfeed.config.sources import Source
+from volfeed.config.venues import LiveSource, MqttOut
 from volfeed.market.calendars import check_calendar
-from volfeed.market.contracts import BUILT_IN, ContractSpec, underlying_name
+from volfeed.market.contracts import BUILT_IN, LINEAR, ContractSpec, underlying_name
 
 _SECTIONS = [name for name in CalibrationSettings.model_fields if name != "models"]
 
 
 class RedisSettings(Section):
-    url: SecretStr | None = None
+    url: Annotated[Secret, starting_with("redis", "rediss", "unix")] | None = None
     prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,64}$")] = "volfeed"
     max_stream_quotes: Annotated[int, Field(ge=1000)] = 300_000
     max_stream_surfaces: PositiveInt = 100
     lease_seconds: Annotated[float, Field(ge=1)] = 6.0
-
-    @field_validator("url")
-    @classmethod
-    def _known_scheme(cls, url: SecretStr | None) -> SecretStr | None:
-        if url and not url.get_secret_value().startswith(("redis://", "rediss://", "unix://")):
-            raise ValueError("must start with redis://, rediss:// or unix://")
-        return url
 
 
 class HttpSettings(Section):
@@ -66,12 +60,23 @@ class Settings(CalibrationSettings):
     replay: ReplaySettings = ReplaySettings()
     sources: tuple[Source, ...] = ()
     receivers: tuple[Receiver, ...] = ()
+    mqtt_out: MqttOut | None = None
     underlyings: dict[str, UnderlyingSettings] = Field(default_factory=dict)
 
     @field_validator("underlyings")
     @classmethod
     def _normal_names(cls, given: dict[str, UnderlyingSettings]) -> dict[str, UnderlyingSettings]:
         return {underlying_name(name): settings for name, settings in given.items()}
+
+    @field_validator("sources")
+    @classmethod
+    def _named_apart(cls, sources: tuple[Source, ...]) -> tuple[Source, ...]:
+        """A live source's quotes are withdrawn by its name."""
+        names = [source.name for source in sources]
+        for source in sources:
+            if isinstance(source, LiveSource) and names.count(source.name) > 1:
+                raise ValueError(f"two are called {source.name}: give each a name of its own")
+        return sources
 
     @field_validator("receivers")
     @classmethod
@@ -92,7 +97,9 @@ class Settings(CalibrationSettings):
 
     def spec(self, underlying: str) -> ContractSpec:
         """The built-in terms, or the plain defaults, under what the configuration changes."""
-        spec = BUILT_IN.get(underlying, _PLAIN)
+        spec = BUILT_IN.get(
+            underlying, LINEAR if underlying.endswith(("_USDC", "_USDT")) else _PLAIN
+        )
         if underlying not in self.underlyings:
             return spec
         given = self.underlyings[underlying].contract

@@ -1,10 +1,11 @@
 """One `[[sources]]` table for each kind of adapter."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat
+from pydantic import Discriminator, Field, NonNegativeFloat, PositiveFloat, Tag
 
+from volfeed.config import venues
 from volfeed.config.section import Name, Section
 
 
@@ -32,4 +33,20 @@ class SimulatorSource(Section):
     regime_shift_seconds: NonNegativeFloat = 600.0
 
 
-Source = Annotated[FileSource | SimulatorSource, Field(discriminator="type")]
+def _type_of(table: Any) -> str:
+    kind = table.get("type") if isinstance(table, dict) else getattr(table, "type", None)
+    built_in = ("file", "simulator", "deribit", "mqtt", "kis", "ibkr", "fix")
+    return str(kind) if kind in built_in else "adapter"
+
+
+Source = Annotated[
+    Annotated[FileSource, Tag("file")]
+    | Annotated[SimulatorSource, Tag("simulator")]
+    | Annotated[venues.DeribitSource, Tag("deribit")]
+    | Annotated[venues.MqttSource, Tag("mqtt")]
+    | Annotated[venues.KisSource, Tag("kis")]
+    | Annotated[venues.IbkrSource, Tag("ibkr")]
+    | Annotated[venues.FixSource, Tag("fix")]
+    | Annotated[venues.PluginSource, Tag("adapter")],
+    Discriminator(_type_of),
+]

@@ -21,10 +21,11 @@ from volfeed.config.settings import HttpSettings, Settings
 from volfeed.daemon.board import STAGES, Board
 from volfeed.daemon.embedded import EmbeddedServer, default_data_dir
 from volfeed.daemon.inlet import Inlet
+from volfeed.daemon.mqtt_out import MqttOutlet
 from volfeed.daemon.processes import Worker
 from volfeed.daemon.routes import create_app
-from volfeed.daemon.sources import Feed, open_source
-from volfeed.daemon.stage import StageRunner
+from volfeed.daemon.sources import Run, open_source
+from volfeed.daemon.stage import Stage, StageRunner
 from volfeed.daemon.stages import delivery
 from volfeed.daemon.store import Store
 from volfeed.errors import InputError
@@ -48,7 +49,8 @@ class Daemon:
         self._resources = ExitStack()
         self._server: EmbeddedServer | None = None
         self._listener: socket.socket | None = None
-        self._feeds: list[tuple[str, Feed]] = []
+        self._feeds: list[tuple[str, Run]] = []
+        self._outlet: MqttOutlet | None = None
         self._failed: list[str] = []
 
     def __enter__(self) -> Self:
@@ -56,6 +58,8 @@ class Daemon:
             settings = self.settings
             for source in settings.sources if "adapters" in self._roles else ():
                 self._feeds.append((source.name, open_source(source, settings, resources)))
+            if "publisher" in self._roles and settings.mqtt_out:
+                self._outlet = MqttOutlet(settings.mqtt_out)
             if "publisher" in self._roles or "port" in settings.http.model_fields_set:
                 self._listener = resources.enter_context(_listen(settings.http))
                 host, port = self._listener.getsockname()[:2]
@@ -90,6 +94,9 @@ class Daemon:
         threads = [partial(self._feed, *feed) for feed in self._feeds] + [*jobs]
         if "publisher" in self._roles:
             threads += [partial(self._deliver, receiver) for receiver in self.settings.receivers]
+        if self._outlet:
+            threads.append(partial(self._outlet.run, self.stop))
+            threads += [partial(self._work, stage) for stage in self._outlet.stages(self.board)]
         _log.info("started", url=self.url, redis=self.store.address, roles=list(self._roles))
         asyncio.run(self._serve(threads))
 
@@ -99,7 +106,12 @@ class Daemon:
     def obstacles(self) -> list[str]:
         found = [*self._failed, *self.board.obstacles()]
         found += [f"the {w.role} has died" for w in self.workers if not w.running]
-        if self._feeds and not found and not self.board.summaries():
+        if self._outlet and not self._outlet.connected:
+            found.append("the MQTT broker for surfaces is away")
+        waited_for = len(self._feeds) - sum(
+            s["state"] == "idle" for s in self.board.sources().values()
+        )
+        if waited_for > 0 and not found and not self.board.summaries():
             found.append("the sources have given no surface yet")
         return found
 
@@ -139,7 +151,7 @@ class Daemon:
             )
         )
 
-    def _feed(self, name: str, feed: Feed) -> None:
+    def _feed(self, name: str, feed: Run) -> None:
         """A source that fails takes no other with it."""
         try:
             feed(self.inlet(), self.stop)
@@ -151,8 +163,10 @@ class Daemon:
 
     def _deliver(self, receiver: Receiver) -> None:
         with httpx.Client(timeout=5) as client:
-            stage, seconds = delivery.stage(receiver, client), self.settings.redis.lease_seconds
-            StageRunner(stage, self.store, seconds, self.stop).run()
+            self._work(delivery.stage(receiver, client))
+
+    def _work(self, stage: Stage) -> None:
+        StageRunner(stage, self.store, self.settings.redis.lease_seconds, self.stop).run()
 
 
 class _Server(uvicorn.Server):

@@ -3,10 +3,14 @@
 import json
 from typing import Any
 
+from volfeed.daemon.keys import sources_key
 from volfeed.daemon.store import Store
 
 STAGES = ("filter", "calibrator", "annealer")
 STATUSES = ("live", "stale", "degraded")
+SOURCE_STATES = ("live", "delayed", "idle", "connecting", "troubled", "down")  # three are ready
+
+_FORGOTTEN_SECONDS = 120
 
 
 class Board:
@@ -42,6 +46,17 @@ class Board:
         alerts = [json.loads(text) for key in stored for text in self.store.fields(key).values()]
         return sorted(alerts, key=lambda alert: (alert["since"], alert["id"]))
 
+    def sources(self) -> dict[str, dict[str, Any]]:
+        """Each live source's state. One whose daemon was killed shows as down for a while."""
+        now, found = self.store.now(), {}
+        for name, text in sorted(self.store.fields(sources_key(self.store.prefix)).items()):
+            status = json.loads(text)
+            if (age := now - status.pop("at")) < _FORGOTTEN_SECONDS:
+                found[name] = status | (
+                    {"state": "down", "cause": "it is gone"} if age > 10 else {}
+                )
+        return found
+
     def why_unfitted(self, underlying: str) -> str:
         fault = self.store.client.hget(self.store.keys(underlying)("state"), "fault")
         return str(fault.decode()) if fault else "no quotes have been fitted"
@@ -63,6 +78,11 @@ class Board:
     def obstacles(self) -> list[str]:
         """Whatever would keep a new quote from becoming a surface in time."""
         found = [f"no {stage} is running" for stage in STAGES[:2] if not self.store.workers(stage)]
+        for name, source in self.sources().items():
+            if source["state"] not in SOURCE_STATES[:3]:
+                found.append(
+                    f"the source {name} is {source['state']}: {source['cause']}".strip(": ")
+                )
         for underlying in self.store.underlyings():
             if (lag := self.lags(underlying)["calibrator"]) > self._stale_seconds:
                 found.append(f"{underlying} is {lag:.0f} s behind its quotes")

@@ -70,7 +70,10 @@ def recover(claim: Claim, settings: Settings) -> Watch:
     while at < claim.done and (entries := store.between(keys("clean"), at, claim.done, 200)):
         for entry in entries:
             with suppress(InputError):  # it was reported when it was first read
-                watch.engine.apply(unpack(underlying, entry.fields).batch)
+                update = unpack(underlying, entry.fields)
+                watch.engine.apply(update.batch)
+                if update.marker == "withdraw":
+                    watch.withdraw(update.batch.sources)
         at = entries[-1].id
     watch.engine.book.settle()
     watch.resume({k: json.loads(v) for k, v in store.fields(keys("open_alerts")).items()})

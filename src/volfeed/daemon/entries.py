@@ -13,14 +13,15 @@ from volfeed.market.quotes import QUOTE, Batch, Kind
 from volfeed.market.reasons import Reason
 from volfeed.market.structures import Leg, Structure
 
-Marker = Literal["begin", "end"]
+Marker = Literal["begin", "end", "withdraw"]
 
 
 class Update(NamedTuple):
     batch: Batch
     more: bool = False  # the next entry continues this one, so a fit should wait for it
     recorded: bool = False  # a step of a file: fitted on its own, and not held to the wall clock
-    marker: Marker | None = None  # a replay begins from an empty book, or a recording ends
+    # A replay begins from an empty book; a recording ends; or the batch's sources have died.
+    marker: Marker | None = None
 
 
 def pack(update: Update) -> dict[bytes, bytes]:

@@ -21,7 +21,7 @@ from volfeed.market.quotes import Batch, Malformed, Parsed, blank_records
 from volfeed.market.reasons import Reason
 
 ENTRY_QUOTES = 5000
-_FAULTS_SHOWN = 20
+_FAULTS_SHOWN, _LINES_A_MINUTE = 20, 100
 _IN_FLIGHT = 40  # entries of a recording
 
 _log = structlog.get_logger()
@@ -65,9 +65,10 @@ class Inlet:
     def __init__(
         self, store: Store, settings: Settings, stop: threading.Event, patience: float
     ) -> None:
-        self._store, self._settings, self._stop, self._patience = store, settings, stop, patience
+        self.store, self._settings, self._stop, self._patience = store, settings, stop, patience
         self._producer, self._serial = f"producer:{uuid.uuid4().hex}", 0
         self._lock = threading.Lock()
+        self._logged = 0.0, 0
         self._registered: dict[str, float] = {}
         self._unread: dict[str, deque[EntryId]] = defaultdict(deque)  # of a recording
         self.sent: set[str] = set()  # the underlyings
@@ -93,7 +94,7 @@ class Inlet:
                         self.wait_for_room(batch.underlying)
                     part = batch.part(start, start + size)
                     update = Update(part, more or start + len(part) < len(batch), recorded)
-                    writes = Writes(self._store.keys(batch.underlying))
+                    writes = Writes(self.store.keys(batch.underlying))
                     writes.count(metrics.RECEIVED, len(part))
                     self._send(batch.underlying, update, writes, deadline)
             by_underlying = defaultdict(list)
@@ -104,13 +105,20 @@ class Inlet:
                 self._refuse(underlying, Reason.MALFORMED, len(faults), faults, origin, deadline)
         return refused
 
+    def refuse(self, underlying: str, reason: Reason, count: int, cause: str, origin: str) -> None:
+        """Count quotes that an adapter could not hand on."""
+        underlying = underlying if underlying in self.sent else UNKNOWN
+        deadline = time.monotonic() + self._patience
+        with self._lock:
+            self._refuse(underlying, reason, count, [Malformed(0, cause)], origin, deadline)
+
     def wait_for_room(self, underlying: str, entries: int = _IN_FLIGHT) -> None:
         """Hold a recording back until the calibrator is this close, so that nothing is shed."""
         unread, started = self._unread[underlying], time.monotonic()
         quotes = self._settings.redis.max_stream_quotes // 2
         while unread and (len(unread) > entries or unread[-1].serial - unread[0].serial > quotes):
             with suppress(redis.RedisError):
-                done = self._store.done(underlying, "calibrator")
+                done = self.store.done(underlying, "calibrator")
                 while unread and unread[0] <= done:
                     unread.popleft()
                     started = time.monotonic()
@@ -119,18 +127,19 @@ class Inlet:
                 break
         self.waited = 0.0
 
-    def mark(self, underlying: str, marker: Marker) -> None:
-        update = Update(Batch(underlying, blank_records(0), ()), True, True, marker)
+    def mark(self, underlying: str, marker: Marker, sources: tuple[str, ...] = ()) -> None:
+        recorded = marker != "withdraw"
+        update = Update(Batch(underlying, blank_records(0), sources), recorded, recorded, marker)
         deadline = time.monotonic() + self._patience
         with self._lock:
             if self._register(underlying, deadline):
-                self._send(underlying, update, Writes(self._store.keys(underlying)), deadline)
+                self._send(underlying, update, Writes(self.store.keys(underlying)), deadline)
 
     def _register(self, underlying: str, deadline: float) -> bool:
         """Said again each second, in case Redis has come back empty."""
         if time.monotonic() > self._registered.get(underlying, -1.0):
             arguments = [underlying, self._settings.max_underlyings]
-            if not self._call(_REGISTER, [registry_key(self._store.prefix)], arguments, deadline):
+            if not self._call(_REGISTER, [registry_key(self.store.prefix)], arguments, deadline):
                 return False
             self._registered[underlying] = time.monotonic() + 1
         return True
@@ -148,11 +157,12 @@ class Inlet:
             {"origin": origin, "line": fault.line, "rejected": reason.label, "cause": fault.cause}
             for fault in faults[:_FAULTS_SHOWN]
         ]
-        for fault in shown:
-            _log.warning("a row is refused", **fault)
-        if len(faults) > len(shown):
-            _log.warning("more rows are refused", origin=origin, count=len(faults) - len(shown))
-        writes = Writes(self._store.keys(underlying))
+        if (minute := time.monotonic() // 60) != self._logged[0]:
+            self._logged = minute, 0
+        for fault in shown[: max(_LINES_A_MINUTE - self._logged[1], 0)]:
+            _log.warning("a row is refused", **fault, of=count)
+        self._logged = minute, self._logged[1] + len(shown)
+        writes = Writes(self.store.keys(underlying))
         writes.count(metrics.RECEIVED, count)
         writes.count(metrics.REJECTED, count, reason.label)
         writes.append("rejected", {b"json": json.dumps(shown).encode()}, MAX_REJECTED_ENTRIES)
@@ -176,7 +186,7 @@ class Inlet:
         pause = 0.02
         while True:
             try:
-                reply: bytes = self._store.script(script)(keys, arguments)
+                reply: bytes = self.store.script(script)(keys, arguments)
             except redis.RedisError as error:
                 if time.monotonic() + pause > deadline or self._stop.wait(pause):
                     raise

@@ -28,6 +28,16 @@ def workers_key(prefix: str, group: str) -> str:
     return f"{prefix}:workers:{group}"
 
 
+def sources_key(prefix: str) -> str:
+    """A hash of each live source's state."""
+    return f"{prefix}:sources"
+
+
+def source_names_key(prefix: str, source: str) -> str:
+    """A set of the names under which a live source has sent quotes."""
+    return f"{prefix}:sources:{source}"
+
+
 def format_key(prefix: str) -> str:
     return f"{prefix}:format"
 

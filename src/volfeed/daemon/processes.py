@@ -25,7 +25,7 @@ class Worker:
         table = settings.model_dump(
             mode="json",
             exclude_unset=True,
-            exclude={"redis": {"url"}, "receivers": True, "sources": True},
+            exclude={"redis": {"url"}, "receivers": True, "sources": True, "mqtt_out": True},
         )
         self._orders = json.dumps({"settings": table, "url": url}).encode() + b"\n"
         self._restart_at: float | None = None

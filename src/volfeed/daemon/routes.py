@@ -42,7 +42,8 @@ def create_app(
     @app.get("/readyz")
     def ready() -> Response:
         found = obstacles()
-        body = {"status": "not ready" if found else "ready", "obstacles": found}
+        body: dict[str, Any] = {"status": "not ready" if found else "ready", "obstacles": found}
+        body["sources"] = {name: source["state"] for name, source in board.sources().items()}
         return JSONResponse(body, 503 if found else 200)
 
     @app.get("/metrics")

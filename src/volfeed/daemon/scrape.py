@@ -6,13 +6,13 @@ from itertools import accumulate, product
 
 import redis
 from prometheus_client import generate_latest
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.core import Metric as Family
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from volfeed.daemon import metrics
-from volfeed.daemon.board import STAGES, STATUSES, Board
+from volfeed.daemon.board import SOURCE_STATES, STAGES, STATUSES, Board
 from volfeed.daemon.keys import UNKNOWN
 from volfeed.daemon.metrics import Metric
 
@@ -41,6 +41,7 @@ class Scraper(Collector):
         for stage in STAGES:
             workers.add_metric([stage], len(store.workers(stage)))
         yield workers
+        yield from self._of_sources()
         values = {name: self._values(name) for name in store.underlyings()}
         unknown = self._board.counts(UNKNOWN)
         for metric in metrics.ALL:
@@ -51,6 +52,26 @@ class Scraper(Collector):
                 for suffix, labels, value in _samples(metric, own):
                     family.add_sample(name + suffix, {"underlying": underlying, **labels}, value)
             yield family
+
+    def _of_sources(self) -> Iterator[Family]:
+        states = GaugeMetricFamily(
+            "volfeed_source_state", "1 for its state", labels=["source", "state"]
+        )
+        silences = GaugeMetricFamily(
+            "volfeed_source_silence_seconds",
+            "Time since its last streamed quote",
+            labels=["source"],
+        )
+        events = CounterMetricFamily(
+            "volfeed_source_events", "What has befallen it", labels=["source", "event"]
+        )
+        for name, source in self._board.sources().items():
+            silences.add_metric([name], source["silent_seconds"])
+            for state in SOURCE_STATES:
+                states.add_metric([name, state], state == source["state"])
+            for event in ("connection", "failure", "refusal", "garbage"):
+                events.add_metric([name, event], source["events"].get(event, 0))
+        yield from (states, silences, events)
 
     def _values(self, underlying: str) -> dict[str, float]:
         values = self._board.counts(underlying)

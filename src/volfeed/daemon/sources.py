@@ -13,24 +13,31 @@ from volfeed.adapters import cells
 from volfeed.adapters.files.reader import read_file
 from volfeed.adapters.files.steps import Piece, in_steps
 from volfeed.adapters.files.text import TextFile
+from volfeed.adapters.live.registry import adapter_for
 from volfeed.adapters.simulator.market import SimulatedMarket
 from volfeed.adapters.table import Context
 from volfeed.config.settings import Settings
 from volfeed.config.sources import FileSource, SimulatorSource, Source
+from volfeed.config.venues import LiveSource
+from volfeed.daemon.embedded import default_data_dir
 from volfeed.daemon.inlet import Inlet
+from volfeed.daemon.supervisor import Supervisor
 from volfeed.errors import InputError
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Parsed
 
-Feed = Callable[[Inlet, threading.Event], None]
+Run = Callable[[Inlet, threading.Event], None]
 
 _log = structlog.get_logger()
 
 
-def open_source(source: Source, settings: Settings, files: ExitStack) -> Feed:
+def open_source(source: Source, settings: Settings, files: ExitStack) -> Run:
     """Whatever can be found wrong with a source before the daemon starts is found here."""
     if isinstance(source, SimulatorSource):
         return partial(_simulate, source, settings)
+    if isinstance(source, LiveSource):
+        folder = Path(settings.data_dir or default_data_dir()).expanduser()
+        return Supervisor(source, adapter_for(source, settings.spec, folder), settings).run
     return Recording([source.path], source, settings, files).feed
 
 

@@ -10,6 +10,7 @@ from volfeed.market.arrays import Bools, Codes, Ints, Records
 from volfeed.market.instants import DAY, SECOND
 from volfeed.market.levels import LevelHistory
 from volfeed.market.quotes import (
+    DELAYED,
     MAX_SOURCES,
     QUOTE,
     Batch,
@@ -19,7 +20,7 @@ from volfeed.market.quotes import (
     select,
     underlier_price,
 )
-from volfeed.market.reasons import Reason
+from volfeed.market.reasons import FIRST_SUSPECT, Reason
 from volfeed.market.structures import Leg, Structure
 
 MAX_CONTRACTS = 500_000
@@ -100,6 +101,13 @@ class Book:
         reasons = self._apply_records(records, batch.sources) if len(records) else records["reason"]
         of_structures = [self._apply_structure(structure) for structure in batch.structures]
         return np.concatenate([reasons, np.array(of_structures, np.uint8)])
+
+    def withdraw(self, sources: Collection[str]) -> None:
+        """Mark these sources' quotes as stale. Their structures keep their own time to live."""
+        named = np.array([name in sources for name in self.sources], bool)[self.rows["source"]]
+        reasons = self.rows["reason"]
+        gone = named & ((reasons == Reason.NONE) | (reasons >= FIRST_SUSPECT))
+        reasons[gone], self.fresh[gone] = Reason.STALE, True
 
     def unjudged(self) -> Bools:
         """Which rows, and then structures, have arrived since `settle` with no fault so far."""
@@ -245,8 +253,8 @@ class Book:
             given = rows["reference"][places]
             seen = self.history.at(rows["time"][places])
             rows["reference"][places] = np.where(np.isnan(given), seen, given)
-        if self._polled:
-            polled = np.array([name in self._polled for name in self.sources])
+        polled = np.array([name in self._polled or name.endswith(DELAYED) for name in self.sources])
+        if polled.any():
             rows["tied"][places] |= polled[rows["source"][places]]
 
     def _apply_structure(self, structure: Structure) -> Reason:

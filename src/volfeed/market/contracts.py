@@ -1,7 +1,7 @@
 """Contract specifications: what is built in, and how a date becomes a fixing instant."""
 
 import re
-from datetime import date, datetime, time
+from datetime import date, datetime, time, timedelta
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -40,6 +40,8 @@ class ContractSpec(BaseModel):
     monthly_weekday: Annotated[int, Field(ge=0, le=6)] = FRIDAY
     monthly_months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
     monthly_fixing: time | None = None
+    # In place of the week and the weekday: this many business days before the month's last.
+    monthly_days_before_end: Annotated[int, Field(ge=0, le=15)] | None = None
     # (premium from which it applies, tick), rising.
     ticks: Annotated[tuple[tuple[float, PositiveFloat], ...], Field(min_length=1)] = ((0.0, 0.01),)
 
@@ -62,7 +64,14 @@ class ContractSpec(BaseModel):
 
     def monthly_expiry(self, year: int, month: int) -> date:
         """The standard series' expiry: the business day before, if the exchange is closed."""
-        return calendars.business_day_on_or_before(self.calendar, self._monthly_day(year, month))
+        if self.monthly_days_before_end is None:
+            return calendars.business_day_on_or_before(
+                self.calendar, self._monthly_day(year, month)
+            )
+        day = date(year + month // 12, month % 12 + 1, 1)
+        for _ in range(self.monthly_days_before_end + 1):
+            day = calendars.business_day_on_or_before(self.calendar, day - timedelta(1))
+        return day
 
     def fixing_instant(self, day: date, *, monthly: bool | None = None) -> int:
         """The settlement fixing on `day`. Unless told, that of the standard series if any."""
@@ -96,6 +105,9 @@ _DERIBIT = ContractSpec(
     fixing=time(8),
     ticks=((0.0, 0.0001), (0.005, 0.0005)),
 )
+
+# Deribit's options with a premium in a dollar coin, such as SOL_USDC.
+LINEAR = _DERIBIT.model_copy(update={"premium": "futures-style", "ticks": ((0.0, 0.0001),)})
 
 BUILT_IN: dict[str, ContractSpec] = {
     "KOSPI200": ContractSpec(
@@ -153,6 +165,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         closes=time(16, 30),
         fixing=time(16),
         half_day_fixing=time(12),
+        monthly_days_before_end=1,
         ticks=((0.0, 1.0),),
     ),
     "BTC": _DERIBIT,

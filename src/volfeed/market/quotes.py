@@ -39,6 +39,7 @@ QUOTE = np.dtype(
     align=True,
 )
 MAX_SOURCES = 64
+DELAYED = "-delayed"  # a source whose name ends so is treated as polled
 
 _OPAQUE = np.dtype((np.void, QUOTE.itemsize))
 

@@ -52,6 +52,9 @@ class ArbitrageMonitor:
             if prefix == _PREFIX:
                 what = rest[1] if rest[1].isalpha() else float(rest[1])
                 self._spells[int(rest[0]), what] = _Spell(from_iso(alert["since"]), alert["edge"])
+        self.look_again()
+
+    def look_again(self) -> None:
         self._changed = set(self._book.spans)
 
     def apply(self, batch: Batch) -> Codes:

@@ -1,5 +1,6 @@
 """An engine with all of its monitors."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 from volfeed.calibration.annealing import Contest
@@ -41,6 +42,10 @@ class Watch:
         if not self.engine.settings.parity.enabled:
             return self.engine.apply(batch)
         return self.arbitrage.apply_whole(batch) if snapshot else self.arbitrage.apply(batch)
+
+    def withdraw(self, sources: Collection[str]) -> None:
+        self.engine.book.withdraw(sources)
+        self.arbitrage.look_again()
 
     def conclude(self, snapshot: bool) -> None:
         """No more quotes will come with the present time."""

@@ -108,6 +108,9 @@ class _Calibrator:
         self._unsaved += count / self._settings.redis.max_stream_quotes + 1 / MAX_QUOTE_ENTRIES
         if update is None:
             return None
+        if update.marker == "withdraw":
+            self._watch.withdraw(update.batch.sources)
+            return update
         self._recorded = update.recorded
         if update.marker == "begin":
             self._begin_afresh()
@@ -190,6 +193,8 @@ class _Calibrator:
             _log.warning("there is no new surface", underlying=self._underlying, cause=fault)
         self._writes.count(metrics.FAULTS, bool(fault), "fit")
         self._writes.note(fault=fault)
+        if fault and self._published is None:
+            self._writes.note(fitted_at=0)  # the surface from before a restart is stale at once
         self._fault = fault
         return not fault
 

@@ -1,0 +1,1 @@
+"""FIX 4.4 market data, as the initiator."""

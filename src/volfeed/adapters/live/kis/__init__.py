@@ -1,0 +1,1 @@
+"""Korea Investment & Securities: KOSPI200 options, the future and the index."""

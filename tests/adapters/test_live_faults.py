@@ -1,0 +1,84 @@
+"""Every adapter, over a real socket, through the ways in which feeds fail."""
+
+import pytest
+
+from tests.support.servers import until
+from tests.support.venues.deribit import Deribit
+from tests.support.venues.fix import Fix
+from tests.support.venues.ibkr import Ibkr
+from tests.support.venues.kis import Kis
+from tests.support.venues.mqtt import Mqtt
+
+
+@pytest.mark.parametrize("kind", [Deribit, Mqtt, Kis, Ibkr, Fix])
+def test_it_recovers_and_serves_no_old_price_as_live(kind, start, tmp_path):
+    with kind(tmp_path) as venue:
+        settings = (
+            "models = []\nredis.max_stream_surfaces = 1000\n[[sources]]\nsilence_seconds = 4\n"
+        )
+        daemon = start("run", config=settings + venue.config)
+        name = venue.underlying
+
+        def live():
+            daemon.ready()
+            since = daemon.surface(name)["as_of"]
+            return daemon.surface(name, lambda d: d["status"] == "live" and d["as_of"] > since)
+
+        def goes_stale_after(document):
+            def stale(own):
+                return own["sequence"] > document["sequence"] and own["status"] == "stale"
+
+            until(lambda: any(map(stale, daemon.stream("surfaces", name, 100))))
+
+        def events(event):
+            return daemon.metric("source_events_total", event=event)
+
+        live()
+        document = daemon.surface(name, lambda d: len(d["expiries"]) > 1)
+        assert 0.1 < document["expiries"][1]["atm_vol"] < 1.5
+
+        call = venue.a_streamed_call()
+        until(lambda: not getattr(venue, "ticks", None))
+        call["bid"], ask = 0.0, call["ask"]
+        until(
+            lambda: any(
+                (q.get("strike"), q["kind"], q.get("ask"), "bid" in q)
+                == (call["strike"], "call", ask, False)
+                for q in daemon.stream("raw", name, 10)
+            )
+        )
+
+        document = live()
+        venue.do(venue.drop())
+        goes_stale_after(document)
+
+        document = live()
+        venue.muted = True
+        goes_stale_after(document)
+        until(lambda: daemon.metric("source_state", state="down"))
+        assert daemon.get("/readyz").status_code == 503
+        venue.muted = False
+
+        for frame in (venue.garbage, venue.oversize):
+            live()
+            before = events("garbage") + events("failure")
+            venue.do(venue.send_to_all(frame))
+            until(lambda before=before: events("garbage") + events("failure") > before)
+
+        document = live()
+        venue.do(venue.close())
+        goes_stale_after(document)
+        venue.refusing = True
+        venue.do(venue.open())
+        until(lambda: events("refusal"))
+        assert daemon.get("/readyz").status_code == 503
+        shown = daemon.get("/readyz").text + daemon.get("/metrics").text
+        venue.refusing = False
+        if kind is Mqtt:  # its rules are read at the start
+            venue.do(venue.close())
+            venue.do(venue.open())
+        live()
+        assert daemon.stop() == 0
+        assert venue.offences == []
+        assert "hush" not in shown + str(daemon.log)
+        assert [line for line in daemon.log if line["level"] == "error"] == []
