@@ -16,8 +16,9 @@ def test_it_recovers_and_serves_no_old_price_as_live(kind, start, tmp_path):
         settings = (
             "models = []\nredis.max_stream_surfaces = 1000\n[[sources]]\nsilence_seconds = 4\n"
         )
-        daemon = start("run", config=settings + venue.config)
         name = venue.underlying
+        never_closes = f'\n[underlyings.{name}.contract]\nopens = "00:00"\ncloses = "00:00"'
+        daemon = start("run", config=settings + venue.config + never_closes)
 
         def live():
             daemon.ready()

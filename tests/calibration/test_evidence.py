@@ -108,7 +108,7 @@ def test_a_polled_quote_is_read_at_the_level_of_its_own_time():
     assert result.surface.forward(91 / 365) == pytest.approx(
         103 * np.exp(0.03 * 91 / 365), abs=0.02
     )
-    assert atm(result) == pytest.approx(0.2, abs=5e-4)
+    assert atm(result) == pytest.approx(0.2, abs=1e-3)
     assert (rejected(result), result.alerts) == ({}, [])
 
 

@@ -6,7 +6,7 @@ from volfeed.market import calendars
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, to_datetime
 
-_AROUND_THE_CLOSE = timedelta(minutes=20)
+_BEFORE_THE_CLOSE, _AFTER_THE_CLOSE = timedelta(minutes=2), timedelta(minutes=20)
 _EARLIEST_CLOSE = time(11, 30)  # of a half day
 
 
@@ -20,7 +20,7 @@ def next_quote_due(spec: ContractSpec, last: int) -> int:
     moment = to_datetime(last).astimezone(spec.zone)
     today = moment.date()
     close = datetime.combine(today, spec.closes, spec.zone)
-    if abs(moment - close) > _AROUND_THE_CLOSE and not (
+    if not -_BEFORE_THE_CLOSE <= moment - close <= _AFTER_THE_CLOSE and not (
         moment.time() >= _EARLIEST_CLOSE and calendars.closes_early(spec.calendar, today)
     ):
         return last

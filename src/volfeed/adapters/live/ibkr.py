@@ -45,6 +45,7 @@ class IbkrAdapter:
     async def run(self, feed: Feed) -> None:
         source, ib = self._source, IB()
         lines = _Lines(ib, source, feed)
+        ib.client.decoder.logger = _Unread(feed)
         try:
             await ib.connectAsync(
                 source.host,
@@ -97,6 +98,17 @@ class IbkrAdapter:
         if len(chain) == 1:
             raise FeedError(f"the gateway lists no option on {symbol}", 10.0)
         return chain
+
+
+class _Unread(logging.Logger):
+    """The library only logs a message that it cannot decode. This has it counted."""
+
+    def __init__(self, feed: Feed) -> None:
+        super().__init__("ib_async.Decoder", logging.ERROR)
+        self._feed = feed
+
+    def handle(self, record: logging.LogRecord) -> None:
+        self._feed.refuse(record.getMessage())
 
 
 def _day(text: str) -> date:
