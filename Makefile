@@ -20,6 +20,7 @@ benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.alerts
+	$(BIN)/python -m benchmarks.simulation
 
 constraints: .venv/installed-dev
 	$(BIN)/pip list --format freeze --exclude volfeed --exclude pip --exclude setuptools >constraints.txt

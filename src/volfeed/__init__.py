@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from volfeed.adapters.live.feed import Feed
     from volfeed.api.calibrator import Calibrator, fit
     from volfeed.api.inputs import read_quotes
+    from volfeed.api.pricing import estimate_history, price, price_note, price_structure
     from volfeed.api.result import Result, from_document
     from volfeed.models.surface import Surface
 
@@ -23,8 +24,12 @@ __all__ = [
     "Result",
     "Surface",
     "VolfeedError",
+    "estimate_history",
     "fit",
     "from_document",
+    "price",
+    "price_note",
+    "price_structure",
     "read_quotes",
 ]
 
@@ -34,6 +39,7 @@ _HOMES = {
     "Feed": "adapters.live.feed",
     "fit": "api.calibrator",
     "read_quotes": "api.inputs",
+    **dict.fromkeys(("estimate_history", "price", "price_note", "price_structure"), "api.pricing"),
     "Result": "api.result",
     "from_document": "api.result",
     "Surface": "models.surface",

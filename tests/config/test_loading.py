@@ -49,12 +49,14 @@ def test_flags_beat_variables_which_beat_the_file(tmp_path, monkeypatch):
 
 
 def test_the_docs_name_every_setting_and_their_examples_load(tmp_path):
-    page = "".join((DOCS / name).read_text() for name in ("configuration.md", "feeds.md"))
+    page = "".join(
+        (DOCS / name).read_text() for name in ("configuration.md", "feeds.md", "models.md")
+    )
     schema = Settings.model_json_schema()
     names = {
         n for table in (schema, *schema["$defs"].values()) for n in table.get("properties", ())
     }
     assert names - set(re.findall(r"\w+", page)) == set()
-    for document in DOCS.glob("*.md"):
+    for document in set(DOCS.glob("*.md")) - {DOCS / "valuation.md"}:
         for example in re.findall(r"```toml\n(.*?)```", document.read_text(), re.DOTALL):
             assert load(tmp_path, example) != Settings()

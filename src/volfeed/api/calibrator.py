@@ -1,9 +1,12 @@
 """Calibration in the caller's own process, with no Redis."""
 
+import time
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date
 from typing import get_args
 
+from volfeed.adapters.files.closes import history_of
 from volfeed.adapters.table import Context
 from volfeed.api.inputs import Config, Quotes, nothing_read, parse, settings_of
 from volfeed.api.result import Result
@@ -11,6 +14,7 @@ from volfeed.calibration import annealing
 from volfeed.calibration.engine import Engine
 from volfeed.calibration.monitors.watch import Watch
 from volfeed.calibration.screen import screen
+from volfeed.calibration.side_models import Round
 from volfeed.config.calibration import ModelName
 from volfeed.config.settings import Settings
 from volfeed.errors import FitError, InputError
@@ -42,7 +46,9 @@ class Calibrator:
                 raise InputError(f"models must be a list from {', '.join(known)}, not {models!r}")
             own = own.model_copy(update={"models": tuple(models)})
         self._context = Context(settings.spec, "", underlying)
-        self._engine = Engine(self.underlying, settings.spec(self.underlying), own)
+        self._engine = Engine(
+            self.underlying, settings.spec(self.underlying), own, history_of(own.history)
+        )
         self._watch = Watch(self._engine)
         self._sequence = 0
 
@@ -58,15 +64,18 @@ class Calibrator:
         return self._take(own)
 
     def anneal(self, seed: int = 0) -> Result:
-        """Search Heston's parameters globally, and adopt what is found if it is clearly better."""
+        """Search each model's parameters globally, and adopt what is clearly better."""
         engine, settings = self._engine, self._engine.settings
-        if "heston" not in engine.models:
-            raise FitError("there is no Heston fit to improve on")
-        thinned = engine.heston_problem(thinned=True)
-        self._watch.consider(annealing.search(thinned, settings.heston, settings.annealing, seed))
-        return self._take([])
+        if not (engine.models or engine.side_fits):
+            raise FitError("there is no model's fit to improve on")
+        if engine.models:
+            thinned = engine.heston_problem(thinned=True)
+            self._watch.consider(
+                annealing.search(thinned, settings.heston, settings.annealing, seed)
+            )
+        return self._take([], seed)
 
-    def _take(self, batches: list[Batch]) -> Result:
+    def _take(self, batches: list[Batch], seed: int | None = None) -> Result:
         engine, watch = self._engine, self._watch
         lone = bool(batches) and not len(engine.book.rows)
         if lone:
@@ -77,9 +86,19 @@ class Calibrator:
         if lone:
             watch.conclude(snapshot=True)
         try:
-            calibration = watch.calibrate()
+            watch.fit_surface()
         except FitError as error:
             raise FitError(f"{self.underlying} cannot be fitted: {error}") from None
+        started = time.process_time()
+        watch.refit_models()
+        if engine.settings.side_models and engine.fits:
+            seconds, work = time.process_time() - started, Round.of(engine, seed)
+            engine.side_fits, engine.side_faults = work.run(time.process_time)
+            engine.models = {
+                name: replace(work.heston_inside(own), seconds=seconds)
+                for name, own in engine.models.items()
+            }
+        calibration = watch.calibration()
         self._sequence += 1
         watch.ledger.drain()
         alerts = [dict(alert) for alert in watch.ledger.open.values()]

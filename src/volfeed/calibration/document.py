@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, fields, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -42,7 +42,7 @@ def to_document(calibration: Calibration, sequence: int, published_at: int) -> d
             "dividends": [list(dividend) for dividend in curve.dividends],
         },
         "models": {
-            name: asdict(fit) | {"at_bounds": list(fit.at_bounds)}
+            name: asdict(fit) | {"at_bounds": list(fit.at_bounds), "expiries": list(fit.expiries)}
             for name, fit in calibration.models.items()
         },
         "skipped": dict(calibration.skipped),
@@ -78,7 +78,8 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
 
 
 def model_fit(entry: Mapping[str, Any]) -> ModelFit:
-    return ModelFit(entry["params"], entry["error"], entry["quotes"], tuple(entry["at_bounds"]))
+    fit = ModelFit(**{field.name: entry[field.name] for field in fields(ModelFit)})
+    return replace(fit, at_bounds=tuple(fit.at_bounds), expiries=tuple(fit.expiries))
 
 
 def _expiry(piece: Slice, calibration: Calibration) -> dict[str, Any]:

@@ -28,6 +28,7 @@ from volfeed.market.instants import DAY, YEAR, to_iso
 from volfeed.market.quotes import Batch, copied
 from volfeed.market.reasons import Reason
 from volfeed.models.carry_curve import CarryCurve
+from volfeed.models.history import History
 from volfeed.models.surface import Basis, Quality, Slice, Surface
 
 Status = Literal["live", "stale", "degraded"]
@@ -56,7 +57,17 @@ class Calibration:
 class Engine:
     """Apply batches to the book, and calibrate whenever a surface is wanted."""
 
-    def __init__(self, underlying: str, spec: ContractSpec, settings: CalibrationSettings) -> None:
+    def __init__(
+        self,
+        underlying: str,
+        spec: ContractSpec,
+        settings: CalibrationSettings,
+        history: History | None = None,
+    ) -> None:
+        self.history = history
+        # The models beside Heston are fitted elsewhere, and handed in.
+        self.side_fits: dict[str, ModelFit] = {}
+        self.side_faults: dict[str, str] = {}
         self.underlying, self.spec, self.settings = underlying, spec, settings
         self.book = Book(settings.filter.polled_sources, settings.filter.source_gap_seconds)
         self.models: dict[str, ModelFit] = {}
@@ -120,8 +131,8 @@ class Engine:
             self.latest = replace(
                 self.latest,
                 slices=(*self._slices.values(), *self._extended()),
-                models=self.models,
-                skipped=self._skipped | self._model_faults,
+                models=self.models | self.side_fits,
+                skipped=self._skipped | self._model_faults | self.side_faults,
             )
         return self.latest
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -31,6 +31,10 @@ class ModelFit:
     error: float
     quotes: int
     at_bounds: tuple[str, ...] = ()
+    inside: float | None = None  # the share of its quotes
+    seconds: float | None = None
+    # Of a model fitted by expiry. `params` are then those of the expiry nearest 30 days.
+    expiries: tuple[dict[str, Any], ...] = ()
 
 
 class Box:

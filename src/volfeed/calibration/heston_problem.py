@@ -80,16 +80,12 @@ def heston_problem(
     fits: Mapping[int, ExpiryFit], now: int, settings: HestonSettings, thinned: bool = False
 ) -> HestonProblem:
     """The accepted quotes in range, and the structures. Thinned, it is for a global search."""
-    first = now + settings.min_days * YEAR / 365
-    points = {at: _points(fit, settings) for at, fit in fits.items() if at >= first}
     structures = [quote for fit in fits.values() for quote in fit.structures]
     structures = [quote for quote in structures if math.isfinite(quote.high - quote.low)]
-    if sum(p.shape[1] for p in points.values()) + len(structures) < _LEAST_QUOTES:
-        points = {at: _points(fit, settings) for at, fit in fits.items()}
-    points = {at: p for at, p in points.items() if p.shape[1]}
+    points = quotes_in_range(fits, now, settings, _LEAST_QUOTES - len(structures))
     if thinned:
-        kept = [list(points)[i] for i in _spread(len(points), 10)]
-        points = {at: points[at][:, _spread(points[at].shape[1], 15)] for at in kept}
+        kept = [list(points)[i] for i in evenly(len(points), 10)]
+        points = {at: points[at][:, evenly(points[at].shape[1], 15)] for at in kept}
     count = sum(p.shape[1] for p in points.values())
     if count + len(structures) < _LEAST_QUOTES:
         raise FitError(
@@ -117,7 +113,7 @@ def heston_problem(
     matrix = np.zeros((len(structures), len(legs)))
     matrix[owners, range(len(legs))] = amounts
 
-    _, mids, sds, vega = np.concatenate([np.empty((4, 0)), *points.values()], axis=1)
+    _, mids, sds, vega = np.concatenate([np.empty((6, 0)), *points.values()], axis=1)[:4]
     roots = np.repeat(
         [math.sqrt((at - now) / YEAR) for at in points], [p.shape[1] for p in points.values()]
     )
@@ -144,20 +140,34 @@ def heston_problem(
     )
 
 
+def quotes_in_range(
+    fits: Mapping[int, ExpiryFit], now: int, settings: HestonSettings, least: int = _LEAST_QUOTES
+) -> dict[int, Floats]:
+    """Each expiry's points. The shortest expiries count only if the others have too few."""
+    first = now + settings.min_days * YEAR / 365
+    points = {at: _points(fit, settings) for at, fit in fits.items() if at >= first}
+    if sum(own.shape[1] for own in points.values()) < least:
+        points = {at: _points(fit, settings) for at, fit in fits.items()}
+    return {at: own for at, own in points.items() if own.shape[1]}
+
+
 def _points(fit: ExpiryFit, settings: HestonSettings) -> Floats:
-    """Log-moneyness, mid, total volatility and vega of an expiry's quotes."""
+    """Log-moneyness, mid, total volatility, vega, bid and ask of an expiry's quotes."""
     if fit not in _POINTS:
         targets, sd = fit.evidence.targets, fit.mixture.atm_sd
         lowest, highest = (math.exp(n * sd) for n in settings.standard_deviations)
         used = targets.fitted & ~fit.far & (not fit.interpolated)
-        x, mids = _mids(targets.x, targets.low, targets.high, fit.value, used, sd, lowest, highest)
+        kept, mids = _mids(
+            targets.x, targets.low, targets.high, fit.value, used, sd, lowest, highest
+        )
+        x = targets.x[kept]
         if len(x) > _DENSE and settings.error != "vol":
             # They only set the weights, so every fourth one is enough.
             some = np.arange(len(x) + 3, step=4).clip(max=len(x) - 1)
             sds = np.interp(x, x[some], black.implied_sd(x[some], mids[some]))
         else:
             sds = black.implied_sd(x, mids)
-        _POINTS[fit] = _with_vegas(x, mids, sds)
+        _POINTS[fit] = _with_vegas(x, mids, sds, targets.low[kept], targets.high[kept])
     return _POINTS[fit]
 
 
@@ -165,28 +175,29 @@ def _points(fit: ExpiryFit, settings: HestonSettings) -> Floats:
 def _mids(
     x: Floats, low: Floats, high: Floats, value: Floats, used: Bools, sd: float, lowest: float,
     highest: float,
-) -> tuple[Floats, Floats]:  # fmt: skip
+) -> tuple[Ints, Floats]:  # fmt: skip
     """The middle of a blown-out spread is no price, so each is kept near the surface's `value`."""
-    kept, mids, count = np.empty(len(x)), np.empty(len(x)), 0
+    kept, mids, count = np.empty(len(x), np.int64), np.empty(len(x)), 0
     for i in range(len(x)):
         mid = (low[i] + high[i]) / 2
         if used[i] and lowest <= x[i] <= highest and 0 < mid < min(x[i], 1.0):
             reach = _MID_REACH * sd * max(0.4 * math.exp(-((math.log(x[i]) / sd) ** 2) / 2), 0.1)
-            kept[count], mids[count] = x[i], min(max(mid, value[i] - reach), value[i] + reach)
+            kept[count], mids[count] = i, min(max(mid, value[i] - reach), value[i] + reach)
             count += 1
     return kept[:count], mids[:count]
 
 
 @kernel
-def _with_vegas(x: Floats, mids: Floats, sds: Floats) -> Floats:
-    points = np.empty((4, len(x)))
+def _with_vegas(x: Floats, mids: Floats, sds: Floats, low: Floats, high: Floats) -> Floats:
+    points = np.empty((6, len(x)))
     for i in range(len(x)):
         points[0, i], points[1, i], points[2, i] = math.log(x[i]), mids[i], sds[i]
+        points[4, i], points[5, i] = low[i], high[i]
         d1 = sds[i] / 2 - points[0, i] / sds[i]
         points[3, i] = max(math.exp(-d1 * d1 / 2) / math.sqrt(2 * math.pi), _LEAST_VEGA)
     return points
 
 
-def _spread(count: int, most: int) -> Ints:
+def evenly(count: int, most: int) -> Ints:
     """Up to `most` indices, evenly over `count`."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)

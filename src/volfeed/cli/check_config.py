@@ -13,12 +13,12 @@ def check_config(
 ) -> None:
     """Check a configuration, with the VOLFEED_ variables on top, and the files that it names."""
     settings = load_settings(config)
-    if settings.sources:
-        from volfeed.daemon.sources import open_source
+    from volfeed.daemon.sources import check_histories, open_source
 
-        with ExitStack() as files:
-            for source in settings.sources:
-                open_source(source, settings, files)
+    check_histories(settings)
+    with ExitStack() as files:
+        for source in settings.sources:
+            open_source(source, settings, files)
     print(
         f"{config} is valid: {len(settings.sources)} sources, {len(settings.receivers)} receivers"
     )

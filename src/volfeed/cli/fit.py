@@ -2,23 +2,28 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
 from volfeed.cli.options import AsOf, Config, Json, Underlying
+from volfeed.config.calibration import ModelName
 from volfeed.config.loading import load_settings
 
 if TYPE_CHECKING:
     from volfeed.api.result import Result
 
 _ALERTS_SHOWN = 10
+_MODEL = "{:<17} {:>8} {:>7} {:>8}  {}"
 _ROW = "{:<17} {:>8} {:>11} {:>8} {:>7} {:>6} {:>8} {:>7} {:>9}"
 
 
 def fit(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A chain, or a stream of quotes.")],
     as_json: Json = False,
+    models: Annotated[
+        str | None, typer.Option(help="Names with commas between, or all, or none.")
+    ] = None,
     underlying: Underlying = None,
     as_of: AsOf = None,
     config: Config = None,
@@ -26,7 +31,10 @@ def fit(
     """Fit one chain, with no server. Print a table, or the surface document."""
     from volfeed.api import calibrator
 
-    result = calibrator.fit(file, underlying=underlying, as_of=as_of, config=load_settings(config))
+    groups: dict[str | None, Any] = {None: None, "all": get_args(ModelName), "none": ()}
+    names = groups.get(models, [name.strip() for name in (models or "").split(",")])
+    settings = load_settings(config)
+    result = calibrator.fit(file, names, underlying=underlying, as_of=as_of, config=settings)
     print(json.dumps(result.to_document()) if as_json else _table(result))
 
 
@@ -52,9 +60,15 @@ def _table(result: "Result") -> str:
                 f"{quality['vol_error_bar']:.2%}",
             )
         )
+    lines += [_MODEL.format("model", "error", "inside", "time", "parameters")] * bool(result.models)
     for name, model in result.models.items():
         params = ", ".join(f"{key} {value:.4g}" for key, value in model.params.items())
-        lines.append(f"{name}: {params}; error {model.error:.2%} on {model.quotes:,} quotes")
+        if model.expiries:
+            flawed = sum(bool(own["arbitrage"]) for own in model.expiries)
+            params += f" near 30 days; {flawed} of {len(model.expiries)} slices have arbitrage"
+        inside = "-" if model.inside is None else f"{model.inside:.1%}"
+        spent = "-" if model.seconds is None else f"{1000 * model.seconds:.0f} ms"
+        lines.append(_MODEL.format(name, f"{model.error:.2%}", inside, spent, params))
     if counts := result.quotes["rejected"].value_counts().to_dict():
         lines.append("rejected: " + ", ".join(f"{n:,} {reason}" for reason, n in counts.items()))
     lines += [f"left out {what}: {why}" for what, why in result.skipped.items()]

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from volfeed.cli import check_config, fit, replay, run, tail
+from volfeed.cli import check_config, fit, price, replay, run, tail
 from volfeed.errors import VolfeedError
 
 app = typer.Typer(
@@ -17,7 +17,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run.demo, run.run, replay.replay, fit.fit, tail.tail, check_config.check_config):
+for command in (
+    run.demo,
+    run.run,
+    replay.replay,
+    fit.fit,
+    price.price,
+    tail.tail,
+    check_config.check_config,
+):
     app.command()(command)
 
 

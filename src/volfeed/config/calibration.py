@@ -1,6 +1,7 @@
 """What a desk chooses about filters, carry and models. Each can differ by underlying."""
 
 from datetime import date
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -145,7 +146,14 @@ class AnnealingSettings(Section):
     initial_temperature: Annotated[float, Field(gt=0.01, le=5e4)] = 5230.0
 
 
-ModelName = Literal["heston"]
+class HistorySettings(Section):
+    path: Path | None = None
+    days: Annotated[int, Field(ge=60)] = 750
+    penalty: NonNegativeFloat = 0.0
+    max_gap: PositiveFloat = 0.1
+
+
+ModelName = Literal["heston", "black-scholes", "leptokurtic", "regime-switching", "sabr", "svi"]
 
 
 class CalibrationSettings(Section):
@@ -156,3 +164,9 @@ class CalibrationSettings(Section):
     annealing: AnnealingSettings = AnnealingSettings()
     parity: ParitySettings = ParitySettings()
     drift: DriftSettings = DriftSettings()
+    history: HistorySettings = HistorySettings()
+
+    @property
+    def side_models(self) -> list[str]:
+        """Those beside Heston, which alone also extends the surface."""
+        return [name for name in dict.fromkeys(self.models) if name != "heston"]

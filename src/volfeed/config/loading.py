@@ -5,12 +5,13 @@ import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
+from volfeed.config.section import Section
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
 
@@ -32,6 +33,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "ibkr": {"sources": [{"type": "ibkr"}]},
 }
+
+Table = TypeVar("Table", bound=Section)
 
 _MAX_BYTES = 2**20
 _PREFIX = "VOLFEED_"
@@ -59,31 +62,39 @@ def read_config(config: str | Path) -> dict[str, Any]:
     path = Path(config)
     if str(config) in PRESETS and not path.is_file():
         return PRESETS[str(config)]
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MAX_BYTES + 1)
-    except FileNotFoundError:
-        raise InputError(f"{config}: no such file, nor a preset ({', '.join(PRESETS)})") from None
-    except OSError as error:
-        raise InputError(f"{config}: {error.strerror}") from None
-    if len(content) > _MAX_BYTES:
-        raise InputError(f"{config}: a configuration may not exceed 1 MiB")
-    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    try:
-        table = tomllib.loads(content.decode(encoding))
-    except UnicodeDecodeError:
-        raise InputError(f"{config}: not UTF-8 text") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{config}: not valid TOML: {error}") from None
+    if not os.path.lexists(path):
+        raise InputError(f"{config}: no such file, nor a preset ({', '.join(PRESETS)})")
+    table = read_toml(config)
     _anchor_paths(table, path.parent)
     return table
 
 
-def parse_settings(table: Mapping[str, Any], origin: str) -> Settings:
+def read_toml(config: str | os.PathLike[str]) -> dict[str, Any]:
     try:
-        return Settings.model_validate(table)
+        with Path(config).open("rb") as file:
+            content = file.read(_MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{config}: {error.strerror}") from None
+    if len(content) > _MAX_BYTES:
+        raise InputError(f"{config}: the file may not exceed 1 MiB")
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    try:
+        return tomllib.loads(content.decode(encoding))
+    except UnicodeDecodeError:
+        raise InputError(f"{config}: not UTF-8 text") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{config}: not valid TOML: {error}") from None
+
+
+def parse_settings(table: Mapping[str, Any], origin: str) -> Settings:
+    return parse_table(Settings, table, origin)
+
+
+def parse_table(model: type[Table], table: Mapping[str, Any], origin: str) -> Table:
+    try:
+        return model.model_validate(table)
     except ValidationError as error:
-        faults = "; ".join(_explain(fault) for fault in error.errors())
+        faults = "; ".join(_explain(fault, model) for fault in error.errors())
         raise InputError(f"{origin}: {faults}") from None
 
 
@@ -91,6 +102,9 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
     """Make the file's relative paths relative to the file, wherever the daemon starts."""
     sources = table.get("sources")
     tables = [*(sources if isinstance(sources, list) else []), table.get("mqtt_out")]
+    named = table.get("underlyings")
+    holders = [table, *(named.values() if isinstance(named, dict) else ())]
+    tables += [own.get("history") for own in holders if isinstance(own, dict)]
     places = [(own, key) for own in tables for key in ("path", "ca_file", "cert_file", "key_file")]
     for holder, key in [(table, "data_dir"), *places]:
         if isinstance(holder, dict) and isinstance(holder.get(key), str):
@@ -109,14 +123,14 @@ def _merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]
     return merged
 
 
-def _explain(fault: ErrorDetails) -> str:
+def _explain(fault: ErrorDetails, model: type[Section]) -> str:
     """Name the key and the rule. The value is left out, as it may be a secret."""
     key = ".".join(map(str, fault["loc"]))
     if fault["type"] != "extra_forbidden":
         rule = fault["msg"].removeprefix("Value error, ")
         return f"{key}: {rule}" if key else rule
     name = str(fault["loc"][-1])
-    schema = Settings.model_json_schema()
+    schema = model.model_json_schema()
     known = {
         field
         for table in (schema, *schema["$defs"].values())
@@ -125,7 +139,7 @@ def _explain(fault: ErrorDetails) -> str:
     if name in known:
         homes = [
             section
-            for section, field in Settings.model_fields.items()
+            for section, field in model.model_fields.items()
             if name in getattr(field.annotation, "model_fields", ())
         ]
         return f"{key}: not a setting here" + (f"; it belongs in [{homes[0]}]" if homes else "")

@@ -95,6 +95,11 @@ class Settings(CalibrationSettings):
                 raise ValueError(f'{where}: policy "schedule" needs a rate or a rate_curve')
         return self
 
+    @property
+    def calibrations(self) -> list[CalibrationSettings]:
+        """The general settings, and those of each underlying that has its own."""
+        return [self.calibration(name) for name in ("", *self.underlyings)]
+
     def spec(self, underlying: str) -> ContractSpec:
         """The built-in terms, or the plain defaults, under what the configuration changes."""
         spec = BUILT_IN.get(

@@ -24,7 +24,7 @@ from volfeed.daemon.inlet import Inlet
 from volfeed.daemon.mqtt_out import MqttOutlet
 from volfeed.daemon.processes import Worker
 from volfeed.daemon.routes import create_app
-from volfeed.daemon.sources import Run, open_source
+from volfeed.daemon.sources import Run, check_histories, open_source
 from volfeed.daemon.stage import Stage, StageRunner
 from volfeed.daemon.stages import delivery
 from volfeed.daemon.store import Store
@@ -56,6 +56,7 @@ class Daemon:
     def __enter__(self) -> Self:
         with ExitStack() as resources:
             settings = self.settings
+            check_histories(settings)
             for source in settings.sources if "adapters" in self._roles else ():
                 self._feeds.append((source.name, open_source(source, settings, resources)))
             if "publisher" in self._roles and settings.mqtt_out:
@@ -91,6 +92,8 @@ class Daemon:
         """`jobs` run beside the rest, each on a thread, and must end once `stop` is set."""
         for role in (role for role in STAGES if role in self._roles):
             self.workers.append(Worker(role, self.settings, self.store.url))
+        if "annealer" in self._roles and any(own.side_models for own in self.settings.calibrations):
+            self.workers.append(Worker("modeller", self.settings, self.store.url))
         threads = [partial(self._feed, *feed) for feed in self._feeds] + [*jobs]
         if "publisher" in self._roles:
             threads += [partial(self._deliver, receiver) for receiver in self.settings.receivers]

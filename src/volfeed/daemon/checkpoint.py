@@ -7,6 +7,7 @@ from dataclasses import asdict
 import numpy as np
 import structlog
 
+from volfeed.adapters.files.closes import history_of
 from volfeed.calibration.document import model_fit
 from volfeed.calibration.engine import Engine
 from volfeed.calibration.monitors.watch import Watch
@@ -30,7 +31,7 @@ def save(watch: Watch, at: EntryId) -> dict[bytes, bytes]:
         "level_expiry": book.level_expiry,
         "level_times": book.history.times.tolist(),
         "levels": book.history.levels.tolist(),
-        "models": {name: asdict(fit) for name, fit in engine.models.items()},
+        "models": {name: asdict(fit) for name, fit in (engine.models | engine.side_fits).items()},
         "drift": watch.drift.saved(),
     }
     return pack(Update(quotes)) | {b"at": str(at).encode(), b"state": json.dumps(state).encode()}
@@ -49,7 +50,9 @@ def load(watch: Watch, fields: dict[bytes, bytes]) -> EntryId:
         book.heard_at[:], book.shows_sides[:] = state["heard_at"], state["shows_sides"]
         book.history.extend(np.array(state["level_times"], np.int64), np.array(state["levels"]))
         saved = state["models"]
-        engine.models = {n: model_fit(saved[n]) for n in engine.settings.models if n in saved}
+        fits = {str(n): model_fit(saved[n]) for n in engine.settings.models if n in saved}
+        engine.models = {"heston": fits.pop("heston")} if "heston" in fits else {}
+        engine.side_fits = fits
         if engine.settings.drift.enabled:
             watch.drift.resume(state["drift"])
         return EntryId.parse(fields[b"at"])
@@ -81,4 +84,5 @@ def recover(claim: Claim, settings: Settings) -> Watch:
 
 
 def new_watch(underlying: str, settings: Settings) -> Watch:
-    return Watch(Engine(underlying, settings.spec(underlying), settings.calibration(underlying)))
+    own = settings.calibration(underlying)
+    return Watch(Engine(underlying, settings.spec(underlying), own, history_of(own.history)))

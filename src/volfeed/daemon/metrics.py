@@ -4,8 +4,9 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, get_args
 
+from volfeed.config.calibration import ModelName
 from volfeed.market.alert_rules import RULES
 from volfeed.market.reasons import REJECTIONS
 
@@ -59,7 +60,9 @@ LAG = Metric(
 LATENCY = Metric(
     "quote_to_publish_seconds", "histogram", "From a quote's arrival in Redis to its surface"
 )
-FIT_TIME = Metric("fit_seconds", "histogram", "Time for one fit", {"model": ("surface", "heston")})
+FIT_TIME = Metric(
+    "fit_seconds", "histogram", "Time for one fit", {"model": ("surface", *get_args(ModelName))}
+)
 AGE = Metric("surface_age_seconds", "gauge", "Time since quotes last gave a surface")
 STATUS = Metric("surface_status", "gauge", "1 for the latest surface's status", {"status": ()})
 INSIDE = Metric("fit_inside_ratio", "gauge", "Share of two-sided quotes priced inside bid-ask")
@@ -82,6 +85,7 @@ ALERTS = Metric(
 OPEN_ALERTS = Metric("alerts_open", "gauge", "Alerts that are firing", {"type": (), "rule": ()})
 DRIFT = Metric("drift_score", "gauge", "A drift detector's score, which fires at 1", {"rule": ()})
 MARKET = Metric("market_vol", "gauge", "A constant-maturity volatility figure", {"gauge": ()})
+GAP = Metric("history_gap", "gauge", "An implied volatility less history's", {"parameter": ()})
 DELIVERIES = Metric(
     "alert_deliveries_total",
     "counter",

@@ -77,6 +77,8 @@ def write_alerts(writes: Writes, changes: list[tuple[str, Alert]], ledger: Ledge
 def write_drift(writes: Writes, watch: Watch) -> None:
     for rule, score in watch.drift.scores.items():
         writes.gauge(metrics.DRIFT, score, rule)
+    for name, gap in watch.drift.gaps.items():
+        writes.gauge(metrics.GAP, gap, name)
     for name, value in watch.drift.market.items():
         writes.gauge(metrics.MARKET, value, name)
 

@@ -10,7 +10,6 @@ import redis
 
 from volfeed.daemon import metrics
 from volfeed.daemon.app import Daemon
-from volfeed.daemon.board import STAGES
 from volfeed.daemon.keys import UNKNOWN, EntryId
 from volfeed.daemon.sources import Recording
 from volfeed.daemon.writes import MAX_ALERT_ENTRIES
@@ -73,7 +72,9 @@ class Replay:
     def _feed(self) -> None:
         stop, settings = self._daemon.stop, self._daemon.settings
         try:
-            while not (all(map(self._store.workers, STAGES)) or stop.wait(0.02)):
+            while not (
+                all(self._store.workers(w.role) for w in self._daemon.workers) or stop.wait(0.02)
+            ):
                 pass
             self._recording.feed(self._inlet, stop, afresh=True)
             for underlying in self._inlet.sent:

@@ -41,6 +41,14 @@ def open_source(source: Source, settings: Settings, files: ExitStack) -> Run:
     return Recording([source.path], source, settings, files).feed
 
 
+def check_histories(settings: Settings) -> None:
+    for own in settings.calibrations:
+        if own.history.path:
+            from volfeed.adapters.files.closes import history_of
+
+            history_of(own.history)
+
+
 def _simulate(
     source: SimulatorSource, settings: Settings, inlet: Inlet, stop: threading.Event
 ) -> None:

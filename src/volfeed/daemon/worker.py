@@ -44,6 +44,11 @@ def _stage(role: str, settings: Settings, stop: threading.Event) -> Stage:
         from volfeed.daemon.stages import annealer
 
         return annealer.stage(settings)
+    if role == "modeller":
+        os.nice(10)
+        from volfeed.daemon.stages import modeller
+
+        return modeller.STAGE
     from volfeed.daemon.stages import calibrator
     from volfeed.daemon.warm_up import warm_up
 

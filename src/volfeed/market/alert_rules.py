@@ -9,6 +9,7 @@ RULES = {
         "parameter_pinned",
         "better_basin",
         "market_shift",
+        "history_gap",
     ),
     "stale": ("silent_feed", "silent_expiry"),
 }

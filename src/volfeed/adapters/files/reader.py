@@ -99,12 +99,12 @@ def _read_rows(
             continue
         columns = [list(column) for column in zip(*rows, strict=True)]
         if first:
-            context, first = _with_conventions(context, columns, separator), False
+            context, first = with_conventions(context, columns, separator), False
         parsed = reader(columns, np.array(numbers, np.int64), context)
         yield Parsed(parsed.batches, sorted(parsed.malformed + malformed, key=lambda m: m.line))
 
 
-def _with_conventions(context: Context, columns: list[list[str]], separator: str) -> Context:
+def with_conventions(context: Context, columns: list[list[str]], separator: str) -> Context:
     """Tell from the first rows how numbers and dates are written."""
     distinct = sorted({cell for column in columns for cell in column})
     commas = sum(bool(_DECIMAL_COMMA.fullmatch(cell.strip())) for cell in distinct if "," in cell)

@@ -1,4 +1,4 @@
-"""Four questions, kept apart: the fit, the parameters, the optimiser's basin, and the market."""
+"""Questions kept apart: the fit, the parameters, the basin, the market, and history."""
 
 import math
 from dataclasses import asdict, dataclass, field, replace
@@ -36,6 +36,7 @@ class _State:
     probed: list[list[list[float]]] = field(default_factory=list)
     pin_checked: int = 0
     pin_cost: float = 0.0
+    gap: float = 0.0
 
 
 class DriftMonitor:
@@ -44,6 +45,7 @@ class DriftMonitor:
         self._state = _State()
         self._weight = 1.0
         self.market: dict[str, float] = {}
+        self.gaps: dict[str, float] = {}  # to history
         self.scores: dict[str, float] = {}  # by rule: 1 is the level at which it fires
 
     def saved(self) -> dict[str, Any]:
@@ -68,6 +70,7 @@ class DriftMonitor:
         self._watch_fit(now)
         self._watch_wander(surface, now)
         self._watch_bounds(now)
+        self._watch_history(now)
         if now - state.alarms.get("better_basin", now) > self._rules.hold_seconds * SECOND:
             self._settle("better_basin", now)
 
@@ -102,12 +105,12 @@ class DriftMonitor:
     def _watch_fit(self, now: int) -> None:
         engine = self._engine
         signals = {name: (v, _LEAST_SHARE) for name, v in gauges.fit_gauges(engine.fits).items()}
-        if fit := engine.models.get("heston"):
+        for name, fit in (engine.models | engine.side_fits).items():
             # Errors grow with volatility itself, which is no fault of the fit.
             scale = self.market["atm_30d"]
-            usual = self._detector("heston_relative_error", True).baseline
+            usual = self._detector(f"{name}_relative_error", True).baseline
             least = max(0.6 * usual, _LEAST_ERROR / scale)
-            signals["heston_relative_error"] = fit.error / scale, least
+            signals[f"{name}_relative_error"] = fit.error / scale, least
         self._watch("fit_quality", signals, now, "the fit is worse")
 
     def _watch_wander(self, surface: Surface, now: int) -> None:
@@ -152,6 +155,23 @@ class DriftMonitor:
             )
         elif cost < _CLEARLY_BETTER / 2:
             self._settle("parameter_pinned", now)
+
+    def _watch_history(self, now: int) -> None:
+        """A change of measure leaves diffusion parameters alone, so a wide gap is model drift."""
+        engine, most = self._engine, self._engine.settings.history.max_gap
+        if engine.history is None:
+            self._settle("history_gap", now)
+            return
+        fits = engine.models | engine.side_fits
+        self.gaps = gauges.history_gaps(engine.history, self.market["atm_30d"], fits)
+        name, gap = max(self.gaps.items(), key=lambda pair: abs(pair[1]))
+        lasting, self._state.gap = min(abs(gap), self._state.gap), abs(gap)
+        self.scores["history_gap"] = lasting / most
+        if lasting >= most:
+            message = f"options put {name} {gap:+.4f} from history's"
+            self._raise("history_gap", now, message, {"gaps": self.gaps})
+        elif abs(gap) < 0.8 * most:
+            self._settle("history_gap", now)
 
     def _watch(
         self, rule: str, signals: dict[str, tuple[float, float]], now: int, headline: str

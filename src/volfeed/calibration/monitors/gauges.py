@@ -14,6 +14,7 @@ from volfeed.calibration.heston_problem import HestonProblem
 from volfeed.config.calibration import HestonSettings
 from volfeed.market.arrays import Floats
 from volfeed.models import black, heston
+from volfeed.models.history import History
 from volfeed.models.surface import Surface
 
 _MONTH, _QUARTER = 30 / 365, 91 / 365
@@ -53,6 +54,21 @@ def fit_gauges(fits: Mapping[int, ExpiryFit]) -> dict[str, float]:
         "outside_share": sum(fit.missed for fit in fits.values()) / (np.count_nonzero(fitted) + 20),
         "rejected_share": np.count_nonzero(far) / (len(far) + 20),
     }
+
+
+def history_gaps(history: History, atm: float, fits: Mapping[str, ModelFit]) -> dict[str, float]:
+    """Each volatility that the options imply, less history's."""
+    gaps = {"volatility": atm - history.volatility}
+    if fit := fits.get("black-scholes"):
+        gaps["black-scholes.sigma"] = fit.params["sigma"] - history.volatility
+    if fit := fits.get("regime-switching"):
+        calm, volatile = sorted((fit.params["sigma1"], fit.params["sigma2"]))
+        gaps["regime-switching.calm"] = calm - history.sigma1
+        gaps["regime-switching.volatile"] = volatile - history.sigma2
+    if fit := fits.get("heston"):
+        rise = history.in_regime2 * (history.sigma2**2 - history.sigma1**2)
+        gaps["heston.v0"] = math.sqrt(fit.params["v0"]) - math.sqrt(history.sigma1**2 + rise)
+    return gaps
 
 
 def probe_vols(surface: Surface, fit: ModelFit, years: Floats, level: float) -> list[list[float]]:

@@ -17,6 +17,7 @@ from volfeed.daemon.entries import Update, count_of, unpack
 from volfeed.daemon.keys import Entry
 from volfeed.daemon.searches import Searches
 from volfeed.daemon.stage import Stage
+from volfeed.daemon.stages.modeller import Rounds
 from volfeed.daemon.writes import MAX_QUOTE_ENTRIES
 from volfeed.errors import FitError, InputError
 from volfeed.market.book import is_snapshot
@@ -76,6 +77,7 @@ class _Calibrator:
             self._fit()
         if not self._unjudged:
             quiet = now > self._fitted_at + _QUIET_SECONDS
+            self._rounds.exchange(self._writes)
             if self._searches.collect(self._writes) or (quiet and self._model_is_newer()):
                 self._publish(watch.calibration())
         if self._heard_at and watch.engine.book.now and not self._recorded:
@@ -90,6 +92,7 @@ class _Calibrator:
 
     def _use(self, watch: Watch) -> None:
         self._watch, self._searches = watch, Searches(self._claim, watch)
+        self._rounds = Rounds(self._claim, watch)
         self._published: Calibration | None = None
         self._silent, self._quotes = False, 0
 
@@ -116,6 +119,7 @@ class _Calibrator:
             self._begin_afresh()
         elif update.marker == "end":
             self._watch.conclude(is_snapshot(self._quotes, len(self._watch.engine.book.rows)))
+            self._finish_rounds()
         self._quotes += len(update.batch.records)
         reasons = self._watch.apply(update.batch)
         outputs.write_rejected(self._writes, update.batch.refused(reasons))
@@ -125,6 +129,17 @@ class _Calibrator:
             self._heard_at, self._silent = entry.id.milliseconds / 1000, False
             self._arrivals.append((self._heard_at, sound))
         return update
+
+    def _finish_rounds(self) -> None:
+        """A recording ends with every model fitted to its last quotes."""
+        end = self._taken.pop()  # acknowledged only after that
+        while True:
+            if self._rounds.exchange(self._writes) and self._watch.engine.fits:
+                self._publish(self._watch.calibration())
+            self._commit()
+            if not self._rounds.wait(self._stop):
+                break
+        self._taken.append(end)
 
     def _begin_afresh(self) -> None:
         watch = self._watch
@@ -158,6 +173,7 @@ class _Calibrator:
         if not (together or self._fault):
             self._refit_models()
         outputs.write_drift(self._writes, watch)
+        self._rounds.exchange(self._writes)
         if self._searches.collect(self._writes) and self._recorded:
             self._publish(watch.calibration())
         cause = self._searches.request(self._writes)
@@ -205,7 +221,8 @@ class _Calibrator:
             self._writes.observe(metrics.FIT_TIME, time.perf_counter() - started, "heston")
 
     def _model_is_newer(self) -> bool:
-        published, models = self._published, self._watch.engine.models
+        engine, published = self._watch.engine, self._published
+        models = engine.models | engine.side_fits
         return bool(published and not self._fault and published.models != models)
 
     def _mark_stale(self) -> None:

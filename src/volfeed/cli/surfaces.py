@@ -1,0 +1,32 @@
+"""A surface named on the command line: a saved document, a file of quotes, or a daemon's URL."""
+
+import json
+import sys
+from pathlib import Path
+
+import httpx
+
+from volfeed.api.calibrator import fit
+from volfeed.calibration.document import from_document
+from volfeed.errors import InputError
+from volfeed.models.surface import Surface
+
+
+def load_surface(place: str) -> Surface:
+    try:
+        if place.startswith(("http://", "https://")):
+            reply = httpx.get(place, timeout=10)
+            if reply.status_code != 200:
+                raise InputError(f"status {reply.status_code}: {reply.text[:200]}")
+            content = reply.content
+        elif place.lower().endswith(".json"):
+            content = Path(place).read_bytes()
+        else:
+            return fit(place).surface
+        calibration = from_document(json.loads(content))
+    except (OSError, ValueError, RecursionError, httpx.HTTPError, httpx.InvalidURL) as error:
+        cause = getattr(error, "strerror", None) or str(error).removeprefix(f"{place}: ")
+        raise InputError(f"{place}: {cause}") from None
+    if calibration.status != "live":
+        print(f"volfeed: warning: the surface at {place} is {calibration.status}", file=sys.stderr)
+    return calibration.surface

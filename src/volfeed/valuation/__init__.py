@@ -1,0 +1,1 @@
+"""Prices from given parameters or from a surface: options, structures and notes."""
