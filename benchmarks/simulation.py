@@ -58,7 +58,8 @@ def main():
     print(f"a path and step: {each * 1e9:.1f} ns against {peer * 1e9:.0f} ns, {peer / each:.1f}x")
     exact = surface.price(forward, 1.0, "call")
     print(
-        f"price {found['price']:.2f} +- {found['standard_error']:.2f}, QuantLib {theirs():.2f}, exact {exact:.2f}"
+        f"price {found['price']:.2f} +- {found['standard_error']:.2f}, "
+        f"QuantLib {theirs():.2f}, exact {exact:.2f}"
     )
     few, many = (peak_memory(partial(ours, paths)) for paths in (10_000, 300_000))
     print(f"30 times the paths: {many / few:.2f}x the memory")

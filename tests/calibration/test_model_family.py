@@ -59,7 +59,7 @@ def test_a_slice_with_arbitrage_says_where_and_a_failing_model_harms_nothing():
     assert all(0 < low <= high for own in flawed for low, high in own.values())
     result = volfeed.fit(chain(days=[91], strikes=[95, 100, 105]), ["svi", "black-scholes"])
     assert (list(result.models), result.status) == (["black-scholes"], "live")
-    assert "needs 5" in result.skipped["svi"]
+    assert "at 5 strikes" in result.skipped["svi"]
 
 
 def experiment(name, true, start, rate, tie=None):

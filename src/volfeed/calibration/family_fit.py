@@ -65,9 +65,9 @@ def fit_family(
     family = FAMILIES[name]
     least = sum(low < high for low, _, high in family.ranges(0.2, 1.0))
     if family.per_expiry:
-        smiles = [smile for smile in smiles if len(smile.x) >= least]
+        smiles = [smile for smile in smiles if len(np.unique(smile.x)) >= least]
     if sum(len(smile.x) for smile in smiles) < least:
-        raise FitError(f"{name} needs {least} two-sided quotes near the money")
+        raise FitError(f"{name} needs two-sided quotes at {least} strikes near the money")
     if not family.per_expiry:
         some = [smiles[n].thinned() for n in evenly(len(smiles), _MOST_EXPIRIES)]
         params, pinned = solve(family, some, last.params if last else None, tie, seed)

@@ -13,7 +13,10 @@ from volfeed.models.mixture import Mixture
 
 Law = Mixture | Bridge
 
-LOCAL_VOL_RANGE = (0.005, 20.0)
+_LEAST_VOL = 0.005
+# Times the volatility at the money. Short expiries' far bids of one tick leave a valley in the
+# density, where Dupire's ratio would reach thousands of percent.
+_MOST = 30.0
 _NEGLIGIBLE = 1e-10  # x times the density, below which Dupire's ratio is noise over noise
 _NEAREST = 1e-12  # that a share comes to 0 or 1
 
@@ -58,7 +61,11 @@ class TermStructure:
             _, density, by_share = bridge.terms(x)
             slope = by_share * pace
         variance = 2 * np.maximum(slope, 0.0) / (x * np.maximum(x * density, 1e-200))
-        vol: Floats = np.clip(np.sqrt(variance), *LOCAL_VOL_RANGE)
+        early, late = (0.0, 0.0), (self.years[after], self.mixtures[after].atm_sd ** 2)
+        if after:
+            early = self.years[after - 1], self.mixtures[after - 1].atm_sd ** 2
+        usual = max(late[1] / late[0], (late[1] - early[1]) / (late[0] - early[0]))
+        vol: Floats = np.clip(np.sqrt(variance), _LEAST_VOL, _MOST * math.sqrt(usual) + _LEAST_VOL)
         return vol
 
     def _bridge(self, after: int, years: float) -> tuple[Bridge, float]:

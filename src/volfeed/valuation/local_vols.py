@@ -10,6 +10,7 @@ from volfeed.market.arrays import Floats
 from volfeed.models.surface import Surface
 
 _POINTS, _KNOTS = 161, 60
+_MOST = 6.0  # times the volatility at the money
 _REACH = (-9.0, 5.0)  # standard deviations
 
 
@@ -40,7 +41,10 @@ def tabulate(surface: Surface, times: Floats) -> LocalVols:
         forward = surface.forward(middle)
         sd = surface.implied_vol(forward, middle) * math.sqrt(middle)
         places.append(sd * np.linspace(*_REACH, _POINTS))
-        variances.append(surface.local_vol(forward * np.exp(places[-1]), middle) ** 2)
+        vols = surface.local_vol(forward * np.exp(places[-1]), middle)
+        # Far out in a short tail Dupire's ratio soars. A day's step there would become a crash.
+        most = _MOST * max(float(np.interp(0, places[-1], vols)), sd / math.sqrt(middle))
+        variances.append(np.minimum(vols, most) ** 2)
     table = constant(0.0, len(times) - 1)
     for step in range(len(times) - 1):
         shares = np.diff(np.clip(knots, *times[step : step + 2])) / (times[step + 1] - times[step])

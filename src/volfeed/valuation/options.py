@@ -94,7 +94,8 @@ def with_greeks(option: Option, market: Market, progress: Progress) -> dict[str,
         return (price(*moved(step)) - price(*moved(-step))) / (2 * step)
 
     def later(dt: float) -> tuple[Option, Market]:
-        own = {"steps": option.steps} if option.model == "monte-carlo" else {}
+        own = {"steps": option.steps - round(dt / option.years * option.steps) * option.on_tree}
+        own = own if option.on_tree or option.model == "monte-carlo" else {}
         paid = tuple((at - dt, amount) for at, amount in market.dividends)
         aged = replace(option, years=option.years - dt, params={**option.params, **own})
         return aged, replace(market, dividends=paid)
@@ -119,7 +120,8 @@ def with_greeks(option: Option, market: Market, progress: Progress) -> dict[str,
     result = {"price": value} | by_spot(value, around, moves)
     if vols:
         result["vega"] = slope(0.01 * min(option.params[name] for name in vols), shaken)
-    result |= {"theta": slope(1e-3 * option.years, later), "rho": slope(1e-4, dearer)}
+    share = 2 / option.steps if option.on_tree and option.steps > 10 else 1e-3  # whole steps again
+    result |= {"theta": slope(share * option.years, later), "rho": slope(1e-4, dearer)}
     return result | ({"standard_error": error} if option.model == "monte-carlo" else {})
 
 

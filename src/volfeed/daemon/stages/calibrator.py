@@ -133,6 +133,7 @@ class _Calibrator:
     def _finish_rounds(self) -> None:
         """A recording ends with every model fitted to its last quotes."""
         end = self._taken.pop()  # acknowledged only after that
+        self._commit()
         while True:
             if self._rounds.exchange(self._writes) and self._watch.engine.fits:
                 self._publish(self._watch.calibration())
