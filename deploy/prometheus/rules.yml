@@ -36,6 +36,10 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.underlying }} is not being fitted in full"}
+      - alert: VolfeedRecorder
+        expr: max(volfeed_alerts_open{type="recorder"}) > 0
+        labels: {severity: warning}
+        annotations: {summary: The history cannot be written}
       - alert: VolfeedDeliveryFailing
         expr: sum(increase(volfeed_alert_deliveries_total{outcome!="sent"}[2m])) > 0
         for: 5m

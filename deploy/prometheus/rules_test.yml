@@ -28,6 +28,8 @@ tests:
         values: 0x5 1x5
       - series: volfeed_source_state{source="kis", state="down"}
         values: 0x5 1x5
+      - series: volfeed_alerts_open{underlying="SPX", type="recorder", rule="cannot_write"}
+        values: 0x5 1x5
     promql_expr_test:
       - {expr: ALERTS, eval_time: 5m, exp_samples: []}
     alert_rule_test:
@@ -51,6 +53,11 @@ tests:
         exp_alerts:
           - exp_labels: {source: kis, severity: critical}
             exp_annotations: {summary: The source kis is failing}
+      - alertname: VolfeedRecorder
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: The history cannot be written}
       - alertname: VolfeedLagging
         eval_time: 11m
         exp_alerts:

@@ -11,6 +11,7 @@ from volfeed.errors import FitError, InputError, VolfeedError
 if TYPE_CHECKING:
     from volfeed.adapters.live.feed import Feed
     from volfeed.api.calibrator import Calibrator, fit
+    from volfeed.api.export import to_grid, to_quantlib
     from volfeed.api.inputs import read_quotes
     from volfeed.api.pricing import estimate_history, price, price_note, price_structure
     from volfeed.api.result import Result, from_document
@@ -31,6 +32,8 @@ __all__ = [
     "price_note",
     "price_structure",
     "read_quotes",
+    "to_grid",
+    "to_quantlib",
 ]
 
 # Loaded on first use, so that a command that fits nothing starts without numba and pandas.
@@ -40,6 +43,7 @@ _HOMES = {
     "fit": "api.calibrator",
     "read_quotes": "api.inputs",
     **dict.fromkeys(("estimate_history", "price", "price_note", "price_structure"), "api.pricing"),
+    **dict.fromkeys(("to_grid", "to_quantlib"), "api.export"),
     "Result": "api.result",
     "from_document": "api.result",
     "Surface": "models.surface",

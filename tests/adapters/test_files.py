@@ -73,10 +73,10 @@ def test_a_bad_row_loses_nothing_else(tmp_path_factory, junk):
     ("content", "cause"),
     [
         (b"", "empty"),
-        (b"PK\x03\x04", "Excel"),
-        (b"time,kind,strike,bid\n", "no underlying column"),
+        (b"PK\x03\x04", "not a zip"),
+        (b"time,kind,expiry,strike,bid\n", "no underlying column"),
         (RECORDS.splitlines()[0].encode(), "no quotes"),
-        (RECORDS.replace("2026-04-09", "09/04/2026").encode(), "day first or month first"),
+        (RECORDS.replace("2026-04-09", "09/04/2026").encode(), "--day-first"),
         (
             CBOE.replace("Strike,Puts", "Strike,Calls").replace("Date,Calls", "Date,Puts").encode(),
             "moved",

@@ -11,7 +11,7 @@ from dateutil import parser
 
 from volfeed.errors import InputError
 from volfeed.market.contracts import ContractSpec
-from volfeed.market.instants import SECOND, YEAR
+from volfeed.market.instants import SECOND, YEAR, to_datetime
 
 # Wide enough for any market, and narrow enough that no arithmetic on them overflows.
 EARLIEST, LATEST = 0, 230 * YEAR
@@ -119,6 +119,17 @@ def quote_time(cell: object, spec: ContractSpec, day_first: bool | None = None) 
     return _in_range(spec.instant(when), cell)
 
 
+def asked_time(text: str, spec: ContractSpec, late: bool) -> datetime:
+    """A time in a query. A date alone is that day's start, or if `late` its end."""
+    try:
+        when = moment(re.sub(r"(?<=\d:\d\d) (?=\d\d:\d\d$)", "+", text))  # a URL's plus sign
+        if not isinstance(when, datetime):
+            when = datetime.combine(when, datetime.max.time() if late else datetime.min.time())
+        return to_datetime(quote_time(when, spec))
+    except (ValueError, OverflowError) as error:
+        raise InputError(str(error)) from None
+
+
 def expiry_time(
     cell: object, spec: ContractSpec, day_first: bool | None = None, monthly: bool | None = None
 ) -> int:
@@ -149,7 +160,7 @@ def _spelled_out(text: str, day_first: bool | None) -> datetime:
     if found and day_first is None:
         day_first = day_comes_first([text])
         if day_first is None and int(found[1]) != int(found[3]):
-            raise ValueError(f"{shown(text)} could be day first or month first: use ISO 8601")
+            raise ValueError(f"{shown(text)} is ambiguous: give --day-first or --month-first")
     day_first = bool(day_first) and not text[:4].isdigit()
     try:
         # Two different defaults give one answer only if the text names a whole date.

@@ -32,7 +32,13 @@ FIELDS = frozenset(
 
 Column = Any  # a list, or a pandas array
 _STRUCTURE = len(Kind)
-_KINDS = {kind.name.lower(): int(kind) for kind in Kind} | {"c": 0, "p": 1, "structure": _STRUCTURE}
+_KINDS = {kind.name.lower(): int(kind) for kind in Kind} | {
+    "c": 0,
+    "p": 1,
+    "calls": 0,
+    "puts": 1,
+    "structure": _STRUCTURE,
+}
 _AMERICAN = {"european": False, "american": True}
 _COIN = {"cash": False, "coin": True}
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
@@ -48,6 +54,7 @@ class Context:
     time: object = None
     decimal_comma: bool = False
     day_first: bool | None = None
+    columns: tuple[tuple[str, str], ...] = ()  # a field, and the file's heading for it
 
 
 def parse_messages(messages: Sequence[Any], context: Context) -> Parsed:

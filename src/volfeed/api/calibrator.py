@@ -1,5 +1,6 @@
 """Calibration in the caller's own process, with no Redis."""
 
+import os
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +9,7 @@ from typing import get_args
 
 from volfeed.adapters.files.closes import history_of
 from volfeed.adapters.table import Context
-from volfeed.api.inputs import Config, Quotes, nothing_read, parse, settings_of
+from volfeed.api.inputs import Config, Quotes, nothing_read, parse, read_quotes, settings_of
 from volfeed.api.result import Result
 from volfeed.calibration import annealing
 from volfeed.calibration.engine import Engine
@@ -115,6 +116,8 @@ def fit(
 ) -> Result:
     """Fit the book that these quotes leave: a DataFrame, a path or a list of records."""
     settings = settings_of(config)
+    if isinstance(quotes, str | os.PathLike):
+        quotes = read_quotes(quotes, underlying, as_of, config=settings)
     batches, malformed = parse(quotes, Context(settings.spec, "", underlying, as_of))
     if underlying is not None:
         batches = [batch for batch in batches if batch.underlying == underlying_name(underlying)]

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterable, Mapping
 from datetime import date
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ Config = FilePath | Mapping[str, Any] | None
 _log = logging.getLogger("volfeed")
 _DEFAULTS = Settings()
 _FAULTS_LOGGED = 10
+_MOST_PIECES = 400
 
 
 def read_quotes(
@@ -33,19 +35,23 @@ def read_quotes(
     underlying: str | None = None,
     as_of: date | str | None = None,
     *,
-    config: Config = None,
+    columns: Mapping[str, str] | None = None,
+    day_first: bool | None = None,
+    config: Config | Settings = None,
 ) -> pd.DataFrame:
     """Read a quote file as a DataFrame of quote records, with times in UTC.
 
     `underlying` names rows that have none, and leaves out other underlyings. `as_of` is the time of
     rows that have none, and of a vendor's snapshot. Malformed rows are logged, and listed with
-    their line and cause in the frame's `attrs["malformed"]`.
+    their line and cause in the frame's `attrs["malformed"]`. `columns` maps fields to headings.
     """
-    batches, malformed = parse(path, Context(settings_of(config).spec, "", underlying, as_of))
+    named = tuple((columns or {}).items())
+    context = Context(settings_of(config).spec, "", underlying, as_of, False, day_first, named)
+    batches, malformed = parse(path, context)
     if not batches:
         raise InputError(f"{os.fspath(path)}: {nothing_read(malformed, underlying)}")
     frame = pd.concat([to_frame(batch) for batch in batches], ignore_index=True)
-    if len({batch.underlying for batch in batches}) > 1:
+    if not frame["time"].is_monotonic_increasing:
         frame = frame.sort_values("time", kind="stable", ignore_index=True)
     if malformed:
         frame.attrs["malformed"] = [{"line": m.line, "cause": m.cause} for m in malformed]
@@ -60,7 +66,9 @@ def parse(quotes: Quotes, context: Context) -> Parsed:
     elif isinstance(quotes, str | os.PathLike):
         origin = f"{os.fspath(quotes)}: line"
         with TextFile(Path(quotes)) as file:
-            pieces = list(read_file(file, context))
+            pieces = list(islice(read_file(file, context), _MOST_PIECES + 1))
+        if len(pieces) > _MOST_PIECES:
+            raise InputError(f"{os.fspath(quotes)}: over 10 million lines: use volfeed replay")
     elif isinstance(quotes, Iterable) and not isinstance(quotes, Mapping | bytes):
         pieces = [parse_messages(list(quotes), context)]
     else:

@@ -1,16 +1,19 @@
 """`volfeed fit`."""
 
 import json
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
-from volfeed.cli.options import AsOf, Config, Json, Underlying
+from volfeed.cli.options import AsOf, Columns, Config, DayFirst, Json, Underlying, columns_from
 from volfeed.config.calibration import ModelName
 from volfeed.config.loading import load_settings
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from volfeed.api.result import Result
 
 _ALERTS_SHOWN = 10
@@ -26,16 +29,42 @@ def fit(
     ] = None,
     underlying: Underlying = None,
     as_of: AsOf = None,
+    column: Columns = None,
+    day_first: DayFirst = None,
     config: Config = None,
 ) -> None:
     """Fit one chain, with no server. Print a table, or the surface document."""
+    from volfeed.adapters import cells
     from volfeed.api import calibrator
+    from volfeed.api.inputs import read_quotes
 
     groups: dict[str | None, Any] = {None: None, "all": get_args(ModelName), "none": ()}
     names = groups.get(models, [name.strip() for name in (models or "").split(",")])
     settings = load_settings(config)
-    result = calibrator.fit(file, names, underlying=underlying, as_of=as_of, config=settings)
+    quotes = read_quotes(
+        file, underlying, as_of, columns=columns_from(column), day_first=day_first, config=settings
+    )
+    if as_of:
+        spec = settings.spec(quotes["underlying"].iloc[0])
+        quotes = quotes[
+            quotes["time"] <= max(cells.asked_time(as_of, spec, True), quotes["time"].min())
+        ]
+    result = calibrator.fit(quotes, names, config=settings)
+    print(_what_was_read(quotes), file=sys.stderr)
     print(json.dumps(result.to_document()) if as_json else _table(result))
+
+
+def _what_was_read(quotes: "pd.DataFrame") -> str:
+    options = quotes[quotes["kind"].isin(["call", "put"])]
+    sided = int((options["bid"].notna() & options["ask"].notna()).sum())
+    told = f"read {len(options):,} option quotes, {sided:,} of them two-sided"
+    if faults := len(quotes.attrs.get("malformed", ())):
+        told += f"; {faults:,} rows were malformed"
+    if 0 < sided < len(options) / 10:
+        told += "; almost nothing in this file is quoted"
+    if (days := quotes["time"].dt.date.nunique()) > 1:
+        told += f"; of its {days} days the last is fitted (--as-of picks another)"
+    return told
 
 
 def _table(result: "Result") -> str:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from volfeed.cli import check_config, fit, price, replay, run, tail
+from volfeed.cli import check_config, export, fit, history, price, replay, run, tail
 from volfeed.errors import VolfeedError
 
 app = typer.Typer(
@@ -23,6 +23,8 @@ for command in (
     replay.replay,
     fit.fit,
     price.price,
+    export.export,
+    history.history,
     tail.tail,
     check_config.check_config,
 ):

@@ -7,6 +7,7 @@ import typer
 
 from volfeed.config.loading import load_settings
 from volfeed.config.settings import Settings
+from volfeed.errors import InputError
 
 Config = Annotated[str | None, typer.Option("--config", metavar="FILE", help="A TOML file.")]
 Port = Annotated[
@@ -23,7 +24,21 @@ Underlying = Annotated[
 AsOf = Annotated[
     str | None, typer.Option(metavar="TIME", help="The time of a snapshot, or of rows with none.")
 ]
+Columns = Annotated[
+    list[str] | None, typer.Option("--column", metavar="NAME=HEADER", help="A field's heading.")
+]
+DayFirst = Annotated[
+    bool | None, typer.Option("--day-first/--month-first", help="How to read 05/01/2026.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def columns_from(given: list[str] | None) -> dict[str, str]:
+    if wrong := [own for own in given or () if "=" not in own]:
+        raise InputError(f"--column needs NAME=HEADER, not {wrong[0]!r}")
+    return {
+        name.strip().lower(): header for name, header in (own.split("=", 1) for own in given or ())
+    }
 
 
 def settings_from(

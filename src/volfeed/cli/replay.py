@@ -10,7 +10,19 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from volfeed.cli.options import AsOf, Config, DataDir, Json, Port, Redis, Underlying, settings_from
+from volfeed.cli.options import (
+    AsOf,
+    Columns,
+    Config,
+    DataDir,
+    DayFirst,
+    Json,
+    Port,
+    Redis,
+    Underlying,
+    columns_from,
+    settings_from,
+)
 from volfeed.cli.running import redis_at_hand, scratch_data, stop_on_signals
 from volfeed.config.sources import FileSource
 from volfeed.errors import InputError
@@ -26,6 +38,8 @@ def replay(
     as_json: Json = False,
     underlying: Underlying = None,
     as_of: AsOf = None,
+    column: Columns = None,
+    day_first: DayFirst = None,
     config: Config = None,
     port: Port = None,
     data_dir: DataDir = None,
@@ -40,12 +54,22 @@ def replay(
 
     if speed is not None and not 0 < speed < math.inf:
         raise InputError(f"--speed must be above 0, not {speed:g}")
-    source = FileSource(type="file", path=files[0], underlying=underlying, as_of=as_of, speed=speed)
+    source = FileSource(
+        type="file",
+        path=files[0],
+        underlying=underlying,
+        as_of=as_of,
+        speed=speed,
+        columns=columns_from(column),
+        day_first=day_first,
+    )
     with ExitStack() as held, redis_at_hand():
-        settings = held.enter_context(scratch_data(settings_from(config, port, data_dir, redis)))
+        given = settings_from(config, port, data_dir, redis)
+        idle = ["adapters", *["recorder"] * (not (given.data_dir or given.recorder.path))]
+        settings = held.enter_context(scratch_data(given))
         configure_logs(settings.log)
         recording = Recording(files, source, settings, held)
-        daemon = held.enter_context(Daemon(settings, stop, [r for r in ROLES if r != "adapters"]))
+        daemon = held.enter_context(Daemon(settings, stop, [r for r in ROLES if r not in idle]))
         rows = TextColumn("{task.fields[rows]:,} rows")
         columns = BarColumn(), TaskProgressColumn(), rows, TimeElapsedColumn()
         with Progress(*columns, console=Console(stderr=True)) as bar:

@@ -26,7 +26,7 @@ def run(
     role: Annotated[
         list[str] | None,
         typer.Option(
-            help="Run only these: adapters, filter, calibrator, annealer, publisher. "
+            help="Run only these: adapters, filter, calibrator, annealer, publisher, recorder. "
             "Repeat the flag, or use commas."
         ),
     ] = None,

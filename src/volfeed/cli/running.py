@@ -24,7 +24,7 @@ def scratch_data(settings: Settings) -> Iterator[Settings]:
     """Unless a place is given, keep simulated or replayed state away from the live daemon's."""
     from volfeed.daemon.embedded import TEMPORARY_PREFIX
 
-    if settings.data_dir or settings.redis.url:
+    if settings.data_dir:
         yield settings
         return
     with tempfile.TemporaryDirectory(prefix=TEMPORARY_PREFIX) as folder:

@@ -101,7 +101,10 @@ def parse_table(model: type[Table], table: Mapping[str, Any], origin: str) -> Ta
 def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
     """Make the file's relative paths relative to the file, wherever the daemon starts."""
     sources = table.get("sources")
-    tables = [*(sources if isinstance(sources, list) else []), table.get("mqtt_out")]
+    tables = [
+        *(sources if isinstance(sources, list) else []),
+        *map(table.get, ("mqtt_out", "recorder")),
+    ]
     named = table.get("underlyings")
     holders = [table, *(named.values() if isinstance(named, dict) else ())]
     tables += [own.get("history") for own in holders if isinstance(own, dict)]

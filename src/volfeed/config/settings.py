@@ -39,6 +39,14 @@ class ReplaySettings(Section):
     fit_seconds: PositiveFloat = 1.0
 
 
+class RecorderSettings(Section):
+    enabled: bool = True
+    path: Path | None = None
+    cadence_seconds: Annotated[float, Field(ge=0.001)] = 60.0
+    quotes: bool = False
+    retention_days: PositiveFloat = 30.0
+
+
 class UnderlyingSettings(CalibrationSettings):
     contract: ContractSpec = ContractSpec()
 
@@ -58,6 +66,7 @@ class Settings(CalibrationSettings):
     http: HttpSettings = HttpSettings()
     log: LogSettings = LogSettings()
     replay: ReplaySettings = ReplaySettings()
+    recorder: RecorderSettings = RecorderSettings()
     sources: tuple[Source, ...] = ()
     receivers: tuple[Receiver, ...] = ()
     mqtt_out: MqttOut | None = None

@@ -16,6 +16,9 @@ class FileSource(Section):
     underlying: str | None = None
     as_of: str | None = None
     speed: PositiveFloat | None = None
+    columns: dict[str, str] = Field(default_factory=dict)
+    day_first: bool | None = None
+    follow: bool = False
 
 
 class SimulatorSource(Section):

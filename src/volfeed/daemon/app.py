@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Self
 
 import httpx
@@ -19,18 +18,19 @@ import uvicorn
 from volfeed.config.alerts import Receiver
 from volfeed.config.settings import HttpSettings, Settings
 from volfeed.daemon.board import STAGES, Board
-from volfeed.daemon.embedded import EmbeddedServer, default_data_dir
+from volfeed.daemon.embedded import EmbeddedServer
 from volfeed.daemon.inlet import Inlet
 from volfeed.daemon.mqtt_out import MqttOutlet
+from volfeed.daemon.past import archive_of, data_dir_of
 from volfeed.daemon.processes import Worker
 from volfeed.daemon.routes import create_app
 from volfeed.daemon.sources import Run, check_histories, open_source
 from volfeed.daemon.stage import Stage, StageRunner
-from volfeed.daemon.stages import delivery
+from volfeed.daemon.stages import delivery, recorder
 from volfeed.daemon.store import Store
 from volfeed.errors import InputError
 
-ROLES = ("adapters", *STAGES, "publisher")
+ROLES = ("adapters", *STAGES, "publisher", "recorder")
 
 _HTTP_PATIENCE = 2.0  # seconds that a posted quote waits for Redis
 
@@ -68,7 +68,7 @@ class Daemon:
             if settings.redis.url:
                 url = settings.redis.url.get_secret_value()
             else:
-                data_dir = Path(settings.data_dir or default_data_dir()).expanduser()
+                data_dir = data_dir_of(settings)
                 self._server = resources.enter_context(EmbeddedServer(data_dir))
                 url = self._server.url
             self.store = Store(url, settings.redis.prefix)
@@ -97,6 +97,9 @@ class Daemon:
         threads = [partial(self._feed, *feed) for feed in self._feeds] + [*jobs]
         if "publisher" in self._roles:
             threads += [partial(self._deliver, receiver) for receiver in self.settings.receivers]
+        if "recorder" in self._roles and self.settings.recorder.enabled:
+            stages = recorder.stages(self.settings.recorder, archive_of(self.settings))
+            threads += [partial(self._work, stage) for stage in stages]
         if self._outlet:
             threads.append(partial(self._outlet.run, self.stop))
             threads += [partial(self._work, stage) for stage in self._outlet.stages(self.board)]
@@ -138,6 +141,8 @@ class Daemon:
     async def _supervise(self) -> None:
         for worker in self.workers:
             worker.supervise()
+        if self._server and self._server.running:
+            await asyncio.to_thread(self._server.mind_disk)
         if self._server and not self._server.running:
             _log.error("the embedded server died, and is started again")
             try:

@@ -79,7 +79,8 @@ def recover(claim: Claim, settings: Settings) -> Watch:
                     watch.withdraw(update.batch.sources)
         at = entries[-1].id
     watch.engine.book.settle()
-    watch.resume({k: json.loads(v) for k, v in store.fields(keys("open_alerts")).items()})
+    alerts = {key: json.loads(text) for key, text in store.fields(keys("open_alerts")).items()}
+    watch.resume({key: alert for key, alert in alerts.items() if alert["type"] != "recorder"})
     return watch
 
 

@@ -3,6 +3,7 @@
 import fcntl
 import hashlib
 import os
+import shutil
 import subprocess
 import tempfile
 import time
@@ -12,6 +13,7 @@ from typing import BinaryIO, Self
 from urllib.parse import quote
 
 import redis
+import structlog
 
 from volfeed.daemon.store import Store
 from volfeed.errors import InputError
@@ -23,6 +25,8 @@ _START_SECONDS, _STOP_SECONDS = 120.0, 15.0
 # The shell becomes the server, and leaves a watcher on our pipe. However the daemon ends, the pipe
 # closes and the watcher stops the server; a line on the pipe dismisses it.
 _WATCHED = 'exec 3<&0; (read -r _ <&3 || kill $$) & exec "$@" 3<&- </dev/null'
+
+_log = structlog.get_logger()
 
 
 def default_data_dir() -> Path:
@@ -61,6 +65,7 @@ class EmbeddedServer:
         self._socket = socket_path(data_dir)
         self._probe = Store(self.url, "")
         self._files = ExitStack()
+        self._disk_due = 0.0
         self._process: subprocess.Popen[bytes] | None = None
 
     def __enter__(self) -> Self:
@@ -116,6 +121,22 @@ class EmbeddedServer:
             time.sleep(0.01)
         said = log.read_text(errors="replace").strip().splitlines()[-1:]
         raise InputError(f"the embedded server did not start: {''.join(said)} (see {log})")
+
+    def mind_disk(self) -> None:
+        """On a full disk the server would refuse all writes. The feed matters more than its log."""
+        if time.monotonic() < self._disk_due:
+            return
+        self._disk_due = time.monotonic() + 0.5
+        with suppress(redis.RedisError, OSError):
+            client, state = self._probe.client, self._probe.client.info("persistence")
+            if state["aof_enabled"] and state["aof_last_write_status"] != "ok":
+                _log.error(
+                    "the disk is full: the embedded server now keeps its data in memory only"
+                )
+                client.config_set("appendonly", "no")
+            elif not state["aof_enabled"] and shutil.disk_usage(self._folder).free > 2**30:
+                _log.info("the embedded server keeps its data on disk again")
+                client.config_set("appendonly", "yes")
 
     def _prepare(self) -> None:
         try:

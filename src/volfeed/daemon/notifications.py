@@ -10,7 +10,13 @@ Alerts = Sequence[dict[str, Any]]
 RESEND_SECONDS = 60.0  # Alertmanager forgets an alert that is not repeated
 
 _LINES = 10
-_SEVERITIES = {"parity": "warning", "arbitrage": "warning", "drift": "info", "stale": "critical"}
+_SEVERITIES = {
+    "parity": "warning",
+    "arbitrage": "warning",
+    "drift": "info",
+    "stale": "critical",
+    "recorder": "warning",
+}
 
 
 def _webhook(alerts: Alerts, _: datetime) -> object:

@@ -70,7 +70,7 @@ def write_alerts(writes: Writes, changes: list[tuple[str, Alert]], ledger: Ledge
             writes.command("HDEL", "open_alerts", key)
     counts = Counter(alert["rule"] for alert in ledger.open.values())
     for kind, rules in RULES.items():
-        for rule in rules:
+        for rule in rules if kind != "recorder" else ():
             writes.gauge(metrics.OPEN_ALERTS, counts[rule], kind, rule)
 
 

@@ -13,10 +13,12 @@ from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from starlette.requests import ClientDisconnect
 
+from volfeed.adapters import cells
 from volfeed.adapters.table import Context, parse_messages
 from volfeed.config.settings import Settings
 from volfeed.daemon.board import Board
 from volfeed.daemon.inlet import Inlet
+from volfeed.daemon.past import archive_of, document_at
 from volfeed.daemon.scrape import Scraper
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
@@ -55,12 +57,19 @@ def create_app(
         return JSONResponse(board.summaries())
 
     @app.get("/v1/surfaces/{underlying}")
-    def surface(underlying: str) -> Response:
+    def surface(underlying: str, at: str | None = None) -> Response:
         try:
             name = underlying_name(underlying)
         except InputError as error:
             raise HTTPException(404, str(error)) from None
-        if (text := board.document(name)) is None:
+        if at is not None:
+            try:
+                when = cells.asked_time(at, settings.spec(name), True)
+            except InputError as error:
+                raise HTTPException(400, str(error)) from None
+            if (text := document_at(board, archive_of(settings), name, when)) is None:
+                raise HTTPException(404, f"no surface of {name} is recorded by {when.isoformat()}")
+        elif (text := board.document(name)) is None:
             raise HTTPException(404, f"{name} has no surface: {board.why_unfitted(name)}")
         return Response(text, media_type="application/json")
 

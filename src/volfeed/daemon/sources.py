@@ -3,13 +3,14 @@
 import threading
 import time
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
 import structlog
 
 from volfeed.adapters import cells
+from volfeed.adapters.files.following import Follower
 from volfeed.adapters.files.reader import read_file
 from volfeed.adapters.files.steps import Piece, in_steps
 from volfeed.adapters.files.text import TextFile
@@ -19,12 +20,13 @@ from volfeed.adapters.table import Context
 from volfeed.config.settings import Settings
 from volfeed.config.sources import FileSource, SimulatorSource, Source
 from volfeed.config.venues import LiveSource
-from volfeed.daemon.embedded import default_data_dir
 from volfeed.daemon.inlet import Inlet
+from volfeed.daemon.past import data_dir_of
 from volfeed.daemon.supervisor import Supervisor
 from volfeed.errors import InputError
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Parsed
+from volfeed.market.reasons import Reason
 
 Run = Callable[[Inlet, threading.Event], None]
 
@@ -36,8 +38,12 @@ def open_source(source: Source, settings: Settings, files: ExitStack) -> Run:
     if isinstance(source, SimulatorSource):
         return partial(_simulate, source, settings)
     if isinstance(source, LiveSource):
-        folder = Path(settings.data_dir or default_data_dir()).expanduser()
+        folder = data_dir_of(settings)
         return Supervisor(source, adapter_for(source, settings.spec, folder), settings).run
+    if source.follow:
+        if not source.path.exists():
+            raise InputError(f"{source.path}: No such file or directory")
+        return partial(_follow, source, _context(source, settings))
     return Recording([source.path], source, settings, files).feed
 
 
@@ -47,6 +53,26 @@ def check_histories(settings: Settings) -> None:
             from volfeed.adapters.files.closes import history_of
 
             history_of(own.history)
+
+
+def _context(source: FileSource, settings: Settings) -> Context:
+    cells.check_as_of(source.as_of)
+    given = source.underlying, source.as_of, False, source.day_first, tuple(source.columns.items())
+    return Context(settings.spec, source.name, *given)
+
+
+def _follow(source: FileSource, context: Context, inlet: Inlet, stop: threading.Event) -> None:
+    """Its quotes are live ones. A file that cannot be read is counted, and the next is taken."""
+    follower = Follower(source.path)
+    while not stop.wait(0.2):
+        with suppress(FileNotFoundError):  # while it is being replaced
+            for path, name in follower.news():
+                try:
+                    with TextFile(path) as file:
+                        for parsed in read_file(file, context):
+                            inlet.put(parsed, name)
+                except InputError as error:
+                    inlet.refuse("", Reason.MALFORMED, 1, str(error), name)
 
 
 def _simulate(
@@ -68,8 +94,7 @@ class Recording:
     def __init__(
         self, paths: Iterable[Path], source: FileSource, settings: Settings, files: ExitStack
     ) -> None:
-        cells.check_as_of(source.as_of)
-        context = Context(settings.spec, source.name, source.underlying, source.as_of)
+        context = _context(source, settings)
         self._files = [files.enter_context(TextFile(path)) for path in paths]
         readers = [
             (str(file.path), map(self._tally, read_file(file, context))) for file in self._files

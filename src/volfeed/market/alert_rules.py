@@ -12,4 +12,5 @@ RULES = {
         "history_gap",
     ),
     "stale": ("silent_feed", "silent_expiry"),
+    "recorder": ("cannot_write",),
 }

@@ -8,7 +8,8 @@ from itertools import islice
 import numpy as np
 
 from volfeed.adapters import cells
-from volfeed.adapters.files import cboe_csv, records_csv
+from volfeed.adapters.files import cboe_csv, plain_table, records_csv
+from volfeed.adapters.files.headings import NAMES
 from volfeed.adapters.files.layout import Head, Layout, RowReader
 from volfeed.adapters.files.text import SEPARATORS, TextFile, heading, split
 from volfeed.adapters.table import Context
@@ -16,7 +17,7 @@ from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
 from volfeed.market.quotes import Malformed, Parsed
 
-LAYOUTS: tuple[Layout, ...] = (records_csv.recognise, cboe_csv.recognise)
+LAYOUTS: tuple[Layout, ...] = (records_csv.recognise, cboe_csv.recognise, plain_table.recognise)
 
 _LINES_ABOVE_HEADINGS = 100
 _LINES_AT_ONCE = 25_000
@@ -52,10 +53,13 @@ def _find_headings(lines: Lines, context: Context) -> tuple[RowReader, list[str]
     above: list[str] = []
     for _, line in islice(lines, _LINES_ABOVE_HEADINGS):
         if line is None:
-            break
+            if above:
+                break
+            above.append("?")
+            continue
         separator = max(SEPARATORS, key=line.count)
         headings = [heading(cell) for cell in split(line, separator)]
-        head = Head(headings, [split(earlier, separator) for earlier in above])
+        head = Head(_renamed(headings, context), [split(earlier, separator) for earlier in above])
         for layout in LAYOUTS:
             if reader := layout(head, context):
                 return reader, headings, separator
@@ -63,9 +67,21 @@ def _find_headings(lines: Lines, context: Context) -> tuple[RowReader, list[str]
     if not "".join(above).strip():
         raise InputError("the file is empty")
     raise InputError(
-        "no known headings: expected quote records (time, underlying, kind, expiry, strike, bid, "
-        "ask) or Cboe's CSV download"
+        f"no line has the headings {', '.join(own for _, own in context.columns)}, with a price"
+        if context.columns
+        else "no known headings: it needs a strike or a symbol, and a bid, ask or last. "
+        "Name others with --column NAME=HEADER"
     )
+
+
+def _renamed(headings: list[str], context: Context) -> list[str]:
+    """With the user's own names for columns put right."""
+    if unknown := [name for name, _ in context.columns if name not in NAMES]:
+        raise InputError(f"--column: {unknown[0]!r} is none of {', '.join(sorted(NAMES))}")
+    names = {heading(header): name for name, header in context.columns}
+    if not names.keys() <= set(headings):
+        return []
+    return [names.get(own, "unused" if own in names.values() else own) for own in headings]
 
 
 def _read_rows(
@@ -84,7 +100,7 @@ def _read_rows(
         rows, numbers, malformed = [], [], []
         for number, line in piece:
             if line is None:
-                malformed.append(Malformed(number, file.damage))
+                malformed.append(Malformed(number, file.damage or "it is not a JSON record"))
                 continue
             if not line.strip(separator + ' \t"\x1a\0') or line.startswith("#"):
                 continue
@@ -112,5 +128,7 @@ def with_conventions(context: Context, columns: list[list[str]], separator: str)
     return replace(
         context,
         decimal_comma=commas > points or (separator == ";" and not points),
-        day_first=cells.day_comes_first(distinct),
+        day_first=cells.day_comes_first(distinct)
+        if context.day_first is None
+        else context.day_first,
     )

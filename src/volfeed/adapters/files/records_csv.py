@@ -1,4 +1,4 @@
-"""The quote record's own CSV form: one record a row, with its fields as headings."""
+"""The quote record's own form: one record a row, with its fields as headings."""
 
 from collections.abc import Sequence
 
@@ -10,17 +10,16 @@ from volfeed.market.quotes import Parsed
 
 
 def recognise(head: Head, context: Context) -> RowReader | None:
+    """One that falls short of this form may still be a plain table."""
     known = [name for name in head.headings if name in FIELDS]
-    if "kind" not in known or len(known) < 3:
+    if not {"time", "underlying", "kind", "expiry"} <= {*known} or {
+        "bid",
+        "ask",
+        "last",
+    }.isdisjoint(known):
         return None
     if twice := {name for name in known if known.count(name) > 1}:
         raise InputError(f"there are two columns called {min(twice)}")
-    if not {"bid", "ask", "last"}.intersection(known):
-        raise InputError("there is no bid, ask or last column")
-    if "underlying" not in known and context.underlying is None:
-        raise InputError("there is no underlying column: name the underlying (--underlying)")
-    if "time" not in known and context.time is None:
-        raise InputError("there is no time column: give the time of the quotes (--as-of)")
 
     def read(columns: Sequence[list[str]], lines: Ints, context: Context) -> Parsed:
         named = {name: columns[head.headings.index(name)] for name in known}

@@ -1,15 +1,18 @@
-"""Lines and cells of a text file, whatever its compression, encoding and separator."""
+"""Lines and cells of a file, whatever its compression, encoding and separator."""
 
 import codecs
 import csv
 import gzip
 import io
+import json
+import re
 import unicodedata
+import zipfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, Self, cast
 
+from volfeed.adapters.files import as_lines
 from volfeed.errors import InputError
 
 MAX_LINE = 65_536  # characters
@@ -22,67 +25,101 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_TEXT = {b"PK\x03\x04": "a zip or Excel file", b"PAR1": "a Parquet file", b"%PDF": "a PDF"}
+_MOST_AT_ONCE = 256 * 2**20  # of JSON or Excel, unpacked
+_MOST_PACKED = 250  # times, once 32 MiB have been unpacked
+_FAULTS = (OSError, EOFError, zlib.error, zipfile.BadZipFile, ValueError, LookupError, TypeError,
+           RuntimeError, SyntaxError)  # fmt: skip
 
 
 class TextFile:
     """Numbered lines. One that is too long comes as None; so does the end of a damaged archive."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        self.damage = ""
+        self.path, self.damage, self.size = path, "", 0
+        self._raw: io.BufferedReader | None = None
         try:
+            if path.is_dir():  # a recording
+                self._lines = as_lines.from_parquet(sorted(path.rglob("*.parquet")))
+                return
             self.size = path.stat().st_size
-            self._raw = path.open("rb", buffering=_SAMPLE)
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}") from None
-        try:
-            self._text = self._decoded()
-        except InputError:
-            self._raw.close()
-            raise
+            self._raw = cast(io.BufferedReader, path.open("rb", buffering=_SAMPLE))
+            self._lines = self._opened(self._raw)
+        except _FAULTS as error:
+            self.__exit__()
+            raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._text.close()
-        self._raw.close()
+        if self._raw:
+            self._raw.close()
 
     @property
     def position(self) -> int:
         """Bytes read from disk, out of `size`."""
+        if self._raw is None or self._raw.closed:
+            return self.size
         return self._raw.tell() if self._raw.seekable() else 0
 
-    def lines(self) -> Iterator[tuple[int, str | None]]:
+    def lines(self) -> as_lines.Lines:
         number = 0
         try:
-            while line := self._text.readline(MAX_LINE):
-                number += 1
-                if len(line) < MAX_LINE or line.endswith("\n"):
-                    # Full-width digits and letters become plain ones.
-                    line = line if line.isascii() else unicodedata.normalize("NFKC", line)
-                    yield number, line.rstrip("\n").lstrip("\ufeff")
-                    continue
-                self.damage = f"the line is over {MAX_LINE} characters long"
-                yield number, None
-                while (rest := self._text.readline(MAX_LINE)) and not rest.endswith("\n"):
-                    pass
-        except (OSError, EOFError, zlib.error) as error:
+            for number, line in self._lines:
+                yield number, line
+        except _FAULTS as error:
             self.damage = f"the file is cut short or damaged: {error}"
             yield number + 1, None
 
-    def _decoded(self) -> io.TextIOWrapper:
-        stream = cast(io.BufferedReader, self._raw)
-        try:
-            if stream.peek(2)[:2] == b"\x1f\x8b":
-                stream = cast(io.BufferedReader, gzip.GzipFile(fileobj=stream))
-            head = stream.peek(_SAMPLE)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{self.path}: cannot be read: {error}") from None
-        if head[:4] in _NOT_TEXT:
-            raise InputError(f"{self.path}: this is {_NOT_TEXT[head[:4]]}; save it as CSV")
-        return io.TextIOWrapper(cast(BinaryIO, stream), _encoding(head), errors="replace")
+    def _opened(self, stream: io.BufferedReader) -> as_lines.Lines:
+        start = stream.peek(4)[:4]
+        if start == b"PAR1":
+            return as_lines.from_parquet([stream])
+        if start in (b"%PDF", b"\xd0\xcf\x11\xe0"):
+            raise ValueError("this is a PDF or an old Excel file; save it as CSV or xlsx")
+        if start[:2] == b"\x1f\x8b":
+            stream = cast(io.BufferedReader, gzip.GzipFile(fileobj=stream))
+        elif start == b"PK\x03\x04":
+            packed = zipfile.ZipFile(stream)
+            if "xl/workbook.xml" in packed.namelist():
+                if sum(own.file_size for own in packed.infolist()) > _MOST_AT_ONCE:
+                    raise ValueError("an Excel file may not unpack to over 256 MiB")
+                return as_lines.from_excel(stream)
+            files = [n for n in packed.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+            if len(files) != 1:
+                raise ValueError(f"the zip holds {len(files)} files: unpack the one with quotes")
+            stream = io.BufferedReader(cast(io.RawIOBase, packed.open(files[0])), _SAMPLE)
+        head = stream.peek(_SAMPLE)
+        encoding = _encoding(head)
+        text = io.TextIOWrapper(cast(BinaryIO, stream), encoding, errors="replace")
+        opening = head.decode(encoding, errors="replace").lstrip("\ufeff \r\n")
+        if not re.match(r'\[\s*[{\]]|\{\s*"', opening):
+            return self._text_lines(text)
+        if re.match(r"\{.*\}\s*(\n|$)", opening) and '"options"' not in opening:
+            return as_lines.from_json_lines(self._text_lines(text))
+        if len(content := text.read(_MOST_AT_ONCE + 1)) > _MOST_AT_ONCE:
+            raise ValueError("a JSON file may not be over 256 MiB: use JSON lines")
+        document = json.loads(content.lstrip("\ufeff"))
+        if isinstance(document, dict) and not {"data", "timestamp"} <= document.keys():
+            raise ValueError("this JSON is neither a list of quotes nor Cboe's")
+        return as_lines.from_json(document)
+
+    def _text_lines(self, text: io.TextIOWrapper) -> as_lines.Lines:
+        number, unpacked, within = 0, 0, False
+        while line := text.readline(MAX_LINE):
+            unpacked += len(line) + 32  # each line costs time too
+            if unpacked > 32 * 2**20 and unpacked > _MOST_PACKED * self.position > 0:
+                raise ValueError(f"it unpacks to over {_MOST_PACKED} times its size")
+            whole = len(line) < MAX_LINE or line.endswith("\n")
+            number += not within
+            if whole and not within:
+                # Full-width digits and letters become plain ones.
+                line = line if line.isascii() else unicodedata.normalize("NFKC", line)
+                yield number, line.rstrip("\n").lstrip("\ufeff")
+            elif not within:
+                self.damage = f"the line is over {MAX_LINE} characters long"
+                yield number, None
+            within = not whole
 
 
 def split(line: str, separator: str) -> list[str]:

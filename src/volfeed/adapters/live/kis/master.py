@@ -1,26 +1,21 @@
 """The master file of listed contracts. Codes are looked up in it, and never built or decoded."""
 
 import io
-import re
 import zipfile
-from datetime import date, timedelta
 
 from volfeed.adapters.live.feed import FeedError
 from volfeed.adapters.live.selection import Listed
-from volfeed.market import calendars
+from volfeed.adapters.symbols import MONDAY, THURSDAY, krx_expiry
 from volfeed.market.contracts import ContractSpec
 
 INDEX = "2001"
 
 _MAX_BYTES = 64 * 2**20
-_MONDAY, _THURSDAY = 0, 3
 # Each type's kind, and a weekly's weekday. Minis are left out: they share the monthly's terms.
 _TYPES = {
-    "1": ("future", None), "5": ("call", None), "6": ("put", None), "L": ("call", _THURSDAY),
-    "M": ("put", _THURSDAY), "N": ("call", _MONDAY), "O": ("put", _MONDAY),
+    "1": ("future", None), "5": ("call", None), "6": ("put", None), "L": ("call", THURSDAY),
+    "M": ("put", THURSDAY), "N": ("call", MONDAY), "O": ("put", MONDAY),
 }  # fmt: skip
-_MONTH = re.compile(r"\b(20\d\d)(\d\d)\b")
-_WEEK = re.compile(r"\b(\d\d)(\d\d)W(\d)\b")
 
 
 def read_master(archive: bytes, spec: ContractSpec) -> tuple[list[Listed], int]:
@@ -36,21 +31,8 @@ def read_master(archive: bytes, spec: ContractSpec) -> tuple[list[Listed], int]:
         if len(cells) >= 8 and cells[0] in _TYPES and cells[7] == INDEX:
             kind, weekday = _TYPES[cells[0]]
             try:
-                expiry = spec.fixing_instant(_expiry_day(cells[3], weekday, spec))
+                expiry = spec.fixing_instant(krx_expiry(cells[3], weekday, spec))
                 listed.append(Listed(cells[1], kind, expiry, float(cells[5])))
             except ValueError:
                 unread += 1
     return [own for own in listed if own.kind == "future" or own.strike > 0], unread
-
-
-def _expiry_day(name: str, weekday: int | None, spec: ContractSpec) -> date:
-    """On a holiday a Thursday weekly moves earlier, and a Monday one later."""
-    if not (found := (_MONTH if weekday is None else _WEEK).search(name)):
-        raise ValueError(name)
-    if weekday is None:
-        return spec.monthly_expiry(int(found[1]), int(found[2]))
-    first = date(2000 + int(found[1]), int(found[2]), 1)
-    day = first + timedelta((weekday - first.weekday()) % 7 + 7 * (int(found[3]) - 1))
-    while not calendars.is_business_day(spec.calendar, day):
-        day += timedelta(1 if weekday == _MONDAY else -1)
-    return day

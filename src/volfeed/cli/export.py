@@ -1,0 +1,28 @@
+"""`volfeed export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from volfeed.errors import InputError
+
+
+def export(
+    surface: Annotated[str, typer.Argument(help="A .json document, a file of quotes, or a URL.")],
+    out: Annotated[Path, typer.Argument(help="A .csv, .parquet or .xlsx file.")],
+) -> None:
+    """Write a grid of implied and local volatilities."""
+    from volfeed.api.export import to_grid
+    from volfeed.cli.surfaces import load_surface
+
+    writer = {".csv": "to_csv", ".parquet": "to_parquet", ".xlsx": "to_excel"}.get(
+        out.suffix.lower()
+    )
+    if writer is None:
+        raise InputError(f"{out}: the name must end in .csv, .parquet or .xlsx")
+    grid = to_grid(load_surface(surface))
+    try:
+        getattr(grid, writer)(out, index=False)
+    except OSError as error:
+        raise InputError(f"{out}: {error.strerror or error}") from None

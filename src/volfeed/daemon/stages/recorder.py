@@ -1,0 +1,141 @@
+"""From the streams to the history on disk. An entry is acknowledged only once its file is there."""
+
+import json
+import time
+from collections import defaultdict
+from contextlib import suppress
+from functools import partial
+
+import pandas as pd
+import structlog
+
+from volfeed.adapters import archive
+from volfeed.calibration.monitors.ledger import Ledger
+from volfeed.config.settings import RecorderSettings
+from volfeed.daemon import metrics
+from volfeed.daemon.claim import Claim
+from volfeed.daemon.entries import unpack
+from volfeed.daemon.keys import Entry
+from volfeed.daemon.stage import Stage
+from volfeed.daemon.writes import MAX_ALERT_ENTRIES
+from volfeed.market.instants import SECOND, from_iso
+
+_WAIT_SECONDS = {"surfaces": 0.0, "alerts": 1.0, "raw": 30.0}
+_QUIET_SECONDS, _RETRY_SECONDS, _PRUNE_SECONDS = 10.0, 2.0, 3600.0
+_FULL_FILE, _MOST_HELD = 4 * 2**20, 32 * 2**20  # bytes of entries
+
+_log = structlog.get_logger()
+
+
+def stages(settings: RecorderSettings, store: archive.Archive) -> list[Stage]:
+    streams = ["surfaces", "alerts", *["raw"] * settings.quotes]
+    return [Stage(f"recorder:{own}", own, partial(_Recorder, settings, store)) for own in streams]
+
+
+class _Recorder:
+    def __init__(self, settings: RecorderSettings, store: archive.Archive, claim: Claim) -> None:
+        self._settings, self._archive, self._claim = settings, store, claim
+        self._waiting: list[Entry] = []  # to be written
+        self._held: tuple[Entry, int] | None = None  # the newest surface, and its period
+        self._last, self._heard_at = claim.done, 0.0
+        self._due = self._prune_at = 0.0
+        self._bytes = 0
+        self._ledger, self._key = Ledger(claim.underlying), claim.group
+        if text := claim.store.client.hget(claim.keys("open_alerts"), self._key):
+            self._ledger.open[self._key] = json.loads(text)
+
+    def take(self, entries: list[Entry]) -> None:
+        """Of the surfaces in each period, the last is kept."""
+        self._last, self._heard_at, passed = entries[-1].id, time.monotonic(), []
+        for entry in entries:
+            if self._claim.stream != "surfaces":
+                self._queue(entry)
+                continue
+            period = _as_of(entry) // int(self._settings.cadence_seconds * SECOND)
+            if self._held and self._held[1] != period:
+                self._queue(self._held[0])
+            elif self._held:
+                passed.append(self._held[0])
+            self._held = entry, period
+        writes = self._claim.writes()
+        for entry in passed:
+            writes.command("XACK", self._claim.stream, self._claim.group, str(entry.id))
+        self._claim.commit(writes)
+
+    def tick(self) -> None:
+        now = time.monotonic()
+        if now > self._heard_at + _QUIET_SECONDS:  # as at a close
+            self._release()
+        if self._waiting and (
+            now >= self._due or (self._bytes > _FULL_FILE and not self._ledger.open)
+        ):
+            self._write()
+
+    def close(self) -> None:
+        claim = self._claim
+        if entries := claim.store.between(claim.keys(claim.stream), self._last, None, 5000):
+            self.take(entries)
+        self._release()
+        if self._waiting:
+            self._write()
+
+    def _release(self) -> None:
+        if self._held:
+            self._queue(self._held[0])
+            self._held = None
+
+    def _queue(self, entry: Entry) -> None:
+        if not self._waiting:
+            self._due = time.monotonic() + _WAIT_SECONDS[self._claim.stream]
+        self._waiting.append(entry)
+        self._bytes += sum(map(len, entry.fields.values()))
+        while self._bytes > _MOST_HELD and self._ledger.open:
+            lost, writes = self._waiting.pop(0), self._claim.writes()
+            self._bytes -= sum(map(len, lost.fields.values()))
+            writes.count(metrics.FAULTS, 1, "unrecorded")
+            self._claim.commit(writes, [lost])
+
+    def _write(self) -> None:
+        name, tables = self._claim.underlying, defaultdict(list)
+        for entry in self._waiting:
+            with suppress(KeyError, ValueError):  # not one of ours
+                for table, rows in self._rows(entry).items():
+                    tables[table].append(rows)
+        first, written = self._waiting[0].id, self._waiting
+        try:
+            for table, parts in tables.items():
+                if time.monotonic() > self._prune_at:
+                    self._archive.prune(table, name, self._settings.retention_days)
+                file = f"{first.milliseconds:015}-{first.serial:015}"
+                self._archive.write(table, name, file, pd.concat(parts, ignore_index=True))
+        except OSError as error:
+            message = f"cannot be recorded in {self._archive.folder}: {error.strerror or error}"
+            self._ledger.fire(self._key, "cannot_write", time.time_ns(), message, {})
+            self._due, written = time.monotonic() + _RETRY_SECONDS, []
+        else:
+            self._ledger.resolve(self._key, time.time_ns())
+            self._waiting, self._bytes = [], 0
+            if time.monotonic() > self._prune_at:
+                self._prune_at = time.monotonic() + _PRUNE_SECONDS
+        writes = self._claim.writes()
+        for key, alert in self._ledger.drain():
+            text, firing = json.dumps(alert).encode(), alert["state"] == "firing"
+            _log.warning(f"alert {alert['state']}", id=alert["id"], message=alert["message"])
+            writes.append("alerts", {b"json": text}, MAX_ALERT_ENTRIES)
+            writes.command("HSET" if firing else "HDEL", "open_alerts", key, *[text] * firing)
+            writes.count(metrics.ALERTS, firing, alert["rule"])
+            writes.gauge(metrics.OPEN_ALERTS, firing, alert["type"], alert["rule"])
+        self._claim.commit(writes, written)
+
+    def _rows(self, entry: Entry) -> dict[str, pd.DataFrame]:
+        if self._claim.stream == "raw":
+            return archive.quote_rows(unpack(self._claim.underlying, entry.fields).batch)
+        rows = archive.surface_rows if self._claim.stream == "surfaces" else archive.alert_rows
+        return rows(entry.fields[b"json"])
+
+
+def _as_of(entry: Entry) -> int:
+    """Without decoding the whole document, in which it comes early."""
+    with suppress(KeyError, IndexError, ValueError):
+        return from_iso(entry.fields[b"json"][:200].split(b'"as_of":"')[1].split(b'"')[0].decode())
+    return 0
