@@ -4,6 +4,7 @@ python -m benchmarks.speed
 """
 
 import statistics
+import tempfile
 import time
 import tracemalloc
 from functools import partial
@@ -119,6 +120,12 @@ def main():
         f"ten times the quotes: {times[1] / times[0]:.1f}x the time, "
         f"{memory[1] / memory[0]:.1f}x the memory"
     )
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [f"{folder}/{n}.csv" for n in range(2)]
+        for path, fit in zip(paths, fits, strict=True):
+            fit.args[0].round({"bid": 2, "ask": 2, "strike": 2}).to_csv(path, index=False)
+        times = [cpu_time(*[partial(volfeed.fit, path, models=[])] * 3) for path in paths]
+    print(f"a file of ten times the quotes: {times[1] / times[0]:.1f}x the time")
 
 
 if __name__ == "__main__":

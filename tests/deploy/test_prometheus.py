@@ -27,7 +27,7 @@ def test_the_scrape_is_sound_and_has_what_the_rules_and_the_docs_name(start):
     daemon.post(made_up.records(made_up.chain()))
     daemon.drained(150)
     promtool("check", "metrics", text=daemon.get("/metrics").text)
-    names = {re.sub("_(bucket|count|sum)$", "", sample.name) for sample in daemon.samples()}
+    names = set(re.findall(r"# TYPE (\w+)", daemon.get("/metrics").text))
     assert set(re.findall(r"volfeed_\w+", RULE_FILE.read_text())) <= names
     assert set(re.findall(r"volfeed_\w+", (ROOT / "docs/operations.md").read_text())) == names
 

@@ -77,7 +77,9 @@ def test_a_knocked_in_note_on_its_last_leg_is_a_digital_and_an_asset(engine):
 def test_the_worst_of_several_falls_with_their_correlation():
     three, terms = [flat(name) for name in ("XYZ", "B", "C")], STEP_DOWN | {"knock_in": 0.7}
     alone = value(terms, three[0], engine=ENGINES[1])["price"]
-    together, apart = (value(terms | {"correlations": [c] * 3}, *three) for c in (0.999999, 0.3))
+    together, apart = (
+        value(terms | {"correlations": [c] * 3}, *three, paths=10_000) for c in (0.999999, 0.3)
+    )
     assert together["price"] == pytest.approx(alone, abs=3.5 * together["standard_error"])
     assert apart["price"] < alone - 2
 

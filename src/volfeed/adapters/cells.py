@@ -59,7 +59,7 @@ def number(cell: object, decimal_comma: bool = False) -> float:
         return math.nan
     text = cell
     if isinstance(cell, str):
-        text = "".join(cell.split()).replace("\N{MINUS SIGN}", "-")
+        text = "".join(cell.split()).strip("$€£¥₩").replace("\N{MINUS SIGN}", "-")
         if decimal_comma and (text.rfind(",") > text.rfind(".") or _DOTTED.fullmatch(text)):
             text = text.replace(".", "").replace(",", ".")
         elif _GROUPED.fullmatch(text):

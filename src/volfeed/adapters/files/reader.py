@@ -108,7 +108,7 @@ def _read_rows(
             if len(row) < width or "".join(row[len(headings) :]).strip():
                 malformed.append(Malformed(number, f"{len(row)} cells under {width} headings"))
             elif heading(row[0]) != headings[0] or [*map(heading, row[:width])] != headings[:width]:
-                rows.append(row[:width])
+                rows.append(tuple(row[:width]))  # which the garbage collector need not walk
                 numbers.append(number)
         if not rows:
             yield Parsed([], malformed)
