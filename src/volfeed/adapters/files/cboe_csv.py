@@ -26,7 +26,7 @@ _COLUMNS = {
 }  # fmt: skip
 _STAMP = re.compile(r"date: *(.+?\d:\d\d(?::\d\dZ)?(?: *[ap]m)?(?: +[a-z]{3}\b)?)", re.IGNORECASE)
 _OLD_STAMP = re.compile(r"(\w{3} \d\d? \d{4}) @ (\d\d?:\d\d) ET", re.IGNORECASE)
-_OLD_LAST = re.compile(r"\), ([\d.,]*\d)")
+_OLD_LAST = re.compile(r"\) *, +([\d.,]*\d)")
 _LAST = re.compile(r"last: *([\d.,]*\d)", re.IGNORECASE)
 
 
