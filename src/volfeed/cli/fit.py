@@ -44,17 +44,17 @@ def fit(
     quotes = read_quotes(
         file, underlying, as_of, columns=columns_from(column), day_first=day_first, config=settings
     )
+    spec = settings.spec(quotes["underlying"].iloc[0])
     if as_of:
-        spec = settings.spec(quotes["underlying"].iloc[0])
         quotes = quotes[
             quotes["time"] <= max(cells.asked_time(as_of, spec, True), quotes["time"].min())
         ]
     result = calibrator.fit(quotes, names, config=settings)
-    print(_what_was_read(quotes), file=sys.stderr)
+    print(_what_was_read(quotes, spec.timezone), file=sys.stderr)
     print(json.dumps(result.to_document()) if as_json else _table(result))
 
 
-def _what_was_read(quotes: "pd.DataFrame") -> str:
+def _what_was_read(quotes: "pd.DataFrame", timezone: str) -> str:
     options = quotes[quotes["kind"].isin(["call", "put"])]
     sided = int((options["bid"].notna() & options["ask"].notna()).sum())
     told = f"read {len(options):,} option quotes, {sided:,} of them two-sided"
@@ -62,7 +62,7 @@ def _what_was_read(quotes: "pd.DataFrame") -> str:
         told += f"; {faults:,} rows were malformed"
     if 0 < sided < len(options) / 10:
         told += "; almost nothing in this file is quoted"
-    if (days := quotes["time"].dt.date.nunique()) > 1:
+    if (days := quotes["time"].dt.tz_convert(timezone).dt.date.nunique()) > 1:
         told += f"; of its {days} days the last is fitted (--as-of picks another)"
     return told
 
