@@ -73,8 +73,8 @@ class _Connection:
         self._source, self._feed, self._socket = source, feed, socket
         self._ids = count(1)
         self._replies: dict[int, asyncio.Future[Any]] = {}
-        # A little under the venue's rates: 1 list and 3.3 subscriptions a second.
-        self._listing, self._subscribing = AsyncLimiter(1, 1.1), AsyncLimiter(1, 0.35)
+        self._subscribing = AsyncLimiter(1, 0.35)  # a little under the venue's 3.3 a second
+        self._list_at = 0.0
         self._terms: dict[str, Terms] = {}  # by instrument
         self._indices: dict[str, set[str]] = {}  # the underlyings of each
         self._subscribed: dict[tuple[str, str], set[str]] = {}  # by currency and kind
@@ -115,11 +115,19 @@ class _Connection:
                 async with asyncio.timeout(_RETRY_SECONDS if problems else _RELOAD_SECONDS):
                     await self._listings_changed.wait()
 
+    async def _list(self, currency: str, kind: str) -> Any:
+        """One a second, counted from the last reply: a delayed request must not crowd the next."""
+        clock = asyncio.get_running_loop().time
+        await asyncio.sleep(self._list_at - clock())
+        try:
+            listing = {"currency": currency, "kind": kind, "expired": False}
+            return await self._call("public/get_instruments", listing)
+        finally:
+            self._list_at = clock() + 1.0
+
     async def _follow_listing(self, currency: str, kind: str) -> None:
-        await self._listing.acquire()
-        listing = {"currency": currency, "kind": kind, "expired": False}
         wanted, names = {f"instrument.state.{kind}.{currency}", "platform_state"}, set()
-        for instrument in await self._call("public/get_instruments", listing):
+        for instrument in await self._list(currency, kind):
             try:
                 terms = terms_of(instrument) if instrument["kind"] == kind else None
                 if terms and {terms["underlying"], currency} & {*self._source.currencies}:
