@@ -11,6 +11,7 @@ from volfeed.errors import FitError, InputError, VolfeedError
 if TYPE_CHECKING:
     from volfeed.adapters.live.feed import Feed
     from volfeed.api.calibrator import Calibrator, fit
+    from volfeed.api.client.client import Client
     from volfeed.api.export import to_grid, to_quantlib
     from volfeed.api.inputs import read_quotes
     from volfeed.api.pricing import estimate_history, price, price_note, price_structure
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Calibrator",
+    "Client",
     "Feed",
     "FitError",
     "InputError",
@@ -39,6 +41,7 @@ __all__ = [
 # Loaded on first use, so that a command that fits nothing starts without numba and pandas.
 _HOMES = {
     "Calibrator": "api.calibrator",
+    "Client": "api.client.client",
     "Feed": "adapters.live.feed",
     "fit": "api.calibrator",
     "read_quotes": "api.inputs",

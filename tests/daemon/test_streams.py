@@ -3,28 +3,29 @@
 import threading
 
 import pytest
-import redis
 
 from tests.support.made_up import at, chain, with_rows
 from volfeed.adapters.table import Context, parse_frame
 from volfeed.config.settings import Settings
-from volfeed.daemon import metrics
-from volfeed.daemon.board import Board
-from volfeed.daemon.claim import CONSUMER, Claim, FencedError
-from volfeed.daemon.entries import Update, pack, unpack
 from volfeed.daemon.inlet import Inlet
-from volfeed.daemon.stages import calibrator
 from volfeed.daemon.stages import filter as screening
-from volfeed.daemon.store import Store, by_stream
+from volfeed.daemon.stages.calibrator import stage as calibrator
 from volfeed.errors import InputError
+from volfeed.store import metrics
+from volfeed.store.board import Board
+from volfeed.store.claim import Claim, FencedError
+from volfeed.store.connection import Store
+from volfeed.store.entries import Update, pack, unpack
 
 SETTINGS, NEVER = Settings(), threading.Event()
-FILTER, CALIBRATOR = screening.stage(SETTINGS), calibrator.stage(SETTINGS, NEVER)
+WORKER = calibrator.Worker(NEVER)
+FILTER, CALIBRATOR = screening.stage(SETTINGS), calibrator.stage(SETTINGS, WORKER)
 
 
 @pytest.fixture
 def store(redis_url):
-    return Store(redis_url, "volfeed")
+    yield Store(redis_url, "volfeed")
+    WORKER.calibrators.clear()
 
 
 def parsed(quotes):
@@ -41,15 +42,15 @@ def claim(store, stage, worker="one"):
 
 
 def read(held, count=100):
-    reply = held.store.client.xreadgroup(held.group, CONSUMER, {held.keys(held.stream): ">"}, count)
-    return by_stream(reply)[held.keys(held.stream)]
+    key = held.keys(held.stream)
+    return held.store.take(held.group, [key], 0, count)[key]
 
 
 def work(store):
     for stage in (FILTER, CALIBRATOR):
         held = claim(store, stage)
         stage.open(held).take(held.admit(read(held)))
-    counts = Board(store, 30).counts("XYZ")
+    counts = Board(store).counts("XYZ")
     return counts[metrics.ACCEPTED.field()], counts.get(metrics.REJECTED.field(["shed"]), 0)
 
 
@@ -61,25 +62,6 @@ def test_an_entry_keeps_everything():
     assert repr(back.batch.structures) == repr(batch.structures)
     with pytest.raises(InputError, match="format is 2"):
         unpack("XYZ", pack(Update(batch)) | {b"format": b"2"})
-
-
-def test_an_entry_whose_reply_is_lost_is_stored_once(store):
-    scripts, lost = store.script, []
-
-    def losing_one_reply(text):
-        def call(keys, arguments):
-            reply = scripts(text)(keys, arguments)
-            if len(keys) > 1 and not lost:
-                lost.append(reply)
-                raise redis.TimeoutError
-            return reply
-
-        return call
-
-    store.script = losing_one_reply
-    put(store, 1)
-    assert len(lost) == store.client.xlen("volfeed:{XYZ}:raw") == 1
-    assert Board(store, 30).counts("XYZ") == {metrics.RECEIVED.field(): 150}
 
 
 def test_a_worker_that_has_lost_its_lease_writes_nothing_and_hides_nothing(store):
@@ -106,7 +88,7 @@ def test_a_foreign_entry_or_a_damaged_checkpoint_stops_nothing(store):
     store.client.hset("volfeed:{XYZ}:checkpoint", "records", "junk")
     put(store, 2)
     assert work(store) == (300, 0)
-    assert Board(store, 30).counts("XYZ")[metrics.FAULTS.field(["entry"])] == 1
+    assert Board(store).counts("XYZ")[metrics.FAULTS.field(["entry"])] == 1
 
 
 def test_a_later_format_is_refused(store):

@@ -9,7 +9,7 @@ from volfeed.adapters.files.steps import in_steps
 from volfeed.adapters.table import Context, parse_frame
 from volfeed.api.inputs import settings_of
 from volfeed.calibration.screen import screen
-from volfeed.daemon.checkpoint import new_watch
+from volfeed.daemon.stages.calibrator.checkpoint import new_watch
 from volfeed.errors import FitError
 from volfeed.market.instants import SECOND
 

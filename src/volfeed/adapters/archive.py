@@ -1,7 +1,6 @@
 """The history on disk: Parquet under v1/TABLE/underlying=NAME/day=DATE/, by the day in UTC."""
 
 import json
-import math
 import os
 import shutil
 import time
@@ -10,12 +9,12 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from volfeed.adapters.frames import to_frame
+from volfeed.market.headline import headline
 from volfeed.market.quotes import NUMBER_FIELDS, Batch
 
 VERSION = "v1"
@@ -45,13 +44,7 @@ SCHEMAS = {
 
 def surface_rows(text: bytes) -> dict[str, pd.DataFrame]:
     document = json.loads(text)
-    years, vols = np.array([(own["years"], own["atm_vol"]) for own in document["expiries"]]).T
-    values = {"spot": document["spot"], "forward": document["expiries"][0]["forward"]}
-    for days in (7, 30, 91, 182, 365):
-        at = min(max(days / 365, years[0]), years[-1])
-        values[f"atm_{days}d"] = math.sqrt(np.interp(at, years, vols**2 * years) / at)
-    for model, fit in document["models"].items():
-        values |= {f"{model}.{n}": v for n, v in (fit["params"] | {"error": fit["error"]}).items()}
+    values = headline(document)
     when = pd.Timestamp(document["as_of"])
     own = {name: document[name] for name in ("sequence", "status")}
     return {

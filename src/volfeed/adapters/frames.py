@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from volfeed.market.arrays import Codes, Ints, Records
+from volfeed.market.arrays import Codes, Floats, Ints, Records
 from volfeed.market.instants import to_datetime
 from volfeed.market.quotes import NUMBER_FIELDS, Batch, Kind
 from volfeed.market.reasons import Reason
@@ -38,6 +38,11 @@ def to_frame(batch: Batch) -> pd.DataFrame:
         return frame
     rows = pd.DataFrame([structure_record(batch.underlying, s) for s in batch.structures])
     return pd.concat([frame, rows], ignore_index=True)
+
+
+def judged_frame(batch: Batch, model_prices: Floats) -> pd.DataFrame:
+    """With each quote's `model_price`, and its reason if it is `rejected`."""
+    return to_frame(batch).assign(model_price=model_prices, rejected=reason_words(batch.reasons))
 
 
 def structure_record(underlying: str, structure: Structure) -> dict[str, Any]:

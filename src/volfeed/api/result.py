@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from volfeed.adapters.frames import reason_words, to_frame
+from volfeed.adapters.frames import judged_frame
 from volfeed.calibration import document as documents
 from volfeed.calibration.engine import Calibration
 from volfeed.calibration.heston_fit import ModelFit
@@ -35,10 +35,7 @@ class Result:
     @cached_property
     def quotes(self) -> pd.DataFrame:
         """The book, with `model_price` in each quote's own unit, and the reason if `rejected`."""
-        frame = to_frame(self._verdicts.book)
-        frame["model_price"] = self._verdicts.model_prices()
-        frame["rejected"] = reason_words(self._verdicts.reasons)
-        return frame
+        return judged_frame(self._verdicts.judged_book(), self._verdicts.model_prices())
 
     def to_document(self) -> dict[str, Any]:
         """The surface document, as the daemon publishes it."""
@@ -47,4 +44,4 @@ class Result:
 
 def from_document(document: Mapping[str, Any]) -> Surface:
     """Rebuild a published surface exactly."""
-    return documents.from_document(document).surface
+    return documents.surface_of(document)

@@ -12,10 +12,11 @@ from volfeed.calibration.engine import Calibration
 from volfeed.calibration.heston_fit import ModelFit
 from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
+from volfeed.market.headline import headline
 from volfeed.market.instants import YEAR, from_iso, to_iso
 from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.mixture import Mixture
-from volfeed.models.surface import Slice, implied_sds
+from volfeed.models.surface import Slice, Surface, implied_sds
 
 SCHEMA = 1
 
@@ -75,6 +76,32 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"not a surface document: {type(error).__name__} {error}") from None
+
+
+def summary_of(document: Mapping[str, Any]) -> dict[str, Any]:
+    """What an overview shows of it."""
+    qualities, front = [own["quality"] for own in document["expiries"]], document["expiries"][0]
+
+    def mean(name: str, power: int) -> float | None:
+        known = [(q[name] ** power, q["two_sided"]) for q in qualities if q[name] is not None]
+        total = sum(weight for _, weight in known)
+        return (sum(v * weight for v, weight in known) / total) ** (1 / power) if total else None
+
+    copied = ("underlying", "sequence", "as_of", "published_at", "status", "spot")
+    return {name: document[name] for name in copied} | {
+        "expiries": len(qualities),
+        "front": {name: front[name] for name in ("expiry", "forward", "atm_vol")},
+        "atm_30d": headline(document)["atm_30d"],
+        "inside": mean("inside", 1),
+        "error": mean("rms_vol_error", 2),
+        "models": document["models"],
+    }
+
+
+def surface_of(document: Mapping[str, Any]) -> Surface:
+    surface = from_document(document).surface
+    surface.sequence = document.get("sequence")
+    return surface
 
 
 def model_fit(entry: Mapping[str, Any]) -> ModelFit:

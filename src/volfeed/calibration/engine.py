@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
@@ -29,9 +28,7 @@ from volfeed.market.quotes import Batch, copied
 from volfeed.market.reasons import Reason
 from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.history import History
-from volfeed.models.surface import Basis, Quality, Slice, Surface
-
-Status = Literal["live", "stale", "degraded"]
+from volfeed.models.surface import Basis, Quality, Slice, Status, Surface
 
 _LEAST_STRIKES = 3
 
@@ -51,7 +48,7 @@ class Calibration:
 
     @property
     def surface(self) -> Surface:
-        return Surface(self.underlying, self.now, self.curve, self.slices)
+        return Surface(self.underlying, self.now, self.curve, self.slices, self.status)
 
 
 class Engine:
@@ -120,9 +117,17 @@ class Engine:
                     self.heston_problem(), self.heston_problem(True), (first, final), settings
                 )
         except FitError as error:
-            self.models, self._model_faults = {}, {"heston": str(error)}
+            self.drop_heston(str(error))
         else:
             self.models, self._model_faults = {"heston": fit}, {}
+
+    def drop_heston(self, cause: str) -> None:
+        self.models, self._model_faults = {}, {"heston": cause}
+
+    def forget_fits(self) -> None:
+        """After a fit was broken off, nothing that it cached can be trusted."""
+        self._evidence = EvidenceCache(self.spec, self.settings)
+        self._fits, self._slices = {}, {}
 
     def calibration(self) -> Calibration:
         """The last surface, with the models as they are now."""
@@ -175,6 +180,10 @@ class Engine:
             self.settings.filter.moneyness,
             self.spec.underlier == "future",
         )
+
+    def verdicts_of_failure(self) -> Verdicts | None:
+        """After a fit that failed, if it got as far as judging the quotes."""
+        return self.verdicts() if len(self._evidence.standing) == len(self.book.rows) else None
 
     def _calibrate(self) -> Calibration:
         self.book.forget_the_past()

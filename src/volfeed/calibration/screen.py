@@ -9,8 +9,10 @@ from volfeed.config.calibration import FilterSettings
 from volfeed.market.arrays import Bools, Records
 from volfeed.market.instants import DAY, SECOND
 from volfeed.market.quotes import Batch, Kind, copied
-from volfeed.market.reasons import Reason
+from volfeed.market.reasons import FIRST_SUSPECT, Reason
 from volfeed.market.structures import Structure
+
+_CLOCK_SLACK = 2 * SECOND
 
 
 def screen(batch: Batch, rules: FilterSettings, clock: int | None = None) -> Batch:
@@ -20,7 +22,24 @@ def screen(batch: Batch, rules: FilterSettings, clock: int | None = None) -> Bat
     for reason, broken in reversed(_invalid(records, latest) + _against_rules(records, rules)):
         records["reason"][broken] = reason
     structures = tuple(replace(s, reason=_of_structure(s, latest)) for s in batch.structures)
+    if clock is not None:
+        # A source whose clock runs fast would make all the others look silent.
+        fast = (records["time"] > clock + _CLOCK_SLACK) & (records["time"] <= latest)
+        records["time"][fast] = clock
+        structures = tuple(
+            replace(s, time=clock) if s.time > clock + _CLOCK_SLACK and not s.reason else s
+            for s in structures
+        )
     return replace(batch, records=records, structures=structures)
+
+
+def screen_again(records: Records, rules: FilterSettings) -> None:
+    """Judge screened quotes by these rules instead, in place."""
+    reasons = records["reason"]
+    valid = (reasons == Reason.NONE) | (reasons >= FIRST_SUSPECT)
+    reasons[valid] = Reason.NONE
+    for reason, broken in reversed(_against_rules(records, rules)):
+        reasons[broken & valid] = reason
 
 
 def _invalid(records: Records, latest: int | None) -> list[tuple[Reason, Bools]]:

@@ -15,7 +15,7 @@ from volfeed.calibration.expiry_fit import ExpiryFit
 from volfeed.calibration.structure_quotes import StructureQuote
 from volfeed.market.arrays import Bools, Codes, Floats
 from volfeed.market.instants import YEAR
-from volfeed.market.quotes import Batch, Kind, select
+from volfeed.market.quotes import Batch, Kind, copied, select
 from volfeed.market.reasons import Reason
 from volfeed.market.structures import Structure
 from volfeed.models import black
@@ -44,6 +44,13 @@ class Verdicts:
         for expiry in self.fits.keys() & self.spans.keys():
             reasons[self.spans[expiry]] = self.reasons_at(expiry)
         return np.append(reasons, np.array([*map(self._reason, self.book.structures)], np.uint8))
+
+    def judged_book(self) -> Batch:
+        """The book, with each quote's final reason."""
+        records, count = copied(self.book.records), len(self.book.records)
+        records["reason"] = self.reasons[:count]
+        structures = tuple(replace(s, reason=self._reason(s)) for s in self.book.structures)
+        return replace(self.book, records=records, structures=structures)
 
     def reasons_at(self, expiry: int) -> Codes:
         """The reasons of one fitted expiry's rows."""

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from datetime import tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
@@ -10,6 +11,7 @@ import typer
 from volfeed.cli.options import AsOf, Columns, Config, DayFirst, Json, Underlying, columns_from
 from volfeed.config.calibration import ModelName
 from volfeed.config.loading import load_settings
+from volfeed.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +26,9 @@ _ROW = "{:<17} {:>8} {:>11} {:>8} {:>7} {:>6} {:>8} {:>7} {:>9}"
 def fit(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A chain, or a stream of quotes.")],
     as_json: Json = False,
+    html: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="Also write a report with charts.")
+    ] = None,
     models: Annotated[
         str | None, typer.Option(help="Names with commas between, or all, or none.")
     ] = None,
@@ -51,7 +56,20 @@ def fit(
         ]
     result = calibrator.fit(quotes, names, config=settings)
     print(_what_was_read(quotes, spec.timezone), file=sys.stderr)
+    if html:
+        _write_report(html, file, result, spec.zone)
     print(json.dumps(result.to_document()) if as_json else _table(result))
+
+
+def _write_report(path: Path, read: Path, result: "Result", zone: tzinfo) -> None:
+    from volfeed.views.report import report
+
+    if path.exists() and path.samefile(read):
+        raise InputError(f"{path} is the file of quotes: choose another name for the report")
+    try:
+        path.write_text(report(result.to_document(), result.quotes, result.alerts, zone), "utf-8")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
 
 
 def _what_was_read(quotes: "pd.DataFrame", timezone: str) -> str:

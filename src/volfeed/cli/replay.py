@@ -48,7 +48,6 @@ def replay(
     """Take files of quotes through the whole pipeline."""
     stop = stop_on_signals()
     from volfeed.daemon.app import ROLES, Daemon
-    from volfeed.daemon.logs import configure_logs
     from volfeed.daemon.replay import Replay
     from volfeed.daemon.sources import Recording
 
@@ -67,7 +66,6 @@ def replay(
         given = settings_from(config, port, data_dir, redis)
         idle = ["adapters", *["recorder"] * (not (given.data_dir or given.recorder.path))]
         settings = held.enter_context(scratch_data(given))
-        configure_logs(settings.log)
         recording = Recording(files, source, settings, held)
         daemon = held.enter_context(Daemon(settings, stop, [r for r in ROLES if r not in idle]))
         rows = TextColumn("{task.fields[rows]:,} rows")

@@ -12,11 +12,15 @@ from volfeed.errors import InputError
 
 
 def stop_on_signals() -> threading.Event:
-    stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
+    return set_by(signal.SIGINT, signal.SIGTERM)
+
+
+def set_by(*signals: int) -> threading.Event:
+    event = threading.Event()
+    for number in signals:
         # From a thread, as the signal may arrive while this one holds the event's lock.
-        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
-    return stop
+        signal.signal(number, lambda *_: threading.Thread(target=event.set).start())
+    return event
 
 
 @contextmanager

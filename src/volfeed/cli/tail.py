@@ -27,7 +27,7 @@ def tail(
     """Print a running daemon's stream as JSON lines."""
     from volfeed.daemon import tail as streams
     from volfeed.daemon.embedded import find_server
-    from volfeed.daemon.store import Store
+    from volfeed.store.connection import Store
 
     if stream not in streams.STREAMS:
         raise InputError(f"{stream!r} is not a stream: choose from {', '.join(streams.STREAMS)}")

@@ -1,9 +1,11 @@
 """The whole configuration: a TOML file under `VOLFEED_...` variables under flags."""
 
+import ipaddress
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator, model_validator
 
 from volfeed.config.alerts import Receiver
 from volfeed.config.calibration import CalibrationSettings
@@ -13,11 +15,14 @@ from volfeed.config.venues import LiveSource, MqttOut
 from volfeed.market.calendars import check_calendar
 from volfeed.market.contracts import BUILT_IN, LINEAR, ContractSpec, underlying_name
 
+REDIS_SCHEMES = ("redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel")
+
 _SECTIONS = [name for name in CalibrationSettings.model_fields if name != "models"]
+_RELOADED = (*CalibrationSettings.model_fields, "stale_seconds", "fit_timeout_seconds", "receivers")
 
 
 class RedisSettings(Section):
-    url: Annotated[Secret, starting_with("redis", "rediss", "unix")] | None = None
+    url: Annotated[Secret, starting_with(*REDIS_SCHEMES)] | None = None
     prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,64}$")] = "volfeed"
     max_stream_quotes: Annotated[int, Field(ge=1000)] = 300_000
     max_stream_surfaces: PositiveInt = 100
@@ -27,7 +32,35 @@ class RedisSettings(Section):
 class HttpSettings(Section):
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=0, le=65535)] = 8642
+    read_token: Secret | None = None
+    post_token: Secret | None = None
+    names: tuple[str, ...] = ()  # by which a proxy in front is reached
     max_body_bytes: PositiveInt = 32 * 2**20
+    requests_per_second: PositiveFloat = 1000.0
+    max_streams: PositiveInt = 256
+    stream_bytes_per_second: PositiveInt = 16 * 2**20
+
+    @field_validator("read_token", "post_token")
+    @classmethod
+    def _hard_to_guess(cls, token: SecretStr | None) -> SecretStr | None:
+        if token is not None and not re.fullmatch(r"[!-~]{16,512}", token.get_secret_value()):
+            raise ValueError("must be 16 to 512 printable ASCII characters, with no space")
+        return token
+
+    @model_validator(mode="after")
+    def _guarded(self) -> Self:
+        if self.read_token is None and not is_loopback(self.host):
+            raise ValueError(f"listening on {self.host!r} needs a read_token")
+        if self.read_token is not None and self.read_token == self.post_token:
+            raise ValueError("read_token and post_token must differ")
+        return self
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
 
 
 class LogSettings(Section):
@@ -61,6 +94,7 @@ class UnderlyingSettings(CalibrationSettings):
 class Settings(CalibrationSettings):
     data_dir: Path | None = None
     stale_seconds: PositiveFloat = 30.0
+    fit_timeout_seconds: PositiveFloat = 5.0
     max_underlyings: PositiveInt = 256
     redis: RedisSettings = RedisSettings()
     http: HttpSettings = HttpSettings()
@@ -108,6 +142,21 @@ class Settings(CalibrationSettings):
     def calibrations(self) -> list[CalibrationSettings]:
         """The general settings, and those of each underlying that has its own."""
         return [self.calibration(name) for name in ("", *self.underlyings)]
+
+    def reloaded(self, new: Self) -> tuple[Self, list[str]]:
+        """These settings with what can change while running, and the names of what cannot."""
+        taken = {name: getattr(new, name) for name in _RELOADED}
+        taken["underlyings"] = {
+            name: new.underlyings.get(name, _NOTHING_SET).model_copy(
+                update={"contract": self.underlyings.get(name, _NOTHING_SET).contract}
+            )
+            for name in new.underlyings | self.underlyings
+        }
+        fixed = (name for name in type(self).model_fields if name not in taken)
+        left = [name for name in fixed if getattr(self, name) != getattr(new, name)]
+        names = taken["underlyings"]
+        left += [f"underlyings.{n}.contract" for n in names if self.spec(n) != new.spec(n)]
+        return self.model_copy(update=taken), left
 
     def spec(self, underlying: str) -> ContractSpec:
         """The built-in terms, or the plain defaults, under what the configuration changes."""

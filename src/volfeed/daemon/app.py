@@ -4,37 +4,43 @@ import asyncio
 import math
 import socket
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
-import httpx
 import redis
 import structlog
-import uvicorn
 
-from volfeed.config.alerts import Receiver
-from volfeed.config.settings import HttpSettings, Settings
-from volfeed.daemon.board import STAGES, Board
+from volfeed.config.settings import Settings
 from volfeed.daemon.embedded import EmbeddedServer
 from volfeed.daemon.inlet import Inlet
+from volfeed.daemon.logs import configure_logs
 from volfeed.daemon.mqtt_out import MqttOutlet
 from volfeed.daemon.past import archive_of, data_dir_of
 from volfeed.daemon.processes import Worker
-from volfeed.daemon.routes import create_app
+from volfeed.daemon.receivers import Receivers
 from volfeed.daemon.sources import Run, check_histories, open_source
-from volfeed.daemon.stage import Stage, StageRunner
-from volfeed.daemon.stages import delivery, recorder
-from volfeed.daemon.store import Store
+from volfeed.daemon.stage import Stage, StageRunner, worker_prefix
+from volfeed.daemon.stages import recorder
+from volfeed.daemon.web.routes import create_app
+from volfeed.daemon.web.server import Server, listen
+from volfeed.daemon.web.stream import Hub
 from volfeed.errors import InputError
+from volfeed.store.board import STAGES, Board
+from volfeed.store.connection import Store
 
 ROLES = ("adapters", *STAGES, "publisher", "recorder")
 
 _HTTP_PATIENCE = 2.0  # seconds that a posted quote waits for Redis
 
 _log = structlog.get_logger()
+
+
+class Reloading(NamedTuple):
+    asked: threading.Event
+    load: Callable[[], Settings]
 
 
 class Daemon:
@@ -52,17 +58,19 @@ class Daemon:
         self._feeds: list[tuple[str, Run]] = []
         self._outlet: MqttOutlet | None = None
         self._failed: list[str] = []
+        self._reloading: Reloading | None = None
 
     def __enter__(self) -> Self:
         with ExitStack() as resources:
             settings = self.settings
+            configure_logs(settings.log)
             check_histories(settings)
             for source in settings.sources if "adapters" in self._roles else ():
                 self._feeds.append((source.name, open_source(source, settings, resources)))
             if "publisher" in self._roles and settings.mqtt_out:
                 self._outlet = MqttOutlet(settings.mqtt_out)
             if "publisher" in self._roles or "port" in settings.http.model_fields_set:
-                self._listener = resources.enter_context(_listen(settings.http))
+                self._listener = resources.enter_context(listen(settings.http))
                 host, port = self._listener.getsockname()[:2]
                 self.url = f"http://{f'[{host}]' if ':' in host else host}:{port}"
             if settings.redis.url:
@@ -72,9 +80,10 @@ class Daemon:
                 self._server = resources.enter_context(EmbeddedServer(data_dir))
                 url = self._server.url
             self.store = Store(url, settings.redis.prefix)
-            resources.callback(self.store.client.close)
+            resources.callback(self.store.close)
             self.store.check()
-            self.board = Board(self.store, settings.stale_seconds)
+            self.board = Board(self.store)
+            self._receivers = Receivers(self.store, settings.redis.lease_seconds)
             self._resources = resources.pop_all()
         return self
 
@@ -84,19 +93,18 @@ class Daemon:
             worker.dismiss()
         for worker in self.workers:
             worker.wait()
+        self._receivers.keep(())
         self._resources.close()
         if self.workers:
             _log.info("stopped")
 
-    def serve(self, jobs: Sequence[Callable[[], None]] = ()) -> None:
+    def serve(
+        self, jobs: Sequence[Callable[[], None]] = (), reloading: Reloading | None = None
+    ) -> None:
         """`jobs` run beside the rest, each on a thread, and must end once `stop` is set."""
-        for role in (role for role in STAGES if role in self._roles):
-            self.workers.append(Worker(role, self.settings, self.store.url))
-        if "annealer" in self._roles and any(own.side_models for own in self.settings.calibrations):
-            self.workers.append(Worker("modeller", self.settings, self.store.url))
+        self._reloading = reloading
+        self._start_parts()
         threads = [partial(self._feed, *feed) for feed in self._feeds] + [*jobs]
-        if "publisher" in self._roles:
-            threads += [partial(self._deliver, receiver) for receiver in self.settings.receivers]
         if "recorder" in self._roles and self.settings.recorder.enabled:
             stages = recorder.stages(self.settings.recorder, archive_of(self.settings))
             threads += [partial(self._work, stage) for stage in stages]
@@ -110,8 +118,13 @@ class Daemon:
         return Inlet(self.store, self.settings, self.stop, patience)
 
     def obstacles(self) -> list[str]:
-        found = [*self._failed, *self.board.obstacles()]
-        found += [f"the {w.role} has died" for w in self.workers if not w.running]
+        """A publisher answers for the whole pipeline, and other roles for themselves."""
+        found = [*self._failed, *(f"the {w.role} has died" for w in self.workers if not w.running)]
+        if "publisher" not in self._roles:
+            self.store.underlyings()
+            starting = (w.role for w in self.workers if w.running and not self._has_joined(w))
+            return found + [f"the {role} is starting" for role in starting]
+        found += self.board.obstacles(self.settings.stale_seconds)
         if self._outlet and not self._outlet.connected:
             found.append("the MQTT broker for surfaces is away")
         waited_for = len(self._feeds) - sum(
@@ -121,13 +134,21 @@ class Daemon:
             found.append("the sources have given no surface yet")
         return found
 
+    def _has_joined(self, worker: Worker) -> bool:
+        start = worker_prefix(worker.pid)
+        return any(name.startswith(start) for name in self.store.workers(worker.role))
+
     async def _serve(self, threads: list[Callable[[], None]]) -> None:
+        hub = Hub(self.board, self.settings.http, self.obstacles)
+        app = create_app(self.settings, self.board, self.inlet(_HTTP_PATIENCE), hub, self.obstacles)
+        server = Server(app, self.settings.http)
+        if self._listener:
+            threads.append(partial(hub.follow, self.stop))
         loop = asyncio.get_running_loop()
         loop.set_default_executor(ThreadPoolExecutor(len(threads) + 2))
         async with asyncio.TaskGroup() as tasks:
             for thread in threads:
                 tasks.create_task(asyncio.to_thread(thread))
-            server = self._http_server()
             if self._listener:
                 tasks.create_task(server.serve([self._listener]))
             try:
@@ -141,6 +162,9 @@ class Daemon:
     async def _supervise(self) -> None:
         for worker in self.workers:
             worker.supervise()
+        if self._reloading and self._reloading.asked.is_set():
+            self._reloading.asked.clear()
+            await asyncio.to_thread(self._reload)
         if self._server and self._server.running:
             await asyncio.to_thread(self._server.mind_disk)
         if self._server and not self._server.running:
@@ -151,13 +175,33 @@ class Daemon:
                 _log.error(str(error))
                 await asyncio.sleep(2)
 
-    def _http_server(self) -> uvicorn.Server:
-        app = create_app(self.settings, self.board, self.inlet(_HTTP_PATIENCE), self.obstacles)
-        return _Server(
-            uvicorn.Config(
-                app, log_config=None, access_log=False, lifespan="off", timeout_graceful_shutdown=3
-            )
-        )
+    def _reload(self) -> None:
+        """Do all that can fail before anything is touched."""
+        assert self._reloading is not None
+        try:
+            settings, left = self.settings.reloaded(self._reloading.load())
+            check_histories(settings)
+        except InputError as error:
+            _log.error("the settings are kept as they were", cause=str(error))
+            return
+        self.settings = settings
+        for worker in self.workers:
+            worker.reload(settings)
+        self._start_parts()
+        if left:
+            _log.warning("these settings change only with a restart", settings=left)
+        _log.info("the settings are reloaded")
+
+    def _start_parts(self) -> None:
+        """The workers and receivers that the settings call for."""
+        roles = [role for role in STAGES if role in self._roles]
+        if "annealer" in roles and any(own.side_models for own in self.settings.calibrations):
+            roles.append("modeller")
+        for role in roles:
+            if all(worker.role != role for worker in self.workers):
+                self.workers.append(Worker(role, self.settings, self.store.url))
+        if "publisher" in self._roles:
+            self._receivers.keep(self.settings.receivers)
 
     def _feed(self, name: str, feed: Run) -> None:
         """A source that fails takes no other with it."""
@@ -169,30 +213,5 @@ class Daemon:
                 _log.error("a source failed", source=name, cause=str(error), exc_info=unforeseen)
                 self._failed.append(f"the source {name} has failed: {error}")
 
-    def _deliver(self, receiver: Receiver) -> None:
-        with httpx.Client(timeout=5) as client:
-            self._work(delivery.stage(receiver, client))
-
     def _work(self, stage: Stage) -> None:
         StageRunner(stage, self.store, self.settings.redis.lease_seconds, self.stop).run()
-
-
-class _Server(uvicorn.Server):
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        """The command handles signals for the whole daemon."""
-        yield
-
-
-def _listen(settings: HttpSettings) -> socket.socket:
-    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
-    try:
-        listener = socket.create_server((settings.host, settings.port), family=family)
-    except OSError as error:
-        cause = str(error.strerror).partition(" (while")[0]
-        raise InputError(
-            f"cannot listen on {settings.host} port {settings.port}: {cause}; "
-            "choose another with --port"
-        ) from None
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return listener

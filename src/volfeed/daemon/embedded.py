@@ -15,8 +15,8 @@ from urllib.parse import quote
 import redis
 import structlog
 
-from volfeed.daemon.store import Store
 from volfeed.errors import InputError
+from volfeed.store.connection import Store
 
 TEMPORARY_PREFIX = "volfeed-run-"
 
@@ -79,7 +79,7 @@ class EmbeddedServer:
 
     def __exit__(self, *_: object) -> None:
         self._halt()
-        self._probe.client.close()
+        self._probe.close()
         self._files.close()
 
     @property

@@ -5,6 +5,7 @@ import threading
 import time
 import uuid
 from collections import defaultdict, deque
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import chain
 
@@ -12,13 +13,13 @@ import redis
 import structlog
 
 from volfeed.config.settings import Settings
-from volfeed.daemon import metrics
-from volfeed.daemon.entries import Marker, Update, pack
-from volfeed.daemon.keys import UNKNOWN, EntryId, registry_key
-from volfeed.daemon.store import Store
-from volfeed.daemon.writes import MAX_QUOTE_ENTRIES, MAX_REJECTED_ENTRIES, RUN_COMMANDS, Writes
 from volfeed.market.quotes import Batch, Malformed, Parsed, blank_records
 from volfeed.market.reasons import Reason
+from volfeed.store import metrics
+from volfeed.store.connection import Store
+from volfeed.store.entries import Marker, Update, pack
+from volfeed.store.keys import UNKNOWN, EntryId, registry_key
+from volfeed.store.writes import MAX_QUOTE_ENTRIES, MAX_REJECTED_ENTRIES, RUN_COMMANDS, Writes
 
 ENTRY_QUOTES = 5000
 _FAULTS_SHOWN, _LINES_A_MINUTE = 20, 100
@@ -182,11 +183,13 @@ class Inlet:
             if update.recorded:
                 self._unread[underlying].append(EntryId.parse(last))
 
-    def _call(self, script: str, keys: list[str], arguments: object, deadline: float) -> bytes:
+    def _call(
+        self, script: str, keys: list[str], arguments: Sequence[object], deadline: float
+    ) -> bytes:
         pause = 0.02
         while True:
             try:
-                reply: bytes = self.store.script(script)(keys, arguments)
+                reply: bytes = self.store.run(script, keys, arguments)
             except redis.RedisError as error:
                 if time.monotonic() + pause > deadline or self._stop.wait(pause):
                     raise

@@ -10,12 +10,12 @@ import structlog
 
 from volfeed.adapters.live.mqtt import client_options
 from volfeed.config.venues import MqttOut
-from volfeed.daemon.board import Board
-from volfeed.daemon.claim import Claim
-from volfeed.daemon.keys import Entry
 from volfeed.daemon.stage import Stage
 from volfeed.daemon.supervisor import pause_after
-from volfeed.daemon.writes import MAX_ALERT_ENTRIES
+from volfeed.store.board import Board
+from volfeed.store.claim import Claim
+from volfeed.store.keys import Entry
+from volfeed.store.writes import MAX_ALERT_ENTRIES
 
 _log = structlog.get_logger()
 

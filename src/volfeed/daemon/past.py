@@ -6,8 +6,9 @@ from pathlib import Path
 
 from volfeed.adapters.archive import Archive
 from volfeed.config.settings import Settings
-from volfeed.daemon.board import Board
 from volfeed.daemon.embedded import default_data_dir
+from volfeed.market.instants import to_instant
+from volfeed.store.board import Board
 
 
 def data_dir_of(settings: Settings) -> Path:
@@ -19,8 +20,7 @@ def archive_of(settings: Settings) -> Archive:
 
 
 def document_at(board: Board, archive: Archive, underlying: str, at: datetime) -> bytes | None:
-    summary = board.summary(underlying)
-    if summary and datetime.fromisoformat(summary["as_of"]) <= at:
-        return board.document(underlying)
+    if recent := board.document_at(underlying, to_instant(at)):
+        return recent
     recorded = archive.surface_at(underlying, at)
     return None if recorded is None else json.dumps(recorded).encode()

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from typing import Any
 
 import structlog
 
@@ -21,13 +22,7 @@ class Worker:
     def __init__(self, role: str, settings: Settings, url: str) -> None:
         self.role = role
         self.failures = 0  # in a row
-        # Secrets go through the pipe, where other users cannot see them.
-        table = settings.model_dump(
-            mode="json",
-            exclude_unset=True,
-            exclude={"redis": {"url"}, "receivers": True, "sources": True, "mqtt_out": True},
-        )
-        self._orders = json.dumps({"settings": table, "url": url}).encode() + b"\n"
+        self._url, self._settings = url, settings
         self._restart_at: float | None = None
         self._process: subprocess.Popen[bytes]
         self._start()
@@ -35,6 +30,14 @@ class Worker:
     @property
     def running(self) -> bool:
         return self._process.poll() is None
+
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    def reload(self, settings: Settings) -> None:
+        self._settings = settings
+        self._send_orders()
 
     def supervise(self) -> None:
         now = time.monotonic()
@@ -69,7 +72,16 @@ class Worker:
             stdout=subprocess.DEVNULL,
             env=os.environ | _ONE_THREAD,
         )
+        self._send_orders()
+
+    def _send_orders(self) -> None:
+        """The URL's secrets go through the pipe, where other users cannot see them."""
+        secret: Any = dict.fromkeys(("receivers", "sources", "mqtt_out", "http"), True)
+        table = self._settings.model_dump(
+            mode="json", exclude_unset=True, exclude=secret | {"redis": {"url"}}
+        )
         assert self._process.stdin is not None
-        with suppress(OSError):  # it has died already, which `supervise` will see
-            self._process.stdin.write(self._orders)
+        with suppress(OSError, ValueError):  # it has died already, which `supervise` will see
+            self._process.stdin.write(json.dumps({"settings": table, "url": self._url}).encode())
+            self._process.stdin.write(b"\n")
             self._process.stdin.flush()

@@ -8,13 +8,13 @@ from typing import Any
 
 import redis
 
-from volfeed.daemon import metrics
 from volfeed.daemon.app import Daemon
-from volfeed.daemon.keys import UNKNOWN, EntryId
 from volfeed.daemon.sources import Recording
-from volfeed.daemon.writes import MAX_ALERT_ENTRIES
 from volfeed.errors import InputError, VolfeedError
 from volfeed.market.reasons import REJECTIONS
+from volfeed.store import metrics
+from volfeed.store.keys import UNKNOWN, EntryId
+from volfeed.store.writes import MAX_ALERT_ENTRIES
 
 _REDIS_PATIENCE, _STALL_SECONDS, _DELIVERY_SECONDS = 30.0, 300.0, 10.0
 

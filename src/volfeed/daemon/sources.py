@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
@@ -27,6 +27,7 @@ from volfeed.errors import InputError
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Parsed
 from volfeed.market.reasons import Reason
+from volfeed.store.board import Board
 
 Run = Callable[[Inlet, threading.Event], None]
 
@@ -61,10 +62,24 @@ def _context(source: FileSource, settings: Settings) -> Context:
     return Context(settings.spec, source.name, *given)
 
 
+def _rounds(
+    name: str, note: str, seconds: float, inlet: Inlet, stop: threading.Event
+) -> Iterator[None]:
+    """Yield at each multiple of the seconds, and keep the source listed meanwhile."""
+    board, status = Board(inlet.store), {"state": "live", "cause": note, "events": {}}
+    due = 0.0
+    while not stop.wait(min(seconds - time.time() % seconds, 1.0)):
+        board.report_source(name, status | {"silent_seconds": 0.0})
+        if time.time() >= due:
+            due = (time.time() // seconds + 1) * seconds - 0.002
+            yield
+    board.report_source(name, None)
+
+
 def _follow(source: FileSource, context: Context, inlet: Inlet, stop: threading.Event) -> None:
     """Its quotes are live ones. A file that cannot be read is counted, and the next is taken."""
     follower = Follower(source.path)
-    while not stop.wait(0.2):
+    for _ in _rounds(source.name, "following a file", 0.2, inlet, stop):
         with suppress(FileNotFoundError):  # while it is being replaced
             for path, name in follower.news():
                 try:
@@ -83,7 +98,7 @@ def _simulate(
         SimulatedMarket(name, settings.spec(name), source, time.time_ns())
         for name in source.underlyings
     ]
-    while not stop.wait(source.step_seconds - time.time() % source.step_seconds):
+    for _ in _rounds(source.name, "simulated quotes", source.step_seconds, inlet, stop):
         for market in markets:
             inlet.put(Parsed([market.step(time.time_ns() // 1000 * 1000).batch], []), source.name)
 

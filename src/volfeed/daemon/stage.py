@@ -11,14 +11,22 @@ from typing import NamedTuple, Protocol
 
 import redis
 import structlog
+from redis import exceptions
 
-from volfeed.daemon.claim import CONSUMER, Claim, FencedError
-from volfeed.daemon.keys import Entry, workers_key
-from volfeed.daemon.store import Store, by_stream
+from volfeed.store.claim import Claim, FencedError
+from volfeed.store.connection import Store
+from volfeed.store.keys import Entry
+from volfeed.store.roll import Roll
 
 _REVIEW_SECONDS = 0.1
 _ENTRIES_AT_ONCE = 500
 _REST_AFTER_FAULT = 2.0
+_AWAY = (
+    exceptions.ConnectionError,
+    exceptions.TimeoutError,
+    exceptions.ReadOnlyError,
+    exceptions.ClusterError,
+)
 
 _log = structlog.get_logger()
 
@@ -41,18 +49,27 @@ class Stage(NamedTuple):
     open: Callable[[Claim], Handler]
 
 
+def worker_prefix(pid: int) -> str:
+    """How the names of this host's process begin."""
+    return f"{socket.gethostname()}:{pid}:"
+
+
 class StageRunner:
     def __init__(
         self, stage: Stage, store: Store, lease_seconds: float, stop: threading.Event
     ) -> None:
-        self._stage, self._store, self._stop = stage, store, stop
-        self._lease_seconds = lease_seconds
-        self._name = f"{socket.gethostname()}:{os.getpid()}:{uuid.uuid4().hex[:6]}"
-        self._roll = workers_key(store.prefix, stage.group)
+        self._stage = self._wanted = stage
+        self._store, self._stop, self._lease_seconds = store, stop, lease_seconds
+        self._name = worker_prefix(os.getpid()) + uuid.uuid4().hex[:6]
+        self._roll = Roll(store, stage.group, self._name)
         self._claims: dict[str, Claim] = {}
         self._handlers: dict[str, Handler] = {}
         self._resting: dict[str, float] = {}
         self._reviewed = 0.0
+
+    def replace(self, stage: Stage) -> None:
+        """From any thread: save each underlying's state, and open it again with this stage."""
+        self._wanted = stage
 
     def run(self) -> None:
         """Work until `stop` is set, through any absence of Redis."""
@@ -69,15 +86,17 @@ class StageRunner:
                 if not (away or self._stop.is_set()):
                     _log.warning("Redis is away", stage=self._stage.group, cause=str(error))
                 away = True
-                self._claims, self._handlers = {}, {}
+                self._claims, self._handlers, self._reviewed = {}, {}, 0.0
                 self._stop.wait(0.25)
         heart.join(1.0)
         with suppress(redis.RedisError):
-            for underlying in list(self._handlers):
-                self._give_up(underlying)
-            self._store.client.zrem(self._roll, self._name)
+            self._give_up_all()
+            self._roll.leave()
 
     def _turn(self) -> None:
+        if self._wanted is not self._stage:
+            self._give_up_all()
+            self._stage, self._reviewed = self._wanted, 0.0
         if time.monotonic() > self._reviewed + _REVIEW_SECONDS:
             self._share()
             for underlying, handler in list(self._handlers.items()):
@@ -85,28 +104,17 @@ class StageRunner:
                     handler.tick()
             self._reviewed = time.monotonic()
         claims = {c.keys(c.stream): c for c in self._claims.values() if c.held}
-        if not claims:
-            self._stop.wait(_REVIEW_SECONDS)
-            return
-        reply = self._store.client.xreadgroup(
-            self._stage.group,
-            CONSUMER,
-            dict.fromkeys(claims, ">"),
-            count=_ENTRIES_AT_ONCE,
-            block=int(_REVIEW_SECONDS * 1000),
-        )
-        for key, entries in by_stream(reply).items():
-            if entries and not self._stop.is_set():
+        found = self._store.take(self._stage.group, claims, _REVIEW_SECONDS, _ENTRIES_AT_ONCE)
+        for key, entries in found.items():
+            if not self._stop.is_set():
                 with self._guard(claims[key].underlying):
                     self._handlers[claims[key].underlying].take(claims[key].admit(entries))
 
     def _share(self) -> None:
-        """Deal the underlyings round the live workers. Every worker works out the same deal."""
-        workers = sorted({self._name, *self._store.workers(self._stage.group)})
-        mine = self._store.underlyings()[workers.index(self._name) :: len(workers)]
+        mine = self._roll.share()
         for underlying, claim in list(self._claims.items()):
             if not claim.held:
-                self._drop(underlying)
+                self._lose(underlying)
             elif underlying not in mine:
                 self._give_up(underlying)
         for underlying in mine:
@@ -120,10 +128,18 @@ class StageRunner:
                     self._claims[underlying] = claim
                     self._handlers[underlying] = self._stage.open(claim)
 
+    def _give_up_all(self) -> None:
+        for underlying in list(self._handlers):
+            self._give_up(underlying)
+
     def _give_up(self, underlying: str) -> None:
         with self._guard(underlying):
             self._handlers[underlying].close()
             self._claims[underlying].release()
+        self._drop(underlying)
+
+    def _lose(self, underlying: str) -> None:
+        _log.warning("the lease is lost", stage=self._stage.group, underlying=underlying)
         self._drop(underlying)
 
     def _drop(self, underlying: str) -> None:
@@ -136,9 +152,8 @@ class StageRunner:
         try:
             yield
         except FencedError:
-            _log.warning("the lease is lost", stage=self._stage.group, underlying=underlying)
-            self._drop(underlying)
-        except (redis.ConnectionError, redis.TimeoutError):
+            self._lose(underlying)
+        except _AWAY:
             raise
         except Exception:
             _log.exception("a stage failed", stage=self._stage.group, underlying=underlying)
@@ -150,9 +165,7 @@ class StageRunner:
         while not self._stop.is_set():
             pause = self._lease_seconds / 5
             try:
-                now = self._store.now()
-                self._store.client.zadd(self._roll, {self._name: now + self._lease_seconds})
-                self._store.client.zremrangebyscore(self._roll, 0, now)
+                self._roll.answer(self._lease_seconds)
                 for claim in list(self._claims.values()):
                     claim.renew()
             except redis.RedisError:

@@ -5,7 +5,6 @@ Redis. So neither Redis, nor another source, can hold up its heartbeats.
 """
 
 import asyncio
-import json
 import random
 import threading
 import time
@@ -24,11 +23,12 @@ from volfeed.adapters.table import Context, parse_messages
 from volfeed.config.settings import Settings
 from volfeed.config.venues import LiveSource
 from volfeed.daemon.inlet import Inlet
-from volfeed.daemon.keys import source_names_key, sources_key
 from volfeed.market.hours import next_quote_due
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import DELAYED
 from volfeed.market.reasons import Reason
+from volfeed.store.board import Board
+from volfeed.store.keys import source_names_key
 
 _GATHER_SECONDS = 0.005
 _FIRST_PAUSE, _LONGEST_PAUSE, _HEALTHY_SECONDS = 0.5, 30.0, 60.0
@@ -100,7 +100,7 @@ class Supervisor:
             self._due_at = time.time() + seconds + self._source.silence_seconds
 
     def run(self, inlet: Inlet, stop: threading.Event) -> None:
-        store, name = inlet.store, self._source.name
+        board, name = Board(inlet.store), self._source.name
         self.withdraw()  # whatever an earlier run left in the books
         connected = threading.Thread(target=lambda: asyncio.run(self._connect(stop)), daemon=True)
         connected.start()
@@ -111,11 +111,9 @@ class Supervisor:
             self._carry(self._buffer.take(), inlet)
             if time.monotonic() > told_at + 0.25:
                 told_at = time.monotonic()
-                with suppress(redis.RedisError):
-                    status = json.dumps(self._status() | {"at": store.now()})
-                    store.client.hset(sources_key(store.prefix), name, status)
+                board.report_source(name, self._status())
         connected.join(2)
-        store.client.hdel(sources_key(store.prefix), name)
+        board.report_source(name, None)
 
     def _status(self) -> dict[str, Any]:
         problems = [*self._problems.copy().values()]

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from volfeed.adapters.frames import reason_words, to_frame
-from volfeed.daemon.entries import unpack
-from volfeed.daemon.keys import UNKNOWN, Entry, EntryId
-from volfeed.daemon.store import Store
 from volfeed.errors import InputError
+from volfeed.store.connection import Store
+from volfeed.store.entries import unpack
+from volfeed.store.keys import UNKNOWN, Entry, EntryId
 
 STREAMS = ("surfaces", "alerts", "raw", "clean", "rejected")
 
@@ -28,7 +28,7 @@ def tail(
             for entry in newest if count else ():
                 yield from _records(owners[key], entry)
         first = False
-        for key, entries in store.follow(after, 500).items() if follow else ():
+        for key, entries in store.follow(after, 0.5).items() if follow else ():
             for entry in entries:
                 after[key] = entry.id
                 yield from _records(owners.get(key, UNKNOWN), entry)

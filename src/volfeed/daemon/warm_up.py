@@ -8,7 +8,7 @@ from volfeed.adapters.simulator.market import SimulatedMarket
 from volfeed.calibration.document import to_document
 from volfeed.config.settings import Settings
 from volfeed.config.sources import SimulatorSource
-from volfeed.daemon.checkpoint import new_watch
+from volfeed.daemon.stages.calibrator.checkpoint import new_watch
 from volfeed.market.instants import SECOND, from_iso
 
 _log = structlog.get_logger()

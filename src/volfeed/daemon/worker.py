@@ -1,63 +1,78 @@
-"""A stage in a process of its own. Its settings come as the first line of standard input, and it
-stops when that closes, so it cannot outlive the daemon."""
+"""A stage in a process of its own. Each line of standard input brings settings, and it stops when
+that closes, so it cannot outlive the daemon."""
 
 import json
 import os
+import queue
 import signal
 import sys
 import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 from volfeed.config.settings import Settings
 from volfeed.daemon.logs import configure_logs
 from volfeed.daemon.stage import Stage, StageRunner
-from volfeed.daemon.store import Store
+from volfeed.store.connection import Store
 
 _GRACE_SECONDS = 5.0
 
+Maker = Callable[[Settings], Stage]
+
 
 def main(role: str) -> None:
-    stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)  # the daemon stops its workers in the right order
-    if not (line := sys.stdin.readline()):
-        return
-    orders = json.loads(line)
-    settings = Settings.model_validate(orders["settings"])
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)  # the daemon tells its workers, in the right order
+    stop, working, orders = threading.Event(), threading.Event(), queue.Queue[Any]()
+    threading.Thread(target=_follow_parent, args=(orders, stop, working), daemon=True).start()
+    first = orders.get()
+    settings = Settings.model_validate(first["settings"])
     configure_logs(settings.log)
-    working = threading.Event()
-    threading.Thread(target=_follow_parent, args=(stop, working), daemon=True).start()
-    stage = _stage(role, settings, stop)
+    make, store = _maker(role, stop), Store(first["url"], settings.redis.prefix)
+    runner = StageRunner(make(settings), store, settings.redis.lease_seconds, stop)
+
+    def reload() -> None:
+        while True:
+            runner.replace(make(Settings.model_validate(orders.get()["settings"])))
+
+    threading.Thread(target=reload, daemon=True).start()
     working.set()
-    store = Store(orders["url"], settings.redis.prefix)
-    StageRunner(stage, store, settings.redis.lease_seconds, stop).run()
+    runner.run()
     os._exit(0)  # nothing is left to save, and unloading the libraries takes a while
 
 
-def _stage(role: str, settings: Settings, stop: threading.Event) -> Stage:
+def _maker(role: str, stop: threading.Event) -> Maker:
     """Each imports only what it needs: the filter has no use for the numerical libraries."""
     if role == "filter":
         from volfeed.daemon.stages import filter as screening
 
-        return screening.stage(settings)
-    if role == "annealer":
+        return screening.stage
+    if role in ("annealer", "modeller"):
         os.nice(10)
+    if role == "annealer":
         from volfeed.daemon.stages import annealer
 
-        return annealer.stage(settings)
+        return annealer.stage
     if role == "modeller":
-        os.nice(10)
         from volfeed.daemon.stages import modeller
 
-        return modeller.STAGE
-    from volfeed.daemon.stages import calibrator
+        return lambda _: modeller.STAGE
+    from volfeed.daemon.stages.calibrator.stage import Worker, stage
     from volfeed.daemon.warm_up import warm_up
 
     warm_up()
-    return calibrator.stage(settings, stop)
+    worker = Worker(stop)
+    worker.watchdog.arm()
+    return partial(stage, worker=worker)
 
 
-def _follow_parent(stop: threading.Event, working: threading.Event) -> None:
-    os.read(sys.stdin.fileno(), 1)
+def _follow_parent(
+    orders: queue.Queue[Any], stop: threading.Event, working: threading.Event
+) -> None:
+    for line in sys.stdin:
+        if line.endswith("\n"):
+            orders.put(json.loads(line))
     stop.set()
     if working.is_set():
         threading.Event().wait(_GRACE_SECONDS)

@@ -109,6 +109,11 @@ class Book:
         gone = named & ((reasons == Reason.NONE) | (reasons >= FIRST_SUSPECT))
         reasons[gone], self.fresh[gone] = Reason.STALE, True
 
+    def doubt(self) -> None:
+        """Updates were lost. Until quoted again, each option counts as a polled one does."""
+        options = self.rows["kind"] <= Kind.PUT
+        self.rows["tied"] |= options
+
     def unjudged(self) -> Bools:
         """Which rows, and then structures, have arrived since `settle` with no fault so far."""
         structures = [

@@ -20,6 +20,7 @@ from volfeed.models.mixture import Mixture
 from volfeed.models.term_structure import Law, TermStructure
 
 Basis = Literal["quotes", "structures", "interpolated", "heston"]
+Status = Literal["live", "stale", "degraded"]
 Expiry = datetime | float
 Strikes = Sequence[float] | np.ndarray[Any, Any]
 
@@ -63,14 +64,23 @@ class Slice:
 
 
 class Surface:
-    """Prices free of arbitrage. Get one from `volfeed.fit`, a `Calibrator` or `from_document`.
+    """Prices free of arbitrage. Get one from `fit`, a `Calibrator`, a `Client` or a document.
 
     A strike is a number or an array. An expiry is an aware datetime after `as_of`, listed or not,
     or a number of years (ACT/365).
     """
 
-    def __init__(self, underlying: str, now: int, carry: CarryCurve, slices: Sequence[Slice]):
+    def __init__(
+        self,
+        underlying: str,
+        now: int,
+        carry: CarryCurve,
+        slices: Sequence[Slice],
+        status: Status = "live",
+    ) -> None:
         self.underlying = underlying
+        self.status = status
+        self.sequence: int | None = None  # of a published one
         self._now = now
         self._carry = carry
         self._slices = tuple(slices)
@@ -79,7 +89,8 @@ class Surface:
         )
 
     def __repr__(self) -> str:
-        return f"<Surface {self.underlying} at {to_iso(self._now)}, {len(self.expiries)} expiries>"
+        told = f"{self.underlying} at {to_iso(self._now)}, {len(self.expiries)} expiries"
+        return f"<Surface {told}, {self.status}>"
 
     @property
     def as_of(self) -> datetime:
@@ -184,6 +195,13 @@ class Surface:
             return _like(strike, np.ones(len(x), bool))
         low, high = (np.interp(years, quoted[:, 0], quoted[:, end]) for end in (1, 2))
         return _like(strike, (x < low * (1 - 1e-12)) | (x > high * (1 + 1e-12)))
+
+    def plot(self, view: str = "implied_vol", expiry: Expiry | None = None) -> Any:
+        """A plotly figure: `implied_vol`, `local_vol`, `term_structure` or `forward`; or the
+        `smile` or `density` of an expiry, by default the one nearest 30 days."""
+        from volfeed.views.notebook import plot
+
+        return plot(self, view, None if expiry is None else self._years(expiry))
 
     def _years(self, expiry: Expiry) -> float:
         if isinstance(expiry, datetime) and expiry.tzinfo:

@@ -47,6 +47,10 @@ class Watch:
         self.engine.book.withdraw(sources)
         self.arbitrage.look_again()
 
+    def doubt(self) -> None:
+        self.engine.book.doubt()
+        self.arbitrage.look_again()
+
     def conclude(self, snapshot: bool) -> None:
         """No more quotes will come with the present time."""
         if self.engine.settings.parity.enabled:

@@ -8,11 +8,11 @@ import structlog
 from volfeed.calibration import annealing
 from volfeed.calibration.heston_problem import HestonProblem
 from volfeed.config.settings import Settings
-from volfeed.daemon import metrics
-from volfeed.daemon.claim import Claim
-from volfeed.daemon.keys import Entry
 from volfeed.daemon.stage import Stage
 from volfeed.errors import FitError
+from volfeed.store import metrics
+from volfeed.store.claim import Claim
+from volfeed.store.keys import Entry
 
 _log = structlog.get_logger()
 

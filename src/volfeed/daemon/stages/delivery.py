@@ -3,7 +3,6 @@
 import json
 import time
 from collections import deque
-from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
@@ -11,12 +10,13 @@ import httpx
 import structlog
 
 from volfeed.config.alerts import Receiver
-from volfeed.daemon import metrics
-from volfeed.daemon.claim import Claim
-from volfeed.daemon.keys import Entry, EntryId
 from volfeed.daemon.notifications import BODIES, RESEND_SECONDS
 from volfeed.daemon.stage import Stage
-from volfeed.daemon.writes import MAX_ALERT_ENTRIES
+from volfeed.store import metrics
+from volfeed.store.board import alert_in
+from volfeed.store.claim import Claim
+from volfeed.store.keys import Entry, EntryId
+from volfeed.store.writes import MAX_ALERT_ENTRIES
 
 _GROUP = 1000  # alerts in one request
 _REQUESTS_A_MINUTE = 12
@@ -66,7 +66,7 @@ class _Delivery:
         alerts = [
             alert
             for entry in taken
-            if (alert := _alert(entry)) and (entry.id > self._history or alert["id"] in ids)
+            if (alert := alert_in(entry)) and (entry.id > self._history or alert["id"] in ids)
         ]
         outcome = self._post([*still_open, *alerts] if repeats else alerts)
         if outcome == "retried":
@@ -112,10 +112,3 @@ class _Delivery:
         writes.count(metrics.DELIVERIES, 1 if outcome == "retried" else count, outcome)
         self._claim.commit(writes, self._waiting[:count])
         del self._waiting[:count]
-
-
-def _alert(entry: Entry) -> dict[str, Any] | None:
-    with suppress(KeyError, ValueError):
-        alert = json.loads(entry.fields[b"json"])
-        return alert if isinstance(alert, dict) and "id" in alert else None
-    return None

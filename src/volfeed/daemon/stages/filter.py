@@ -8,13 +8,13 @@ import structlog
 
 from volfeed.calibration.screen import screen
 from volfeed.config.settings import Settings
-from volfeed.daemon import metrics
-from volfeed.daemon.claim import Claim
-from volfeed.daemon.entries import pack, unpack
-from volfeed.daemon.keys import Entry
 from volfeed.daemon.stage import Stage
-from volfeed.daemon.writes import MAX_QUOTE_ENTRIES
 from volfeed.errors import InputError
+from volfeed.store import metrics
+from volfeed.store.claim import Claim
+from volfeed.store.entries import pack, unpack
+from volfeed.store.keys import Entry
+from volfeed.store.writes import MAX_QUOTE_ENTRIES
 
 _log = structlog.get_logger()
 

@@ -12,13 +12,14 @@ import structlog
 from volfeed.adapters import archive
 from volfeed.calibration.monitors.ledger import Ledger
 from volfeed.config.settings import RecorderSettings
-from volfeed.daemon import metrics
-from volfeed.daemon.claim import Claim
-from volfeed.daemon.entries import unpack
-from volfeed.daemon.keys import Entry
 from volfeed.daemon.stage import Stage
-from volfeed.daemon.writes import MAX_ALERT_ENTRIES
-from volfeed.market.instants import SECOND, from_iso
+from volfeed.market.instants import SECOND
+from volfeed.store import metrics
+from volfeed.store.claim import Claim
+from volfeed.store.entries import unpack
+from volfeed.store.keys import Entry
+from volfeed.store.stamps import stamp_of
+from volfeed.store.writes import MAX_ALERT_ENTRIES
 
 _WAIT_SECONDS = {"surfaces": 0.0, "alerts": 1.0, "raw": 30.0}
 _QUIET_SECONDS, _RETRY_SECONDS, _PRUNE_SECONDS = 10.0, 2.0, 3600.0
@@ -51,7 +52,10 @@ class _Recorder:
             if self._claim.stream != "surfaces":
                 self._queue(entry)
                 continue
-            period = _as_of(entry) // int(self._settings.cadence_seconds * SECOND)
+            if (stamp := stamp_of(entry.fields.get(b"json", b""))) is None:
+                passed.append(entry)
+                continue
+            period = stamp.as_of // int(self._settings.cadence_seconds * SECOND)
             if self._held and self._held[1] != period:
                 self._queue(self._held[0])
             elif self._held:
@@ -98,7 +102,7 @@ class _Recorder:
     def _write(self) -> None:
         name, tables = self._claim.underlying, defaultdict(list)
         for entry in self._waiting:
-            with suppress(KeyError, ValueError):  # not one of ours
+            with suppress(LookupError, ValueError, TypeError, AttributeError):  # not one of ours
                 for table, rows in self._rows(entry).items():
                     tables[table].append(rows)
         first, written = self._waiting[0].id, self._waiting
@@ -132,10 +136,3 @@ class _Recorder:
             return archive.quote_rows(unpack(self._claim.underlying, entry.fields).batch)
         rows = archive.surface_rows if self._claim.stream == "surfaces" else archive.alert_rows
         return rows(entry.fields[b"json"])
-
-
-def _as_of(entry: Entry) -> int:
-    """Without decoding the whole document, in which it comes early."""
-    with suppress(KeyError, IndexError, ValueError):
-        return from_iso(entry.fields[b"json"][:200].split(b'"as_of":"')[1].split(b'"')[0].decode())
-    return 0

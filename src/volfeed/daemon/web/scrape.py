@@ -11,10 +11,10 @@ from prometheus_client.core import Metric as Family
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from volfeed.daemon import metrics
-from volfeed.daemon.board import SOURCE_STATES, STAGES, STATUSES, Board
-from volfeed.daemon.keys import UNKNOWN
-from volfeed.daemon.metrics import Metric
+from volfeed.store import metrics
+from volfeed.store.board import SOURCE_STATES, STAGES, STATUSES, Board
+from volfeed.store.keys import UNKNOWN
+from volfeed.store.metrics import Metric
 
 _OF_UNKNOWN = (metrics.RECEIVED, metrics.ACCEPTED, metrics.REJECTED)
 

@@ -8,47 +8,42 @@ import numpy as np
 import structlog
 from pydantic_core import to_json
 
+from volfeed.calibration.document import summary_of
 from volfeed.calibration.monitors.ledger import Alert, Ledger
 from volfeed.calibration.monitors.watch import Watch
-from volfeed.daemon import metrics
-from volfeed.daemon.entries import Update, pack
-from volfeed.daemon.writes import MAX_ALERT_ENTRIES, MAX_REJECTED_ENTRIES, Writes
+from volfeed.config.settings import Settings
 from volfeed.market.alert_rules import RULES
 from volfeed.market.quotes import Batch
 from volfeed.market.reasons import Reason
+from volfeed.store import metrics
+from volfeed.store.entries import Update, pack
+from volfeed.store.keys import EntryId
+from volfeed.store.writes import MAX_ALERT_ENTRIES, MAX_REJECTED_ENTRIES, Writes
 
+_KEPT_MILLISECONDS = 60_000  # for `volfeed tail`, and to mend a damaged checkpoint
 _REJECTED_SHOWN = 500  # of one batch; all of them are counted
 
 _log = structlog.get_logger()
 
 
-def write_surface(writes: Writes, document: dict[str, Any], most: int) -> None:
+def write_surface(writes: Writes, document: dict[str, Any], most: int) -> tuple[bytes, float]:
+    """Return the document's text, and the surface's error."""
     text = to_json(document, inf_nan_mode="null")
-    qualities = [expiry["quality"] for expiry in document["expiries"]]
-    quotes, rejected, two_sided = (
-        sum(quality[name] for quality in qualities) for name in ("quotes", "rejected", "two_sided")
-    )
-    inside = _mean(qualities, "inside") if two_sided else np.nan
-    front = document["expiries"][0]
-    summary = {
-        **{name: document[name] for name in ("underlying", "sequence", "as_of", "published_at")},
-        **{name: document[name] for name in ("status", "spot")},
-        "expiries": len(qualities),
-        "front": {name: front[name] for name in ("expiry", "forward", "atm_vol")},
-        "inside": inside,
-        "models": document["models"],
-    }
+    summary, qualities = summary_of(document), [own["quality"] for own in document["expiries"]]
+    quotes, rejected = (sum(own[name] for own in qualities) for name in ("quotes", "rejected"))
+    inside, error = (np.nan if summary[n] is None else summary[n] for n in ("inside", "error"))
     writes.append("surfaces", {b"json": text}, most)
     writes.command("SET", "latest", text)
     writes.note(sequence=document["sequence"], summary=to_json(summary, inf_nan_mode="null"))
     writes.count(metrics.PUBLISHED)
     writes.gauge(metrics.INSIDE, inside)
     writes.gauge(metrics.REJECTED_SHARE, rejected / max(quotes + rejected, 1))
-    writes.gauge(metrics.ERROR, _mean(qualities, "rms_vol_error", 2) ** 0.5, "surface")
+    writes.gauge(metrics.ERROR, error, "surface")
     for model, fit in document["models"].items():
         writes.gauge(metrics.ERROR, fit["error"], model)
         for name, value in fit["params"].items():
             writes.gauge(metrics.PARAMETER, value, model, name)
+    return text, error
 
 
 def write_rejected(writes: Writes, refused: Batch) -> None:
@@ -74,6 +69,12 @@ def write_alerts(writes: Writes, changes: list[tuple[str, Alert]], ledger: Ledge
             writes.gauge(metrics.OPEN_ALERTS, counts[rule], kind, rule)
 
 
+def write_open_alerts(writes: Writes, ledger: Ledger) -> None:
+    """Into an empty Redis. They are not raised again."""
+    for key, alert in ledger.open.items():
+        writes.command("HSET", "open_alerts", key, to_json(alert, inf_nan_mode="null"))
+
+
 def write_drift(writes: Writes, watch: Watch) -> None:
     for rule, score in watch.drift.scores.items():
         writes.gauge(metrics.DRIFT, score, rule)
@@ -83,17 +84,16 @@ def write_drift(writes: Writes, watch: Watch) -> None:
         writes.gauge(metrics.MARKET, value, name)
 
 
-def write_checkpoint(writes: Writes, fields: dict[bytes, bytes]) -> None:
+def write_checkpoint(
+    writes: Writes, fields: dict[bytes, bytes], at: EntryId, settings: Settings
+) -> None:
+    """Quotes from before it are needed no more, except by a recorder of quotes."""
     writes.command("HSET", "checkpoint", *chain(*fields.items()))
+    for stream in ("clean",) if settings.recorder.quotes else ("clean", "raw"):
+        writes.command("XTRIM", stream, "MINID", max(at.milliseconds - _KEPT_MILLISECONDS, 0))
 
 
 def log_alerts(changes: list[tuple[str, Alert]]) -> None:
     for _, alert in changes:
         say = _log.warning if alert["state"] == "firing" else _log.info
         say(f"alert {alert['state']}", **{n: alert[n] for n in ("id", "type", "message")})
-
-
-def _mean(qualities: list[dict[str, Any]], name: str, power: int = 1) -> float:
-    known = [(q[name] ** power, q["two_sided"]) for q in qualities if q[name] is not None]
-    total = sum(weight for _, weight in known)
-    return float(sum(value * weight for value, weight in known) / total) if total else np.nan

@@ -38,6 +38,11 @@ def source_names_key(prefix: str, source: str) -> str:
     return f"{prefix}:sources:{source}"
 
 
+def probe_key(prefix: str) -> str:
+    """Written only to learn whether Redis takes writes."""
+    return f"{prefix}:probe"
+
+
 def format_key(prefix: str) -> str:
     return f"{prefix}:format"
 

@@ -10,13 +10,15 @@ import structlog
 from volfeed.adapters.files.closes import history_of
 from volfeed.calibration.document import model_fit
 from volfeed.calibration.engine import Engine
+from volfeed.calibration.monitors.ledger import Alert
 from volfeed.calibration.monitors.watch import Watch
+from volfeed.calibration.screen import screen_again
 from volfeed.config.settings import Settings
-from volfeed.daemon.claim import Claim
-from volfeed.daemon.entries import Update, pack, unpack
-from volfeed.daemon.keys import EntryId
 from volfeed.errors import InputError
 from volfeed.market.quotes import Batch, copied
+from volfeed.store.claim import Claim
+from volfeed.store.entries import Update, pack, unpack
+from volfeed.store.keys import EntryId
 
 _log = structlog.get_logger()
 
@@ -60,17 +62,22 @@ def load(watch: Watch, fields: dict[bytes, bytes]) -> EntryId:
         raise InputError(f"not a checkpoint: {type(error).__name__} {error}") from None
 
 
-def recover(claim: Claim, settings: Settings) -> Watch:
-    """The watch as the last commit left it. A damaged checkpoint costs only the older quotes."""
+def recover(
+    claim: Claim, settings: Settings, upto: EntryId | None, alerts: dict[str, Alert] | None = None
+) -> Watch:
+    """The watch after that entry, or an empty one, with these alerts or else the stored ones.
+
+    A damaged checkpoint costs only the older quotes.
+    """
     store, keys, underlying = claim.store, claim.keys, claim.underlying
     watch, at = new_watch(underlying, settings), EntryId()
-    if fields := store.client.hgetall(keys("checkpoint")):
+    if upto is not None and (fields := store.client.hgetall(keys("checkpoint"))):
         try:
             at = load(watch, fields)
         except InputError as error:
             _log.error("the checkpoint is passed over", underlying=underlying, cause=str(error))
             watch = new_watch(underlying, settings)
-    while at < claim.done and (entries := store.between(keys("clean"), at, claim.done, 200)):
+    while upto and at < upto and (entries := store.between(keys("clean"), at, upto, 200)):
         for entry in entries:
             with suppress(InputError):  # it was reported when it was first read
                 update = unpack(underlying, entry.fields)
@@ -78,9 +85,23 @@ def recover(claim: Claim, settings: Settings) -> Watch:
                 if update.marker == "withdraw":
                     watch.withdraw(update.batch.sources)
         at = entries[-1].id
+    if alerts is None:
+        stored = {key: json.loads(text) for key, text in store.fields(keys("open_alerts")).items()}
+        alerts = {key: alert for key, alert in stored.items() if alert["type"] != "recorder"}
+    return _resumed(watch, alerts)
+
+
+def copy(earlier: Watch, settings: Settings) -> Watch:
+    watch = new_watch(earlier.engine.underlying, settings)
+    load(watch, save(earlier, EntryId()))
+    return _resumed(watch, dict(earlier.ledger.open))
+
+
+def _resumed(watch: Watch, alerts: dict[str, Alert]) -> Watch:
+    """The filter's settings may have changed since the quotes were screened."""
+    screen_again(watch.engine.book.rows, watch.engine.settings.filter)
     watch.engine.book.settle()
-    alerts = {key: json.loads(text) for key, text in store.fields(keys("open_alerts")).items()}
-    watch.resume({key: alert for key, alert in alerts.items() if alert["type"] != "recorder"})
+    watch.resume(alerts)
     return watch
 
 

@@ -5,16 +5,16 @@ from typing import Self
 
 import redis
 
-from volfeed.daemon.entries import count_of
-from volfeed.daemon.keys import Entry, EntryId
-from volfeed.daemon.store import Store
-from volfeed.daemon.writes import RUN_COMMANDS, Writes
-
-CONSUMER = "owner"
+from volfeed.store.connection import CONSUMER, Store
+from volfeed.store.entries import count_of
+from volfeed.store.keys import Entry, EntryId
+from volfeed.store.writes import EVEN_IF_FULL, RUN_COMMANDS, Writes
 
 # KEYS: lease, state, stream. ARGV: worker, milliseconds, group, consumer. The group is wound back
 # to what was last committed, so whatever the earlier holder had in hand is read again.
-_ACQUIRE = """
+_ACQUIRE = (
+    EVEN_IF_FULL
+    + """
 local holder = redis.call('GET', KEYS[1])
 if holder and string.match(holder, '^(.*)/') ~= ARGV[1] then return false end
 local token = ARGV[1] .. '/' .. redis.call('HINCRBY', KEYS[2], ARGV[3] .. ':epoch', 1)
@@ -25,8 +25,9 @@ redis.call('XGROUP', 'DELCONSUMER', KEYS[3], ARGV[3], ARGV[4])
 redis.call('XGROUP', 'SETID', KEYS[3], ARGV[3], done)
 return {token, done}
 """
+)
 _FENCE = "if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end\n"
-_COMMIT = RUN_COMMANDS + _FENCE + "run_commands(2) return 1"
+_COMMIT = EVEN_IF_FULL + RUN_COMMANDS + _FENCE + "run_commands(2) return 1"
 _RENEW = _FENCE + "return redis.call('PEXPIRE', KEYS[1], ARGV[2])"
 
 
@@ -51,7 +52,8 @@ class Claim:
 
     def acquire(self, worker: str) -> Self | None:
         asked = time.monotonic()
-        reply = self.store.script(_ACQUIRE)(
+        reply = self.store.run(
+            _ACQUIRE,
             [self.keys(name) for name in (self._lease, "state", self.stream)],
             [worker, int(self._seconds * 1000), self.group, CONSUMER],
         )
@@ -92,12 +94,12 @@ class Claim:
         if not writes:
             return
         keys, commands = writes.packed([self._lease])
-        if not self.store.script(_COMMIT)(keys, [self._token, *commands]):
+        if not self.store.run(_COMMIT, keys, [self._token, *commands]):
             raise FencedError(f"the lease on {self.underlying} is lost")
         self.done = taken[-1].id if taken else self.done
 
     def _extend(self, seconds: float) -> None:
         asked = time.monotonic()
         arguments = [self._token, int(seconds * 1000)]
-        kept = self.store.script(_RENEW)([self.keys(self._lease)], arguments)
+        kept = self.store.run(_RENEW, [self.keys(self._lease)], arguments)
         self._sure_until = asked + seconds if kept else 0.0

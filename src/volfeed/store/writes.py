@@ -3,10 +3,14 @@
 from collections.abc import Iterable, Mapping
 from itertools import chain
 
-from volfeed.daemon.keys import Keys
-from volfeed.daemon.metrics import Metric
+from volfeed.store.keys import Keys
+from volfeed.store.metrics import Metric
 
 Argument = str | bytes | int | float
+
+# Opens a script that runs even when Redis is out of memory. Only new quotes are refused then, so
+# that the stages can drain what they hold and say that the surfaces are stale.
+EVEN_IF_FULL = "#!lua flags=allow-oom\n"
 
 # ARGV holds commands from `first` on: each is its length, its name, its key's index and the rest.
 # BOUND is our own: it drops a quote stream's oldest entries, while enough quotes remain without.

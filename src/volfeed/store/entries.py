@@ -7,13 +7,15 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from volfeed.daemon.keys import FORMAT
 from volfeed.errors import InputError
 from volfeed.market.quotes import QUOTE, Batch, Kind
 from volfeed.market.reasons import Reason
 from volfeed.market.structures import Leg, Structure
+from volfeed.store.keys import FORMAT
 
 Marker = Literal["begin", "end", "withdraw"]
+
+_KNOWN_REASONS = np.isin(np.arange(256), list(Reason))
 
 
 class Update(NamedTuple):
@@ -50,10 +52,11 @@ def unpack(underlying: str, fields: Mapping[bytes, bytes]) -> Update:
         sources = tuple(map(str, header["sources"]))
         batch = Batch(underlying, records, sources, tuple(map(_structure, header["structures"])))
         wild = (records["source"] >= len(sources)) | (records["kind"] > max(Kind))
+        wild |= ~(_KNOWN_REASONS[records["reason"]] & np.isfinite(records["strike"]))
         if wild.any() or len(batch) != count_of(fields):
             raise ValueError("its records do not match its header")
         return Update(batch, header["more"], header["recorded"], header["marker"])
-    except (KeyError, TypeError, ValueError, RecursionError) as error:
+    except (LookupError, TypeError, ValueError, RecursionError) as error:
         raise InputError(f"not an entry of quotes: {type(error).__name__} {error}") from None
 
 

@@ -1,0 +1,1 @@
+"""Reading a running daemon, over HTTP or straight from its Redis."""

@@ -1,0 +1,73 @@
+"""The client."""
+
+import warnings
+from datetime import datetime
+from typing import Any, Self
+
+from volfeed.api.client.links import HttpLink, Link, RedisLink
+from volfeed.api.client.subscription import Subscription
+from volfeed.calibration.document import surface_of
+from volfeed.config.settings import REDIS_SCHEMES
+from volfeed.errors import InputError
+from volfeed.market.contracts import underlying_name
+from volfeed.models.surface import Surface
+from volfeed.store.news import Choice
+
+
+class Client:
+    """A running daemon's surfaces and alerts. `url` is its HTTP address, or that of its Redis.
+
+    Each surface has a `status`. `token` is the daemon's read token, and `prefix` its Redis prefix.
+    """
+
+    def __init__(
+        self,
+        url: str = "http://127.0.0.1:8642",
+        *,
+        token: str | None = None,
+        prefix: str = "volfeed",
+    ) -> None:
+        scheme = url.partition("://")[0]
+        if scheme not in ("http", "https", *REDIS_SCHEMES):
+            raise InputError("the URL must start with http://, https://, redis:// or unix://")
+        self._link: Link = (
+            RedisLink(url, prefix) if scheme in REDIS_SCHEMES else HttpLink(url, token)
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._link.close()
+
+    def latest(self, underlying: str) -> Surface:
+        """The newest surface. If it is not `live`, this also warns."""
+        surface = surface_of(self._link.document(underlying_name(underlying), None))
+        if surface.status != "live":
+            told = f"the surface of {surface.underlying} is {surface.status}"
+            warnings.warn(f"{told}, as of {surface.as_of.isoformat()}", stacklevel=2)
+        return surface
+
+    def at(self, underlying: str, time: datetime) -> Surface:
+        """The last surface that is kept from that time or before: see its `as_of`."""
+        if not (isinstance(time, datetime) and time.tzinfo):
+            raise InputError(f"time must be an aware datetime, not {time!r}")
+        return surface_of(self._link.document(underlying_name(underlying), time))
+
+    def open_alerts(self) -> list[dict[str, Any]]:
+        return list(self._link.open_alerts())
+
+    def surfaces(self, *underlyings: str) -> Subscription[Surface]:
+        """The latest surface of these underlyings, or of all, and then always the newest.
+
+        It reconnects by itself. When the link is lost, each surface comes again, marked stale.
+        """
+        return Subscription(self._link, _choice(underlyings)._replace(only="surface"), surface_of)
+
+    def alerts(self, *underlyings: str) -> Subscription[dict[str, Any]]:
+        """The open alerts, and then each that fires or resolves, once, also across an outage."""
+        return Subscription(self._link, _choice(underlyings)._replace(only="alert"), dict)
+
+
+def _choice(underlyings: tuple[str, ...]) -> Choice:
+    return Choice(frozenset(map(underlying_name, underlyings)))

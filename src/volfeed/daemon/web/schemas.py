@@ -1,0 +1,215 @@
+"""The shapes of what the routes take and give. They describe: nothing passes through them."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Status = Literal["live", "stale", "degraded"]
+Side = Literal["call", "put"]
+
+
+class Problem(BaseModel):
+    detail: str
+
+
+class Leg(BaseModel):
+    kind: Side
+    expiry: str
+    strike: float
+    ratio: float = Field(description="Negative for a leg that the buyer sells")
+
+
+class Quote(BaseModel):
+    """The quote record. An absent or null field means none."""
+
+    underlying: str
+    kind: Literal["call", "put", "future", "spot", "structure"]
+    time: str | None = Field(None, description="ISO 8601; with no offset, the exchange's zone")
+    expiry: str | None = Field(None, description="The instant of the fixing, or its date")
+    strike: float | None = None
+    bid: float | None = None
+    ask: float | None = None
+    bid_size: float | None = None
+    ask_size: float | None = None
+    last: float | None = None
+    volume: float | None = None
+    open_interest: float | None = None
+    source: str | None = None
+    exercise: Literal["european", "american"] | None = None
+    premium: Literal["cash", "coin"] | None = None
+    reference: float | None = Field(None, description="The level at which the price holds")
+    reference_kind: Literal["future", "spot", "forward"] | None = None
+    legs: list[Leg] | None = None
+    code: str | None = Field(None, description="With strikes and expiries, in place of legs")
+    strikes: list[float] | None = None
+    expiries: list[str] | None = None
+    delta: float | None = None
+    ttl_seconds: float | None = None
+
+
+class JudgedQuote(Quote):
+    model_price: float | None = Field(description="In the quote's own unit")
+    rejected: str | None = Field(description="Why it is kept out of the fit")
+
+
+class Fault(BaseModel):
+    line: int
+    cause: str
+
+
+class Receipt(BaseModel):
+    received: int
+    malformed: int
+    faults: list[Fault]
+    over_limit: list[str] = Field(description="Underlyings beyond max_underlyings")
+
+
+class Quality(BaseModel):
+    quotes: int
+    rejected: int
+    two_sided: int
+    inside: float | None
+    rms_vol_error: float | None
+    vol_error_bar: float
+
+
+class Smile(BaseModel):
+    strikes: list[float]
+    vols: list[float | None]
+
+
+class Mixture(BaseModel):
+    """A call is discount x F x the sum of weight x Black(mean, K / F, width)."""
+
+    weights: list[float]
+    means: list[float]
+    widths: list[float]
+
+
+class Front(BaseModel):
+    expiry: datetime
+    forward: float
+    atm_vol: float
+
+
+class Expiry(Front):
+    years: float
+    discount: float
+    implied_dividends: float | None
+    basis: Literal["quotes", "structures", "interpolated", "heston"]
+    stale: bool
+    quoted_moneyness: list[float] | None
+    quality: Quality
+    smile: Smile
+    mixture: Mixture
+
+
+class Carry(BaseModel):
+    years: list[float]
+    forwards: list[float]
+    discounts: list[float]
+    dividends: list[list[float]] = Field(description="Pairs of years and amount")
+
+
+class ModelFit(BaseModel):
+    params: dict[str, float]
+    error: float
+    quotes: int
+    at_bounds: list[str]
+    inside: float | None
+    seconds: float | None
+    expiries: list[dict[str, Any]]
+
+
+class Published(BaseModel):
+    underlying: str
+    sequence: int = Field(description="It rises, and may jump")
+    as_of: datetime
+    published_at: datetime
+    status: Status
+    spot: float | None
+    models: dict[str, ModelFit]
+
+
+class Surface(Published):
+    """The surface document, from which the surface can be rebuilt exactly."""
+
+    version: Literal[1] = Field(alias="schema")
+    expiries: list[Expiry]
+    extension: list[Expiry]
+    carry: Carry
+    skipped: dict[str, str]
+
+
+class Summary(Published):
+    age_seconds: float
+    expiries: int
+    front: Front
+    atm_30d: float
+    inside: float | None
+    error: float | None
+
+
+class Value(BaseModel):
+    as_of: datetime
+    status: Status
+    expiry: datetime
+    years: float
+    strike: float
+    kind: Side
+    forward: float
+    discount: float
+    extrapolated: bool
+    implied_vol: float | None
+    local_vol: float | None
+    price: float | None
+    delta: float | None
+    gamma: float | None
+    vega: float | None
+    theta: float | None
+    rho: float | None
+
+
+class Order(BaseModel):
+    side: Literal["buy", "sell"]
+    kind: Literal["call", "put", "future", "spot"]
+    expiry: datetime | None
+    strike: float | None
+    ratio: float
+    price: float
+    size: float | None
+    age_seconds: float
+    source: str | None
+
+
+class Alert(BaseModel):
+    """Each rule adds evidence of its own."""
+
+    model_config = ConfigDict(extra="allow")
+
+    version: Literal[1] = Field(alias="schema")
+    id: str
+    type: str
+    rule: str
+    state: Literal["firing", "resolved"]
+    underlying: str
+    since: datetime
+    message: str
+    resolved_at: datetime | None = None
+    expiry: datetime | None = None
+    strike: float | None = None
+    edge: float | None = None
+    edge_money: float | None = None
+    currency: str | None = None
+    size: float | None = None
+    legs: list[Order] | None = None
+
+
+class Readiness(BaseModel):
+    status: Literal["ready", "not ready"]
+    obstacles: list[str]
+    sources: dict[str, str]
+
+
+PUBLISHED: dict[str, type[BaseModel]] = {"quote": Quote, "surface": Surface, "alert": Alert}

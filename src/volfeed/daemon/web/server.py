@@ -1,0 +1,52 @@
+"""The listening socket, and uvicorn on it."""
+
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import uvicorn
+from fastapi import FastAPI
+
+from volfeed.config.settings import HttpSettings
+from volfeed.errors import InputError
+
+_SEND_BUFFER = 256 * 2**10  # so that little of the past can wait in the kernel for a slow reader
+_MOST_CONNECTIONS = 512  # beside the streams
+
+
+class Server(uvicorn.Server):
+    def __init__(self, app: FastAPI, settings: HttpSettings) -> None:
+        super().__init__(
+            uvicorn.Config(
+                app,
+                log_config=None,
+                access_log=False,
+                lifespan="off",
+                timeout_graceful_shutdown=3,
+                limit_concurrency=settings.max_streams + _MOST_CONNECTIONS,
+                proxy_headers=False,
+                ws_max_size=4096,
+                ws_ping_timeout=300,
+                ws_per_message_deflate=False,  # it would be done again for each reader
+            )
+        )
+
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """The command handles signals for the whole daemon."""
+        yield
+
+
+def listen(settings: HttpSettings) -> socket.socket:
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        listener = socket.create_server((settings.host, settings.port), family=family)
+    except OSError as error:
+        cause = str(error.strerror).partition(" (while")[0]
+        raise InputError(
+            f"cannot listen on {settings.host} port {settings.port}: {cause}; "
+            "choose another with --port"
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER)
+    return listener

@@ -1,0 +1,1 @@
+"""What volfeed keeps in Redis, and how it is written and read."""

@@ -1,0 +1,40 @@
+"""On a calibrator's PYTHONPATH, this breaks the arithmetic for underlyings with these names."""
+
+import os
+import signal
+import sys
+
+if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
+    from volfeed.calibration import engine
+    from volfeed.calibration.monitors.watch import Watch
+    from volfeed.market.instants import SECOND
+
+    calibrate, apply = engine.Engine._calibrate, Watch.apply
+
+    def broken_fit(self):
+        hour_is_old = self.book.now // SECOND % 3600 >= 2
+        while self.underlying == "HANG" and hour_is_old:
+            pass
+        if self.underlying == "NAN" and hour_is_old:
+            sound = engine.fit_surface
+            engine.fit_surface = lambda *given: spoiled(sound(*given))
+            try:
+                return calibrate(self)
+            finally:
+                engine.fit_surface = sound
+        return calibrate(self)
+
+    def spoiled(fits):
+        for fit in fits.values():
+            object.__setattr__(fit.mixture, "weights", fit.mixture.weights * float("nan"))
+        return fits
+
+    def broken_apply(self, batch, snapshot=False):
+        reasons = apply(self, batch, snapshot)
+        if "poison" in batch.sources:
+            raise ZeroDivisionError
+        if "fatal" in batch.sources:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return reasons
+
+    engine.Engine._calibrate, Watch.apply = broken_fit, broken_apply
