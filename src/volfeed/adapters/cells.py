@@ -11,7 +11,7 @@ from dateutil import parser
 
 from volfeed.errors import InputError
 from volfeed.market.contracts import ContractSpec
-from volfeed.market.instants import SECOND, YEAR, to_datetime
+from volfeed.market.instants import SECOND, YEAR, from_iso, to_datetime
 
 # Wide enough for any market, and narrow enough that no arithmetic on them overflows.
 EARLIEST, LATEST = 0, 230 * YEAR
@@ -23,6 +23,7 @@ _DOTTED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _SERIAL = re.compile(r"[3-6]\d{4}(\.\d+)?")  # a spreadsheet's days since 1899-12-30
 _DAY_OR_MONTH = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2\d{2,4}\b")
 _CLOCK = re.compile(r"\d:\d|T\d")
+_FULL_ISO = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{1,9})?(?:Z|[+-]\d\d:\d\d)")
 _ZONES = {
     "UTC": 0,
     "GMT": 0,
@@ -113,6 +114,11 @@ def check_as_of(as_of: object) -> None:
 
 def quote_time(cell: object, spec: ContractSpec, day_first: bool | None = None) -> int:
     """A date alone means that day's close."""
+    if isinstance(cell, str) and _FULL_ISO.fullmatch(cell):  # as a feed's are, and no two alike
+        try:
+            return _in_range(from_iso(cell), cell)
+        except ValueError:
+            pass  # the cause is named below
     when = moment(cell, day_first)
     if not isinstance(when, datetime):
         when = datetime.combine(when, spec.closes)

@@ -1,8 +1,11 @@
 """Quote records in columns, from a file, a message or a DataFrame, checked and packed."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -59,12 +62,13 @@ class Context:
 
 def parse_messages(messages: Sequence[Any], context: Context) -> Parsed:
     """Records as mappings. A `Malformed` line is the position in the list, from 1."""
-    lines = [n for n, message in enumerate(messages, 1) if isinstance(message, Mapping)]
+    mappings = {kind for kind in set(map(type, messages)) if issubclass(kind, Mapping)}
+    lines = [n for n, message in enumerate(messages, 1) if type(message) in mappings]
     records = [messages[n - 1] for n in lines]
-    names = FIELDS.intersection(name for record in records for name in record)
+    names = FIELDS.intersection(chain.from_iterable(records))
     columns = {name: [record.get(name) for record in records] for name in names}
     batches, malformed = parse_table(columns, np.array(lines, np.int64), context)
-    others = sorted(set(range(1, len(messages) + 1)).difference(lines))
+    others = [n for n, message in enumerate(messages, 1) if type(message) not in mappings]
     malformed += [Malformed(n, "not a quote record", context.underlying) for n in others]
     return Parsed(batches, sorted(malformed, key=lambda fault: fault.line))
 
@@ -185,6 +189,11 @@ class _Table:
             values = np.asarray(column, float) if plain else column.to_numpy(float, na_value=np.nan)
             self._refuse(abs(values) >= cells.LARGEST, f"{name} is not a number below 1e+15")
             return values
+        if isinstance(column, list) and set(map(type, column)) <= {float, int, NoneType}:
+            with suppress(OverflowError):
+                values = np.array(column, float)
+                if not (abs(values) >= cells.LARGEST).any():  # else each fault is named below
+                    return values
         convert = partial(cells.number, decimal_comma=self.context.decimal_comma)
         return self._convert(name, convert, float, missing=np.nan)
 
@@ -257,10 +266,15 @@ def _distinct(column: Column, count: int) -> tuple[Ints, list[Any]]:
             return codes + 1, [None, *values.tolist()]
         except TypeError:  # cells that are lists or mappings
             column = list(column)
-    seen: dict[Any, int] = {}
     # True equals 1, and a list cannot be a key: both go by a description that nothing accepts.
-    keys = (f"<{type(c).__name__}>" if isinstance(c, bool | list | dict) else c for c in column)
-    return np.array([seen.setdefault(key, len(seen)) for key in keys], np.int64), list(seen)
+    if odd := {
+        kind: f"<{kind.__name__}>"
+        for kind in set(map(type, column))
+        if issubclass(kind, bool | tuple) or not issubclass(kind, Hashable)
+    }:
+        column = [odd.get(type(cell), cell) for cell in column]
+    seen: dict[Any, int] = {}
+    return np.array([seen.setdefault(cell, len(seen)) for cell in column], np.int64), list(seen)
 
 
 def _is_constant(column: Column) -> bool:
