@@ -122,6 +122,8 @@ def _expiry(text: str, spec: ContractSpec, weekly: bool) -> int:
     """A month alone, as in Mar27, is that month's listed expiry."""
     if "-" in text:
         day = date.fromisoformat(text)
+        if not 1970 < day.year < 2200:
+            raise ValueError(f"{text} is not between 1971 and 2199")
     else:
         text = text.replace(" ", "")
         year, month = 2000 + int(text[-2:]), _MONTHS.index(text[-5:-2]) + 1

@@ -3,19 +3,26 @@
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import date, datetime, timedelta
 from numbers import Real
+from types import NoneType
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from dateutil import parser
 
 from volfeed.errors import InputError
+from volfeed.market.arrays import Ints
 from volfeed.market.contracts import ContractSpec
-from volfeed.market.instants import SECOND, YEAR, from_iso, to_datetime
+from volfeed.market.instants import SECOND, YEAR, to_datetime
 
 # Wide enough for any market, and narrow enough that no arithmetic on them overflows.
 EARLIEST, LATEST = 0, 230 * YEAR
 LARGEST = 1e15
+LEAST_LEVEL = 1e-12  # of a strike or an underlying's price, which are divided by
 
 _ABSENT = frozenset({"", "-", "--", "n/a", "na", "#n/a", "nan", "nat", "null", "none"})
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
@@ -23,7 +30,8 @@ _DOTTED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _SERIAL = re.compile(r"[3-6]\d{4}(\.\d+)?")  # a spreadsheet's days since 1899-12-30
 _DAY_OR_MONTH = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2\d{2,4}\b")
 _CLOCK = re.compile(r"\d:\d|T\d")
-_FULL_ISO = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{1,9})?(?:Z|[+-]\d\d:\d\d)")
+_HOUR_MINUTE = r"([01]\d|2[0-3]):[0-5]\d"
+_FULL_ISO = rf"^20\d\d-\d\d-\d\dT{_HOUR_MINUTE}:[0-5]\d(\.\d{{1,9}})?(Z|[+-]{_HOUR_MINUTE})$"
 _ZONES = {
     "UTC": 0,
     "GMT": 0,
@@ -50,7 +58,10 @@ def is_absent(cell: object) -> bool:
 
 def shown(cell: object) -> str:
     """A cell, short enough for a message."""
-    text = repr(cell)
+    try:
+        text = repr(cell)
+    except (RecursionError, ValueError):  # nested too deeply, or a number with too many digits
+        text = f"<{type(cell).__name__}>"
     return text if len(text) <= 50 else text[:47] + "..."
 
 
@@ -89,7 +100,7 @@ def moment(cell: object, day_first: bool | None = None) -> date:
     """A datetime, naive or not, or a date where the cell has no time of day."""
     if isinstance(cell, date):
         return cell
-    if isinstance(cell, Real) and not isinstance(cell, bool) and 1e7 < float(cell) < 1e8:
+    if isinstance(cell, Real) and cell < 1e8 and not cell <= 1e7:
         cell = str(int(float(cell)))
     if not isinstance(cell, str) or len(cell) > 64:
         raise ValueError(f"{shown(cell)} is not a date or time: use ISO 8601")
@@ -114,15 +125,22 @@ def check_as_of(as_of: object) -> None:
 
 def quote_time(cell: object, spec: ContractSpec, day_first: bool | None = None) -> int:
     """A date alone means that day's close."""
-    if isinstance(cell, str) and _FULL_ISO.fullmatch(cell):  # as a feed's are, and no two alike
-        try:
-            return _in_range(from_iso(cell), cell)
-        except ValueError:
-            pass  # the cause is named below
     when = moment(cell, day_first)
     if not isinstance(when, datetime):
         when = datetime.combine(when, spec.closes)
     return _in_range(spec.instant(when), cell)
+
+
+def full_times(column: list[object]) -> Ints:
+    """What `quote_time` gives for each ISO time with an offset, all at once. 0 for other cells."""
+    instants = np.zeros(len(column), np.int64)
+    if set(map(type, column)) <= {str, NoneType}:
+        with suppress(ValueError):  # a day that does not exist, or text that is not Unicode
+            text = pa.array(column, pa.string())
+            full = pc.match_substring_regex(text, _FULL_ISO).fill_null(False)
+            ticks = text.filter(full).cast(pa.timestamp("ns", "UTC")).cast(pa.int64())
+            instants[full.to_numpy(zero_copy_only=False)] = ticks.to_numpy() // 1000 * 1000
+    return instants
 
 
 def asked_time(text: str, spec: ContractSpec, late: bool) -> datetime:

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ def parse_structure(
 ) -> Structure:
     """Legs are given signed, or follow from `code`, `strikes` and `expiries`."""
     given = {name: value for name, value in record.items() if not cells.is_absent(value)}
-    code = str(given.get("code", "")).strip().upper()[:32]
+    code = _word(given.get("code", ""), "code").upper()[:32]
     if "legs" in given:
         legs = tuple(_leg(leg, expiry_of) for leg in _listed(given["legs"], "legs"))
     elif code:
@@ -35,12 +36,18 @@ def parse_structure(
         cells.number(given.get(name))
         for name in ("bid", "ask", "reference", "delta", "ttl_seconds")
     )
-    kind: Any = str(given.get("reference_kind", "future")).strip().lower()
+    kind: Any = _word(given.get("reference_kind", "future"), "reference_kind").lower()
     if kind not in ("future", "spot", "forward"):
         raise ValueError(f"reference_kind {cells.shown(kind)} is not future, spot or forward")
     if reference <= 0 or ttl <= 0:
         raise ValueError("a structure's reference and ttl_seconds must be positive")
     return Structure(time, source, legs, bid, ask, code, reference, kind, delta, ttl, coin)
+
+
+def _word(cell: object, name: str) -> str:
+    if isinstance(cell, str | Real) and (word := str(cell).strip()).isprintable():
+        return word
+    raise ValueError(f"{name} {cells.shown(cell)} is not printable text")
 
 
 def _listed(value: Any, name: str) -> list[Any]:
@@ -57,7 +64,7 @@ def _listed(value: Any, name: str) -> list[Any]:
 def _leg(leg: Any, expiry_of: Callable[[object], int]) -> Leg:
     if not isinstance(leg, Mapping) or not {"kind", "expiry", "strike", "ratio"} <= leg.keys():
         raise ValueError("each leg needs kind, expiry, strike and ratio")
-    kind, ratio = str(leg["kind"]).strip().lower(), cells.number(leg["ratio"])
+    kind, ratio = _word(leg["kind"], "a leg's kind").lower(), cells.number(leg["ratio"])
     if kind not in ("call", "put"):
         raise ValueError(f"a leg's kind must be call or put, not {cells.shown(leg['kind'])}")
     if not 1e-6 <= abs(ratio) <= 1e6:
@@ -69,4 +76,6 @@ def _strike(cell: object) -> float:
     strike = cells.number(cell)
     if math.isnan(strike) or strike <= 0:
         raise ValueError(f"a leg's strike must be positive, not {cells.shown(cell)}")
+    if strike < cells.LEAST_LEVEL:
+        raise ValueError(f"a leg's strike is below {cells.LEAST_LEVEL:g}")
     return strike

@@ -1,10 +1,10 @@
 """Quote records in columns, from a file, a message or a DataFrame, checked and packed."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import chain, pairwise
 from types import NoneType
 from typing import Any
 
@@ -45,6 +45,7 @@ _KINDS = {kind.name.lower(): int(kind) for kind in Kind} | {
 _AMERICAN = {"european": False, "american": True}
 _COIN = {"cash": False, "coin": True}
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+_MANY_TIMES = 100  # fewer are quicker to read one by one
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,10 @@ def parse_table(columns: Mapping[str, Column], lines: Ints, context: Context) ->
     return _Table(columns, lines, context).parse() if len(lines) else Parsed([], [])
 
 
+class _Described(str):
+    """Stands for a cell that is no single value."""
+
+
 class _Table:
     """Each distinct cell is converted once, and a row is refused for its first fault."""
 
@@ -101,33 +106,50 @@ class _Table:
         records["kind"] = kinds = self._convert("kind", partial(_choice, _KINDS, None), np.uint8)
         records["source"] = self._convert("source", self._source_number, np.uint8)
         self._read_numbers(kinds)
+        if isinstance(times := self.columns.get("time"), list) and self.count >= _MANY_TIMES:
+            records["time"] = cells.full_times(times)
         structures: dict[int, Structure] = {}
-        for root, number in self.roots.items():
-            rows = slice(None) if len(self.roots) == 1 else np.flatnonzero(root_of == number)
-            structures |= self._read_terms(root, rows, kinds)
+        names = [underlying_name(root) for root in self.roots]
+        # There may be as many roots as rows, but they have few different terms.
+        terms, terms_of = _numbered(
+            (self.context.spec_of(name), root in WEEKLY_ROOTS)
+            for root, name in zip(self.roots, names, strict=True)
+        )
+        for number, (spec, weekly) in enumerate(terms):
+            rows = slice(None) if len(terms) == 1 else np.flatnonzero(terms_of[root_of] == number)
+            structures |= self._read_terms(spec, weekly, rows, kinds)
         self._refuse(records["time"] == 0, "time is missing")
         self._refuse((records["expiry"] == 0) & (kinds <= Kind.FUTURE), "expiry is missing")
         records["expiry"][kinds == Kind.SPOT] = 0
 
-        names = [underlying_name(root) for root in self.roots]
-        sound = kinds != _STRUCTURE
-        sound[list(self.causes)] = False
-        batches = []
-        for name in dict.fromkeys(names):
-            own = np.array([other == name for other in names] + [False])[root_of]
-            taken = own & sound
-            batch = Batch(
-                name,
-                records if taken.all() else select(records, taken),
-                tuple(self.sources),
-                tuple(s for row, s in structures.items() if own[row] and row not in self.causes),
-            )
-            batches += [batch] if len(batch) else []
+        owners = [*names, None]
         malformed = [
-            Malformed(int(self.lines[row]), cause, [*names, None][root_of[row]])
+            Malformed(int(self.lines[row]), cause, owners[root_of[row]])
             for row, cause in sorted(self.causes.items())
         ]
-        return Parsed(batches, malformed)
+        underlyings, underlying_of = _numbered(names)
+        return Parsed(self._batches(underlyings, underlying_of[root_of], structures), malformed)
+
+    def _batches(
+        self, names: list[str], name_of: Ints, structures: dict[int, Structure]
+    ) -> list[Batch]:
+        sound = self.records["kind"] != _STRUCTURE
+        sound[list(self.causes)] = False
+        sources = tuple(self.sources)
+        if len(names) == 1 and sound.all():
+            return [Batch(names[0], self.records, sources)]
+        rows = np.flatnonzero(sound)
+        rows = rows[np.argsort(name_of[rows], kind="stable")]
+        bounds = np.searchsorted(name_of[rows], np.arange(len(names) + 1)).tolist()
+        held: list[list[Structure]] = [[] for _ in names]
+        for row, structure in structures.items():
+            if row not in self.causes:
+                held[name_of[row]].append(structure)
+        return [
+            Batch(name, select(self.records, rows[start:stop]), sources, tuple(own))
+            for name, (start, stop), own in zip(names, pairwise(bounds), held, strict=True)
+            if own or start < stop
+        ]
 
     def _read_numbers(self, kinds: Records) -> None:
         values = {name: self._numbers(name) for name in NUMBER_FIELDS}
@@ -135,6 +157,11 @@ class _Table:
         self._refuse(option & ~(values["strike"] > 0), "strike must be given, and positive")
         self._refuse(values["reference"] <= 0, "reference must be positive")
         values["strike"] = np.where(option, values["strike"], 0.0)
+        underlier = (kinds == Kind.FUTURE) | (kinds == Kind.SPOT)
+        for name in ("strike", "reference", "bid", "ask", "last"):
+            tiny = (values[name] > 0) & (values[name] < cells.LEAST_LEVEL)
+            is_level = underlier | (name in ("strike", "reference"))
+            self._refuse(tiny & is_level, f"{name} is below {cells.LEAST_LEVEL:g}")
         for side in ("bid", "ask"):
             price, size = values[side], values[f"{side}_size"]
             self._refuse(size < 0, f"{side}_size is negative")
@@ -145,11 +172,12 @@ class _Table:
             self.records[name] = column
         self.records["tied"] = values["reference"] > 0
 
-    def _read_terms(self, root: str, rows: Ints | slice, kinds: Records) -> dict[int, Structure]:
+    def _read_terms(
+        self, spec: ContractSpec, weekly: bool, rows: Ints | slice, kinds: Records
+    ) -> dict[int, Structure]:
         """Fill in what depends on the contract's terms, and read the structures."""
         context, records = self.context, self.records
-        spec = context.spec_of(underlying_name(root))
-        monthly = False if root in WEEKLY_ROOTS else None
+        monthly = False if weekly else None
 
         def time_of(cell: object) -> int:
             cell = context.time if cell is None else cell
@@ -158,7 +186,9 @@ class _Table:
         def expiry_of(cell: object) -> int:
             return cells.expiry_time(cell, spec, context.day_first, monthly)
 
-        records["time"][rows] = self._instants("time", time_of, rows)
+        unread = np.arange(self.count)[rows][records["time"][rows] == 0]
+        if len(unread):
+            records["time"][unread] = self._instants("time", time_of, unread)
         expiries = self._instants("expiry", lambda c: 0 if c is None else expiry_of(c), rows)
         records["expiry"][rows] = expiries // SECOND * SECOND
         american = partial(_choice, _AMERICAN, spec.exercise == "american")
@@ -247,11 +277,18 @@ class _Table:
 
     def _source_number(self, cell: object) -> int:
         name = self.context.source if cell is None else str(cell).strip()
-        if len(name) > 64 or not name.isprintable():
+        if isinstance(cell, _Described) or len(name) > 64 or not name.isprintable():
             raise ValueError(f"{cells.shown(cell)} is not up to 64 printable characters")
         if name not in self.sources and len(self.sources) == MAX_SOURCES:
             raise ValueError(f"{name!r} is over the limit of {MAX_SOURCES} sources")
         return self.sources.setdefault(name, len(self.sources))
+
+
+def _numbered(keys: Iterable[Any]) -> tuple[list[Any], Ints]:
+    """The distinct keys, and each key's place among them. A last -1 serves rows with no root."""
+    seen: dict[Any, int] = {}
+    places = [seen.setdefault(key, len(seen)) for key in keys]
+    return list(seen), np.array([*places, -1], np.int64)
 
 
 def _distinct(column: Column, count: int) -> tuple[Ints, list[Any]]:
@@ -268,7 +305,7 @@ def _distinct(column: Column, count: int) -> tuple[Ints, list[Any]]:
             column = list(column)
     # True equals 1, and a list cannot be a key: both go by a description that nothing accepts.
     if odd := {
-        kind: f"<{kind.__name__}>"
+        kind: _Described(f"<{kind.__name__}>")
         for kind in set(map(type, column))
         if issubclass(kind, bool | tuple) or not issubclass(kind, Hashable)
     }:

@@ -65,7 +65,10 @@ def read_config(config: str | Path) -> dict[str, Any]:
     if not os.path.lexists(path):
         raise InputError(f"{config}: no such file, nor a preset ({', '.join(PRESETS)})")
     table = read_toml(config)
-    _anchor_paths(table, path.parent)
+    try:
+        _anchor_paths(table, path.parent)
+    except ValueError as error:
+        raise InputError(f"{config}: {error}") from None
     return table
 
 
@@ -82,7 +85,7 @@ def read_toml(config: str | os.PathLike[str]) -> dict[str, Any]:
         return tomllib.loads(content.decode(encoding))
     except UnicodeDecodeError:
         raise InputError(f"{config}: not UTF-8 text") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:  # also a number with too many digits
         raise InputError(f"{config}: not valid TOML: {error}") from None
 
 
@@ -111,7 +114,12 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
     places = [(own, key) for own in tables for key in ("path", "ca_file", "cert_file", "key_file")]
     for holder, key in [(table, "data_dir"), *places]:
         if isinstance(holder, dict) and isinstance(holder.get(key), str):
-            holder[key] = folder / Path(holder[key]).expanduser()
+            if "\0" in holder[key]:
+                raise ValueError(f"{key}: a path may not hold a null character")
+            try:
+                holder[key] = folder / Path(holder[key]).expanduser()
+            except RuntimeError:
+                raise ValueError(f"{key}: {holder[key]!r} names no user's home") from None
 
 
 def _merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:

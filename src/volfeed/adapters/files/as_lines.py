@@ -1,6 +1,7 @@
 """JSON, Parquet and Excel as the lines of a CSV file, so that one reader serves them all."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime, time
 from itertools import chain
@@ -10,6 +11,8 @@ from typing import Any, BinaryIO
 from volfeed.adapters.table import FIELDS
 
 Lines = Iterator[tuple[int, str | None]]
+
+_MOST_NAMES = 256
 
 
 def line_of(row: Iterable[object]) -> str:
@@ -49,16 +52,18 @@ def from_json_lines(lines: Lines) -> Lines:
             continue
         try:
             record = json.loads(line or "")
-            names = names or _names([record])
-            row = line_of(map(record.get, names))
-        except (ValueError, RecursionError, AttributeError, TypeError):
-            yield number, None
-            continue
-        if names[-1] != "":  # the headings are yet to be told
+        except (ValueError, RecursionError):
+            record = None
+        if not names and isinstance(record, Mapping) and (names := _names([record])):
             yield 0, line_of(names)
-            names.append("")
-            row += ","
-        yield number, row
+        yield number, _record_line(record, names)
+
+
+def is_cboe(document: Mapping[str, Any]) -> bool:
+    data = document.get("data")
+    return (
+        "timestamp" in document and isinstance(data, dict) and isinstance(data.get("options"), list)
+    )
 
 
 def from_json(document: Any) -> Lines:
@@ -74,12 +79,22 @@ def from_json(document: Any) -> Lines:
         records, names = document, _names(own for own in document if isinstance(own, Mapping))
         yield 0, line_of(names)
     for number, record in enumerate(records, 1):
-        yield number, line_of(map(record.get, names)) if isinstance(record, Mapping) else None
+        yield number, _record_line(record, names)
+
+
+def _record_line(record: object, names: list[str]) -> str | None:
+    try:
+        return line_of(map(record.get, names)) if isinstance(record, Mapping) else None
+    except RecursionError:
+        return None
 
 
 def _names(records: Iterable[Mapping[str, Any]]) -> list[str]:
     """A quote record leaves out what it lacks, so its form gets all the fields."""
-    names = dict.fromkeys(chain.from_iterable(records))
+    counts = Counter(chain.from_iterable(records))
+    # Each row has a cell for each name, so records that all bring new ones must not add them all.
+    common = dict(counts.most_common(_MOST_NAMES))
+    names = dict.fromkeys(name for name in counts if name in common)
     return [
         *names | dict.fromkeys(sorted(FIELDS) if {"kind", "underlying"} <= names.keys() else ())
     ]

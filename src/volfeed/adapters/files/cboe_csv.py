@@ -89,7 +89,10 @@ def last_trading_moment(stamp: datetime) -> datetime:
 
 def _valuation_time(above: list[str], context: Context) -> datetime:
     if context.time is not None:
-        return to_datetime(cells.quote_time(context.time, CBOE))
+        try:
+            return to_datetime(cells.quote_time(context.time, CBOE))
+        except ValueError as error:
+            raise InputError(f"as_of {error}") from None
     for line in above:
         if found := _STAMP.search(line) or _OLD_STAMP.search(line):
             try:

@@ -56,8 +56,8 @@ def read_closes(path: Path) -> Floats:
             break
     else:
         raise InputError(f"{path}: there are no date and close columns")
-    rows = [(n, row + [""] * len(names)) for n, row in rows if "".join(row).strip()]
-    columns = [[row[at] for _, row in rows] for at in places]
+    rows = [(n, row) for n, row in rows if "".join(row).strip()]
+    columns = [[row[at] if at < len(row) else "" for _, row in rows] for at in places]
     spelling = with_conventions(Context(Settings().spec, ""), columns, separator)
     closes: dict[date, float] = {}
     faults = []

@@ -37,7 +37,9 @@ def squeezed(heading: str) -> str:
 
 def places_of(headings: list[str]) -> list[dict[str, int | str]]:
     """For each option in a row, its fields' columns. Two side by side have `kind` given as text."""
-    names = [*map(squeezed, headings)]
+    names: dict[str, int] = {}
+    for at, heading in enumerate(headings):
+        names.setdefault(squeezed(heading), at)
     common = _find(names, "")
     for prefixes in (("call", "put"), ("calls", "puts"), ("c", "p")):
         sides = [_find(names, prefix) for prefix in prefixes]
@@ -50,12 +52,12 @@ def places_of(headings: list[str]) -> list[dict[str, int | str]]:
     return [dict(common)]
 
 
-def _find(names: list[str], side: str) -> dict[str, int]:
+def _find(names: dict[str, int], side: str) -> dict[str, int]:
     found = {}
     for field in NAMES:
         aliases = _ALIASES.get(field, "").split()
         aliases.insert(len(aliases) if field == "symbol" else 0, squeezed(field))
         spellings = [own for alias in aliases for own in (side + alias, alias + side)]
-        if at := [names.index(own) for own in spellings if own in names]:
+        if at := [names[own] for own in spellings if own in names]:
             found[field] = at[0]
     return found

@@ -85,7 +85,7 @@ class _Reader:
         cell = given.get("time")
         if market:
             night = _NIGHT in f"{cell}{given.get('symbol')}"
-            cell = context.time if cells.is_absent(cell) else re.sub(r"\(.*\)", "", str(cell))
+            cell = context.time if cells.is_absent(cell) else re.sub(r"\([^()]*\)", "", str(cell))
             record["time"] = cell and self._time(cell, market, night, context.day_first)
         sides = [
             cells.number(given.get(n), context.decimal_comma) for n in ("spot_bid", "spot_ask")

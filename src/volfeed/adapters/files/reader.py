@@ -19,8 +19,9 @@ from volfeed.market.quotes import Malformed, Parsed
 
 LAYOUTS: tuple[Layout, ...] = (records_csv.recognise, cboe_csv.recognise, plain_table.recognise)
 
-_LINES_ABOVE_HEADINGS = 100
-_LINES_AT_ONCE = 25_000
+_LINES_ABOVE_HEADINGS, _TITLE_LENGTH = 100, 500  # each is searched again for each later one
+_MOST_COLUMNS = 2000
+_LINES_AT_ONCE, _CHARACTERS_AT_ONCE = 25_000, 16 * 2**20
 _DECIMAL_COMMA = re.compile(r"[+-]?[\d. ]*\d,(\d{1,2}|\d{4,})|[+-]?0,\d+")
 
 Lines = Iterator[tuple[int, str | None]]
@@ -58,12 +59,16 @@ def _find_headings(lines: Lines, context: Context) -> tuple[RowReader, list[str]
             above.append("?")
             continue
         separator = max(SEPARATORS, key=line.count)
+        if line.count(separator) >= _MOST_COLUMNS:
+            line = line.rstrip(separator)  # as a spreadsheet pads them
+        if line.count(separator) >= _MOST_COLUMNS:
+            raise InputError(f"it has over {_MOST_COLUMNS} columns")
         headings = [heading(cell) for cell in split(line, separator)]
         head = Head(_renamed(headings, context), [split(earlier, separator) for earlier in above])
         for layout in LAYOUTS:
             if reader := layout(head, context):
                 return reader, headings, separator
-        above.append(line)
+        above.append(line[:_TITLE_LENGTH])
     if not "".join(above).strip():
         raise InputError("the file is empty")
     raise InputError(
@@ -96,7 +101,7 @@ def _read_rows(
     while not headings[width - 1]:
         width -= 1
     first = True
-    while piece := list(islice(lines, _LINES_AT_ONCE)):
+    while piece := _next_piece(lines):
         rows, numbers, malformed = [], [], []
         for number, line in piece:
             if line is None:
@@ -118,6 +123,15 @@ def _read_rows(
             context, first = with_conventions(context, columns, separator), False
         parsed = reader(columns, np.array(numbers, np.int64), context)
         yield Parsed(parsed.batches, sorted(parsed.malformed + malformed, key=lambda m: m.line))
+
+
+def _next_piece(lines: Lines) -> list[tuple[int, str | None]]:
+    piece, size = [], 0
+    for numbered in islice(lines, _LINES_AT_ONCE):
+        piece.append(numbered)
+        if (size := size + len(numbered[1] or "")) > _CHARACTERS_AT_ONCE:
+            break
+    return piece
 
 
 def with_conventions(context: Context, columns: list[list[str]], separator: str) -> Context:

@@ -17,6 +17,9 @@ from volfeed.errors import InputError
 
 MAX_LINE = 65_536  # characters
 SEPARATORS = ",;\t|"
+# What the unpackers and decoders raise on a damaged file.
+FAULTS = (OSError, EOFError, zlib.error, zipfile.BadZipFile, ValueError, LookupError, TypeError,
+          RuntimeError, SyntaxError, OverflowError)  # fmt: skip
 
 _SAMPLE = 65_536
 _MARKS = (
@@ -27,8 +30,7 @@ _MARKS = (
 )
 _MOST_AT_ONCE = 256 * 2**20  # of JSON or Excel, unpacked
 _MOST_PACKED = 250  # times, once 32 MiB have been unpacked
-_FAULTS = (OSError, EOFError, zlib.error, zipfile.BadZipFile, ValueError, LookupError, TypeError,
-           RuntimeError, SyntaxError)  # fmt: skip
+_TOO_LONG = f"the line is over {MAX_LINE} characters long"
 
 
 class TextFile:
@@ -44,7 +46,7 @@ class TextFile:
             self.size = path.stat().st_size
             self._raw = cast(io.BufferedReader, path.open("rb", buffering=_SAMPLE))
             self._lines = self._opened(self._raw)
-        except _FAULTS as error:
+        except FAULTS as error:
             self.__exit__()
             raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
 
@@ -66,8 +68,11 @@ class TextFile:
         number = 0
         try:
             for number, line in self._lines:
+                # Other formats and Unicode's normal form can make longer lines than were read.
+                if line is not None and len(line) > MAX_LINE:
+                    self.damage, line = _TOO_LONG, None
                 yield number, line
-        except _FAULTS as error:
+        except FAULTS as error:
             self.damage = f"the file is cut short or damaged: {error}"
             yield number + 1, None
 
@@ -80,7 +85,7 @@ class TextFile:
         if start[:2] == b"\x1f\x8b":
             stream = cast(io.BufferedReader, gzip.GzipFile(fileobj=stream))
         elif start == b"PK\x03\x04":
-            packed = zipfile.ZipFile(stream)
+            packed = opened_zip(stream)
             if "xl/workbook.xml" in packed.namelist():
                 if sum(own.file_size for own in packed.infolist()) > _MOST_AT_ONCE:
                     raise ValueError("an Excel file may not unpack to over 256 MiB")
@@ -97,19 +102,28 @@ class TextFile:
             return self._text_lines(text)
         if re.match(r"\{.*\}\s*(\n|$)", opening) and '"options"' not in opening:
             return as_lines.from_json_lines(self._text_lines(text))
-        if len(content := text.read(_MOST_AT_ONCE + 1)) > _MOST_AT_ONCE:
-            raise ValueError("a JSON file may not be over 256 MiB: use JSON lines")
-        document = json.loads(content.lstrip("\ufeff"))
-        if isinstance(document, dict) and not {"data", "timestamp"} <= document.keys():
+        parts, unpacked = [], 0
+        while part := text.read(_SAMPLE):
+            parts.append(part)
+            self._check_packing(unpacked := unpacked + len(part))
+            if unpacked > _MOST_AT_ONCE:
+                raise ValueError("a JSON file may not be over 256 MiB: use JSON lines")
+        content = "".join(parts).lstrip("\ufeff")
+        parts.clear()
+        document = json.loads(content)
+        if isinstance(document, dict) and not as_lines.is_cboe(document):
             raise ValueError("this JSON is neither a list of quotes nor Cboe's")
         return as_lines.from_json(document)
+
+    def _check_packing(self, unpacked: int) -> None:
+        if unpacked > 32 * 2**20 and unpacked > _MOST_PACKED * self.position > 0:
+            raise ValueError(f"it unpacks to over {_MOST_PACKED} times its size")
 
     def _text_lines(self, text: io.TextIOWrapper) -> as_lines.Lines:
         number, unpacked, within = 0, 0, False
         while line := text.readline(MAX_LINE):
             unpacked += len(line) + 32  # each line costs time too
-            if unpacked > 32 * 2**20 and unpacked > _MOST_PACKED * self.position > 0:
-                raise ValueError(f"it unpacks to over {_MOST_PACKED} times its size")
+            self._check_packing(unpacked)
             whole = len(line) < MAX_LINE or line.endswith("\n")
             number += not within
             if whole and not within:
@@ -117,9 +131,20 @@ class TextFile:
                 line = line if line.isascii() else unicodedata.normalize("NFKC", line)
                 yield number, line.rstrip("\n").lstrip("\ufeff")
             elif not within:
-                self.damage = f"the line is over {MAX_LINE} characters long"
+                self.damage = _TOO_LONG
                 yield number, None
             within = not whole
+
+
+def opened_zip(stream: BinaryIO) -> zipfile.ZipFile:
+    """Python unpacks bzip2 and LZMA with no bound, so that a kilobyte could fill the memory."""
+    packed = zipfile.ZipFile(stream)
+    if {own.compress_type for own in packed.infolist()} - {
+        zipfile.ZIP_STORED,
+        zipfile.ZIP_DEFLATED,
+    }:
+        raise ValueError("the zip is not packed by the usual method, deflate: unpack it first")
+    return packed
 
 
 def split(line: str, separator: str) -> list[str]:

@@ -11,7 +11,7 @@ from typing import Any
 from aiolimiter import AsyncLimiter
 from websockets.asyncio.client import ClientConnection, connect
 
-from volfeed.adapters.live.feed import Feed, FeedError
+from volfeed.adapters.live.feed import UNREADABLE, Feed, FeedError
 from volfeed.config.venues import DeribitSource
 
 MAX_FRAME = 16 * 2**20
@@ -61,6 +61,8 @@ def ticker_record(terms: Terms, ticker: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _time(milliseconds: float) -> datetime:
+    if not abs(milliseconds) < 1e15:  # beyond which the system's own conversion fails
+        raise ValueError("a timestamp is out of range")
     return datetime.fromtimestamp(milliseconds / 1000, UTC)
 
 
@@ -90,7 +92,7 @@ class _Connection:
                     self._settle(message)
                 elif message["params"]["type"] == "test_request":
                     await self._send("public/test", {})
-            except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
+            except UNREADABLE as error:
                 self._feed.refuse(f"a frame is not understood: {type(error).__name__} {error}")
         raise FeedError("the venue closed the connection")
 
@@ -137,7 +139,7 @@ class _Connection:
                     self._indices.setdefault(index, set()).add(terms["underlying"])
                     names.add(f"ticker.{name}.{self._source.interval}")
                     wanted |= {f"deribit_price_index.{index}"} if kind == "option" else set()
-            except (ValueError, LookupError, TypeError, ArithmeticError) as error:
+            except UNREADABLE as error:
                 self._feed.refuse(f"an instrument is not understood: {error}")
 
         held = self._subscribed.setdefault((currency, kind), set())

@@ -5,6 +5,9 @@ from typing import Any, Protocol
 
 from volfeed.errors import VolfeedError
 
+# What reading a message of the wrong shape, or one nested too deeply, raises.
+UNREADABLE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
+
 
 class Feed(Protocol):
     """Where an adapter puts what it hears. No call waits."""

@@ -107,12 +107,13 @@ class _Market:
         for entry in groups(fields, 146, 55):
             try:
                 found = instrument_of(entry, underlying, self._spec_of(underlying_name(underlying)))
-            except (ValueError, LookupError) as error:
+                names = names_of(entry)
+            except (ValueError, LookupError, OverflowError) as error:
                 self._feed.refuse(f"an instrument of {symbol} is not understood: {error!r}")
                 continue
             if tuple(found.naming) not in self._known:
                 self._known.add(tuple(found.naming))
-                for name in names_of(entry):
+                for name in names:
                     self._named[name] = None if name in self._named else found
                 self._unasked.put_nowait(found)
 

@@ -1,6 +1,7 @@
 """The session layer: framing, numbering, logon and heartbeats."""
 
 import asyncio
+import re
 import time
 from collections.abc import Iterable, Iterator
 
@@ -14,6 +15,8 @@ MAX_MESSAGE = 8 * 2**20
 Fields = list[tuple[int, str]]
 
 _BEGIN = b"8=FIX.4.4\x019="
+_PART = re.compile(rb".{1,4096}[^\x01]*\x01*", re.DOTALL)  # whole fields
+_GARBLED = (ValueError, LookupError, simplefix.errors.ParsingError, asyncio.LimitOverrunError)
 
 
 def groups(fields: Fields, count_tag: int, first_tag: int) -> Iterator[Fields]:
@@ -67,6 +70,13 @@ class Connection:
 
     async def receive(self) -> Fields:
         """The next message that is not the session layer's own business."""
+        try:
+            return await self._receive()
+        except _GARBLED as error:
+            # With a message unread, neither the numbering nor the books can be trusted.
+            raise FeedError(f"a message is garbled: {type(error).__name__} {error}") from None
+
+    async def _receive(self) -> Fields:
         while True:
             fields = await self._read()
             head, self._heard_at = firsts(fields), time.monotonic()
@@ -112,6 +122,15 @@ class Connection:
         frame = head + length + await self._reader.readexactly(int(length[:-1]) + 7)
         if frame[-7:] != b"10=%03d\x01" % (sum(frame[:-7]) % 256):
             raise FeedError("a message has a wrong length or checksum")
-        parser = simplefix.FixParser(allow_empty_values=True)
-        parser.append_buffer(frame)
-        return [(int(tag), value.decode("latin-1")) for tag, value in parser.get_message().pairs]
+        return _fields(frame)
+
+
+def _fields(frame: bytes) -> Fields:
+    """The codec copies its whole buffer for each field, so it is fed a little at a time."""
+    parser, message = simplefix.FixParser(allow_empty_values=True), None
+    for part in _PART.findall(frame):
+        parser.append_buffer(part)
+        message = message or parser.get_message()
+    if message is None or parser.get_buffer():
+        raise ValueError("its fields do not end where it does")
+    return [(int(tag), value.decode("latin-1")) for tag, value in message.pairs]

@@ -11,7 +11,8 @@ from typing import Any
 import httpx
 from websockets.asyncio.client import ClientConnection, connect
 
-from volfeed.adapters.live.feed import Feed, FeedError
+from volfeed.adapters.cells import LARGEST, LEAST_LEVEL
+from volfeed.adapters.live.feed import UNREADABLE, Feed, FeedError
 from volfeed.adapters.live.kis import wire
 from volfeed.adapters.live.kis.master import INDEX, read_master
 from volfeed.adapters.live.kis.rest import Rest
@@ -91,7 +92,7 @@ class _Line:
                     await self._socket.pong(text.encode()[:125])
                 else:
                     self._hear_reply(message["header"].get("tr_key"), message["body"])
-            except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
+            except UNREADABLE as error:
                 self._feed.refuse(f"a frame is not understood: {type(error).__name__} {error}")
         raise FeedError("the venue closed the connection")
 
@@ -143,7 +144,7 @@ class _Line:
                 prices = await self._rest.book(
                     client, self._hours.markets[listed.kind], listed.code
                 )
-            except (ValueError, LookupError, TypeError, AttributeError, httpx.HTTPError) as error:
+            except (*UNREADABLE, httpx.HTTPError) as error:
                 if (failures := failures + 1) >= 3:
                     self._feed.report("polling", f"polls fail: {type(error).__name__} {error}")
                 continue
@@ -154,7 +155,7 @@ class _Line:
 
     def _put(self, listed: Listed, prices: dict[str, float]) -> None:
         """Stamped on receipt: the venue's times have no date and no fraction of a second."""
-        if listed == self._future and 0 < prices["bid"] <= prices["ask"]:
+        if listed == self._future and LEAST_LEVEL <= prices["bid"] <= prices["ask"] < LARGEST:
             self._level = (prices["bid"] + prices["ask"]) / 2
         self._feed.put(listed.record(_UNDERLYING) | prices)
 

@@ -1,8 +1,9 @@
 """The master file of listed contracts. Codes are looked up in it, and never built or decoded."""
 
 import io
-import zipfile
 
+from volfeed.adapters.cells import LARGEST, LEAST_LEVEL
+from volfeed.adapters.files.text import FAULTS, opened_zip
 from volfeed.adapters.live.feed import FeedError
 from volfeed.adapters.live.selection import Listed
 from volfeed.adapters.symbols import MONDAY, THURSDAY, krx_expiry
@@ -21,9 +22,9 @@ _TYPES = {
 def read_master(archive: bytes, spec: ContractSpec) -> tuple[list[Listed], int]:
     """KOSPI200's futures and options, and the number of their rows that could not be read."""
     try:
-        with zipfile.ZipFile(io.BytesIO(archive)) as files, files.open(files.infolist()[0]) as file:
+        with opened_zip(io.BytesIO(archive)) as files, files.open(files.infolist()[0]) as file:
             text = file.read(_MAX_BYTES).decode("cp949", errors="replace")
-    except (zipfile.BadZipFile, IndexError) as error:
+    except FAULTS as error:
         raise FeedError(f"the master file cannot be read: {error}", 10.0) from None
     listed, unread = [], 0
     for line in text.splitlines():
@@ -32,7 +33,10 @@ def read_master(archive: bytes, spec: ContractSpec) -> tuple[list[Listed], int]:
             kind, weekday = _TYPES[cells[0]]
             try:
                 expiry = spec.fixing_instant(krx_expiry(cells[3], weekday, spec))
-                listed.append(Listed(cells[1], kind, expiry, float(cells[5])))
+                strike = float(cells[5])
+                if strike and not LEAST_LEVEL <= strike < LARGEST:
+                    raise ValueError(strike)
+                listed.append(Listed(cells[1], kind, expiry, strike))
             except ValueError:
                 unread += 1
     return [own for own in listed if own.kind == "future" or own.strike > 0], unread

@@ -1,0 +1,440 @@
+"""Fuzz the parsers, in process and with no network.
+
+    pip install atheris
+    python -m fuzz.parsers TARGET [libFuzzer flags, such as -max_total_time=60]
+
+A target takes bytes, and raises only if the parser breaks its contract: bad input is refused with
+its cause, and costs nothing else. A file's name in place of the flags runs that one input.
+"""
+
+import asyncio
+import gzip
+import io
+import json
+import logging
+import os
+import random
+import re
+import sys
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Callable
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import volfeed
+from tests.support import made_up
+from volfeed.adapters import broker_text, cells, symbols
+from volfeed.adapters.files.closes import read_history
+from volfeed.adapters.live import deribit, mqtt
+from volfeed.adapters.live.feed import FeedError
+from volfeed.adapters.live.fix import adapter as fix
+from volfeed.adapters.live.kis import adapter as kis
+from volfeed.adapters.live.kis import master, wire
+from volfeed.adapters.live.selection import Listed, most_telling
+from volfeed.adapters.table import Context, parse_messages
+from volfeed.config import venues
+from volfeed.config.loading import load_settings
+from volfeed.config.settings import Settings
+from volfeed.errors import FitError, InputError
+from volfeed.market.instants import SECOND, YEAR, from_iso
+
+Target = Callable[[bytes], object]
+
+TARGETS: dict[str, tuple[Target, list[bytes]]] = {}
+SPEC_OF = Settings().spec
+NOW, EXPIRY = "2026-03-02T15:00:00Z", "2026-06-01T15:00:00Z"
+CONTEXT = Context(SPEC_OF, "fuzz", "XYZ", NOW)
+
+OPTION = {"time": NOW, "underlying": "XYZ", "kind": "call", "expiry": EXPIRY, "strike": 101.0}
+OPTION |= {"bid": 3.8, "ask": 4.0, "bid_size": 5, "ask_size": 7, "source": "desk"}
+LEG = {"kind": "put", "expiry": EXPIRY, "strike": 95, "ratio": 1}
+STRUCTURE = {"kind": "structure", "bid": 1.6, "ask": 1.9, "source": "broker"}
+RECORDS = [
+    OPTION,
+    OPTION | {"last": 3.9, "reference": 100, "premium": "cash", "exercise": "european"},
+    {"kind": "future", "expiry": EXPIRY, "bid": 100.7, "ask": 100.8},
+    {"kind": "spot", "last": 100},
+    STRUCTURE | {"legs": [LEG], "reference": 100, "delta": -0.25, "ttl_seconds": 60},
+    STRUCTURE | {"code": "PUT_SPD", "strikes": [95, 100], "expiries": [EXPIRY]},
+]
+BROKER_LINES = [
+    "SPX Mar27 900/850 put spread 9.80/10.20 ref 960.00 delta 12% 500x",
+    "XYZ 2027-03-19 90/110 rr -1.5/-1.2 call over vs spot 100",
+    "XYZ 19mar27 100/110 1x2 cs 0.5 bid",
+]
+# Changing a byte at a time seldom makes these.
+EDGES = (
+    "0", "-1", "1e-320", "1e-300", "1e-12", "1e-7", "1e-5", "1e6", "1e9", "9e14", "-9e14", "1e308",
+    "NaN", "Infinity", "nan", "inf", "9" * 400, "9" * 5000, "true", "null", "[]", "{}", "[[1]]",
+    '""', '"\\ud800"', '"\\u0000"', '"~nobody-here"', '"../{a}:+#"', "[" * 2000, "\r", '"', "²",
+    "0001-01-01", "9999-12-31", "00010101", "99991231", "000101", "999912", '"2199-12-31"',
+    '"0001-01-01T00:00+23:59"', '"9999-12-31T23:59-23:59"', '"1971-01-01"', '"coin"', '"american"',
+    '"2026-03-02T15:00:01Z"', "",
+)  # fmt: skip
+_TOKEN = re.compile(rb'"[^"\n]*"|[\w.:+-]+')
+
+
+def target(*seeds: object) -> Callable[[Target], Target]:
+    def register(run: Target) -> Target:
+        TARGETS[run.__name__.removeprefix("fuzz_")] = run, [*map(as_bytes, seeds)]
+        return run
+
+    return register
+
+
+def as_bytes(seed: object) -> bytes:
+    if isinstance(seed, bytes):
+        return seed
+    return (seed if isinstance(seed, str) else json.dumps(seed)).encode()
+
+
+def lines(*rows: object) -> bytes:
+    return b"\n".join(map(as_bytes, rows))
+
+
+def zipped(content: bytes, method: int = zipfile.ZIP_DEFLATED) -> bytes:
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        archive.writestr(zipfile.ZipInfo("quotes"), content, method)
+    return packed.getvalue()
+
+
+@contextmanager
+def on_disk(data: bytes):
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(data)
+        file.flush()
+        yield Path(file.name)
+
+
+class Peer:
+    """A socket that has these frames to give, and the feed that gets what is made of them."""
+
+    def __init__(self, frames=()):
+        self.frames, self.records, self.refused = frames, [], []
+        self.put, self.refuse = self.records.append, self.refused.append
+
+    async def __aiter__(self):
+        for frame in self.frames:
+            yield frame
+
+    async def send(self, *_):
+        return ()
+
+    def report(self, *_):
+        pass
+
+    pong, write = send, report
+
+    def hear(self, reading):
+        with suppress(FeedError, asyncio.IncompleteReadError):
+            asyncio.run(reading)
+        checked(self.records)
+        return self
+
+
+def checked(records: list):
+    """Each record is counted, a good one after them is kept, and each name is safe to pass on."""
+    parsed = parse_messages([*records, OPTION], CONTEXT)
+    assert parsed.rows == len(records) + 1
+    assert all(fault.cause and fault.line <= len(records) for fault in parsed.malformed)
+    for batch in parsed.batches:
+        assert re.fullmatch(r"[A-Z0-9][A-Z0-9._-]*", batch.underlying)
+        assert all(map(str.isprintable, [*batch.sources, *(s.code for s in batch.structures)]))
+    return parsed
+
+
+def as_records(data: bytes) -> list:
+    with suppress(ValueError, RecursionError):
+        return records if isinstance(records := json.loads(data), list) else [records]
+    return []
+
+
+_TABLE = f"time,underlying,kind,expiry,strike,bid,ask\n{NOW},XYZ,put,2026-06-01,95,1.5,1.6\n"
+_CBOE = lines(
+    "S&P 500 INDEX,Last: 5000.5",
+    '"Date: March 2, 2026 at 3:00 PM EST"',
+    "Calls,Last Sale,Bid,Ask,Strike,Puts,Last Sale,Bid,Ask",
+    "SPX260618C05000000,9,9,10,5000,SPX260618P05000000,8,8,9",
+)
+_CBOE_OPTIONS = [{"option": "SPX260618C05000000", "bid": 9, "ask": 10}]
+_NAMED = [{"underlying": "XYZ"} | record for record in RECORDS]
+
+
+@target(
+    _TABLE, _TABLE.encode("utf-16"), _CBOE, gzip.compress(_TABLE.encode(), mtime=0),
+    *(zipped(_TABLE.encode(), method) for method in (0, 8, 12, 14)),
+    _NAMED, lines(*_NAMED),
+    {"timestamp": "2026-03-02 15:00:00", "data": {"current_price": 5000, "options": _CBOE_OPTIONS}},
+    "Title\nroot;date;expiry;strike;call_bid;put_bid;spot\nXYZ;02.03.2026;01.06.2026;95;7,5;1,5;100",
+    "date,ticker,exdate,cp_flag,strike_price,best_bid,am_settlement\n20260302,SPX,20260618,C,5e6,9,1",
+    "symbol,bid,ask,style,underlying_bid,underlying_ask\nBTC-26JUN26-90000-C,0.1,0.2,e,9,10",
+)  # fmt: skip
+def fuzz_file(data: bytes):
+    with on_disk(data) as path, suppress(InputError):
+        return volfeed.read_quotes(path, as_of=NOW)
+    return None
+
+
+@target(
+    lines("date,close", *(f"{2000 + n}-01-05,{100 + n * n % 7}" for n in range(70))),
+    "Title\nDate;Last\n13.01.2026;1.000,5\n46000;999",
+)
+def fuzz_closes(data: bytes):
+    with on_disk(data) as path, suppress(InputError):
+        return read_history(path)
+    return None
+
+
+@target(RECORDS, *RECORDS)
+def fuzz_messages(data: bytes):
+    return checked(as_records(data))
+
+
+@cache
+def _good_chain():
+    chain = made_up.chain(strikes=np.arange(80, 121, 5))
+    return chain, _vols(volfeed.fit(chain, []))
+
+
+def _vols(result):
+    return np.array(
+        [result.surface.implied_vol([90, 100, 110], day / 365) for day in (30, 91, 182)]
+    )
+
+
+@target(*RECORDS, RECORDS[2:5])
+def fuzz_calibrator(data: bytes):
+    """A few odd quotes on top of a good chain may be refused, but leave its surface as it was."""
+    records = as_records(data)[:3]
+    records = [{"time": NOW} | own for own in records if isinstance(own, dict)]
+    batches = checked(records).batches
+    if sum(map(len, batches)) == 1:
+        return None
+    # A later quote rightly moves the valuation time, and the surface with it.
+    later = max(batch.times.max() for batch in batches) > from_iso(NOW) + 60 * SECOND
+    chain, vols = _good_chain()
+    calibrator = volfeed.Calibrator("XYZ", models=[])
+    calibrator.update(chain)
+    with suppress(FitError, InputError):
+        moved = np.abs(_vols(calibrator.update(records)) - vols).max()
+        assert later or moved < 0.01, f"the surface has moved by {moved}"
+        return moved
+    return None
+
+
+@target(*BROKER_LINES)
+def fuzz_broker_text(data: bytes):
+    conventions = broker_text.Conventions(None, "near")
+    try:
+        record = broker_text.parse_line(data.decode(errors="replace"), SPEC_OF, conventions)
+    except ValueError:
+        return None
+    return checked([record])
+
+
+@target(
+    "SPXW  260618C05000000", "26 Jun 5000.00 (SPX2618F5000-E)", "SOL_USDC-26JUN26-1D5-P",
+    "코스피200 C 202606 350.0", "코스피위클리M P 2606W2 1,350.0",
+)  # fmt: skip
+def fuzz_symbols(data: bytes):
+    with suppress(ValueError):
+        return symbols.terms_of(data.decode(errors="replace"))
+    return None
+
+
+@target(NOW, "2026-06-18", "46000.5", "13/03/2026 3:00 PM EST", "Mar 2 2026", "$1,234.5", "1.000,5")
+def fuzz_cells(data: bytes):
+    text, spec, read = data.decode(errors="replace"), SPEC_OF("SPX"), []
+    with suppress(InputError):
+        cells.check_as_of(text)
+        cells.asked_time(text, spec, True)
+    for convert, second in (
+        (cells.number, False), (cells.number, True), (cells.quote_time, spec),
+        (cells.expiry_time, spec),
+    ):  # fmt: skip
+        with suppress(ValueError):
+            read.append(convert(text, second))
+    return read or None
+
+
+@target(
+    lines(
+        "0|H0IFASP0|001|" + "^".join(["F", "090000", *["350.5"] * 26]),
+        "0|H0UPCNT0|001|2001^090000^350.1",
+        {"header": {"tr_id": "PINGPONG"}},
+        {"header": {"tr_id": "H0IOASP0", "tr_key": "C"}, "body": {"rt_cd": "1", "msg_cd": "E"}},
+    )
+)
+def fuzz_kis_frames(data: bytes):
+    peer = Peer(data.split(b"\n"))
+    listed = [Listed("F", "future", 200 * YEAR, 0), Listed("C", "call", 200 * YEAR, 350)]
+    source = venues.KisSource(type="kis", app_key="key", app_secret="secret")
+    line = kis._Line(source, wire.DAY, listed, peer, peer, mock.Mock())
+    line._asked = set(line._by_code.values())
+    peer.hear(line.read())
+    if line._level > 0:
+        most_telling(listed[1:], line._level, 0, 1)
+    return peer.records
+
+
+_MASTER = "1|F|x|F 202606|x|0|x|2001\n5|C|x|C 202606|x|350.0|x|2001\nO|P|x|P 2606W2|x|350|x|2001"
+
+
+@target(_MASTER, *(zipped(_MASTER.encode(), method) for method in (0, 8, 12, 14)))
+def fuzz_kis_master(data: bytes):
+    try:
+        listed, _ = master.read_master(data if data[:2] == b"PK" else zipped(data), SPEC_OF("XYZ"))
+    except FeedError:
+        return None
+    checked([own.record("XYZ") for own in listed])
+    return most_telling([own for own in listed if own.kind != "future"], 350.0, 0, 4)
+
+
+@target(
+    lines(
+        "35=y|320=list0|146=3|55=C|48=1|167=OPT|201=1|202=100|200=202606|55=F|461=F|541=20260618"
+        "|55=S|762=RR|555=1|600=C|608=OC|611=20260618|612=100|623=2|624=1",
+        "35=W|52=20260302-15:00:00|48=1|268=2|269=0|270=3.8|271=5|278=a|269=1|270=4|271=5|276=I",
+        "35=X|52=20260302-15:00:01|268=2|279=1|278=a|270=3.9|279=0|269=0|55=F|270=100|271=1",
+        "35=1|112=test", "35=2|7=1", "35=Y|262=data1|58=no", "35=4|123=Y|36=9",
+    )
+)  # fmt: skip
+def fuzz_fix(data: bytes):
+    """A message a line. It is numbered and framed here, or hardly any would pass its checksum."""
+    peer = Peer()
+    source = venues.FixSource(
+        type="fix", host="unused", port=1, sender="A", target="B", symbols={"X": "XYZ"}
+    )
+
+    async def read():
+        reader = asyncio.StreamReader()
+        for number, line in enumerate(data.split(b"\n"), 1):
+            body = line.replace(b"|", b"\x01") + b"\x0134=%d\x01" % number
+            frame = b"8=FIX.4.4\x019=%d\x01%b" % (len(body), body)
+            reader.feed_data(frame + b"10=%03d\x01" % (sum(frame) % 256))
+        reader.feed_eof()
+        market = fix._Market(source, SPEC_OF, fix.Connection(source, reader, peer), peer)
+        market._lists["list0"] = "X"
+        await market.read()
+
+    return peer.hear(read()).records
+
+
+def _notice(channel: str, **data: object) -> dict:
+    data |= {"timestamp": 1772463600000, "instrument_name": "C"}
+    return {"method": "subscription", "params": {"channel": channel, "data": data}}
+
+
+@target(
+    lines(
+        {"kind": "option", "base_currency": "BTC", "option_type": "call", "strike": 9e4}
+        | {"expiration_timestamp": 1782460800000, "instrument_name": "C"},
+        _notice("ticker.C.agg2", best_bid_price=0.1, best_bid_amount=2, best_ask_price=0.2),
+        _notice("deribit_price_index.btc_usd", price=9e4),
+        _notice("instrument.state.option.BTC", state="closed"),
+        {"method": "heartbeat", "params": {"type": "test_request"}},
+        {"id": 1, "error": {"code": 10028, "message": "slow down"}},
+    )
+)
+def fuzz_deribit(data: bytes):
+    """The first line is the listing, and the others are frames."""
+    listing, *frames = data.split(b"\n")
+    peer, instruments = Peer(frames), as_records(listing)
+    connection = deribit._Connection(venues.DeribitSource(type="deribit"), peer, peer)
+
+    async def listed(*_):
+        return instruments
+
+    async def granted(_, channels):
+        return set(channels)
+
+    async def read():
+        connection._call, connection._in_batches = listed, granted
+        await connection._follow_listing("BTC", "option")
+        await connection.read()
+
+    return peer.hear(read()).records
+
+
+@target(OPTION, [*RECORDS, BROKER_LINES[1]], lines(*BROKER_LINES))
+def fuzz_mqtt(data: bytes):
+    peer, adapter = Peer(), mqtt.MqttAdapter(venues.MqttSource(type="mqtt"), SPEC_OF)
+    for retained in (False, True):
+        adapter._hear(data, retained, peer)
+    checked(peer.records)
+    return peer.records
+
+
+@target(
+    'data_dir = "~/state"\nmodels = ["heston"]\n[redis]\nurl = "redis://unused"\n[http]\nport = 1',
+    '[carry]\nrate = 0.03\n[filter]\nmin_days = 1\n[history]\npath = "closes.csv"',
+    '[underlyings.xyz.contract]\ntimezone = "Asia/Seoul"\nfixing = 15:30:00\nticks = [[0, 0.1]]',
+    '[[sources]]\ntype = "file"\npath = "quotes.csv"\n[[sources]]\ntype = "mqtt"\n'
+    'url = "mqtt://unused:1"\npassword = {file = "secret"}\n[mqtt_out]\ntopic = "out"',
+    '[[sources]]\ntype = "fix"\nhost = "unused"\nport = 1\nsender = "A"\ntarget = "B"\n'
+    'symbols = {X = "XYZ"}\nlogon_fields = {96 = {env = "SECRET"}}',
+)
+def fuzz_config(data: bytes):
+    """Nothing is started, and a secret comes from a stand-in whatever file or variable is named."""
+    with (
+        on_disk(data) as path,
+        mock.patch.object(os, "environ", {"SECRET": "made up", "HOME": str(path.parent)}),
+        mock.patch("volfeed.config.section.Path", _SecretFile),
+        suppress(InputError),
+    ):
+        return load_settings(path).calibrations
+    return None
+
+
+class _SecretFile(type(Path())):
+    def open(self, *_, **__):
+        return io.StringIO("made up")
+
+
+def main() -> None:
+    if len(sys.argv) < 2 or sys.argv[1] not in TARGETS:
+        sys.exit(f"{__doc__}\nTargets: {', '.join(TARGETS)}")
+    import atheris
+
+    def mutate(data: bytes, most: int, seed: int) -> bytes:
+        choice, tokens = random.Random(seed), list(_TOKEN.finditer(data))
+        if not tokens or choice.random() < 0.5:
+            return atheris.Mutate(data, most)
+        start, end = choice.choice(tokens).span()
+        return (data[:start] + choice.choice(EDGES).encode() + data[end:])[:most]
+
+    run, seeds = TARGETS[sys.argv[1]]
+    logging.disable()
+    warnings.simplefilter("error", RuntimeWarning)
+    run(seeds[0])  # loads and compiles what it needs before libFuzzer's clock starts
+    for name, module in list(sys.modules.items()):
+        if name.startswith(("volfeed.adapters", "volfeed.config", "volfeed.market")):
+            for function in _functions(vars(module), name):
+                atheris.instrument_func(function)
+    with tempfile.TemporaryDirectory() as corpus:
+        for number, seed in enumerate(seeds):
+            Path(corpus, str(number)).write_bytes(seed)
+        flags = ["-max_len=8192", "-timeout=20", *sys.argv[2:]]
+        flags += [corpus] if all(flag.startswith("-") for flag in flags) else []
+        atheris.Setup([sys.argv[0], *flags], run, custom_mutator=mutate)
+        atheris.Fuzz()
+
+
+def _functions(namespace, module: str):
+    for own in namespace.values():
+        if getattr(own, "__module__", None) == module:
+            if isinstance(own, type):
+                yield from _functions(vars(own), module)
+            elif hasattr(own, "__code__"):
+                yield own
+
+
+if __name__ == "__main__":
+    main()
