@@ -15,7 +15,8 @@ import pytest
 
 import volfeed
 from fuzz import parsers
-from fuzz.parsers import CONTEXT, EXPIRY, LEG, NOW, OPTION, STRUCTURE, lines, zipped
+from fuzz.parsers import CONTEXT
+from fuzz.samples import EXPIRY, LEG, NOW, OPTION, STRUCTURE, as_bytes, lines, zipped
 from volfeed import InputError
 from volfeed.adapters import broker_text, cells, symbols
 from volfeed.adapters.files import text
@@ -44,7 +45,7 @@ def no_holidays(monkeypatch):
 @pytest.fixture
 def saved(tmp_path):
     def save(content):
-        (tmp_path / "input").write_bytes(parsers.as_bytes(content))
+        (tmp_path / "input").write_bytes(as_bytes(content))
         return tmp_path / "input"
 
     return save
@@ -274,7 +275,7 @@ def test_a_bad_fix_instrument_costs_its_list_no_other():
 )
 def test_a_bad_deribit_frame_costs_no_other(frame):
     listing, ticker, *_ = seeds_of("deribit")[0].split(b"\n")
-    frame = parsers.as_bytes(frame).replace(b"1772463600000", b"1e20")
+    frame = as_bytes(frame).replace(b"1772463600000", b"1e20")
     assert len(parsers.fuzz_deribit(lines(listing, frame, ticker))) == 1
 
 
