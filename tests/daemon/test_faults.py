@@ -144,11 +144,11 @@ def test_poison_a_hang_and_nan_affect_only_themselves(start, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(servers.__file__).with_name("sabotage")))
     daemon = start("run", *CORE, config=PLAIN + "fit_timeout_seconds = 1").ready()
     client = redis.Redis.from_url(daemon.redis_url)
-    for name in ("HANG", "NAN"):
+    for name in ("HANG", "NANS"):
         daemon.post(records(chain(underlying=name)))
         daemon.surface(name)
-    with Feeder(daemon, ("XYZ", "HANG", "NAN")) as feeder:
-        for name, cause in (("HANG", "it took over 1 s"), ("NAN", "failed the gate")):
+    with Feeder(daemon, ("XYZ", "HANG", "NANS")) as feeder:
+        for name, cause in (("HANG", "it took over 1 s"), ("NANS", "failed the gate")):
             document = daemon.surface(name, lambda own: own["status"] == "degraded")
             assert cause in document["skipped"]["surface"]
             assert document["expiries"][0]["atm_vol"] == pytest.approx(0.2, abs=0.002)

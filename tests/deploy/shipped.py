@@ -57,11 +57,11 @@ def container_environment(container):
 
 
 def on_loopback(environment):
-    """For a daemon in a test, which listens on loopback and so needs no token."""
+    """For a daemon in a test, which keeps its tokens but listens on loopback."""
     return {
         name: value
         for name, value in environment.items()
-        if not name.startswith("VOLFEED_HTTP__") and name != "NUMBA_CACHE_DIR"
+        if name not in ("VOLFEED_HTTP__HOST", "NUMBA_CACHE_DIR")
     }
 
 

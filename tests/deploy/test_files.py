@@ -19,7 +19,6 @@ from tests.deploy.shipped import (
     TOOLS,
     container_environment,
     filled,
-    on_loopback,
     passes,
     service_environment,
 )
@@ -172,7 +171,7 @@ def test_a_configuration_loads_with_its_environment(path, monkeypatch, capsys):
         "kubernetes": container_environment(role_container("publisher")),
         "systemd": {},
     }[path.relative_to(DEPLOY).parts[0]]
-    for name, value in on_loopback(environment).items():
+    for name, value in environment.items():
         monkeypatch.setenv(name, value)
     check_config(str(path))
     assert "is valid" in capsys.readouterr().out

@@ -65,7 +65,7 @@ def rising(sequences):
 
 @contextmanager
 def network_to(url):
-    """A relay. While `cut` it swallows everything; it loses the reply to a request with `losing`."""
+    """A relay. While `cut` it swallows all. It loses the reply to a request with `losing`."""
     port = int(url.rpartition(":")[2])
 
     def relay(source, target, link, outward):

@@ -1,6 +1,7 @@
 """Real servers and real daemons, on free loopback ports."""
 
 import json
+import os
 import shutil
 import signal
 import socket
@@ -110,7 +111,10 @@ def webhook():
 
 class Daemon:
     def __init__(self, arguments, log):
-        self._log = log
+        self._log, self._headers = log, {}
+        for use in ("READ", "POST"):
+            token = os.environ.get(f"VOLFEED_HTTP__{use}_TOKEN")
+            self._headers[use] = {"headers": token and {"authorization": f"Bearer {token}"}}
         fresh = httpx.Limits(max_keepalive_connections=0)
         self._http = httpx.Client(timeout=60, trust_env=False, limits=fresh)
         with log.open("w") as errors:
@@ -135,10 +139,12 @@ class Daemon:
         return [line for line in self.log if line["event"] == event]
 
     def get(self, path, **options):
-        return self._http.get(self.url + path, **options)
+        return self._http.get(self.url + path, **self._headers["READ"] | options)
 
     def post(self, records=None, **options):
-        return self._http.post(f"{self.url}/v1/quotes", json=records, **options)
+        return self._http.post(
+            f"{self.url}/v1/quotes", json=records, **self._headers["POST"] | options
+        )
 
     def ready(self):
         until(lambda: self.get("/readyz").status_code == 200, 120)

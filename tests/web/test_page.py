@@ -151,7 +151,7 @@ def test_the_markets_bars_are_at_its_volatilities(premium):
 
 def test_a_notebook_gets_each_figure():
     surface = volfeed.fit(chain(days=[30])).surface
-    assert [trace.type for trace in surface.plot().data] == ["surface"] * 2
+    assert [trace.type for trace in volfeed.fit(chain()).surface.plot().data] == ["surface"] * 2
     for view in ("local_vol", "term_structure", "forward", "density"):
         assert surface.plot(view).layout.title.text.startswith("XYZ")
     (fit,) = surface.plot("smile", surface.expiries[0]).select_traces({"name": "fit"})

@@ -14,6 +14,7 @@ from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
 from volfeed.market.headline import headline
 from volfeed.market.instants import YEAR, from_iso, to_iso
+from volfeed.models import black
 from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.mixture import Mixture
 from volfeed.models.surface import Slice, Surface, implied_sds
@@ -26,6 +27,7 @@ _SMILES: WeakKeyDictionary[Mixture, tuple[Floats, Floats]] = WeakKeyDictionary()
 
 def to_document(calibration: Calibration, sequence: int, published_at: int) -> dict[str, Any]:
     curve, slices = calibration.curve, calibration.slices
+    _find_smiles([piece.mixture for piece in slices if piece.mixture not in _SMILES])
     return {
         "schema": SCHEMA,
         "underlying": calibration.underlying,
@@ -109,12 +111,21 @@ def model_fit(entry: Mapping[str, Any]) -> ModelFit:
     return replace(fit, at_bounds=tuple(fit.at_bounds), expiries=tuple(fit.expiries))
 
 
+def _find_smiles(laws: list[Mixture]) -> None:
+    """All in one inversion, from quick prices wherever those are large enough to be exact."""
+    if not laws:
+        return
+    x = np.exp(np.outer([law.atm_sd for law in laws], _GRID))
+    values = np.array([law.quick_time_value(own) for law, own in zip(laws, x, strict=True)])
+    sds = black.implied_sd(x.ravel(), values.ravel()).reshape(x.shape)
+    exact = (values > 1e-8) & (sds > 0)
+    for n, law in enumerate(laws):
+        _SMILES[law] = x[n], sds[n] if exact[n].all() else implied_sds(law, x[n])
+
+
 def _expiry(piece: Slice, calibration: Calibration) -> dict[str, Any]:
     law, curve, years = piece.mixture, calibration.curve, (piece.expiry - calibration.now) / YEAR
     forward, discount, root = curve.forward(years), curve.discount(years), math.sqrt(years)
-    if law not in _SMILES:
-        x = np.exp(_GRID * law.atm_sd)
-        _SMILES[law] = x, implied_sds(law, x)
     x, sds = _SMILES[law]
     return {
         "expiry": to_iso(piece.expiry),

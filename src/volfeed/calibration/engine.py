@@ -85,7 +85,7 @@ class Engine:
 
     def apply(self, batch: Batch) -> Codes:
         """Take in screened quotes, and return each one's reason so far."""
-        return self.book.apply(batch)
+        return self.book.apply(self.book.without_wild_dates(batch))
 
     def fit_surface(self) -> None:
         """Fit what has changed. If that fails the last surface stays, marked; if none, raise."""

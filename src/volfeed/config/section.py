@@ -6,6 +6,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
 
+_LONGEST_SECRET = 65_536
+
 
 def fetched(value: Any) -> Any:
     """A secret may be given as `{env = "NAME"}` or `{file = "PATH"}`."""
@@ -16,9 +18,13 @@ def fetched(value: Any) -> Any:
             return SecretStr(os.environ[name])
         case {"file": str(path)} if len(value) == 1:
             try:
-                return SecretStr(Path(path).expanduser().read_text(errors="replace").strip())
-            except OSError as error:
-                raise ValueError(f"{path}: {error.strerror}") from None
+                with Path(path).expanduser().open(errors="replace") as file:
+                    text = file.read(_LONGEST_SECRET + 1)
+            except (OSError, RuntimeError) as error:
+                raise ValueError(f"{path}: {getattr(error, 'strerror', error)}") from None
+            if len(text) > _LONGEST_SECRET:
+                raise ValueError(f"{path}: a secret may not exceed {_LONGEST_SECRET} characters")
+            return SecretStr(text.strip())
     return value
 
 

@@ -18,7 +18,13 @@ from volfeed.market.contracts import BUILT_IN, LINEAR, ContractSpec, underlying_
 REDIS_SCHEMES = ("redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel")
 
 _SECTIONS = [name for name in CalibrationSettings.model_fields if name != "models"]
-_RELOADED = (*CalibrationSettings.model_fields, "stale_seconds", "fit_timeout_seconds", "receivers")
+_RELOADED = (
+    *CalibrationSettings.model_fields,
+    "stale_seconds",
+    "fit_interval_seconds",
+    "fit_timeout_seconds",
+    "receivers",
+)
 
 
 class RedisSettings(Section):
@@ -94,6 +100,7 @@ class UnderlyingSettings(CalibrationSettings):
 class Settings(CalibrationSettings):
     data_dir: Path | None = None
     stale_seconds: PositiveFloat = 30.0
+    fit_interval_seconds: Annotated[float, Field(ge=0, le=10)] = 0.0
     fit_timeout_seconds: PositiveFloat = 5.0
     max_underlyings: PositiveInt = 256
     redis: RedisSettings = RedisSettings()

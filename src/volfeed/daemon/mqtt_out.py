@@ -63,7 +63,7 @@ class MqttOutlet:
         will = aiomqtt.Will(status, "down", 1, True)
         async with aiomqtt.Client(**self._options, will=will) as client:
             await client.publish(status, "up", 1, True)
-            lost = asyncio.ensure_future(anext(client.messages))  # nothing comes but the loss
+            lost = asyncio.ensure_future(_stay_up(client, status))
             self.connections += 1
             self._link = client, asyncio.get_running_loop()
             try:
@@ -75,6 +75,14 @@ class MqttOutlet:
                 lost.result()
             lost.cancel()
             await client.publish(status, "down", 1, True)  # a clean goodbye voids the will
+
+
+async def _stay_up(client: aiomqtt.Client, status: str) -> None:
+    """Another publisher that stops marks the feed down, though this one carries on."""
+    await client.subscribe(status)
+    async for message in client.messages:
+        if message.payload == b"down":
+            await client.publish(status, "up", 1, True)
 
 
 class _Surfaces:

@@ -1,6 +1,7 @@
 """A stage in a process of its own. Each line of standard input brings settings, and it stops when
 that closes, so it cannot outlive the daemon."""
 
+import gc
 import json
 import os
 import queue
@@ -37,6 +38,7 @@ def main(role: str) -> None:
             runner.replace(make(Settings.model_validate(orders.get()["settings"])))
 
     threading.Thread(target=reload, daemon=True).start()
+    gc.freeze()  # a full collection through the libraries' objects would stall a fit for 0.1 s
     working.set()
     runner.run()
     os._exit(0)  # nothing is left to save, and unloading the libraries takes a while

@@ -27,6 +27,7 @@ MAX_CONTRACTS = 500_000
 MAX_STRUCTURES = 2_000
 
 _NO_INSTRUMENT = -1
+_WILD = 30 * DAY
 # These say nothing about the contract's present price, so they leave the earlier quote standing.
 _IGNORED = (Reason.OUT_OF_ORDER, Reason.AHEAD_OF_CLOCK, Reason.OVER_LIMIT)
 
@@ -94,6 +95,19 @@ class Book:
             )
             if not (reason or isnan(price) or 0 < expiry <= self.now)
         }
+
+    def without_wild_dates(self, batch: Batch) -> Batch:
+        """Refuse what is dated well after every expiry: the clock could never come back from it."""
+        times = batch.records["time"]
+        if not len(times) or times.max() < self.now + _WILD:
+            return batch
+        last = max(int(batch.records["expiry"].max()), max(self.spans, default=0))
+        wild = times > last + _WILD
+        if not wild.any() or last <= (self.now or times.min()):
+            return batch
+        records = copied(batch.records)
+        records["reason"][wild] = Reason.AHEAD_OF_CLOCK
+        return replace(batch, records=records)
 
     def apply(self, batch: Batch) -> Codes:
         """Take in screened quotes. Return each one's reason, with the book's own refusals."""

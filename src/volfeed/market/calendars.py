@@ -43,7 +43,7 @@ def _days_around(calendar: str, day: date) -> _Days:
     return _decade(calendar, day.year - day.year % _YEARS_AT_ONCE)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=512)
 def _decade(calendar: str, first_year: int) -> _Days:
     # Imported here: it takes half a second, and most quotes name their expiry in full.
     import exchange_calendars

@@ -7,7 +7,8 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Reordering lets sums use vector instructions. NaN and infinity keep their meaning.
+# Reordering lets sums use vector instructions. NaN and infinity keep their meaning in comparisons,
+# but not in `isfinite` of a sum, which numba tests by a subtraction that is then simplified.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
 

@@ -15,7 +15,7 @@ if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
         hour_is_old = self.book.now // SECOND % 3600 >= 2
         while self.underlying == "HANG" and hour_is_old:
             pass
-        if self.underlying == "NAN" and hour_is_old:
+        if self.underlying == "NANS" and hour_is_old:
             sound = engine.fit_surface
             engine.fit_surface = lambda *given: spoiled(sound(*given))
             try:

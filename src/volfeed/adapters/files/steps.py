@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volfeed.market.instants import DAY
 from volfeed.market.quotes import Batch, Parsed
 
 
@@ -54,6 +55,8 @@ def _cut(origin: str, file: Iterable[Parsed], step: int) -> Iterator[Piece]:
 
 def _by_step(batch: Batch, step: int, floor: int) -> Iterator[tuple[int, Batch]]:
     starts, count = np.maximum(batch.times // step * step, floor), len(batch.records)
+    # A lone row with a wild date must not draw all that follow into its step.
+    starts[:-1][starts[:-1] > starts[1:] + 30 * DAY] = floor or starts.min()
     of_records, of_structures = map(np.maximum.accumulate, (starts[:count], starts[count:]))
     times = np.union1d(of_records, of_structures)
     bounds = [*np.searchsorted(of_records, times).tolist(), count]

@@ -41,6 +41,7 @@ class Watch:
         """Take in screened quotes. A snapshot's rows are one state, whatever their times."""
         if not self.engine.settings.parity.enabled:
             return self.engine.apply(batch)
+        batch = self.engine.book.without_wild_dates(batch)
         return self.arbitrage.apply_whole(batch) if snapshot else self.arbitrage.apply(batch)
 
     def withdraw(self, sources: Collection[str]) -> None:

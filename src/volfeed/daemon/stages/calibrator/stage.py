@@ -73,6 +73,7 @@ class _Calibrator:
         self._poisons = self._overruns = 0  # in a row
         self._fit_at = self._models_at = 0.0
         self._proven = self._models_due = False
+        self._whole = False  # the quotes in hand are no part of a split update
         self._display = Display(claim)
         self._writes.note(stale_seconds=settings.stale_seconds)
         with attempt(claim, "resume") as hopeless:
@@ -96,8 +97,13 @@ class _Calibrator:
     def tick(self) -> None:
         now, watch = time.monotonic(), self._watch
         patience = _WAIT_FOR_THE_REST * (30 if self._recorded else 1)
-        if (self._unjudged and now > self._waiting_since + patience) or 0 < self._fit_at < now:
+        if 0 < self._fit_at < now:
             self._fit(anyway=True)
+        elif self._rested() and (
+            (self._whole and not self._recorded)
+            or (self._unjudged and now > self._waiting_since + patience)
+        ):
+            self._fit()
         if not self._unjudged:
             self._tend_models()
             if now > self._fitted_at + _QUIET_SECONDS and self._model_is_newer():
@@ -148,9 +154,13 @@ class _Calibrator:
             if update and update.recorded and not update.more:
                 self._fit()
         overdue = time.monotonic() > self._waiting_since + _WAIT_FOR_THE_REST
-        if not self._recorded and (overdue or not (update and update.more)):
+        self._whole = overdue or not (update and update.more)
+        if not self._recorded and self._whole and self._rested():
             self._fit()
         self._commit()
+
+    def _rested(self) -> bool:
+        return time.monotonic() >= self._fitted_at + self._settings.fit_interval_seconds
 
     def _apply(self, entry: Entry) -> Update | None:
         self._taken.append(entry)
