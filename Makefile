@@ -7,8 +7,9 @@ demo: .venv/installed
 	$(BIN)/volfeed demo $(ARGS)
 
 test: .venv/installed-dev
+	$(BIN)/python -m compileall -q src
 	$(BIN)/python -c "from volfeed.daemon.warm_up import warm_up; warm_up()"
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -21,6 +22,8 @@ benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.alerts
 	$(BIN)/python -m benchmarks.simulation
+	$(BIN)/python -m benchmarks.load
+	$(BIN)/python -m benchmarks.soak
 
 constraints: .venv/installed-dev
 	$(BIN)/pip list --format freeze --exclude volfeed --exclude pip --exclude setuptools >constraints.txt

@@ -1,4 +1,4 @@
-# Each alert has an entry of the same name in docs/runbook.md. The scrape job must be "volfeed".
+# Each alert has an entry of the same name in docs/operations.md. The scrape job must be "volfeed".
 groups:
   - name: volfeed-health
     rules:

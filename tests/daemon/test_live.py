@@ -5,6 +5,7 @@ import signal
 import stat
 
 import numpy as np
+import pandas as pd
 import pytest
 import redis
 
@@ -143,3 +144,15 @@ def test_the_demo_publishes_both_markets_and_an_alert_comes_and_goes(start):
     alert = until(lambda: daemon.alerts("parity"))[0]
     until(lambda: alert not in daemon.alerts("parity"), 30)
     assert daemon.stop(signal.SIGINT) == 0
+
+
+def test_fits_keep_their_interval_and_the_last_quotes_are_fitted(start):
+    settings = "models = []\nfit_interval_seconds = 1"
+    daemon = start("run", "--role", "filter,calibrator,publisher", config=settings).ready()
+    for second in range(20):
+        daemon.post(records(chain(second)))
+        daemon.surface("XYZ")
+    daemon.surface("XYZ", lambda own: own["as_of"].endswith("19Z"))
+    surfaces = daemon.stream("surfaces", "XYZ", 100)
+    times = pd.to_datetime([own["published_at"] for own in surfaces], format="ISO8601")
+    assert (times.diff()[1:] >= pd.Timedelta(seconds=1)).all()

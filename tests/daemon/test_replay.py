@@ -3,6 +3,7 @@ import time
 import pandas as pd
 import pytest
 
+import volfeed
 from tests.support import made_up, real_data, servers
 from tests.support.servers import replayed
 
@@ -72,3 +73,13 @@ def test_a_replay_will_not_empty_a_live_daemons_books(start, tmp_path, redis_url
     made_up.chain().to_csv(path := tmp_path / "chain.csv", index=False)
     done = servers.volfeed("replay", path, "--redis", redis_url, "--port", 0)
     assert (done.returncode, "a daemon is running" in done.stderr) == (2, True)
+
+
+def test_a_row_with_a_wild_date_costs_only_itself(tmp_path):
+    quotes = pd.concat([made_up.chain(n, vol=0.2 + n / 100) for n in range(4)], ignore_index=True)
+    quotes.loc[200, "time"] += pd.DateOffset(years=36)
+    quotes.to_csv(tmp_path / "day.csv", index=False)
+    told = replayed(tmp_path / "day.csv")
+    assert (told["accepted"], told["surfaces"] >= 4, balanced(told)) == (599, True, True)
+    assert told["latest"]["XYZ"]["as_of"] == "2026-03-02T15:00:03Z"
+    assert volfeed.fit(quotes, models=[]).surface.as_of == made_up.at(3)

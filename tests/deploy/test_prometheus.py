@@ -33,7 +33,7 @@ def test_the_scrape_is_sound_and_has_what_the_rules_and_the_docs_name(start):
 
 
 def test_every_alert_has_a_runbook_entry():
-    runbook = (ROOT / "docs/runbook.md").read_text()
+    runbook = (ROOT / "docs/operations.md").read_text().partition("## Runbook")[2]
     names = re.findall(r"- alert: (\w+)", RULE_FILE.read_text())
     names += [rule for rules in RULES.values() for rule in rules]
     assert [name for name in names if name not in runbook] == []

@@ -196,7 +196,7 @@ def test_the_desk_s_quotes_reach_the_dashboard_and_alertmanager(tmp_path, start,
 def test_the_deployments_turn_a_posted_quote_into_a_surface(tmp_path, start, monkeypatch):
     roles = "filter", "calibrator", "publisher"
     port, server = free_port(), PODS["valkey"]["containers"][0]
-    swaps = {"valkey:6379": f"127.0.0.1:{port}", "/var/lib/volfeed": tmp_path}
+    swaps = {"8642": 0, "valkey:6379": f"127.0.0.1:{port}", "/var/lib/volfeed": tmp_path}
     swaps["/etc/volfeed"] = tmp_path
     config = (DEPLOY / "kubernetes/base/volfeed.toml").read_text()
     (tmp_path / "volfeed.toml").write_text(swapped(config, swaps))

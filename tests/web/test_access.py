@@ -7,6 +7,7 @@ from websockets.sync.client import connect
 import volfeed
 from tests.support.made_up import chain, records
 from tests.support.servers import until
+from volfeed.cli.surfaces import load_surface
 from volfeed.config.loading import parse_settings
 
 READ, POST = "reading-0123456789", "posting-0123456789"
@@ -40,7 +41,7 @@ def test_an_unguarded_listener_is_refused(table, cause):
     assert READ not in str(caught.value)
 
 
-def test_reading_and_posting_have_separate_tokens(start):
+def test_reading_and_posting_have_separate_tokens(start, monkeypatch):
     settings = f'models = []\nhttp.read_token = "{READ}"\nhttp.post_token = "{POST}"'
     daemon = start("run", "--role", "filter,calibrator,publisher", config=settings)
     assert daemon.get("/readyz").json()["obstacles"] == []
@@ -63,6 +64,10 @@ def test_reading_and_posting_have_separate_tokens(start):
     with pytest.raises(volfeed.InputError, match="read token"):
         next(volfeed.Client(daemon.url, token=POST).surfaces())
     assert READ not in str(daemon.log)
+    with pytest.raises(volfeed.InputError, match="read token"):
+        load_surface(f"{daemon.url}/v1/surfaces/XYZ")
+    monkeypatch.setenv("VOLFEED_HTTP__READ_TOKEN", READ)
+    assert load_surface(f"{daemon.url}/v1/surfaces/XYZ").underlying == "XYZ"
 
 
 def test_a_read_token_alone_turns_posting_off(start, redis_url):

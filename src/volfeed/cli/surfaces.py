@@ -1,6 +1,7 @@
 """A surface named on the command line: a saved document, a file of quotes, or a daemon's URL."""
 
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -15,7 +16,9 @@ from volfeed.models.surface import Surface
 def load_surface(place: str) -> Surface:
     try:
         if place.startswith(("http://", "https://")):
-            reply = httpx.get(place, timeout=10)
+            token = os.environ.get("VOLFEED_HTTP__READ_TOKEN")
+            headers = {"authorization": f"Bearer {token}"} if token else {}
+            reply = httpx.get(place, headers=headers, timeout=10)
             if reply.status_code != 200:
                 raise InputError(f"status {reply.status_code}: {reply.text[:200]}")
             content = reply.content

@@ -1,0 +1,155 @@
+"""Each example of the manual, run in a folder that holds the files it names."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+from configparser import ConfigParser
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import volfeed
+from tests.support.made_up import STRIKES, chain, records
+from tests.support.servers import program, until
+from volfeed.adapters.broker_text import Conventions, parse_line
+from volfeed.adapters.table import Context, parse_messages
+from volfeed.cli.check_config import check_config
+from volfeed.config.settings import Settings
+
+ROOT = Path(__file__).parents[2]
+PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+ADDRESS = "http://127.0.0.1:8642"
+BIN = Path(sys.executable).parent
+# With this install, and with one small file in place of the whole suite.
+MAKE = f"make -C {ROOT} -o .venv/installed -o .venv/installed-dev BIN={BIN}"
+FEW_TESTS = "ARGS='-n 0 -p no:cacheprovider tests/config'"
+
+
+def examples(name):
+    return re.findall(r"^```(\w*)\n(.*?)^```", PAGES[name].read_text(), re.DOTALL | re.MULTILINE)
+
+
+def spx(seconds=0, underlying="SPX"):
+    return chain(seconds, spot=4700, strikes=47 * STRIKES, half=0.5, underlying=underlying)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("XDG_STATE_HOME")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setenv("VOLFEED_HTTP__PORT", "0")
+    spx().to_csv("chain.csv", index=False)
+    for name in ("day.csv.gz", "quotes.csv.gz"):
+        pd.concat([spx(), spx(5)]).to_csv(name, index=False)
+    for name in ("SPX", "KOSPI200"):
+        document = volfeed.fit(spx(underlying=name)).to_document()
+        Path(f"{name.lower()}.json").write_text(json.dumps(document))
+    closes = 300 * np.exp(np.random.default_rng(1).normal(0, 0.01, 800).cumsum())
+    days = pd.bdate_range(end="2026-02-27", periods=800)
+    pd.DataFrame({"date": days, "close": closes}).to_csv("kospi200.csv", index=False)
+    Path("other.toml").write_text("filter.two_sided = true")
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
+def test_each_example_runs(name, folder, start):
+    (note,) = (text for kind, text in examples("valuation.md") if kind == "toml")
+    Path("els.toml").write_text(note.replace("KOSPI200", "SPX") if name == "README.md" else note)
+    whole, names = str(examples(name)), {"volfeed": volfeed}
+    url = ADDRESS
+    if ADDRESS in whole or "volfeed history" in whole:
+        settings = "recorder.quotes = true\nstale_seconds = 600\n"
+        daemon = start("run", "--data-dir", folder / ".local/state/volfeed", config=settings)
+        daemon.ready().post(records(spx()))
+        daemon.surface("SPX")
+        url = daemon.url
+        if "volfeed history" in whole:
+            daemon.stop()
+    for kind, text in examples(name):
+        text = text.replace(ADDRESS, url)
+        if kind == "python":
+            exec(text, names)
+        elif text != note:  # which the commands price
+            RUNNERS[kind](text)
+
+
+def run_commands(text):
+    for line in text.replace("\\\n", "").splitlines():
+        command = line.partition(" #")[0].strip()
+        program(command.split()[0])
+        endless = command in ("make demo", "volfeed run")
+        command = command.replace("make test", f"make test {FEW_TESTS}").replace("make", MAKE, 1)
+        if endless:
+            run_until_started(command)
+        else:
+            done = subprocess.run(command, shell=True, capture_output=True, text=True)
+            assert done.returncode == 0, f"{line}\n{done.stdout}{done.stderr}"
+            assert "Traceback" not in done.stderr
+
+
+def run_until_started(command):
+    log, own = Path("endless.log"), os.environ | {"XDG_STATE_HOME": str(Path("own").resolve())}
+    with log.open("w") as errors:
+        process = subprocess.Popen(command, shell=True, stderr=errors, env=own, process_group=0)
+    try:
+        until(lambda: '"started"' in log.read_text() or process.poll() is not None)
+        assert process.poll() is None, log.read_text()
+    finally:
+        os.killpg(process.pid, signal.SIGINT)
+    until(lambda: '"stopped"' in log.read_text())
+    process.wait()
+
+
+def check_settings(text):
+    """This connects to nothing."""
+    Path("example.toml").write_text(text)
+    check_config("example.toml")
+
+
+def read_record(text):
+    parsed = parse_messages([json.loads(text)], Context(Settings().spec, "", time="2026-03-02"))
+    assert (parsed.rows, parsed.malformed) == (1, [])
+
+
+def read_broker_lines(text):
+    for line in text.splitlines():
+        assert parse_line(line, Settings().spec, Conventions())["legs"]
+
+
+def read_entry_point(text):
+    """`test_venues.py` runs the adapter under this name."""
+    (table := ConfigParser()).read_string(text)
+    assert dict(table['project.entry-points."volfeed.adapters"']) == {"lines": '"my_feed:stream"'}
+
+
+RUNNERS = {
+    "sh": run_commands,
+    "toml": check_settings,
+    "json": read_record,
+    "": read_broker_lines,
+    "ini": read_entry_point,
+}
+
+
+@pytest.mark.parametrize("page", PAGES.values(), ids=PAGES)
+def test_each_link_leads_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_each_setting_is_in_the_manual():
+    manual, schema = "".join(map(Path.read_text, PAGES.values())), Settings.model_json_schema()
+    keys = {key for own in (schema, *schema["$defs"].values()) for key in own.get("properties", ())}
+    assert sorted(key for key in keys if not re.search(rf"\b{key}\b", manual)) == []

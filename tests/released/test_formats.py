@@ -1,0 +1,62 @@
+"""What users stored with a released version opens, whole."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import volfeed
+from tests.released.capture import quotes
+from tests.support import servers
+from tests.support.servers import until
+from volfeed.store.keys import FORMAT
+
+
+@pytest.fixture(params=range(1, FORMAT + 1))
+def kept(request, tmp_path):
+    """A copy with fresh times, so that retention leaves the history alone."""
+    original = Path(__file__).with_name(f"format{request.param}")
+    shutil.copytree(original, tmp_path / "data", copy_function=shutil.copy)
+    return tmp_path / "data", json.loads((original / "served.json").read_text())
+
+
+def terms(book):
+    fields = ("kind", "expiry", "strike", "time", "source", "bid", "ask", "last", "rejected")
+    return sorted(str([row[field] for field in fields]) for row in book)
+
+
+def test_a_daemon_resumes_from_the_state(kept, start):
+    folder, served = kept
+    before, (alert,) = served["surface"], served["alerts"]
+    daemon = start("run", folder / "settings.toml", "--data-dir", folder).ready()
+    after = daemon.surface("XYZ", lambda own: own["sequence"] > before["sequence"] + 1000)
+    assert (after["as_of"], set(after["models"])) == (before["as_of"], {"heston", "sabr"})
+    old, new = (volfeed.from_document(own).implied_vol([90, 110], 0.4) for own in (before, after))
+    assert new == pytest.approx(old, abs=1e-3)
+    assert terms(daemon.get("/v1/books/XYZ").json()) == terms(served["book"])
+    assert daemon.alerts("parity") == [alert]
+
+    for seconds in (61, 64, 67):
+        daemon.post(more := quotes(seconds, broken=False))
+    daemon.drained(served["received"] + 3 * len(more))
+    until(lambda: not daemon.alerts("parity"))
+    told = [(own["id"], own["state"]) for own in daemon.stream("alerts", "XYZ", 100)]
+    assert told == [(alert["id"], "firing"), (alert["id"], "resolved")]
+    assert [line for line in daemon.log if line["level"] in ("warning", "error")] == []
+
+
+def test_the_history_is_read_and_the_recording_replays(kept):
+    folder, served = kept
+
+    def history(*words):
+        done = servers.volfeed("history", "XYZ", "--data-dir", folder, "--json", *words)
+        return json.loads(done.stdout)
+
+    assert [row["atm_30d"] for row in history()] == pytest.approx([0.2, 0.2], abs=2e-3)
+    assert history("--alerts") == served["alerts"]
+    past = volfeed.from_document(history("--at", "2026-03-02T15:00:30Z"))
+    assert past.implied_vol(past.forward(0.25), 0.25) == pytest.approx(0.2, abs=1e-3)
+    replayed = servers.replayed(*folder.glob("history/*/quotes"))
+    assert replayed["read"] == served["received"]
+    assert [own["strike"] for own in replayed["alerts"] if own["type"] == "parity"] == [100]
