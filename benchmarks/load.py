@@ -82,13 +82,15 @@ def latency():
     surface = volfeed.fit(quotes, models=[]).surface
     updates = [speed.moved(quotes, surface, step) for step in range(1, 10)]
     settings = {"no": NO_ANNEALING, "ceaseless": "annealing.interval_seconds = 0.1"}
-    refits, runs, searches = [], {name: [] for name in settings}, 0
-    for name in [*settings] * 2:
-        refits.append(speed.warm(quotes, updates, []))
-        with running(settings[name]) as rig:
-            rig.warm(market)
-            runs[name].append(rig.latencies(market, RATE, 20))
-            searches += rig.daemon.metric("annealing_runs_total")
+    refits, runs = [], {name: [] for name in settings}
+    with running() as rig:
+        rig.warm(market)
+        for name in [*settings] * 6:  # in turns, as the machine's speed wanders
+            rig.reload(settings[name])
+            refits.append(speed.warm(quotes, updates, []))
+            rig.feed(market, RATE, 2)
+            runs[name].append(rig.latencies(market, RATE, 10))
+        searches = rig.daemon.metric("annealing_runs_total")
     refit = np.median(refits)
     print(f"one warm refit of the chain, without Heston: {1e3 * refit:.0f} ms")
     tails = []
@@ -216,14 +218,15 @@ def hundred():
                 ]
             )
 
-        before, ages, start = published(), [], time.monotonic()
-        for step in range(120):
+        for step in range(-40, 120):
+            if step in (-40, 0):  # the first ten seconds warm it up
+                before, ages, start, first = published(), [], time.monotonic(), step
             for name, market in markets.items():
                 rig.put(market.next(25, name))
             rig.put(large.next(2500))
             if step % 4 == 3:
                 ages += [own["age_seconds"] for own in rig.daemon.get("/v1/surfaces").json()]
-            time.sleep(max(start + (step + 1) / 4 - time.monotonic(), 0))
+            time.sleep(max(start + (step - first + 1) / 4 - time.monotonic(), 0))
         counts, spent = published() - before, time.monotonic() - start
         rig.drain()
         print(

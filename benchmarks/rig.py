@@ -1,5 +1,6 @@
 """A real daemon on its embedded server, and a moving market to feed it."""
 
+import signal
 import tempfile
 import threading
 import time
@@ -70,9 +71,14 @@ class Market:
 
 
 class Rig:
-    def __init__(self, daemon, store):
-        self.daemon, self.store = daemon, store
+    def __init__(self, daemon, store, config):
+        self.daemon, self.store, self._config = daemon, store, config
         self.inlet = Inlet(store, Settings(), threading.Event(), 30)
+
+    def reload(self, config):
+        self._config.write_text(config)
+        self.daemon.process.send_signal(signal.SIGHUP)
+        time.sleep(4)  # for a search in hand to end, and the book to be fitted again
 
     def put(self, batch):
         self.inlet.put(Parsed([batch], []), "bench")
@@ -148,6 +154,6 @@ def running(config="", command="run"):
         daemon = Daemon([command, *given, "--data-dir", folder], folder / "log")
         try:
             with closing(Store(daemon.ready().redis_url, "volfeed")) as store:
-                yield Rig(daemon, store)
+                yield Rig(daemon, store, folder / "volfeed.toml")
         finally:
             daemon.stop()

@@ -1,6 +1,7 @@
 """Heston's global search, and the rule for adopting what it finds."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,11 @@ class Contest(NamedTuple):
 
 
 def search(
-    problem: HestonProblem, heston: HestonSettings, schedule: AnnealingSettings, seed: int
+    problem: HestonProblem,
+    heston: HestonSettings,
+    schedule: AnnealingSettings,
+    seed: int,
+    between_steps: Callable[[], None] = lambda: None,
 ) -> Floats:
     """Anneal over the whole of the bounds, in a few chains that each end in a local descent."""
     box = Box(heston)
@@ -32,6 +37,7 @@ def search(
         return box.params(box.low)
 
     def energy(point: Floats) -> float:
+        between_steps()
         cost = problem.cost(box.params(point))
         return math.log(cost + 1e-16) if math.isfinite(cost) else 100.0
 

@@ -34,8 +34,10 @@ def vega(x: Floats, sd: Floats | float) -> Floats:
 
 def implied_sd(x: Floats, value: Floats) -> Floats:
     """Invert `time_value` by Jaeckel's method; NaN where no volatility gives that price."""
-    sd: Floats = iv_engine.implied_volatilities(
-        value, np.minimum(x, 1.0), np.maximum(x, 1.0), np.ones(len(x)), True, False
+    prices, low, high = np.ascontiguousarray(value, float), np.minimum(x, 1.0), np.maximum(x, 1.0)
+    # The public wrapper would load pandas into each worker, to ask whether these are its Series.
+    sd: Floats = iv_engine._core.implied_volatilities(
+        prices, low, high, np.ones(len(x)), True, False
     )
     return sd
 

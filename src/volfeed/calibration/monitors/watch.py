@@ -80,6 +80,9 @@ class Watch:
 
     def consider(self, candidate: Floats) -> Contest:
         contest = self.engine.consider(candidate)
+        self.note_contest(contest)
+        return contest
+
+    def note_contest(self, contest: Contest) -> None:
         if self.engine.settings.drift.enabled:
             self.drift.note_contest(contest)
-        return contest

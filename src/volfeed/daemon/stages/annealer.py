@@ -2,10 +2,13 @@
 
 import json
 import time
+from collections.abc import Sequence
 
 import structlog
+from pydantic_core import to_json
 
 from volfeed.calibration import annealing
+from volfeed.calibration.heston_fit import ModelFit
 from volfeed.calibration.heston_problem import HestonProblem
 from volfeed.config.settings import Settings
 from volfeed.daemon.stage import Stage
@@ -13,6 +16,9 @@ from volfeed.errors import FitError
 from volfeed.store import metrics
 from volfeed.store.claim import Claim
 from volfeed.store.keys import Entry
+
+_SPELL_SECONDS, _REST = 0.002, 3.0  # of work, and the times that it then rests
+_QUEUED_SECONDS = 1.0
 
 _log = structlog.get_logger()
 
@@ -24,23 +30,18 @@ def stage(settings: Settings) -> Stage:
 class _Annealer:
     def __init__(self, claim: Claim, settings: Settings) -> None:
         self._claim, self._settings = claim, settings.calibration(claim.underlying)
+        self._hurried, self._rested_at = False, 0.0
 
     def take(self, entries: list[Entry]) -> None:
         """Only the newest request is worth answering."""
         writes, started = self._claim.writes(), time.perf_counter()
         try:
-            request = json.loads(entries[-1].fields[b"json"])
-            found = annealing.search(
-                HestonProblem.from_json(request["problem"]),
-                self._settings.heston,
-                self._settings.annealing,
-                request["seed"],
-            ).tolist()
+            answer: Sequence[object] = self._search(entries[-1])
             writes.observe(metrics.ANNEALING_TIME, time.perf_counter() - started)
         except (FitError, KeyError, TypeError, ValueError) as error:
             _log.warning("annealing failed", underlying=self._claim.underlying, cause=str(error))
-            found = []
-        writes.command("SET", "candidate", json.dumps(found))
+            answer = []
+        writes.command("SET", "candidate", to_json(answer))
         self._claim.commit(writes, entries)
 
     def tick(self) -> None:
@@ -48,3 +49,19 @@ class _Annealer:
 
     def close(self) -> None:
         """The annealer keeps no state."""
+
+    def _search(self, entry: Entry) -> annealing.Contest:
+        request = json.loads(entry.fields[b"json"])
+        queued = self._claim.store.now() - entry.id.milliseconds / 1000 > _QUEUED_SECONDS
+        self._hurried, self._rested_at = request["awaited"] or queued, time.thread_time()
+        thinned, whole = (HestonProblem.from_json(request[name]) for name in ("thinned", "whole"))
+        rules = self._settings.heston, self._settings.annealing
+        found = annealing.search(thinned, *rules, request["seed"], self._rest)
+        return annealing.contest(whole, ModelFit(**request["incumbent"]), found, *rules)
+
+    def _rest(self) -> None:
+        """Low priority is not enough: while no core is idle, Redis wakes on the calibrator's."""
+        worked = time.thread_time() - self._rested_at
+        if worked > _SPELL_SECONDS and not self._hurried:
+            time.sleep(_REST * worked)
+            self._rested_at = time.thread_time()

@@ -7,7 +7,6 @@ from dataclasses import asdict
 import numpy as np
 import structlog
 
-from volfeed.adapters.files.closes import history_of
 from volfeed.calibration.document import model_fit
 from volfeed.calibration.engine import Engine
 from volfeed.calibration.monitors.ledger import Alert
@@ -106,5 +105,9 @@ def _resumed(watch: Watch, alerts: dict[str, Alert]) -> Watch:
 
 
 def new_watch(underlying: str, settings: Settings) -> Watch:
-    own = settings.calibration(underlying)
-    return Watch(Engine(underlying, settings.spec(underlying), own, history_of(own.history)))
+    own, history = settings.calibration(underlying), None
+    if own.history.path:
+        from volfeed.adapters.files.closes import history_of  # it loads pandas: 80 MB
+
+        history = history_of(own.history)
+    return Watch(Engine(underlying, settings.spec(underlying), own, history))

@@ -5,10 +5,12 @@ import threading
 import time
 from typing import Any
 
-import numpy as np
 import structlog
+from pydantic_core import to_json
 
+from volfeed.calibration.annealing import Contest
 from volfeed.calibration.document import model_fit
+from volfeed.calibration.heston_fit import vector
 from volfeed.calibration.monitors.watch import Watch
 from volfeed.calibration.schedule import Cause, Schedule
 from volfeed.calibration.side_models import Round
@@ -34,7 +36,7 @@ class Errand:
 
     def send(self, writes: Writes, request: object) -> None:
         writes.command("DEL", self._name)
-        writes.append(self._stream, {b"json": json.dumps(request).encode()}, 1)
+        writes.append(self._stream, {b"json": to_json(request)}, 1)
         self._lost_at = time.monotonic() + self._patience
 
     def answer(self) -> Any:
@@ -61,7 +63,7 @@ class Searches:
         self.errand, self._watch = Errand(claim, "annealer", "searches", "candidate", 120), watch
         self._schedule = Schedule(watch.engine.settings.annealing)
 
-    def request(self, writes: Writes) -> Cause | None:
+    def request(self, writes: Writes, awaited: bool) -> Cause | None:
         """Ask for a search if one is due, and say why."""
         engine = self._watch.engine
         fit = engine.models.get("heston")
@@ -69,16 +71,22 @@ class Searches:
             return None
         cause = self._schedule.due(engine.book.now, fit.error, self._watch.troubles)
         if cause:
-            problem = engine.heston_problem(thinned=True).to_json()
-            self.errand.send(writes, {"problem": problem, "seed": engine.book.now})
+            request = {
+                "thinned": engine.heston_problem(thinned=True).to_json(),
+                "whole": engine.heston_problem().to_json(),
+                "incumbent": fit,
+                "seed": engine.book.now,
+                "awaited": awaited,
+            }
+            self.errand.send(writes, request)
         return cause
 
     def collect(self, writes: Writes) -> str | None:
         """Judge the candidate, if one has come, and say what became of it."""
-        if (params := self.errand.answer()) is None:
+        if (answer := self.errand.answer()) is None:
             return None
         try:
-            contest = self._watch.consider(np.array(params, float)) if params else None
+            contest = self._judge(Contest(model_fit(answer[0]), *answer[1:])) if answer else None
         except FitError:
             contest = None
         outcome = "failed" if contest is None else "adopted" if contest.adopted else "discarded"
@@ -91,6 +99,13 @@ class Searches:
                 error_after=contest.candidate.error,
             )
         return outcome
+
+    def _judge(self, earlier: Contest) -> Contest:
+        """A contest delays the next surface, so only a winner on the earlier book gets one."""
+        if earlier.adopted:
+            return self._watch.consider(vector(earlier.candidate))
+        self._watch.note_contest(earlier)
+        return earlier
 
 
 class Rounds:

@@ -267,7 +267,7 @@ class _Calibrator:
         self._unjudged, self._arrivals = 0, []
         self._commit()
         self._tend_models()
-        cause = self._searches.request(self._writes)
+        cause = None if self._models_due else self._searches.request(self._writes, self._recorded)
         if self._recorded and cause not in (None, "timer"):
             self._commit()
             self._searches.errand.wait(self._worker.stop)
