@@ -57,7 +57,7 @@ def landscape(scene: Scene, local: bool) -> Chart:
         "zaxis": axis("", ".0%", range=limits),
         "aspectmode": "manual",
         "aspectratio": {"x": 1.15, "y": 1.25, "z": 0.7},
-        "camera": {"eye": {"x": 1.3, "y": -1.5, "z": 0.65}, "center": {"x": 0, "y": 0, "z": -0.2}},
+        "camera": {"eye": {"x": 1.4, "y": -1.62, "z": 0.7}, "center": {"x": 0, "y": 0, "z": -0.2}},
     }
     traces = [trace for trace in traces if any(any(row) for row in trace["z"])]
     note = "Grey lies beyond the quoted strikes or expiries."

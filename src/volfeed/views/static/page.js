@@ -74,7 +74,7 @@ class Page {
       tab.setAttribute("aria-selected", tab.dataset.view === view);
       tab.tabIndex = tab.dataset.view === view ? 0 : -1;
     }
-    this.show({});
+    this.show({ missing: this.underlying && view !== "alerts" ? "Drawing…" : "" });
     byId("alerts").hidden = view !== "alerts";
     this.refresh();
   }
