@@ -43,6 +43,11 @@ def program(name):
     return shutil.which(name) or pytest.skip(f"{name} is not installed")
 
 
+def valkey_server():
+    """The machine's own build, or else the one that the daemon embeds."""
+    return shutil.which("valkey-server") or get_binary_path()
+
+
 def volfeed(*arguments):
     command = [*VOLFEED, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=280)
@@ -82,7 +87,7 @@ def listening(command, port):
 def redis_server(folder, binary=None, port=None, more=()):
     port = port or free_port()
     options = ["--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", folder, *more]
-    with listening([binary or get_binary_path(), *options], port):
+    with listening([binary or valkey_server(), *options], port):
         yield f"redis://127.0.0.1:{port}"
 
 

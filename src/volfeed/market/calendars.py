@@ -2,7 +2,7 @@
 
 from datetime import date, timedelta
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from volfeed.errors import InputError
 
@@ -45,15 +45,32 @@ def _days_around(calendar: str, day: date) -> _Days:
 
 @lru_cache(maxsize=512)
 def _decade(calendar: str, first_year: int) -> _Days:
-    # Imported here: it takes half a second, and most quotes name their expiry in full.
-    import exchange_calendars
-
     start, end = date(first_year, 1, 1), date(first_year + _YEARS_AT_ONCE - 1, 12, 31)
     try:
-        known = exchange_calendars.get_calendar(calendar, start=start, end=end)
+        known = _built(calendar, start, end)
     except ValueError:  # beyond the years whose holidays are known: every weekday counts
         return _Days(frozenset(), frozenset())
     every_day = {start + timedelta(days=n) for n in range((end - start).days + 1)}
     return _Days(
         frozenset(every_day - set(known.sessions.date)), frozenset(known.early_closes.date)
     )
+
+
+def _built(calendar: str, start: date, end: date) -> Any:
+    # Imported here: it takes half a second, and most quotes name their expiry in full.
+    import exchange_calendars
+    from exchange_calendars.exchange_calendar_xkrx import XKRXExchangeCalendar
+
+    if calendar != "XKRX":
+        return exchange_calendars.get_calendar(calendar, start=start, end=end)
+
+    class Korea(XKRXExchangeCalendar):  # type: ignore[misc]
+        """Left alone, it works out every lunar holiday since 1970, which takes seconds."""
+
+        regular_holidays = None
+
+        @property
+        def adhoc_holidays(self) -> list[Any]:
+            return [*super().adhoc_holidays, *super().regular_holidays.holidays(start, end)]
+
+    return Korea(start, end)
