@@ -166,6 +166,24 @@ def test_poison_a_hang_and_nan_affect_only_themselves(start, monkeypatch):
     assert not daemon.logged("a worker died")
 
 
+def test_poison_among_waiting_entries_costs_its_neighbours_nothing(start, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(servers.__file__).with_name("sabotage")))
+    daemon = start("run", *CORE, config="models = []").ready()
+    daemon.post(records(chain()))
+    daemon.drained(150)
+    client, calibrator = redis.Redis.from_url(daemon.redis_url), daemon.worker("calibrator")
+    calibrator.suspend()
+    for day, size in ((200, 1), (250, 1), (300, 666), (350, 1)):
+        daemon.post(records(chain(0.1, days=[day]).assign(bid_size=size)))
+    until(lambda: client.xlen("volfeed:{XYZ}:clean") == 5)
+    calibrator.resume()
+    daemon.drained(350)
+    assert daemon.metric("quotes_rejected_total", reason="malformed") == 50
+    assert daemon.metric("quotes_accepted_total") == 300
+    days = [round(own["years"] * 365) for own in daemon.surface("XYZ")["expiries"]]
+    assert days == [30, 91, 182, 200, 250, 350]
+
+
 def test_an_entry_that_kills_the_worker_is_given_up(start, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(servers.__file__).with_name("sabotage")))
     daemon = start("run", *CORE, config=PLAIN).ready()

@@ -31,7 +31,7 @@ if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
 
     def broken_apply(self, batch, snapshot=False):
         reasons = apply(self, batch, snapshot)
-        if "poison" in batch.sources:
+        if "poison" in batch.sources or (batch.records["bid_size"] == 666).any():
             raise ZeroDivisionError
         if "fatal" in batch.sources:
             os.kill(os.getpid(), signal.SIGKILL)

@@ -4,7 +4,6 @@ import threading
 import time
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 import structlog
 
 from volfeed.calibration.document import to_document
@@ -17,13 +16,13 @@ from volfeed.daemon.stages.calibrator import checkpoint, outputs
 from volfeed.daemon.stages.calibrator.display import Display
 from volfeed.daemon.stages.calibrator.errands import Rounds, Searches
 from volfeed.daemon.stages.calibrator.guards import OverrunError, Watchdog, attempt
-from volfeed.errors import FitError, InputError
+from volfeed.daemon.stages.calibrator.intake import Run, Tally, each_of, runs_of
+from volfeed.errors import FitError
 from volfeed.market.book import is_snapshot
 from volfeed.market.reasons import Reason
 from volfeed.store import metrics
 from volfeed.store.board import ANNEALINGS, TRENDS
 from volfeed.store.claim import Claim
-from volfeed.store.entries import Update, count_of, unpack
 from volfeed.store.keys import Entry, EntryId
 from volfeed.store.writes import MAX_QUOTE_ENTRIES
 
@@ -60,16 +59,13 @@ class _Calibrator:
             int(claim.store.now() * 1000),
             earlier._sequence if earlier else 0,
         )
-        self._counted = int(state.get("counted", 0))  # the serial of the last quote seen
-        self._unjudged = int(state.get("unjudged", 0))  # in the book, and yet to meet a fit
-        self._heard_at = float(state.get("heard_at", 0))  # when the last sound quote arrived
+        self._tally = Tally(claim.underlying, state)
         self._recorded = state.get("recorded") == b"1"
         self._fault = state.get("fault", b"").decode()
         self._writes, self._taken = claim.writes(), list[Entry]()
         self._changes: list[tuple[str, Alert]] = []  # of alerts, and yet to be committed
-        self._arrivals: list[tuple[float, int]] = []
         self._saved_at, self._unsaved = time.monotonic(), 0.0
-        self._fitted_at = self._waiting_since = time.monotonic()
+        self._fitted_at = time.monotonic()
         self._poisons = self._overruns = 0  # in a row
         self._fit_at = self._models_at = 0.0
         self._proven = self._models_due = False
@@ -88,7 +84,7 @@ class _Calibrator:
             if hopeless:
                 _log.error("entries that kill the worker are skipped", underlying=self._underlying)
                 self._taken += entries
-                self._count_lost(entries[-1].id.serial, Reason.MALFORMED)
+                self._tally.lose(self._writes, entries[-1].id.serial, Reason.MALFORMED)
                 self._commit(save=True)
             else:
                 self._take(entries)
@@ -101,10 +97,10 @@ class _Calibrator:
             self._fit(anyway=True)
         elif self._rested() and (
             (self._whole and not self._recorded)
-            or (self._unjudged and now > self._waiting_since + patience)
+            or (self._tally.unjudged and now > self._tally.waiting_since + patience)
         ):
             self._fit()
-        if not self._unjudged:
+        if not self._tally.unjudged:
             self._tend_models()
             if now > self._fitted_at + _QUIET_SECONDS and self._model_is_newer():
                 self._publish(watch.calibration())
@@ -124,7 +120,7 @@ class _Calibrator:
             _log.error("a book that kills the worker is dropped", underlying=self._underlying)
             self._use(checkpoint.recover(self._claim, self._settings, None))
         elif earlier:
-            self._heard_at, self._recorded = earlier._heard_at, earlier._recorded
+            self._tally.heard_at, self._recorded = earlier._tally.heard_at, earlier._recorded
             self._changes = earlier._changes
             self._use(checkpoint.copy(earlier._watch, self._settings))
             if time.monotonic() > earlier._fitted_at + self._settings.stale_seconds:
@@ -147,13 +143,14 @@ class _Calibrator:
     def _take(self, entries: list[Entry]) -> None:
         """Live, all that is waiting goes into one fit. Each step of a recording gets its own."""
         update = None
-        for entry in entries:
+        for run in runs_of(self._underlying, entries):
             if self._worker.stop.is_set():
                 break
-            update = self._apply(entry)
+            self._apply(run)
+            update = run.update
             if update and update.recorded and not update.more:
                 self._fit()
-        overdue = time.monotonic() > self._waiting_since + _WAIT_FOR_THE_REST
+        overdue = time.monotonic() > self._tally.waiting_since + _WAIT_FOR_THE_REST
         self._whole = overdue or not (update and update.more)
         if not self._recorded and self._whole and self._rested():
             self._fit()
@@ -162,21 +159,23 @@ class _Calibrator:
     def _rested(self) -> bool:
         return time.monotonic() >= self._fitted_at + self._settings.fit_interval_seconds
 
-    def _apply(self, entry: Entry) -> Update | None:
-        self._taken.append(entry)
-        try:
-            update = unpack(self._underlying, entry.fields)
-        except InputError:
-            self._count_lost(entry.id.serial, Reason.MALFORMED)
-            return None
-        count = count_of(entry.fields)
-        self._count_lost(entry.id.serial - count, Reason.SHED)
-        self._counted = max(self._counted, entry.id.serial)
+    def _apply(self, run: Run) -> None:
+        (entries, update), tally = run, self._tally
+        self._taken += entries
+        serial = entries[-1].id.serial
+        if update is None:
+            tally.lose(self._writes, serial, Reason.MALFORMED)
+            return
+        count = len(update.batch)
+        if tally.lose(self._writes, serial - count, Reason.SHED):
+            self._watch.doubt()  # what was lost may have outdated any price
+        tally.counted = max(tally.counted, serial)
         # In units of what the stream retains, which must reach back to the checkpoint.
-        self._unsaved += count / self._settings.redis.max_stream_quotes + 1 / MAX_QUOTE_ENTRIES
+        self._unsaved += count / self._settings.redis.max_stream_quotes
+        self._unsaved += len(entries) / MAX_QUOTE_ENTRIES
         if update.marker == "withdraw":
             self._watch.withdraw(update.batch.sources)
-            return update
+            return
         self._recorded = update.recorded
         if update.marker == "begin":
             self._begin_afresh()
@@ -188,29 +187,24 @@ class _Calibrator:
             with self._worker.watchdog.limit(self._settings.fit_timeout_seconds):
                 reasons = self._watch.apply(update.batch)
         except Exception:
-            self._pass_over(count)
-            return update
+            if len(entries) == 1:
+                self._pass_over(count)
+            else:
+                self._apply_singly(entries)
+            return
         self._poisons = 0
         outputs.write_rejected(self._writes, update.batch.refused(reasons))
-        if sound := int(np.count_nonzero(reasons == Reason.NONE)):
-            self._waiting_since = self._waiting_since if self._unjudged else time.monotonic()
-            self._unjudged += sound
-            self._heard_at, self._silent = entry.id.milliseconds / 1000, False
-            self._arrivals.append((self._heard_at, sound))
+        if tally.hear(entries, reasons):
+            self._silent = False
             if not self._recorded:
                 self._watch.silence.feed_heard()
-        return update
 
-    def _count_lost(self, serial: int, reason: Reason) -> None:
-        """Quotes up to this one that never reached the book may have outdated any price in it."""
-        if (lost := serial - self._counted) > 0:
-            _log.warning(
-                "quotes are lost", underlying=self._underlying, count=lost, why=reason.label
-            )
-            self._writes.count(metrics.REJECTED, lost, reason.label)
-            self._counted = serial
-            if reason == Reason.SHED:
-                self._watch.doubt()
+    def _apply_singly(self, entries: list[Entry]) -> None:
+        """They failed together, so find the one that is to blame."""
+        del self._taken[-len(entries) :]
+        self._go_back(self._taken[-1].id if self._taken else self._claim.done)
+        for run in each_of(self._underlying, entries):
+            self._apply(run)
 
     def _pass_over(self, count: int) -> None:
         """Go back to the book before this entry. If that fails the next too, it is to blame."""
@@ -219,10 +213,12 @@ class _Calibrator:
         self._writes.count(metrics.REJECTED, count, Reason.MALFORMED.label)
         self._poisons += 1
         before = self._taken[-2].id if len(self._taken) > 1 else self._claim.done
-        self._changes += self._watch.ledger.drain()
-        upto = before if self._poisons == 1 else None
-        self._use(checkpoint.recover(self._claim, self._settings, upto, self._watch.ledger.open))
+        self._go_back(before if self._poisons == 1 else None)
         self._commit(save=True)
+
+    def _go_back(self, upto: EntryId | None) -> None:
+        self._changes += self._watch.ledger.drain()
+        self._use(checkpoint.recover(self._claim, self._settings, upto, self._watch.ledger.open))
 
     def _finish_rounds(self) -> None:
         """A recording ends with every model fitted to its last quotes."""
@@ -250,7 +246,7 @@ class _Calibrator:
     def _fit(self, anyway: bool = False) -> None:
         """Publish the surface first. Only a first fit, or a recording, waits for the models."""
         watch, book = self._watch, self._watch.engine.book
-        if not (anyway or self._unjudged or book.fresh.any() or book.fresh_structures):
+        if not (anyway or self._tally.unjudged or book.fresh.any() or book.fresh_structures):
             return
         if self._recorded:
             watch.silence.note_recorded_step(self._settings.stale_seconds)
@@ -263,8 +259,7 @@ class _Calibrator:
                 refused, self._models_due = len(late), not together
                 self._display.note_verdicts(verdicts)
         book.settle()
-        self._writes.count(metrics.ACCEPTED, self._unjudged - refused)
-        self._unjudged, self._arrivals = 0, []
+        self._tally.settle(self._writes, refused)
         self._commit()
         self._tend_models()
         cause = None if self._models_due else self._searches.request(self._writes, self._recorded)
@@ -350,9 +345,9 @@ class _Calibrator:
 
     def _watch_silence(self) -> bool:
         """Return whether the feed has just fallen silent."""
-        if self._recorded or not (self._heard_at and self._watch.engine.book.now):
+        if self._recorded or not (self._tally.heard_at and self._watch.engine.book.now):
             return False
-        silence, most = self._claim.store.now() - self._heard_at, self._settings.stale_seconds
+        silence, most = self._claim.store.now() - self._tally.heard_at, self._settings.stale_seconds
         if silence > most:
             self._watch.silence.feed_silent(silence, most)
         was, self._silent = self._silent, silence > most
@@ -370,10 +365,10 @@ class _Calibrator:
         text, error = outputs.write_surface(self._writes, document, most)
         self._display.note_surface(self._writes, calibration.now, document, text, error)
         self._published, now = calibration, self._claim.store.now()
-        for arrived, count in self._arrivals:
+        for arrived, count in self._tally.arrivals:
             self._writes.observe(metrics.LATENCY, max(now - arrived, 0.0), times=count)
         if not self._fit_at:
-            self._writes.note(fitted_at=self._heard_at)
+            self._writes.note(fitted_at=self._tally.heard_at)
 
     def _commit(self, save: bool = False) -> None:
         writes, taken, watch = self._writes, self._taken, self._watch
@@ -388,12 +383,8 @@ class _Calibrator:
             outputs.write_checkpoint(writes, checkpoint.save(watch, at), at, self._settings)
             self._saved_at, self._unsaved = time.monotonic(), 0.0
         if writes or taken:
-            writes.note(
-                counted=self._counted,
-                unjudged=self._unjudged,
-                heard_at=self._heard_at,
-                recorded=int(self._recorded),
-            )
+            self._tally.write(writes)
+            writes.note(recorded=int(self._recorded))
             self._claim.commit(writes, taken)
         self._writes, self._taken, self._changes = self._claim.writes(), [], []
         outputs.log_alerts(changes)
