@@ -97,7 +97,7 @@ class EmbeddedServer:
             "dir": str(self._folder),
             "appendonly": "yes",
             "appendfsync": "everysec",
-            "auto-aof-rewrite-min-size": "512mb",  # a rewrite can hold up a surface for 0.1 s
+            "auto-aof-rewrite-min-size": "256mb",
             "rdbcompression": "no",
             "save": "",
             "loglevel": "warning",
