@@ -1,15 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark constraints
+.PHONY: demo test kernels lint benchmark constraints
 
 demo: .venv/installed
 	$(BIN)/volfeed demo $(ARGS)
 
-test: .venv/installed-dev
+test: kernels
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+
+kernels: .venv/installed-dev
 	$(BIN)/python -m compileall -q src
 	$(BIN)/python -c "from volfeed.daemon.warm_up import warm_up; warm_up()"
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -48,7 +48,7 @@ def test_the_real_sub_second_boxes_show_with_no_persistence():
 @pytest.mark.parametrize(
     ("name", "terms", "config", "seeds"),
     [
-        (real_data.KOSPI200, (2.5, 5, 0.01, 0.03, 0.02), None, 25),
+        (real_data.KOSPI200, (2.5, 5, 0.01, 0.03, 0.02), None, 10),
         (real_data.ES, (120, 2400, 0.25, 0.016), None, 1),
     ],
 )

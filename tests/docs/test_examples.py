@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 from configparser import ConfigParser
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,8 @@ def spx(seconds=0, underlying="SPX"):
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("XDG_STATE_HOME")
+    for name in ("MAKEFLAGS", "ARGS"):  # of the make that runs this test
+        monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -103,7 +106,8 @@ def run_until_started(command):
         until(lambda: '"started"' in log.read_text() or process.poll() is not None)
         assert process.poll() is None, log.read_text()
     finally:
-        os.killpg(process.pid, signal.SIGINT)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGINT)
     until(lambda: '"stopped"' in log.read_text())
     process.wait()
 
