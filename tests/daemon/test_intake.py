@@ -48,3 +48,10 @@ def test_each_joined_entry_keeps_its_own_time_of_arrival():
     reasons[17:] = Reason.OUT_OF_ORDER
     assert tally.hear([entry(10), entry(20), entry(30)], reasons)
     assert (tally.arrivals, tally.unjudged, tally.heard_at) == ([(0.01, 10), (0.02, 7)], 17, 0.02)
+
+
+def test_quotes_were_waiting_only_if_the_oldest_had_come():
+    tally = Tally("XYZ", {})
+    assert not tally.was_waiting_at(9.0)
+    tally.hear([entry(5000), entry(8000)], np.zeros(20, np.uint8))
+    assert [tally.was_waiting_at(moment) for moment in (4.9, 5.0, 9.0)] == [False, True, True]

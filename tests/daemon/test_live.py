@@ -44,6 +44,20 @@ def test_posted_quotes_become_the_surface_that_the_library_gives(start):
     assert json.loads(servers.volfeed("tail").stdout)["underlying"] == "XYZ"
 
 
+def test_after_a_burst_the_surface_settles_on_the_librarys(start):
+    daemon = start("run").ready()
+    chains = [chain(n / 100, vol=0.2 + n * 1e-6, days=range(30, 400, 30)) for n in range(20)]
+    for body in [json.dumps(records(own)) for own in chains]:
+        daemon.post(content=body)
+    daemon.drained(sum(map(len, chains)))
+    ours = volfeed.fit(chains[-1], models=[]).surface.implied_vol(made_up.STRIKES, 0.5)
+
+    def gap(document):
+        return abs(volfeed.from_document(document).implied_vol(made_up.STRIKES, 0.5) - ours).max()
+
+    assert daemon.surface("XYZ", lambda document: gap(document) < 1e-6)["status"] == "live"
+
+
 def test_bad_requests_are_refused_with_their_cause(start):
     daemon = start("run", config="max_underlyings = 1\nhttp.max_body_bytes = 100000").ready()
     for options, status, cause in [

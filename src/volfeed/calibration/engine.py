@@ -87,10 +87,15 @@ class Engine:
         """Take in screened quotes, and return each one's reason so far."""
         return self.book.apply(self.book.without_wild_dates(batch))
 
-    def fit_surface(self) -> None:
+    @property
+    def provisional(self) -> bool:
+        """Whether a hurried fit has left some expiry on its earlier solution."""
+        return any(fit.solved for fit in self._fits.values())
+
+    def fit_surface(self, hurried: bool = False) -> None:
         """Fit what has changed. If that fails the last surface stays, marked; if none, raise."""
         try:
-            self.latest = self._calibrate()
+            self.latest = self._calibrate(hurried)
         except FitError as error:
             self._fits = {}
             if self.latest is None:
@@ -185,11 +190,11 @@ class Engine:
         """After a fit that failed, if it got as far as judging the quotes."""
         return self.verdicts() if len(self._evidence.standing) == len(self.book.rows) else None
 
-    def _calibrate(self) -> Calibration:
+    def _calibrate(self, hurried: bool) -> Calibration:
         self.book.forget_the_past()
         evidence = self._evidence.refresh(self.book, self._fits)
         self._require_enough(evidence)
-        fits = fit_surface(evidence, self.book.now, self._fits)
+        fits = fit_surface(evidence, self.book.now, self._fits, hurried)
         self._curve = carry_curve(self._evidence.carries, self._evidence.inputs)
         skipped = {
             to_iso(expiry): "its forward is unknown"

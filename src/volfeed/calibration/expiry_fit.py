@@ -56,6 +56,7 @@ class ExpiryFit:
     missed: int = 0  # fitted quotes that it prices outside their spread
     pressed: bool = False
     interpolated: bool = False
+    solved: "ExpiryFit | None" = None  # the fit to earlier quotes whose law this one reuses
 
 
 def fit_run(

@@ -7,6 +7,7 @@ import numpy as np
 
 from volfeed.calibration.expiry_fit import RICH, Brief, Evidence, ExpiryFit, fit_run, unfitted
 from volfeed.calibration.programme import CALENDAR_TOLERANCE
+from volfeed.calibration.reuse import reused
 from volfeed.errors import FitError
 from volfeed.market.instants import YEAR
 from volfeed.models.mixture import Mixture, lognormal
@@ -21,24 +22,17 @@ _UNKNOWN_VOL = 0.25
 
 
 def fit_surface(
-    evidence: Sequence[Evidence], now: int, earlier: Mapping[int, ExpiryFit]
+    evidence: Sequence[Evidence], now: int, earlier: Mapping[int, ExpiryFit], hurried: bool
 ) -> dict[int, ExpiryFit]:
-    """An expiry keeps its `earlier` fit if its evidence is the same object, and order holds."""
+    """An expiry keeps its `earlier` fit if that still stands, and order holds."""
     consistent = _in_calendar_order(evidence)
     fitter = _Fitter(consistent, now)
-    kept = [earlier.get(own.expiry) for own in consistent]
-    changed = [
-        fit is None or fit.interpolated or fit.evidence is not own
-        for fit, own in zip(kept, consistent, strict=True)
-    ]
+    kept = [_kept(earlier.get(own.expiry), own, hurried) for own in consistent]
+    changed = [fit is None for fit in kept]
     was_after = dict(_predecessors(earlier))
     for j, (fit, own) in enumerate(zip(kept, consistent, strict=True)):
         floor = fitter.floor()
-        if (
-            fit is None
-            or changed[j]
-            or (fit.missed and fit.pressed and any(changed[max(j - 1, 0) : j + 2]))
-        ):
+        if fit is None or (fit.missed and fit.pressed and any(changed[max(j - 1, 0) : j + 2])):
             fitter.fit(own)
         elif floor is None or floor is was_after.get(own.expiry) or fitter.clears(fit, floor):
             fitter.fits.append(fit)
@@ -54,6 +48,14 @@ def fit_surface(
             if own.expiry not in fits:
                 fits[own.expiry] = unfitted(own, laws.mixture_at((own.expiry - now) / YEAR))
     return dict(sorted(fits.items()))
+
+
+def _kept(fit: ExpiryFit | None, evidence: Evidence, hurried: bool) -> ExpiryFit | None:
+    if fit is None or fit.interpolated or (fit.solved and not hurried):
+        return None
+    if fit.evidence is evidence:
+        return fit
+    return reused(fit, evidence) if hurried else None
 
 
 class _Fitter:

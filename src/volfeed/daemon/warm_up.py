@@ -25,4 +25,6 @@ def warm_up() -> None:
     for second in range(4):
         watch.apply(market.step(start + second * SECOND).batch)
         to_document(watch.calibrate(), 0, 0)
+    watch.apply(market.step(start + 3 * SECOND + SECOND // 10).batch)
+    watch.fit_surface(hurried=True)
     notice.cancel()

@@ -62,10 +62,10 @@ class Watch:
         self.refit_models()
         return self.calibration()
 
-    def fit_surface(self) -> None:
+    def fit_surface(self, hurried: bool = False) -> None:
         if not self.engine.settings.parity.persistence_seconds:
             self.conclude(False)
-        self.engine.fit_surface()
+        self.engine.fit_surface(hurried)
         if self.engine.fits:
             self.silence.review(self.engine.fits)
 

@@ -28,7 +28,7 @@ from volfeed.store.writes import MAX_QUOTE_ENTRIES
 
 _CHECKPOINT_SECONDS = 5.0
 _WAIT_FOR_THE_REST = 1.0  # seconds that a live fit waits for the rest of a split update
-_QUIET_SECONDS = 0.5  # after which a model's new fit is published without waiting for a quote
+_QUIET_SECONDS = 0.5  # after which a better fit is published without waiting for a quote
 _MODELS_REST = 9.0  # times their last refit, so that under load they take a tenth of the time
 _LONGEST_REST = 300.0  # seconds, of an underlying whose fits overrun
 
@@ -93,7 +93,8 @@ class _Calibrator:
     def tick(self) -> None:
         now, watch = time.monotonic(), self._watch
         patience = _WAIT_FOR_THE_REST * (30 if self._recorded else 1)
-        if 0 < self._fit_at < now:
+        quiet = now > self._fitted_at + _QUIET_SECONDS and not self._tally.unjudged
+        if 0 < self._fit_at < now or (quiet and watch.engine.provisional and self._rested()):
             self._fit(anyway=True)
         elif self._rested() and (
             (self._whole and not self._recorded)
@@ -272,9 +273,11 @@ class _Calibrator:
     def _calibrate(self, refit_models: bool) -> bool:
         """Fit and publish. Whatever goes wrong, the quotes are consumed and the stage goes on."""
         started, limit, self._fit_at = time.perf_counter(), self._settings.fit_timeout_seconds, 0.0
+        ended = self._claim.store.now() - (time.monotonic() - self._fitted_at)
+        hurried = not self._recorded and self._tally.was_waiting_at(ended)
         try:
             with self._worker.watchdog.limit(limit):
-                self._watch.fit_surface()
+                self._watch.fit_surface(hurried)
             self._writes.observe(metrics.FIT_TIME, time.perf_counter() - started, "surface")
             if refit_models:
                 self._refit_models()
