@@ -11,7 +11,7 @@ if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
 
     calibrate, apply = engine.Engine._calibrate, Watch.apply
 
-    def broken_fit(self):
+    def broken_fit(self, hurried):
         hour_is_old = self.book.now // SECOND % 3600 >= 2
         while self.underlying == "HANG" and hour_is_old:
             pass
@@ -19,10 +19,10 @@ if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
             sound = engine.fit_surface
             engine.fit_surface = lambda *given: spoiled(sound(*given))
             try:
-                return calibrate(self)
+                return calibrate(self, hurried)
             finally:
                 engine.fit_surface = sound
-        return calibrate(self)
+        return calibrate(self, hurried)
 
     def spoiled(fits):
         for fit in fits.values():
