@@ -25,7 +25,7 @@ from tests.deploy.shipped import (
 from tests.support.servers import program
 from volfeed.cli.check_config import check_config
 from volfeed.cli.main import app
-from volfeed.daemon.app import ROLES
+from volfeed.daemon.processes import ROLES
 from volfeed.market.alert_rules import RULES
 
 UNIT = (DEPLOY / "systemd/volfeed.service").read_text()

@@ -47,7 +47,8 @@ def replay(
 ) -> None:
     """Take files of quotes through the whole pipeline."""
     stop = stop_on_signals()
-    from volfeed.daemon.app import ROLES, Daemon
+    from volfeed.daemon.app import Daemon
+    from volfeed.daemon.processes import ROLES
     from volfeed.daemon.replay import Replay
     from volfeed.daemon.sources import Recording
 

@@ -14,13 +14,16 @@ from volfeed.errors import InputError
 def demo(port: Port = None, data_dir: DataDir = None, redis: Redis = None) -> None:
     """Run the whole daemon on a simulated KOSPI200 and SPX."""
     stop = stop_on_signals()
-    from volfeed.daemon.app import Daemon
+    from volfeed.daemon.processes import ROLES, head_start
 
     with (
         scratch_data(settings_from("demo", port, data_dir, redis)) as settings,
-        Daemon(settings, stop) as daemon,
+        head_start(settings, ROLES) as workers,
     ):
-        daemon.serve()
+        from volfeed.daemon.app import Daemon
+
+        with Daemon(settings, stop, ROLES, workers) as daemon:
+            daemon.serve()
 
 
 def run(
@@ -40,11 +43,15 @@ def run(
 ) -> None:
     """Run the daemon. With no CONFIG, it takes quotes over HTTP."""
     stop, asked = stop_on_signals(), set_by(signal.SIGHUP)
-    from volfeed.daemon.app import ROLES, Daemon, Reloading
+    from volfeed.daemon.processes import ROLES, head_start
 
     roles = [name.strip().lower() for given in role or () for name in given.split(",")]
     if unknown := [name for name in roles if name not in ROLES]:
         raise InputError(f"{unknown[0]!r} is not a role: choose from {', '.join(ROLES)}")
     load = partial(settings_from, config, port, data_dir, redis)
-    with Daemon(load(), stop, roles or ROLES) as daemon:
-        daemon.serve(reloading=Reloading(asked, load))
+    settings = load()
+    with head_start(settings, roles or ROLES) as workers:
+        from volfeed.daemon.app import Daemon, Reloading
+
+        with Daemon(settings, stop, roles or ROLES, workers) as daemon:
+            daemon.serve(reloading=Reloading(asked, load))

@@ -19,7 +19,7 @@ from volfeed.daemon.inlet import Inlet
 from volfeed.daemon.logs import configure_logs
 from volfeed.daemon.mqtt_out import MqttOutlet
 from volfeed.daemon.past import archive_of, data_dir_of
-from volfeed.daemon.processes import Worker
+from volfeed.daemon.processes import ROLES, Worker
 from volfeed.daemon.receivers import Receivers
 from volfeed.daemon.sources import Run, check_histories, open_source
 from volfeed.daemon.stage import Stage, StageRunner, worker_prefix
@@ -30,8 +30,6 @@ from volfeed.daemon.web.stream import Hub
 from volfeed.errors import InputError
 from volfeed.store.board import STAGES, Board
 from volfeed.store.connection import Store
-
-ROLES = ("adapters", *STAGES, "publisher", "recorder")
 
 _HTTP_PATIENCE = 2.0  # seconds that a posted quote waits for Redis
 
@@ -47,10 +45,14 @@ class Daemon:
     """Entering it does all that can fail at the start. Then `serve` runs until `stop` is set."""
 
     def __init__(
-        self, settings: Settings, stop: threading.Event, roles: Collection[str] = ROLES
+        self,
+        settings: Settings,
+        stop: threading.Event,
+        roles: Collection[str] = ROLES,
+        waiting: Sequence[Worker] = (),
     ) -> None:
         self.settings, self.stop, self._roles = settings, stop, roles
-        self.workers: list[Worker] = []
+        self.workers = [*waiting]
         self.url: str | None = None  # of the HTTP routes
         self._resources = ExitStack()
         self._server: EmbeddedServer | None = None
@@ -103,6 +105,8 @@ class Daemon:
     ) -> None:
         """`jobs` run beside the rest, each on a thread, and must end once `stop` is set."""
         self._reloading = reloading
+        for worker in self.workers:
+            worker.connect(self.store.url)
         self._start_parts()
         threads = [partial(self._feed, *feed) for feed in self._feeds] + [*jobs]
         if "recorder" in self._roles and self.settings.recorder.enabled:

@@ -5,12 +5,16 @@ import os
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import structlog
 
 from volfeed.config.settings import Settings
+from volfeed.store.board import STAGES
+
+ROLES = ("adapters", *STAGES, "publisher", "recorder")
 
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _LONGEST_PAUSE, _HEALTHY_SECONDS, _STOP_SECONDS = 10.0, 30.0, 7.0
@@ -19,7 +23,9 @@ _log = structlog.get_logger()
 
 
 class Worker:
-    def __init__(self, role: str, settings: Settings, url: str) -> None:
+    """Without a `url` it gets ready, and waits for `connect`."""
+
+    def __init__(self, role: str, settings: Settings, url: str | None) -> None:
         self.role = role
         self.failures = 0  # in a row
         self._url, self._settings = url, settings
@@ -34,6 +40,10 @@ class Worker:
     @property
     def pid(self) -> int:
         return self._process.pid
+
+    def connect(self, url: str) -> None:
+        self._url = url
+        self._send_orders()
 
     def reload(self, settings: Settings) -> None:
         self._settings = settings
@@ -85,3 +95,15 @@ class Worker:
             self._process.stdin.write(json.dumps({"settings": table, "url": self._url}).encode())
             self._process.stdin.write(b"\n")
             self._process.stdin.flush()
+
+
+@contextmanager
+def head_start(settings: Settings, roles: Collection[str]) -> Iterator[list[Worker]]:
+    """The calibrator, which is the slowest to start, loads while the daemon itself does."""
+    workers = [Worker("calibrator", settings, None)] if "calibrator" in roles else []
+    try:
+        yield workers
+    finally:
+        for worker in workers:
+            worker.dismiss()
+            worker.wait()

@@ -27,10 +27,11 @@ def main(role: str) -> None:
         signal.signal(number, signal.SIG_IGN)  # the daemon tells its workers, in the right order
     stop, working, orders = threading.Event(), threading.Event(), queue.Queue[Any]()
     threading.Thread(target=_follow_parent, args=(orders, stop, working), daemon=True).start()
-    first = orders.get()
-    settings = Settings.model_validate(first["settings"])
+    order = orders.get()
+    settings = Settings.model_validate(order["settings"])
     configure_logs(settings.log)
-    make, store = _maker(role, stop), Store(first["url"], settings.redis.prefix)
+    make = _maker(role, stop)
+    store = Store(order["url"] or orders.get()["url"], settings.redis.prefix)
     runner = StageRunner(make(settings), store, settings.redis.lease_seconds, stop)
 
     def reload() -> None:
