@@ -1,5 +1,6 @@
 """Business days. The calendars' own hours are the cash market's, so only their days are used."""
 
+from copy import copy
 from datetime import date, timedelta
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -71,6 +72,16 @@ def _built(calendar: str, start: date, end: date) -> Any:
 
         @property
         def adhoc_holidays(self) -> list[Any]:
-            return [*super().adhoc_holidays, *super().regular_holidays.holidays(start, end)]
+            regular = super().regular_holidays
+            regular.rules = [_from(start, rule) for rule in regular.rules]
+            return [*super().adhoc_holidays, *regular.holidays(start, end)]
 
     return Korea(start, end)
+
+
+def _from(start: date, rule: Any) -> Any:
+    """pandas works a rule out from its own first year, if it has one, whatever is asked for."""
+    rule = copy(rule)
+    if rule.start_date is not None and rule.start_date.year < start.year - 1:
+        rule.start_date = None
+    return rule
