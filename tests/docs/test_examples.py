@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import redis
 
 import volfeed
 from tests.support.made_up import STRIKES, chain, records
@@ -37,6 +38,13 @@ def examples(name):
 
 def spx(seconds=0, underlying="SPX"):
     return chain(seconds, spot=4700, strikes=47 * STRIKES, half=0.5, underlying=underlying)
+
+
+def is_recording(daemon, stream):
+    """A recorder that has not yet noticed the underlying leaves it to its next start."""
+    with redis.Redis.from_url(daemon.redis_url, decode_responses=True) as client:
+        groups = client.xinfo_groups(f"volfeed:{{SPX}}:{stream}")
+    return any(group["name"] == f"recorder:{stream}" for group in groups)
 
 
 @pytest.fixture
@@ -75,6 +83,7 @@ def test_each_example_runs(name, folder, start):
         daemon.surface("SPX")
         url = daemon.url
         if "volfeed history" in whole:
+            until(lambda: is_recording(daemon, "surfaces") and is_recording(daemon, "raw"))
             daemon.stop()
     for kind, text in examples(name):
         text = text.replace(ADDRESS, url)

@@ -1,5 +1,6 @@
 """The `volfeed` command. Each command imports what it needs, so that all of them start quickly."""
 
+import gc
 import os
 import sys
 from importlib.metadata import version
@@ -53,3 +54,5 @@ def main() -> None:
     except VolfeedError as error:
         print(f"volfeed: {error}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        gc.freeze()  # or Python looks through all the libraries' objects before it exits

@@ -25,6 +25,7 @@ from volfeed.cli.options import (
 )
 from volfeed.cli.running import redis_at_hand, scratch_data, stop_on_signals
 from volfeed.config.sources import FileSource
+from volfeed.daemon.importing import without_collection
 from volfeed.errors import InputError
 
 _ALERTS_SHOWN = 20
@@ -47,10 +48,11 @@ def replay(
 ) -> None:
     """Take files of quotes through the whole pipeline."""
     stop = stop_on_signals()
-    from volfeed.daemon.app import Daemon
-    from volfeed.daemon.processes import ROLES
-    from volfeed.daemon.replay import Replay
-    from volfeed.daemon.sources import Recording
+    with without_collection():
+        from volfeed.daemon.app import Daemon
+        from volfeed.daemon.processes import ROLES
+        from volfeed.daemon.replay import Replay
+        from volfeed.daemon.sources import Recording
 
     if speed is not None and not 0 < speed < math.inf:
         raise InputError(f"--speed must be above 0, not {speed:g}")

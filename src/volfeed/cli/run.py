@@ -8,6 +8,7 @@ import typer
 
 from volfeed.cli.options import DataDir, Port, Redis, settings_from
 from volfeed.cli.running import scratch_data, set_by, stop_on_signals
+from volfeed.daemon.importing import without_collection
 from volfeed.errors import InputError
 
 
@@ -20,7 +21,8 @@ def demo(port: Port = None, data_dir: DataDir = None, redis: Redis = None) -> No
         scratch_data(settings_from("demo", port, data_dir, redis)) as settings,
         head_start(settings, ROLES) as workers,
     ):
-        from volfeed.daemon.app import Daemon
+        with without_collection():
+            from volfeed.daemon.app import Daemon
 
         with Daemon(settings, stop, ROLES, workers) as daemon:
             daemon.serve()
@@ -51,7 +53,8 @@ def run(
     load = partial(settings_from, config, port, data_dir, redis)
     settings = load()
     with head_start(settings, roles or ROLES) as workers:
-        from volfeed.daemon.app import Daemon, Reloading
+        with without_collection():
+            from volfeed.daemon.app import Daemon, Reloading
 
         with Daemon(settings, stop, roles or ROLES, workers) as daemon:
             daemon.serve(reloading=Reloading(asked, load))

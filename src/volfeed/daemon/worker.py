@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 from volfeed.config.settings import Settings
+from volfeed.daemon.importing import without_collection
 from volfeed.daemon.logs import configure_logs
 from volfeed.daemon.stage import Stage, StageRunner
 from volfeed.store.connection import Store
@@ -54,15 +55,17 @@ def _maker(role: str, stop: threading.Event) -> Maker:
     if role in ("annealer", "modeller"):
         os.nice(10)
     if role == "annealer":
-        from volfeed.daemon.stages import annealer
+        with without_collection():
+            from volfeed.daemon.stages import annealer
 
         return annealer.stage
     if role == "modeller":
         from volfeed.daemon.stages import modeller
 
         return lambda _: modeller.STAGE
-    from volfeed.daemon.stages.calibrator.stage import Worker, stage
-    from volfeed.daemon.warm_up import warm_up
+    with without_collection():
+        from volfeed.daemon.stages.calibrator.stage import Worker, stage
+        from volfeed.daemon.warm_up import warm_up
 
     warm_up()
     worker = Worker(stop)
