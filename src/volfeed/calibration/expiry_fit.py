@@ -126,7 +126,7 @@ def fit_run(
 
 
 def unfitted(evidence: Evidence, mixture: Mixture) -> ExpiryFit:
-    """An expiry that takes its prices from its neighbours, with its own quotes judged by them."""
+    """An expiry that takes its prices from this law, with its own quotes judged by them."""
     targets, value = evidence.targets, mixture.quick_time_value(evidence.targets.x)
     far, missed = beyond(value, targets.low, targets.high, targets.tolerance, targets.fitted)
     return ExpiryFit(evidence, mixture, value, far, (), missed, True, True)

@@ -3,8 +3,7 @@
 import math
 from dataclasses import replace
 
-from volfeed.calibration.expiry_fit import RICH, Evidence, ExpiryFit
-from volfeed.calibration.outliers import beyond
+from volfeed.calibration.expiry_fit import RICH, Evidence, ExpiryFit, unfitted
 from volfeed.calibration.targets import Targets
 from volfeed.market.arrays import Bools, Floats
 from volfeed.models.compiled import kernel
@@ -17,13 +16,12 @@ def reused(fit: ExpiryFit, evidence: Evidence) -> ExpiryFit | None:
     have moved. They are held against those that it was solved for, so small moves add up."""
     solved, targets = fit.solved or fit, evidence.targets
     before = solved.evidence
-    if fit.interpolated or before.structures or evidence.structures or evidence.two_sided < RICH:
+    if before.structures or evidence.structures or evidence.two_sided < RICH:
         return None
     if len(targets.x) != len(before.targets.x):
         return None
-    value = fit.mixture.quick_time_value(targets.x)
-    far, missed = beyond(value, targets.low, targets.high, targets.tolerance, targets.fitted)
-    far |= evidence.spiked
+    judged = unfitted(evidence, fit.mixture)
+    value, far, missed = judged.value, judged.far | evidence.spiked, judged.missed
     if not _move(before.targets, solved.value, solved.far, targets, value, far) <= _MOST_MOVE:
         return None
     return replace(fit, evidence=evidence, value=value, far=far, missed=missed, solved=solved)

@@ -1,31 +1,34 @@
 """`volfeed run` and `volfeed demo`."""
 
 import signal
+import threading
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from volfeed.cli.options import DataDir, Port, Redis, settings_from
 from volfeed.cli.running import scratch_data, set_by, stop_on_signals
+from volfeed.config.settings import Settings
 from volfeed.daemon.importing import without_collection
 from volfeed.errors import InputError
+
+if TYPE_CHECKING:
+    from volfeed.daemon.app import Daemon
 
 
 def demo(port: Port = None, data_dir: DataDir = None, redis: Redis = None) -> None:
     """Run the whole daemon on a simulated KOSPI200 and SPX."""
     stop = stop_on_signals()
-    from volfeed.daemon.processes import ROLES, head_start
+    from volfeed.daemon.processes import ROLES
 
     with (
         scratch_data(settings_from("demo", port, data_dir, redis)) as settings,
-        head_start(settings, ROLES) as workers,
+        _daemon(settings, stop, ROLES) as daemon,
     ):
-        with without_collection():
-            from volfeed.daemon.app import Daemon
-
-        with Daemon(settings, stop, ROLES, workers) as daemon:
-            daemon.serve()
+        daemon.serve()
 
 
 def run(
@@ -45,16 +48,27 @@ def run(
 ) -> None:
     """Run the daemon. With no CONFIG, it takes quotes over HTTP."""
     stop, asked = stop_on_signals(), set_by(signal.SIGHUP)
-    from volfeed.daemon.processes import ROLES, head_start
+    from volfeed.daemon.processes import ROLES
 
     roles = [name.strip().lower() for given in role or () for name in given.split(",")]
     if unknown := [name for name in roles if name not in ROLES]:
         raise InputError(f"{unknown[0]!r} is not a role: choose from {', '.join(ROLES)}")
     load = partial(settings_from, config, port, data_dir, redis)
-    settings = load()
-    with head_start(settings, roles or ROLES) as workers:
-        with without_collection():
-            from volfeed.daemon.app import Daemon, Reloading
+    with _daemon(load(), stop, roles or ROLES) as daemon:
+        from volfeed.daemon.app import Reloading
 
-        with Daemon(settings, stop, roles or ROLES, workers) as daemon:
-            daemon.serve(reloading=Reloading(asked, load))
+        daemon.serve(reloading=Reloading(asked, load))
+
+
+@contextmanager
+def _daemon(
+    settings: Settings, stop: threading.Event, roles: Collection[str]
+) -> Iterator["Daemon"]:
+    from volfeed.daemon.processes import head_start
+
+    with head_start(settings, roles) as workers:
+        with without_collection():
+            from volfeed.daemon.app import Daemon
+
+        with Daemon(settings, stop, roles, workers) as daemon:
+            yield daemon
