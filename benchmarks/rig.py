@@ -14,12 +14,12 @@ import psutil
 import volfeed
 from tests.support import scenarios
 from tests.support.servers import Daemon, until
-from volfeed.adapters.table import Context, parse_frame
+from volfeed.adapters.quote_records import Context, parse_frame
 from volfeed.config.settings import Settings
-from volfeed.daemon.inlet import Inlet
 from volfeed.market.quotes import Batch, Parsed, select
 from volfeed.store.connection import Store
-from volfeed.store.stamps import stamp_of
+from volfeed.store.document_header import stamp_of
+from volfeed.store.producer import Inlet
 
 BATCH_SECONDS = 0.005
 

@@ -30,14 +30,14 @@ import volfeed
 from fuzz.samples import BROKER_LINES, EDGES, NOW, OPTION, RECORDS, as_bytes, lines, zipped
 from tests.support import made_up
 from volfeed.adapters import broker_text, cells, symbols
-from volfeed.adapters.files.closes import read_history
+from volfeed.adapters.files.daily_closes import read_history
 from volfeed.adapters.live import deribit, mqtt
 from volfeed.adapters.live.feed import FeedError
 from volfeed.adapters.live.fix import adapter as fix
 from volfeed.adapters.live.kis import adapter as kis
 from volfeed.adapters.live.kis import master, wire
-from volfeed.adapters.live.selection import Listed, most_telling
-from volfeed.adapters.table import Context, parse_messages
+from volfeed.adapters.live.strike_selection import Listed, most_telling
+from volfeed.adapters.quote_records import Context, parse_messages
 from volfeed.config import venues
 from volfeed.config.loading import load_settings
 from volfeed.config.settings import Settings

@@ -20,11 +20,11 @@ from fuzz.samples import EXPIRY, LEG, NOW, OPTION, STRUCTURE, as_bytes, lines, z
 from volfeed import InputError
 from volfeed.adapters import broker_text, cells, symbols
 from volfeed.adapters.files import text
-from volfeed.adapters.files.closes import read_closes
+from volfeed.adapters.files.daily_closes import read_closes
 from volfeed.adapters.live.feed import FeedError
 from volfeed.adapters.live.fix.connection import Connection, _fields
 from volfeed.adapters.live.kis.master import read_master
-from volfeed.adapters.table import parse_messages
+from volfeed.adapters.quote_records import parse_messages
 from volfeed.config.loading import load_settings
 from volfeed.config.venues import FixSource
 from volfeed.market import calendars

@@ -4,7 +4,7 @@ import pytest
 
 import volfeed
 from tests.support import measures, scenarios
-from volfeed.adapters.simulator.law import Regime, unit_prices
+from volfeed.adapters.simulator.true_prices import Regime, unit_prices
 from volfeed.market.instants import to_datetime
 
 

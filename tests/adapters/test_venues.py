@@ -24,11 +24,11 @@ from tests.support.venues.deribit import Deribit
 from tests.support.venues.ibkr import Ibkr
 from tests.support.venues.kis import master_file
 from tests.support.venues.mqtt import mosquitto
-from volfeed.adapters.live import deribit, selection
+from volfeed.adapters.live import deribit, strike_selection
 from volfeed.adapters.live.buffer import MOST_IN_ORDER, Buffer
 from volfeed.adapters.live.kis import wire
 from volfeed.adapters.live.kis.master import read_master
-from volfeed.adapters.table import Context, parse_messages
+from volfeed.adapters.quote_records import Context, parse_messages
 from volfeed.config.settings import Settings
 from volfeed.market.contracts import BUILT_IN
 from volfeed.market.instants import YEAR, to_iso
@@ -224,7 +224,7 @@ def test_forty_lines_and_polling_follow_a_move(sticky, move):
     start, days = made_up.START.value, (9, 23, 51, 79)
     strikes = np.arange(250, 450, 2.5)
     listed = [
-        selection.Listed(f"{kind}{day}{k}", kind, made_up.at(days=day).value, k)
+        strike_selection.Listed(f"{kind}{day}{k}", kind, made_up.at(days=day).value, k)
         for kind in ("call", "put") for day in days for k in strikes
     ]  # fmt: skip
 
@@ -245,11 +245,13 @@ def test_forty_lines_and_polling_follow_a_move(sticky, move):
     for second in range(90):
         now, level = start + second * 10**9, 350 * (1 + move * np.clip((second - 60) / 10, 0, 1))
         polled = []
-        if abs(level / centre - 1) >= selection.RECENTRE:
+        if abs(level / centre - 1) >= strike_selection.RECENTRE:
             centre, before = level, streamed
-            streamed = selection.most_telling(listed, level, now, 38)
+            streamed = strike_selection.most_telling(listed, level, now, 38)
             polled = [option for option in before if option not in streamed]
-        due = [o for o in listed if o not in streamed and selection.worth_polling(o, level, now)]
+        due = [
+            o for o in listed if o not in streamed and strike_selection.worth_polling(o, level, now)
+        ]
         polled += sorted(due, key=lambda o: (asked.get(o, 0), abs(o.strike - level)))[:4]
         asked |= dict.fromkeys(polled, now)
         future = {"kind": "future", "expiry": made_up.at(days=79), "bid": level - 0.03}

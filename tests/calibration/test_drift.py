@@ -7,13 +7,13 @@ from tests.support import scenarios
 from tests.support.made_up import at, chain
 from tests.support.planting import alerts_of
 from volfeed.calibration import engine
-from volfeed.calibration.heston_fit import Box
-from volfeed.calibration.monitors.gauges import market_gauges
-from volfeed.calibration.schedule import Schedule
+from volfeed.calibration.parametric.annealing_schedule import Schedule
+from volfeed.calibration.parametric.heston_fit import Box
 from volfeed.config.calibration import AnnealingSettings
 from volfeed.market.contracts import BUILT_IN
-from volfeed.market.hours import next_quote_due
 from volfeed.market.instants import SECOND
+from volfeed.market.trading_hours import next_quote_due
+from volfeed.monitors.drift.gauges import market_gauges
 
 
 def first_seen(calibrator, updates):

@@ -6,8 +6,8 @@ from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 import volfeed
 from tests.support import real_data, servers
 from tests.support.made_up import at, chain, records
-from volfeed.adapters.files.closes import read_closes
-from volfeed.calibration.family_fit import Smile, Tie, solve
+from volfeed.adapters.files.daily_closes import read_closes
+from volfeed.calibration.parametric.family_fit import Smile, Tie, solve
 from volfeed.models import black
 from volfeed.models.families import FAMILIES
 

@@ -10,8 +10,8 @@ import volfeed
 from tests.support import planting, real_data, scenarios
 from tests.support.made_up import at, chain, shifted, with_rows
 from tests.support.planting import alerts_of
-from volfeed.calibration.monitors.ladder import cheaper_covers
 from volfeed.market.instants import SECOND, to_iso
+from volfeed.monitors.arbitrage.strike_ladder import cheaper_covers
 
 FUTURE = {"kind": "future", "expiry": at(days=91), "bid": 100.74, "ask": 100.76}
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.support.made_up import chain, shifted
-from volfeed.adapters.table import Context, parse_frame
+from volfeed.adapters.quote_records import Context, parse_frame
 from volfeed.calibration.engine import Engine
 from volfeed.config.settings import Settings
 

@@ -4,7 +4,7 @@ import pytest
 from volfeed.daemon.stages.calibrator.intake import Tally, runs_of
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Batch, blank_records
-from volfeed.market.reasons import Reason
+from volfeed.market.rejection_reasons import Reason
 from volfeed.store.entries import Update, pack
 from volfeed.store.keys import Entry, EntryId
 

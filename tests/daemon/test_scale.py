@@ -15,7 +15,7 @@ from tests.support.faults import Feeder, advancing, rising
 from tests.support.made_up import chain, records
 from tests.support.servers import free_port, listening, until
 from volfeed.store.connection import Store
-from volfeed.store.roll import deal
+from volfeed.store.workers import deal
 
 PLAIN = "models = []\ndrift.enabled = false\nredis.lease_seconds = 3\n"
 CORE = "--role", "filter,calibrator,publisher"

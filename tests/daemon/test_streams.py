@@ -5,17 +5,17 @@ import threading
 import pytest
 
 from tests.support.made_up import at, chain, with_rows
-from volfeed.adapters.table import Context, parse_frame
+from volfeed.adapters.quote_records import Context, parse_frame
 from volfeed.config.settings import Settings
-from volfeed.daemon.inlet import Inlet
 from volfeed.daemon.stages import filter as screening
 from volfeed.daemon.stages.calibrator import stage as calibrator
 from volfeed.errors import InputError
 from volfeed.store import metrics
-from volfeed.store.board import Board
-from volfeed.store.claim import Claim, FencedError
 from volfeed.store.connection import Store
 from volfeed.store.entries import Update, pack, unpack
+from volfeed.store.lease import Claim, FencedError
+from volfeed.store.producer import Inlet
+from volfeed.store.published import Board
 
 SETTINGS, NEVER = Settings(), threading.Event()
 WORKER = calibrator.Worker(NEVER)

@@ -19,7 +19,7 @@ import volfeed
 from tests.support.made_up import STRIKES, chain, records
 from tests.support.servers import program, until
 from volfeed.adapters.broker_text import Conventions, parse_line
-from volfeed.adapters.table import Context, parse_messages
+from volfeed.adapters.quote_records import Context, parse_messages
 from volfeed.cli.check_config import check_config
 from volfeed.config.settings import Settings
 

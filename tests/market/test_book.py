@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from volfeed.market.book import Book
 from volfeed.market.instants import DAY
 from volfeed.market.quotes import Batch, blank_records
-from volfeed.market.reasons import Reason
+from volfeed.market.rejection_reasons import Reason
 
 FIELDS = ("expiry", "kind", "strike", "source", "time")
 QUOTES = st.tuples(

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from volfeed.models import binomial, black, heston, quadratic
+from volfeed.models import binomial, black, heston, qp_solver
 
 
 # Calls on a forward of 100, from the characteristic function integrated at 30 digits.
@@ -59,7 +59,7 @@ def test_the_quadratic_programme_matches_daqp_with_slack_variables(seed):
     root, rows, gradient = rng.normal(size=(n, n)), rng.normal(size=(n, m)), rng.normal(size=n)
     hessian, lower = root @ root.T + np.eye(n), rng.normal(size=m)
     softness, cap = rng.uniform(0.01, 1, m), rng.uniform(0.5, 5, m)
-    ours, _ = quadratic.solve(
+    ours, _ = qp_solver.solve(
         hessian, gradient, rows, np.array([lower, lower + 1, softness, cap]), 0.0
     )
 

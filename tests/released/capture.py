@@ -11,8 +11,8 @@ from pathlib import Path
 
 from tests.support.made_up import at, chain, records, shifted, with_rows
 from tests.support.servers import Daemon, until
-from volfeed.daemon.embedded import EmbeddedServer
 from volfeed.store.connection import Store
+from volfeed.store.embedded import EmbeddedServer
 from volfeed.store.keys import FORMAT
 
 SETTINGS = 'models = ["heston", "sabr"]\nstale_seconds = 1e9\nrecorder.quotes = true\n'

@@ -5,12 +5,12 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from volfeed.adapters.files.steps import in_steps
-from volfeed.adapters.table import Context, parse_frame
+from volfeed.adapters.files.replay_steps import in_steps
+from volfeed.adapters.quote_records import Context, parse_frame
 from volfeed.api.inputs import settings_of
-from volfeed.calibration.screen import screen
 from volfeed.daemon.stages.calibrator.checkpoint import new_watch
 from volfeed.errors import FitError
+from volfeed.filtering.screen import screen
 from volfeed.market.instants import SECOND
 
 SIDES = ["bid", "ask"]

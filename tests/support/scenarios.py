@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from tests.support import made_up, measures
-from volfeed.adapters.frames import to_frame
 from volfeed.adapters.simulator.market import SimulatedMarket
 from volfeed.config.sources import SimulatorSource
 from volfeed.market.contracts import BUILT_IN
+from volfeed.market.frames import to_frame
 from volfeed.market.instants import SECOND, to_datetime
 from volfeed.market.structures import CODES, legs_of
 

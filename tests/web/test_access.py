@@ -7,7 +7,7 @@ from websockets.sync.client import connect
 import volfeed
 from tests.support.made_up import chain, records
 from tests.support.servers import until
-from volfeed.cli.surfaces import load_surface
+from volfeed.cli.load_surface import load_surface
 from volfeed.config.loading import parse_settings
 
 READ, POST = "reading-0123456789", "posting-0123456789"

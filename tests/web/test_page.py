@@ -12,7 +12,7 @@ from tests.support.browser import browser_page
 from tests.support.made_up import at, chain, records, shifted, with_rows
 from tests.support.servers import free_port, until
 from volfeed.views.assets import report_page
-from volfeed.views.catalogue import drawn, scene_of
+from volfeed.views.registry import drawn, scene_of
 
 MARKUP = '<img src=x onerror="window.broken=1"></script><b>'
 

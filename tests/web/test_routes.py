@@ -21,7 +21,7 @@ from tests.support import made_up
 from tests.support.faults import Feeder, advancing, rising
 from tests.support.made_up import STRIKES, at, chain, records, shifted, with_rows
 from tests.support.servers import free_port, until
-from volfeed.store.news import Choice, Item, Mailbox, alert_item
+from volfeed.store.subscription import Choice, Item, Mailbox, alert_item
 from volfeed.store.writes import MAX_ALERT_ENTRIES
 
 CORE = "run", "--role", "filter,calibrator,publisher"

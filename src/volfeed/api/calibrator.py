@@ -7,21 +7,21 @@ from dataclasses import replace
 from datetime import date
 from typing import get_args
 
-from volfeed.adapters.files.closes import history_of
-from volfeed.adapters.table import Context
+from volfeed.adapters.files.daily_closes import history_of
+from volfeed.adapters.quote_records import Context
 from volfeed.api.inputs import Config, Quotes, nothing_read, parse, read_quotes, settings_of
 from volfeed.api.result import Result
-from volfeed.calibration import annealing
 from volfeed.calibration.engine import Engine
-from volfeed.calibration.monitors.watch import Watch
-from volfeed.calibration.screen import screen
-from volfeed.calibration.side_models import Round
+from volfeed.calibration.parametric import annealing
+from volfeed.calibration.parametric.other_models import Round
 from volfeed.config.calibration import ModelName
 from volfeed.config.settings import Settings
 from volfeed.errors import FitError, InputError
+from volfeed.filtering.screen import screen
 from volfeed.market.book import count_contracts, is_snapshot
 from volfeed.market.contracts import underlying_name
 from volfeed.market.quotes import Batch, joined
+from volfeed.monitors.monitored_engine import Watch
 
 
 class Calibrator:

@@ -13,11 +13,11 @@ import pandas as pd
 from volfeed.adapters import cells
 from volfeed.adapters.files.reader import read_file
 from volfeed.adapters.files.text import TextFile
-from volfeed.adapters.frames import to_frame
-from volfeed.adapters.table import Context, parse_frame, parse_messages
+from volfeed.adapters.quote_records import Context, parse_frame, parse_messages
 from volfeed.config.loading import parse_settings, read_config
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
+from volfeed.market.frames import to_frame
 from volfeed.market.quotes import Malformed, Parsed
 
 FilePath = str | os.PathLike[str]

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from volfeed.adapters.files.closes import read_history
+from volfeed.adapters.files.daily_closes import read_history
 from volfeed.api.inputs import FilePath
 from volfeed.config.loading import parse_table, read_toml
 from volfeed.config.note import Note
@@ -15,7 +15,7 @@ from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
 from volfeed.market.instants import to_datetime, to_instant
 from volfeed.market.structures import legs_of
-from volfeed.models.history import DAYS, History
+from volfeed.models.historical_vol import DAYS, History
 from volfeed.models.surface import Expiry, Surface
 from volfeed.valuation import notes, options
 from volfeed.valuation.market import Market, check

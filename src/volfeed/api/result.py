@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from volfeed.adapters.frames import judged_frame
 from volfeed.calibration import document as documents
 from volfeed.calibration.engine import Calibration
-from volfeed.calibration.heston_fit import ModelFit
-from volfeed.calibration.monitors.ledger import Alert
-from volfeed.calibration.verdicts import Verdicts
+from volfeed.calibration.parametric.heston_fit import ModelFit
+from volfeed.calibration.rejections import Verdicts
+from volfeed.market.frames import judged_frame
 from volfeed.models.surface import Surface
+from volfeed.monitors.open_alerts import Alert
 
 
 class Result:

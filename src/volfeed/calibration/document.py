@@ -9,11 +9,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from volfeed.calibration.engine import Calibration
-from volfeed.calibration.heston_fit import ModelFit
+from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
-from volfeed.market.headline import headline
 from volfeed.market.instants import YEAR, from_iso, to_iso
+from volfeed.market.key_figures import headline
 from volfeed.models import black
 from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.mixture import Mixture

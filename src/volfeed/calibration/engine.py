@@ -7,17 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from volfeed.calibration import annealing, quality
-from volfeed.calibration.carry import carry_curve
-from volfeed.calibration.evidence import EvidenceCache
-from volfeed.calibration.expiry_fit import Evidence, ExpiryFit
-from volfeed.calibration.extension import extend
-from volfeed.calibration.gate import Gate
-from volfeed.calibration.heston_fit import ModelFit, cold_fit, vector, warm_fit
-from volfeed.calibration.heston_problem import HestonProblem, heston_problem
-from volfeed.calibration.surface_fit import fit_surface
-from volfeed.calibration.targets import bid_range
-from volfeed.calibration.verdicts import Verdicts, judged
+from volfeed.calibration.carry.policies import carry_curve
+from volfeed.calibration.fit_inputs import EvidenceCache
+from volfeed.calibration.parametric import annealing
+from volfeed.calibration.parametric.heston_fit import ModelFit, cold_fit, vector, warm_fit
+from volfeed.calibration.parametric.heston_objective import HestonProblem, heston_problem
+from volfeed.calibration.rejections import Verdicts, judged
+from volfeed.calibration.surface import quality
+from volfeed.calibration.surface.arbitrage_gate import Gate
+from volfeed.calibration.surface.calendar_order import fit_surface
+from volfeed.calibration.surface.expiry_fit import Evidence, ExpiryFit
+from volfeed.calibration.surface.extension import extend
+from volfeed.calibration.surface.quote_bands import bid_range
 from volfeed.config.calibration import CalibrationSettings
 from volfeed.errors import FitError
 from volfeed.market.arrays import Codes, Floats
@@ -25,9 +26,9 @@ from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import DAY, YEAR, to_iso
 from volfeed.market.quotes import Batch, copied
-from volfeed.market.reasons import Reason
+from volfeed.market.rejection_reasons import Reason
 from volfeed.models.carry_curve import CarryCurve
-from volfeed.models.history import History
+from volfeed.models.historical_vol import History
 from volfeed.models.surface import Basis, Quality, Slice, Status, Surface
 
 _LEAST_STRIKES = 3

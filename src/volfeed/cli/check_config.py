@@ -13,7 +13,7 @@ def check_config(
 ) -> None:
     """Check a configuration, with the VOLFEED_ variables on top, and the files that it names."""
     settings = load_settings(config)
-    from volfeed.daemon.sources import check_histories, open_source
+    from volfeed.daemon.ingest.sources import check_histories, open_source
 
     check_histories(settings)
     with ExitStack() as files:

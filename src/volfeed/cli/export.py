@@ -14,7 +14,7 @@ def export(
 ) -> None:
     """Write a grid of implied and local volatilities."""
     from volfeed.api.export import to_grid
-    from volfeed.cli.surfaces import load_surface
+    from volfeed.cli.load_surface import load_surface
 
     writer = {".csv": "to_csv", ".parquet": "to_parquet", ".xlsx": "to_excel"}.get(
         out.suffix.lower()

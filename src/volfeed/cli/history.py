@@ -24,10 +24,11 @@ def history(
 ) -> None:
     """Query the past: by default, parameters and constant-maturity volatilities as CSV."""
     from volfeed.adapters import cells
-    from volfeed.daemon.past import archive_of
+    from volfeed.config.paths import history_dir_of
+    from volfeed.store.history import Archive
 
     settings, name = settings_from(config, None, data_dir, None), underlying_name(underlying)
-    archive, spec = archive_of(settings), settings.spec(name)
+    archive, spec = Archive(history_dir_of(settings)), settings.spec(name)
     if at is not None:
         if (document := archive.surface_at(name, cells.asked_time(at, spec, True))) is None:
             raise InputError(f"{archive.folder} has no surface of {name} by {at}")

@@ -44,7 +44,7 @@ def price(
 ) -> None:
     """Value an option, a broker's structure or a note, from parameters or on a surface."""
     from volfeed.api import pricing
-    from volfeed.cli.surfaces import load_surface
+    from volfeed.cli.load_surface import load_surface
 
     params: dict[str, Any] = dict(_pairs(param, "--param", str))
     dividends, strikes, times = _pairs(dividend, "--dividend", float), strike or [], years or []

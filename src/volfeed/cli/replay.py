@@ -10,6 +10,7 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from volfeed.cli.lifecycle import redis_at_hand, scratch_data, stop_on_signals
 from volfeed.cli.options import (
     AsOf,
     Columns,
@@ -23,9 +24,8 @@ from volfeed.cli.options import (
     columns_from,
     settings_from,
 )
-from volfeed.cli.running import redis_at_hand, scratch_data, stop_on_signals
 from volfeed.config.sources import FileSource
-from volfeed.daemon.importing import without_collection
+from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import InputError
 
 _ALERTS_SHOWN = 20
@@ -50,9 +50,9 @@ def replay(
     stop = stop_on_signals()
     with without_collection():
         from volfeed.daemon.app import Daemon
+        from volfeed.daemon.ingest.sources import Recording
         from volfeed.daemon.processes import ROLES
         from volfeed.daemon.replay import Replay
-        from volfeed.daemon.sources import Recording
 
     if speed is not None and not 0 < speed < math.inf:
         raise InputError(f"--speed must be above 0, not {speed:g}")

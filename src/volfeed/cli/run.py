@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from volfeed.cli.lifecycle import scratch_data, set_by, stop_on_signals
 from volfeed.cli.options import DataDir, Port, Redis, settings_from
-from volfeed.cli.running import scratch_data, set_by, stop_on_signals
 from volfeed.config.settings import Settings
-from volfeed.daemon.importing import without_collection
+from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import InputError
 
 if TYPE_CHECKING:

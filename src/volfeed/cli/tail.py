@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from volfeed.cli.lifecycle import redis_at_hand
 from volfeed.cli.options import Config, DataDir, Redis, settings_from
-from volfeed.cli.running import redis_at_hand
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
 
@@ -25,9 +25,9 @@ def tail(
     redis: Redis = None,
 ) -> None:
     """Print a running daemon's stream as JSON lines."""
-    from volfeed.daemon import tail as streams
-    from volfeed.daemon.embedded import find_server
+    from volfeed.store import tail as streams
     from volfeed.store.connection import Store
+    from volfeed.store.embedded import find_server
 
     if stream not in streams.STREAMS:
         raise InputError(f"{stream!r} is not a stream: choose from {', '.join(streams.STREAMS)}")

@@ -13,23 +13,24 @@ from typing import NamedTuple, Self
 import redis
 import structlog
 
+from volfeed.config.paths import data_dir_of, history_dir_of
 from volfeed.config.settings import Settings
-from volfeed.daemon.embedded import EmbeddedServer
-from volfeed.daemon.inlet import Inlet
+from volfeed.daemon.ingest.sources import Run, check_histories, open_source
 from volfeed.daemon.logs import configure_logs
-from volfeed.daemon.mqtt_out import MqttOutlet
-from volfeed.daemon.past import archive_of, data_dir_of
 from volfeed.daemon.processes import ROLES, Worker
-from volfeed.daemon.receivers import Receivers
-from volfeed.daemon.sources import Run, check_histories, open_source
-from volfeed.daemon.stage import Stage, StageRunner, worker_prefix
 from volfeed.daemon.stages import recorder
-from volfeed.daemon.web.routes import create_app
-from volfeed.daemon.web.server import Server, listen
-from volfeed.daemon.web.stream import Hub
 from volfeed.errors import InputError
-from volfeed.store.board import STAGES, Board
+from volfeed.publishing.mqtt import MqttOutlet
+from volfeed.publishing.receivers import Receivers
+from volfeed.publishing.web.routes import create_app
+from volfeed.publishing.web.server import Server, listen
+from volfeed.publishing.web.websocket import Hub
 from volfeed.store.connection import Store
+from volfeed.store.consumer import Stage, StageRunner, worker_prefix
+from volfeed.store.embedded import EmbeddedServer
+from volfeed.store.history import Archive
+from volfeed.store.producer import Inlet
+from volfeed.store.published import STAGES, Board
 
 _HTTP_PATIENCE = 2.0  # seconds that a posted quote waits for Redis
 
@@ -110,7 +111,7 @@ class Daemon:
         self._start_parts()
         threads = [partial(self._feed, *feed) for feed in self._feeds] + [*jobs]
         if "recorder" in self._roles and self.settings.recorder.enabled:
-            stages = recorder.stages(self.settings.recorder, archive_of(self.settings))
+            stages = recorder.stages(self.settings.recorder, Archive(history_dir_of(self.settings)))
             threads += [partial(self._work, stage) for stage in stages]
         if self._outlet:
             threads.append(partial(self._outlet.run, self.stop))

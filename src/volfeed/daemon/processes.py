@@ -12,7 +12,7 @@ from typing import Any
 import structlog
 
 from volfeed.config.settings import Settings
-from volfeed.store.board import STAGES
+from volfeed.store.published import STAGES
 
 ROLES = ("adapters", *STAGES, "publisher", "recorder")
 

@@ -9,9 +9,9 @@ from typing import Any
 import redis
 
 from volfeed.daemon.app import Daemon
-from volfeed.daemon.sources import Recording
+from volfeed.daemon.ingest.sources import Recording
 from volfeed.errors import InputError, VolfeedError
-from volfeed.market.reasons import REJECTIONS
+from volfeed.market.rejection_reasons import REJECTIONS
 from volfeed.store import metrics
 from volfeed.store.keys import UNKNOWN, EntryId
 from volfeed.store.writes import MAX_ALERT_ENTRIES

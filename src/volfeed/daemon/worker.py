@@ -13,10 +13,10 @@ from functools import partial
 from typing import Any
 
 from volfeed.config.settings import Settings
-from volfeed.daemon.importing import without_collection
+from volfeed.daemon.fast_import import without_collection
 from volfeed.daemon.logs import configure_logs
-from volfeed.daemon.stage import Stage, StageRunner
 from volfeed.store.connection import Store
+from volfeed.store.consumer import Stage, StageRunner
 
 _GRACE_SECONDS = 5.0
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from volfeed.market.arrays import Bools, Codes, Ints, Records
 from volfeed.market.instants import DAY, SECOND
-from volfeed.market.levels import LevelHistory
+from volfeed.market.level_history import LevelHistory
 from volfeed.market.quotes import (
     DELAYED,
     MAX_SOURCES,
@@ -20,7 +20,7 @@ from volfeed.market.quotes import (
     select,
     underlier_price,
 )
-from volfeed.market.reasons import FIRST_SUSPECT, Reason
+from volfeed.market.rejection_reasons import FIRST_SUSPECT, Reason
 from volfeed.market.structures import Leg, Structure
 
 MAX_CONTRACTS = 500_000

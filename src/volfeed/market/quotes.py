@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from volfeed.market.arrays import Codes, Floats, Ints, Records
-from volfeed.market.reasons import Reason
+from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
 
 

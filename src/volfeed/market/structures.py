@@ -6,7 +6,7 @@ from math import nan
 from typing import Literal, NamedTuple
 
 from volfeed.errors import InputError
-from volfeed.market.reasons import Reason
+from volfeed.market.rejection_reasons import Reason
 
 MAX_LEGS = 16
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from volfeed.market.arrays import Bools, Floats
-from volfeed.models.compiled import kernel
+from volfeed.models.jit import kernel
 
 
 @kernel

@@ -9,8 +9,8 @@ from scipy.special import ndtr, ndtri
 
 from volfeed.market.arrays import Floats
 from volfeed.models import black
-from volfeed.models.compiled import kernel
-from volfeed.models.quadratic import combine
+from volfeed.models.jit import kernel
+from volfeed.models.qp_solver import combine
 
 _REACH = 7.5  # widths beyond which a component's option is worth its intrinsic value, to 1e-14
 _AT_THE_MONEY = np.ones(1)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from volfeed.market.arrays import Floats
-from volfeed.models.bridge import Bridge
 from volfeed.models.mixture import Mixture
+from volfeed.models.quantile_interpolation import Bridge
 
 Law = Mixture | Bridge
 

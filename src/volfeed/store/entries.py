@@ -9,7 +9,7 @@ import numpy as np
 
 from volfeed.errors import InputError
 from volfeed.market.quotes import QUOTE, Batch, Kind
-from volfeed.market.reasons import Reason
+from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Leg, Structure
 from volfeed.store.keys import FORMAT
 

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 
 from volfeed.config.calibration import ModelName
 from volfeed.market.alert_rules import RULES
-from volfeed.market.reasons import REJECTIONS
+from volfeed.market.rejection_reasons import REJECTIONS
 
 BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, math.inf)
 ALL: list["Metric"] = []

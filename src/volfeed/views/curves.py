@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from volfeed.views.scene import (
+from volfeed.views.chart_data import (
     FIT,
     MARKET,
     SERIES,

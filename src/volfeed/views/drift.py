@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Any
 
-from volfeed.market.headline import MATURITIES
-from volfeed.views.scene import (
+from volfeed.market.key_figures import MATURITIES
+from volfeed.views.chart_data import (
     BAD,
     BROKER,
     MARKET,

@@ -8,9 +8,9 @@ import plotly.graph_objects as go
 from volfeed.errors import InputError
 from volfeed.models.surface import Surface
 from volfeed.views import curves
-from volfeed.views.landscape import landscape
-from volfeed.views.scene import Chart, Scene
+from volfeed.views.chart_data import Chart, Scene
 from volfeed.views.smile import Smile
+from volfeed.views.surface_3d import landscape
 
 
 def plot(surface: Surface, view: str, years: float | None) -> Any:

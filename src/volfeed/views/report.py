@@ -8,7 +8,7 @@ import pandas as pd
 
 from volfeed.calibration.document import summary_of
 from volfeed.views import assets
-from volfeed.views.catalogue import VIEWS, drawn, encoded, scene_of
+from volfeed.views.registry import VIEWS, drawn, encoded, scene_of
 
 
 def report(

@@ -12,7 +12,7 @@ from volfeed.market.arrays import Floats
 from volfeed.market.instants import from_iso, to_instant
 from volfeed.models import black
 from volfeed.models.families import FAMILIES
-from volfeed.views.scene import (
+from volfeed.views.chart_data import (
     BAD,
     BAND,
     BROKER,

@@ -6,8 +6,8 @@ import sys
 
 if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
     from volfeed.calibration import engine
-    from volfeed.calibration.monitors.watch import Watch
     from volfeed.market.instants import SECOND
+    from volfeed.monitors.monitored_engine import Watch
 
     calibrate, apply = engine.Engine._calibrate, Watch.apply
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from volfeed.adapters import cells, symbols
 from volfeed.adapters.files.layout import Head, RowReader
+from volfeed.adapters.quote_records import Context, parse_table
 from volfeed.adapters.symbols import CBOE
-from volfeed.adapters.table import Context, parse_table
 from volfeed.errors import InputError
 from volfeed.market import calendars
 from volfeed.market.arrays import Ints

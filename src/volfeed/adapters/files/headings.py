@@ -2,7 +2,7 @@
 
 import re
 
-from volfeed.adapters.table import FIELDS
+from volfeed.adapters.quote_records import FIELDS
 
 # Most wanted first. Case, spaces and punctuation do not count.
 _ALIASES = {

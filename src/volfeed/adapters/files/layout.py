@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from volfeed.adapters.table import Context
+from volfeed.adapters.quote_records import Context
 from volfeed.market.arrays import Ints
 from volfeed.market.quotes import Parsed
 

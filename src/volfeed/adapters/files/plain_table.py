@@ -12,7 +12,7 @@ import numpy as np
 from volfeed.adapters import cells, symbols
 from volfeed.adapters.files.headings import places_of, squeezed
 from volfeed.adapters.files.layout import Head, RowReader
-from volfeed.adapters.table import FIELDS, Context, parse_table
+from volfeed.adapters.quote_records import FIELDS, Context, parse_table
 from volfeed.errors import InputError
 from volfeed.market.arrays import Ints
 from volfeed.market.contracts import BUILT_IN, ContractSpec, root_name

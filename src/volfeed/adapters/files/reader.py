@@ -12,7 +12,7 @@ from volfeed.adapters.files import cboe_csv, plain_table, records_csv
 from volfeed.adapters.files.headings import NAMES
 from volfeed.adapters.files.layout import Head, Layout, RowReader
 from volfeed.adapters.files.text import SEPARATORS, TextFile, heading, split
-from volfeed.adapters.table import Context
+from volfeed.adapters.quote_records import Context
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
 from volfeed.market.quotes import Malformed, Parsed

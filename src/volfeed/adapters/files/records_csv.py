@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from volfeed.adapters.files.layout import Head, RowReader
-from volfeed.adapters.table import FIELDS, Context, parse_table
+from volfeed.adapters.quote_records import FIELDS, Context, parse_table
 from volfeed.errors import InputError
 from volfeed.market.arrays import Ints
 from volfeed.market.quotes import Parsed

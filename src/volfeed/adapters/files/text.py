@@ -12,7 +12,7 @@ import zlib
 from pathlib import Path
 from typing import BinaryIO, Self, cast
 
-from volfeed.adapters.files import as_lines
+from volfeed.adapters.files import containers
 from volfeed.errors import InputError
 
 MAX_LINE = 65_536  # characters
@@ -41,7 +41,7 @@ class TextFile:
         self._raw: io.BufferedReader | None = None
         try:
             if path.is_dir():  # a recording
-                self._lines = as_lines.from_parquet(sorted(path.rglob("*.parquet")))
+                self._lines = containers.from_parquet(sorted(path.rglob("*.parquet")))
                 return
             self.size = path.stat().st_size
             self._raw = cast(io.BufferedReader, path.open("rb", buffering=_SAMPLE))
@@ -64,7 +64,7 @@ class TextFile:
             return self.size
         return self._raw.tell() if self._raw.seekable() else 0
 
-    def lines(self) -> as_lines.Lines:
+    def lines(self) -> containers.Lines:
         number = 0
         try:
             for number, line in self._lines:
@@ -76,10 +76,10 @@ class TextFile:
             self.damage = f"the file is cut short or damaged: {error}"
             yield number + 1, None
 
-    def _opened(self, stream: io.BufferedReader) -> as_lines.Lines:
+    def _opened(self, stream: io.BufferedReader) -> containers.Lines:
         start = stream.peek(4)[:4]
         if start == b"PAR1":
-            return as_lines.from_parquet([stream])
+            return containers.from_parquet([stream])
         if start in (b"%PDF", b"\xd0\xcf\x11\xe0"):
             raise ValueError("this is a PDF or an old Excel file; save it as CSV or xlsx")
         if start[:2] == b"\x1f\x8b":
@@ -89,7 +89,7 @@ class TextFile:
             if "xl/workbook.xml" in packed.namelist():
                 if sum(own.file_size for own in packed.infolist()) > _MOST_AT_ONCE:
                     raise ValueError("an Excel file may not unpack to over 256 MiB")
-                return as_lines.from_excel(stream)
+                return containers.from_excel(stream)
             files = [n for n in packed.namelist() if not n.endswith("/") and "__MACOSX" not in n]
             if len(files) != 1:
                 raise ValueError(f"the zip holds {len(files)} files: unpack the one with quotes")
@@ -101,7 +101,7 @@ class TextFile:
         if not re.match(r'\[\s*[{\]]|\{\s*"', opening):
             return self._text_lines(text)
         if re.match(r"\{.*\}\s*(\n|$)", opening) and '"options"' not in opening:
-            return as_lines.from_json_lines(self._text_lines(text))
+            return containers.from_json_lines(self._text_lines(text))
         parts, unpacked = [], 0
         while part := text.read(_SAMPLE):
             parts.append(part)
@@ -111,15 +111,15 @@ class TextFile:
         content = "".join(parts).lstrip("\ufeff")
         parts.clear()
         document = json.loads(content)
-        if isinstance(document, dict) and not as_lines.is_cboe(document):
+        if isinstance(document, dict) and not containers.is_cboe(document):
             raise ValueError("this JSON is neither a list of quotes nor Cboe's")
-        return as_lines.from_json(document)
+        return containers.from_json(document)
 
     def _check_packing(self, unpacked: int) -> None:
         if unpacked > 32 * 2**20 and unpacked > _MOST_PACKED * self.position > 0:
             raise ValueError(f"it unpacks to over {_MOST_PACKED} times its size")
 
-    def _text_lines(self, text: io.TextIOWrapper) -> as_lines.Lines:
+    def _text_lines(self, text: io.TextIOWrapper) -> containers.Lines:
         number, unpacked, within = 0, 0, False
         while line := text.readline(MAX_LINE):
             unpacked += len(line) + 32  # each line costs time too

@@ -11,7 +11,7 @@ from typing import Any
 from ib_async import IB, Contract, Index, Option, StartupFetch, Ticker
 
 from volfeed.adapters.live.feed import Feed, FeedError
-from volfeed.adapters.live.selection import RECENTRE, Listed, most_telling
+from volfeed.adapters.live.strike_selection import RECENTRE, Listed, most_telling
 from volfeed.config.venues import IbkrSource
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND

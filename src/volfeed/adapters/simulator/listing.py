@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.adapters.simulator.law import Regime
+from volfeed.adapters.simulator.true_prices import Regime
 from volfeed.market.arrays import Records
 from volfeed.market.calendars import business_day_on_or_before
 from volfeed.market.contracts import ContractSpec

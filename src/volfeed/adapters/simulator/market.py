@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from volfeed.adapters.simulator.law import Regime, unit_prices
 from volfeed.adapters.simulator.listing import PRODUCTS, front_future, listed_options
+from volfeed.adapters.simulator.true_prices import Regime, unit_prices
 from volfeed.config.sources import SimulatorSource
 from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.market.contracts import ContractSpec

@@ -4,14 +4,14 @@ import warnings
 from datetime import datetime
 from typing import Any, Self
 
-from volfeed.api.client.links import HttpLink, Link, RedisLink
 from volfeed.api.client.subscription import Subscription
+from volfeed.api.client.transports import HttpLink, Link, RedisLink
 from volfeed.calibration.document import surface_of
 from volfeed.config.settings import REDIS_SCHEMES
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
 from volfeed.models.surface import Surface
-from volfeed.store.news import Choice
+from volfeed.store.subscription import Choice
 
 
 class Client:

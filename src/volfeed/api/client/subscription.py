@@ -10,8 +10,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Generic, Self, TypeVar
 
-from volfeed.api.client.links import SILENT_SECONDS, Link, LinkLostError
-from volfeed.store.news import Choice, Item, Mailbox
+from volfeed.api.client.transports import SILENT_SECONDS, Link, LinkLostError
+from volfeed.store.subscription import Choice, Item, Mailbox
 
 Value = TypeVar("Value")
 

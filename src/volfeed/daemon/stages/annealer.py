@@ -7,15 +7,15 @@ from collections.abc import Sequence
 import structlog
 from pydantic_core import to_json
 
-from volfeed.calibration import annealing
-from volfeed.calibration.heston_fit import ModelFit
-from volfeed.calibration.heston_problem import HestonProblem
+from volfeed.calibration.parametric import annealing
+from volfeed.calibration.parametric.heston_fit import ModelFit
+from volfeed.calibration.parametric.heston_objective import HestonProblem
 from volfeed.config.settings import Settings
-from volfeed.daemon.stage import Stage
 from volfeed.errors import FitError
 from volfeed.store import metrics
-from volfeed.store.claim import Claim
+from volfeed.store.consumer import Stage
 from volfeed.store.keys import Entry
+from volfeed.store.lease import Claim
 
 _SPELL_SECONDS, _REST = 0.002, 3.0  # of work, and the times that it then rests
 _QUEUED_SECONDS = 1.0

@@ -6,14 +6,14 @@ entry keeps its id, from which the calibrator knows its age and whether any befo
 
 import structlog
 
-from volfeed.calibration.screen import screen
 from volfeed.config.settings import Settings
-from volfeed.daemon.stage import Stage
 from volfeed.errors import InputError
+from volfeed.filtering.screen import screen
 from volfeed.store import metrics
-from volfeed.store.claim import Claim
+from volfeed.store.consumer import Stage
 from volfeed.store.entries import pack, unpack
 from volfeed.store.keys import Entry
+from volfeed.store.lease import Claim
 from volfeed.store.writes import MAX_QUOTE_ENTRIES
 
 _log = structlog.get_logger()

@@ -4,11 +4,11 @@ import json
 import time
 from dataclasses import asdict
 
-from volfeed.calibration.side_models import Round
-from volfeed.daemon.stage import Stage
+from volfeed.calibration.parametric.other_models import Round
 from volfeed.store import metrics
-from volfeed.store.claim import Claim
+from volfeed.store.consumer import Stage
 from volfeed.store.keys import Entry
+from volfeed.store.lease import Claim
 
 
 class _Modeller:

@@ -9,16 +9,15 @@ from functools import partial
 import pandas as pd
 import structlog
 
-from volfeed.adapters import archive
-from volfeed.calibration.monitors.ledger import Ledger
 from volfeed.config.settings import RecorderSettings
-from volfeed.daemon.stage import Stage
 from volfeed.market.instants import SECOND
-from volfeed.store import metrics
-from volfeed.store.claim import Claim
+from volfeed.monitors.open_alerts import Ledger
+from volfeed.store import history, metrics
+from volfeed.store.consumer import Stage
+from volfeed.store.document_header import stamp_of
 from volfeed.store.entries import unpack
 from volfeed.store.keys import Entry
-from volfeed.store.stamps import stamp_of
+from volfeed.store.lease import Claim
 from volfeed.store.writes import MAX_ALERT_ENTRIES
 
 _WAIT_SECONDS = {"surfaces": 0.0, "alerts": 1.0, "raw": 30.0}
@@ -28,13 +27,13 @@ _FULL_FILE, _MOST_HELD = 4 * 2**20, 32 * 2**20  # bytes of entries
 _log = structlog.get_logger()
 
 
-def stages(settings: RecorderSettings, store: archive.Archive) -> list[Stage]:
+def stages(settings: RecorderSettings, store: history.Archive) -> list[Stage]:
     streams = ["surfaces", "alerts", *["raw"] * settings.quotes]
     return [Stage(f"recorder:{own}", own, partial(_Recorder, settings, store)) for own in streams]
 
 
 class _Recorder:
-    def __init__(self, settings: RecorderSettings, store: archive.Archive, claim: Claim) -> None:
+    def __init__(self, settings: RecorderSettings, store: history.Archive, claim: Claim) -> None:
         self._settings, self._archive, self._claim = settings, store, claim
         self._waiting: list[Entry] = []  # to be written
         self._held: tuple[Entry, int] | None = None  # the newest surface, and its period
@@ -133,6 +132,6 @@ class _Recorder:
 
     def _rows(self, entry: Entry) -> dict[str, pd.DataFrame]:
         if self._claim.stream == "raw":
-            return archive.quote_rows(unpack(self._claim.underlying, entry.fields).batch)
-        rows = archive.surface_rows if self._claim.stream == "surfaces" else archive.alert_rows
+            return history.quote_rows(unpack(self._claim.underlying, entry.fields).batch)
+        rows = history.surface_rows if self._claim.stream == "surfaces" else history.alert_rows
         return rows(entry.fields[b"json"])

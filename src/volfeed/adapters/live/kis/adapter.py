@@ -16,7 +16,7 @@ from volfeed.adapters.live.feed import UNREADABLE, Feed, FeedError
 from volfeed.adapters.live.kis import wire
 from volfeed.adapters.live.kis.master import INDEX, read_master
 from volfeed.adapters.live.kis.rest import Rest
-from volfeed.adapters.live.selection import RECENTRE, Listed, most_telling, worth_polling
+from volfeed.adapters.live.strike_selection import RECENTRE, Listed, most_telling, worth_polling
 from volfeed.config.venues import KisSource
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND

@@ -9,15 +9,15 @@ import structlog
 
 from volfeed.calibration.document import model_fit
 from volfeed.calibration.engine import Engine
-from volfeed.calibration.monitors.ledger import Alert
-from volfeed.calibration.monitors.watch import Watch
-from volfeed.calibration.screen import screen_again
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
+from volfeed.filtering.screen import screen_again
 from volfeed.market.quotes import Batch, copied
-from volfeed.store.claim import Claim
+from volfeed.monitors.monitored_engine import Watch
+from volfeed.monitors.open_alerts import Alert
 from volfeed.store.entries import Update, pack, unpack
 from volfeed.store.keys import EntryId
+from volfeed.store.lease import Claim
 
 _log = structlog.get_logger()
 
@@ -107,7 +107,7 @@ def _resumed(watch: Watch, alerts: dict[str, Alert]) -> Watch:
 def new_watch(underlying: str, settings: Settings) -> Watch:
     own, history = settings.calibration(underlying), None
     if own.history.path:
-        from volfeed.adapters.files.closes import history_of  # it loads pandas: 80 MB
+        from volfeed.adapters.files.daily_closes import history_of  # it loads pandas: 80 MB
 
         history = history_of(own.history)
     return Watch(Engine(underlying, settings.spec(underlying), own, history))

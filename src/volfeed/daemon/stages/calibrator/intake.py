@@ -12,7 +12,7 @@ from volfeed.errors import InputError
 from volfeed.market.arrays import Codes
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import joined
-from volfeed.market.reasons import Reason
+from volfeed.market.rejection_reasons import Reason
 from volfeed.store import metrics
 from volfeed.store.entries import Update, count_of, unpack
 from volfeed.store.keys import Entry

@@ -9,12 +9,12 @@ import structlog
 from pydantic_core import to_json
 
 from volfeed.calibration.document import summary_of
-from volfeed.calibration.monitors.ledger import Alert, Ledger
-from volfeed.calibration.monitors.watch import Watch
 from volfeed.config.settings import Settings
 from volfeed.market.alert_rules import RULES
 from volfeed.market.quotes import Batch
-from volfeed.market.reasons import Reason
+from volfeed.market.rejection_reasons import Reason
+from volfeed.monitors.monitored_engine import Watch
+from volfeed.monitors.open_alerts import Alert, Ledger
 from volfeed.store import metrics
 from volfeed.store.entries import Update, pack
 from volfeed.store.keys import EntryId

@@ -8,22 +8,22 @@ import structlog
 
 from volfeed.calibration.document import to_document
 from volfeed.calibration.engine import Calibration
-from volfeed.calibration.monitors.ledger import Alert
-from volfeed.calibration.monitors.watch import Watch
 from volfeed.config.settings import Settings
-from volfeed.daemon.stage import Stage
 from volfeed.daemon.stages.calibrator import checkpoint, outputs
-from volfeed.daemon.stages.calibrator.display import Display
-from volfeed.daemon.stages.calibrator.errands import Rounds, Searches
-from volfeed.daemon.stages.calibrator.guards import OverrunError, Watchdog, attempt
 from volfeed.daemon.stages.calibrator.intake import Run, Tally, each_of, runs_of
+from volfeed.daemon.stages.calibrator.jobs import Rounds, Searches
+from volfeed.daemon.stages.calibrator.page_data import Display
+from volfeed.daemon.stages.calibrator.watchdog import OverrunError, Watchdog, attempt
 from volfeed.errors import FitError
 from volfeed.market.book import is_snapshot
-from volfeed.market.reasons import Reason
+from volfeed.market.rejection_reasons import Reason
+from volfeed.monitors.monitored_engine import Watch
+from volfeed.monitors.open_alerts import Alert
 from volfeed.store import metrics
-from volfeed.store.board import ANNEALINGS, TRENDS
-from volfeed.store.claim import Claim
+from volfeed.store.consumer import Stage
 from volfeed.store.keys import Entry, EntryId
+from volfeed.store.lease import Claim
+from volfeed.store.published import ANNEALINGS, TRENDS
 from volfeed.store.writes import MAX_QUOTE_ENTRIES
 
 _CHECKPOINT_SECONDS = 5.0

@@ -1,0 +1,108 @@
+"""JSON, Parquet and Excel as the lines of a CSV file, so that one reader serves them all."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import datetime, time
+from itertools import chain
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from volfeed.adapters.quote_records import FIELDS
+
+Lines = Iterator[tuple[int, str | None]]
+
+_MOST_NAMES = 256
+
+
+def line_of(row: Iterable[object]) -> str:
+    return ",".join(map(_cell, row))
+
+
+def from_parquet(sources: Iterable[Path | BinaryIO]) -> Lines:
+    """Files with one schema, in turn. Lines are numbered by row."""
+    import pyarrow.parquet
+
+    number = 0
+    for source in sources:
+        file = pyarrow.parquet.ParquetFile(source)
+        if not number:
+            yield 0, line_of(file.schema_arrow.names)
+        for batch in file.iter_batches(10_000):
+            for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
+                number += 1
+                yield number, line_of(row)
+
+
+def from_excel(file: BinaryIO) -> Lines:
+    """The first sheet. A date is a midnight there."""
+    import openpyxl
+
+    sheet, width = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets[0], 0
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        own = [c.date() if isinstance(c, datetime) and c.time() == time() else c for c in row]
+        width = max(width, len(own))
+        yield number, line_of(own + [None] * (width - len(own)))
+
+
+def from_json_lines(lines: Lines) -> Lines:
+    names: list[str] = []
+    for number, line in lines:
+        if line is not None and not line.strip():
+            continue
+        try:
+            record = json.loads(line or "")
+        except (ValueError, RecursionError):
+            record = None
+        if not names and isinstance(record, Mapping) and (names := _names([record])):
+            yield 0, line_of(names)
+        yield number, _record_line(record, names)
+
+
+def is_cboe(document: Mapping[str, Any]) -> bool:
+    data = document.get("data")
+    return (
+        "timestamp" in document and isinstance(data, dict) and isinstance(data.get("options"), list)
+    )
+
+
+def from_json(document: Any) -> Lines:
+    """A list of records, or Cboe's delayed quotes, which get the head of its CSV download."""
+    if isinstance(document, Mapping):
+        data = document["data"]
+        stamp = f"{document['timestamp']}Z"
+        yield 0, line_of([f"Last: {data.get('current_price')}", f"Date: {stamp}"])
+        yield 0, "Calls,Bid,Ask,Bid Size,Ask Size,Last Sale,Volume,Open Interest"
+        names = ["option", "bid", "ask", "bid_size", "ask_size", "last_trade_price", "volume"]
+        records, names = data["options"], [*names, "open_interest"]
+    else:
+        records, names = document, _names(own for own in document if isinstance(own, Mapping))
+        yield 0, line_of(names)
+    for number, record in enumerate(records, 1):
+        yield number, _record_line(record, names)
+
+
+def _record_line(record: object, names: list[str]) -> str | None:
+    try:
+        return line_of(map(record.get, names)) if isinstance(record, Mapping) else None
+    except RecursionError:
+        return None
+
+
+def _names(records: Iterable[Mapping[str, Any]]) -> list[str]:
+    """A quote record leaves out what it lacks, so its form gets all the fields."""
+    counts = Counter(chain.from_iterable(records))
+    # Each row has a cell for each name, so records that all bring new ones must not add them all.
+    common = dict(counts.most_common(_MOST_NAMES))
+    names = dict.fromkeys(name for name in counts if name in common)
+    return [
+        *names | dict.fromkeys(sorted(FIELDS) if {"kind", "underlying"} <= names.keys() else ())
+    ]
+
+
+def _cell(value: object) -> str:
+    if value is None or isinstance(value, int | float):
+        return "" if value is None else str(value)
+    text = json.dumps(value, default=str) if isinstance(value, list | dict) else str(value)
+    text = " ".join(text.splitlines())
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',";\t|') else text

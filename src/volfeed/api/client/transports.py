@@ -1,0 +1,157 @@
+"""The two ways to reach what a daemon publishes."""
+
+import json
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from typing import Any, Protocol
+from urllib.parse import urlencode, urlsplit
+
+import httpx
+import redis
+from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
+from websockets.sync.client import connect
+
+from volfeed.config.settings import is_loopback
+from volfeed.errors import InputError, VolfeedError
+from volfeed.market.instants import to_instant
+from volfeed.store.connection import Store
+from volfeed.store.published import Board
+from volfeed.store.subscription import Choice, Item, News, alert_item, present_state, surface_item
+
+SILENT_SECONDS = 6.0  # a status comes each second, so a link this quiet is lost
+
+_TIMEOUT = 10.0
+_REFUSED = 1008
+
+Sink = Callable[[list[Item]], None]
+
+
+class LinkLostError(VolfeedError):
+    """The daemon or its Redis cannot be reached for now."""
+
+
+class Link(Protocol):
+    def document(self, underlying: str, at: datetime | None) -> Any: ...
+
+    def open_alerts(self) -> Any: ...
+
+    def follow(self, choice: Choice, since: float | None, put: Sink, stop: threading.Event) -> None:
+        """Give `put` the present state and then the news, until `stop` or `LinkLostError`."""
+
+    def close(self) -> None: ...
+
+
+class HttpLink:
+    def __init__(self, url: str, token: str | None) -> None:
+        self._url = url.rstrip("/")
+        self._headers = {"authorization": f"Bearer {token}"} if token else {}
+        try:
+            self._direct = is_loopback(urlsplit(url).hostname or "")  # never by a proxy
+            self._http = httpx.Client(
+                base_url=self._url,
+                headers=self._headers,
+                timeout=_TIMEOUT,
+                trust_env=not self._direct,
+            )
+        except (ValueError, httpx.InvalidURL) as error:
+            raise InputError(f"the URL or the token cannot be used: {error}") from None
+
+    def document(self, underlying: str, at: datetime | None) -> Any:
+        return self._get(f"/v1/surfaces/{underlying}", {"at": at.isoformat()} if at else {})
+
+    def open_alerts(self) -> Any:
+        return self._get("/v1/alerts", {})
+
+    def follow(self, choice: Choice, since: float | None, put: Sink, stop: threading.Event) -> None:
+        query = {"underlying": sorted(choice.underlyings), "only": choice.only, "since": since}
+        given = urlencode({name: own for name, own in query.items() if own}, doseq=True)
+        try:
+            with connect(
+                f"ws{self._url.removeprefix('http')}/v1/stream?{given}",
+                additional_headers=self._headers,
+                proxy=None if self._direct else True,
+                open_timeout=_TIMEOUT,
+                close_timeout=1,
+                max_size=None,
+            ) as socket:
+                while not stop.is_set():
+                    put(_items(socket.recv(SILENT_SECONDS, decode=False)))
+        except InvalidStatus as error:
+            told = bytes(error.response.body).decode(errors="replace")
+            raise self._refusal(error.response.status_code, told) from None
+        except (OSError, WebSocketException) as error:
+            if isinstance(error, ConnectionClosed) and error.rcvd and error.rcvd.code == _REFUSED:
+                raise InputError(error.rcvd.reason) from None
+            raise LinkLostError(str(error)) from None
+
+    def close(self) -> None:
+        self._http.close()
+
+    def _get(self, path: str, query: dict[str, str]) -> Any:
+        try:
+            reply = self._http.get(path, params=query)
+            if reply.status_code != 200:
+                raise self._refusal(reply.status_code, reply.text)
+            return reply.json()
+        except httpx.HTTPError as error:
+            raise LinkLostError(f"cannot reach {self._http.base_url.host}: {error}") from None
+        except json.JSONDecodeError:
+            raise InputError(f"{self._http.base_url.host} does not answer as volfeed") from None
+
+    @staticmethod
+    def _refusal(status: int, body: str) -> VolfeedError:
+        try:
+            told = str(json.loads(body)["detail"])
+        except (ValueError, LookupError, TypeError):
+            told = f"status {status}"
+        return (InputError if status < 500 and status != 429 else LinkLostError)(told)
+
+
+def _items(message: bytes) -> list[Item]:
+    """A surface is decoded only if it is handed over, as a newer one may replace it first."""
+    kind, text = message[len(b'{"type":"') : -1].split(b'","data":', 1)
+    if kind == b"surface":
+        name = text[:200].split(b'"underlying":')[1].split(b'"')[1]
+        return surface_item(name.decode(), text)
+    if kind == b"alert":
+        return [alert_item(json.loads(text))]
+    return [Item("status", text=text)] if kind == b"status" else []
+
+
+class RedisLink:
+    def __init__(self, url: str, prefix: str) -> None:
+        self._board = Board(Store(url, prefix))
+
+    def document(self, underlying: str, at: datetime | None) -> Any:
+        with self._reaching() as board:
+            if at is None and (text := board.document(underlying)) is None:
+                raise InputError(f"{underlying} has no surface: {board.why_unfitted(underlying)}")
+            if at is not None and (text := board.document_at(underlying, to_instant(at))) is None:
+                raise InputError(
+                    f"Redis no longer holds {underlying} at {at.isoformat()}: "
+                    "ask the daemon over HTTP, which also reads the history"
+                )
+            return json.loads(text or b"")
+
+    def open_alerts(self) -> Any:
+        with self._reaching() as board:
+            return board.alerts()
+
+    def follow(self, choice: Choice, since: float | None, put: Sink, stop: threading.Event) -> None:
+        with self._reaching() as board:
+            news = News(board)
+            put(present_state(board, choice, since))
+            while not stop.is_set():
+                put(news.poll([choice]))
+
+    def close(self) -> None:
+        self._board.store.close()
+
+    @contextmanager
+    def _reaching(self) -> Iterator[Board]:
+        try:
+            yield self._board
+        except redis.RedisError as error:
+            raise LinkLostError(f"cannot use {self._board.store.address}: {error}") from None

@@ -1,0 +1,1 @@
+"""Step 1: each expiry's forward and discount factor."""

@@ -1,0 +1,200 @@
+"""Heston's local fit: a few bounded least-squares steps from the last parameters."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from volfeed.calibration.parametric.heston_objective import HestonProblem
+from volfeed.config.calibration import HestonParameter, HestonSettings
+from volfeed.errors import FitError
+from volfeed.market.arrays import Bools, Floats
+from volfeed.models import heston
+from volfeed.models.qp_solver import add_squares
+
+NAMES = cast(tuple[HestonParameter, ...], heston.PARAMETERS)
+COLD_ITERATIONS = 60
+
+_CONVERGED = 1e-5  # the share of the cost that a further step must promise to remove
+# A move is noise, and is not made, if it is both within chance for five parameters (in units of
+# one quote's squared error) and worth under 0.03 points of volatility.
+_CHANCE, _NEGLIGIBLE = 25.0, 3e-4
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """A parametric model's fit. `error` is the root mean square, in the configured measure."""
+
+    params: dict[str, float]
+    error: float
+    quotes: int
+    at_bounds: tuple[str, ...] = ()
+    inside: float | None = None  # the share of its quotes
+    seconds: float | None = None
+    # Of a model fitted by expiry. `params` are then those of the expiry nearest 30 days.
+    expiries: tuple[dict[str, Any], ...] = ()
+
+
+class Box:
+    """The search space: logarithms of the four positive parameters, and rho, less frozen ones."""
+
+    def __init__(self, settings: HestonSettings) -> None:
+        self.settings = settings
+        self.free: Bools = np.array([name not in settings.frozen for name in NAMES])
+        self._frozen = np.array([settings.frozen.get(name, 1.0) for name in NAMES])
+        self._limits = np.array([settings.limits[name] for name in NAMES]).T
+        self.low, self.high = map(self.point, self._limits)
+
+    def point(self, params: Floats) -> Floats:
+        params = np.clip(params, *self._limits)
+        point: Floats = np.append(np.log(params[:4]), params[4])[self.free]
+        return point
+
+    def params(self, point: Floats) -> Floats:
+        full = np.zeros(5)
+        full[self.free] = point
+        full[:4] = np.exp(full[:4])
+        return np.where(self.free, np.clip(full, *self._limits), self._frozen)
+
+    def describe(self, params: Floats, cost: float, quotes: int) -> ModelFit:
+        point = self.point(params)
+        pinned = np.minimum(point - self.low, self.high - point) < 1e-3
+        return ModelFit(
+            dict(zip(NAMES, params.tolist(), strict=True)),
+            math.sqrt(cost),
+            quotes,
+            tuple(np.array(NAMES)[self.free][pinned].tolist()),
+        )
+
+
+def vector(fit: ModelFit) -> Floats:
+    return np.array([fit.params[name] for name in NAMES])
+
+
+def warm_fit(problem: HestonProblem, last: Floats, settings: HestonSettings) -> ModelFit:
+    box, count = Box(settings), len(problem.targets)
+    params, cost, first_cost = descend(problem, last, box, settings.max_iterations)
+    gain = first_cost - cost
+    if gain * count < _CHANCE * cost and gain < _NEGLIGIBLE**2:
+        params, cost = np.where(box.free, last, params), first_cost
+    return box.describe(params, cost, count)
+
+
+def cold_fit(
+    problem: HestonProblem,
+    thinned: HestonProblem,
+    vols: tuple[float, float],
+    settings: HestonSettings,
+) -> ModelFit:
+    """Start from the configured point, or else from the best of a few that suit the market.
+
+    `vols` are the at-the-money volatilities at the first and the last expiry.
+    """
+    box = Box(settings)
+    shapes = ((2.0, 3.0, -0.6), (0.7, 1.5, -0.1), (8.0, 8.0, -0.4))
+    starts = []
+    for kappa, xi, rho in shapes[: 1 if settings.start else None]:
+        guess = (vols[0] ** 2, kappa, vols[1] ** 2, xi * vols[1], rho)
+        starts.append(
+            np.array([settings.start.get(n, g) for n, g in zip(NAMES, guess, strict=True)])
+        )
+    trials = [descend(thinned, start, box, COLD_ITERATIONS) for start in starts]
+    least = min(cost for _, cost, _ in trials)
+    best = next(params for params, cost, _ in trials if cost <= 1.02 * least + 1e-12)
+    params, cost, _ = descend(problem, best, box, COLD_ITERATIONS)
+    return box.describe(params, cost, len(problem.targets))
+
+
+def descend(
+    problem: HestonProblem, start: Floats, box: Box, iterations: int
+) -> tuple[Floats, float, float]:
+    """The parameters reached, their cost, and the cost at the start."""
+    origin = box.point(start)
+    if not len(origin):
+        cost = problem.cost(box.params(origin))
+        return box.params(origin), cost, cost
+    search = _trust_region if box.settings.optimiser == "trust-region" else _levenberg_marquardt
+    point, cost, first_cost = search(problem, origin, box, iterations)
+    if not math.isfinite(cost):
+        raise FitError("Heston's prices are not finite at these parameters")
+    return box.params(point), cost, first_cost
+
+
+def _linearised(problem: HestonProblem, point: Floats, box: Box) -> tuple[Floats, Floats]:
+    """Errors, and their derivatives by the point's coordinates."""
+    params = box.params(point)
+    values = problem.errors(params, gradient=True)
+    values[1:5] *= params[:4, None]
+    return values[0], values[1:] if box.free.all() else values[1:][box.free]
+
+
+def _normal_equations(
+    problem: HestonProblem, point: Floats, box: Box
+) -> tuple[float, Floats, Floats]:
+    errors, slopes = _linearised(problem, point, box)
+    lower, gradient = np.zeros((len(point), len(point))), np.zeros(len(point))
+    add_squares(
+        lower, gradient, np.ascontiguousarray(slopes), errors, np.full(len(errors), 1 / len(errors))
+    )
+    return float(np.square(errors).mean()), gradient, lower + np.tril(lower, -1).T
+
+
+def _levenberg_marquardt(
+    problem: HestonProblem, origin: Floats, box: Box, iterations: int
+) -> tuple[Floats, float, float]:
+    """The pull to the origin scales with the cost, so it acts only along flat valleys."""
+    point, damping = origin, 1e-6
+    cost, gradient, hessian = _normal_equations(problem, point, box)
+    first_cost, unit = cost, np.eye(len(point))
+    for _ in range(iterations):
+        if not np.isfinite(hessian).all():
+            break
+        pull = box.settings.pull * cost + 1e-18
+        slope = gradient + pull * (point - origin)
+        moving = ~(((point <= box.low) & (slope > 0)) | ((point >= box.high) & (slope < 0)))
+        matrix = hessian + (pull + damping * hessian.diagonal().max()) * unit
+        step = np.zeros(len(point))
+        step[moving] = -np.linalg.solve(matrix[moving][:, moving], slope[moving])
+        if -slope @ step < _CONVERGED * cost + 1e-16:
+            break
+        trial = np.clip(point + step / max(abs(step).max(), 1.0), box.low, box.high)
+        new = _normal_equations(problem, trial, box)
+        strayed = np.square(trial - origin).sum() - np.square(point - origin).sum()
+        if new[0] + pull * strayed < cost:
+            point, (cost, gradient, hessian), damping = trial, new, damping / 8
+        else:
+            damping = max(damping * 12, 1e-4)
+    return point, cost, first_cost
+
+
+def _trust_region(
+    problem: HestonProblem, origin: Floats, box: Box, iterations: int
+) -> tuple[Floats, float, float]:
+    seen = {origin.tobytes(): _linearised(problem, origin, box)}
+
+    def at(point: Floats) -> tuple[Floats, Floats]:
+        if point.tobytes() not in seen:
+            seen[point.tobytes()] = _linearised(problem, point, box)
+        return seen[point.tobytes()]
+
+    first = np.square(at(origin)[0])
+    pull = math.sqrt(box.settings.pull * min(first.mean(), 1e-4) * len(first))
+
+    def errors(point: Floats) -> Floats:
+        return np.append(at(point)[0], pull * (point - origin))
+
+    def slopes(point: Floats) -> Floats:
+        return np.vstack([at(point)[1].T, pull * np.eye(len(origin))])
+
+    found = least_squares(
+        errors,
+        origin,
+        slopes,
+        (box.low, box.high),
+        ftol=_CONVERGED,
+        gtol=None,
+        max_nfev=iterations + 1,
+    )
+    return found.x, float(np.square(at(found.x)[0]).mean()), float(first.mean())

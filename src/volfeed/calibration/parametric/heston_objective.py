@@ -1,0 +1,203 @@
+"""The prices that Heston is fitted to, and its errors on them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from volfeed.calibration.surface.expiry_fit import ExpiryFit
+from volfeed.config.calibration import HestonSettings
+from volfeed.errors import FitError
+from volfeed.market.arrays import Bools, Floats, Ints
+from volfeed.market.instants import YEAR
+from volfeed.models import black, heston
+from volfeed.models.jit import kernel
+from volfeed.models.surface import implied_sds
+
+_LEAST_QUOTES = 5
+_LEAST_VEGA = 1e-3  # 0.4 at the money: a worthless option must not outweigh the rest
+_MID_REACH = 0.015  # of the volatility
+_DENSE = 60  # quotes in one expiry
+_TOLERANCE = 1e-7
+_MAX_NODES = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class HestonProblem:
+    """Points are options, by expiry. Some are quoted alone, and the rest are structures' legs."""
+
+    years: Floats
+    bounds: Ints
+    log_x: Floats
+    quoted: Ints  # the points that are quotes
+    legs: Ints  # the points that are legs
+    amounts: Floats  # structures by legs
+    # Then one entry a quote, followed by one a structure.
+    targets: Floats
+    weights: Floats
+    sds: Floats  # of the quotes, if errors are in exact implied volatility; else empty
+
+    def errors(self, params: Floats, gradient: bool = False) -> Floats:
+        """Weighted errors (row 0) and, if asked, their derivatives (rows 1 to 5)."""
+        values = heston.time_values(
+            params, self.years, self.bounds, self.log_x, _TOLERANCE, _MAX_NODES, gradient
+        )
+        if len(self.legs):
+            values = np.hstack([values[:, self.quoted], values[:, self.legs] @ self.amounts.T])
+        if count := len(self.sds):
+            x = np.exp(self.log_x[self.quoted])
+            sds = np.nan_to_num(black.implied_sd(x, np.maximum(values[0, :count], 1e-12)), nan=10.0)
+            values[1:, :count] /= np.maximum(black.vega(x, sds), 1e-12)
+            values[0, :count] = sds
+        values[0] -= self.targets
+        values *= self.weights
+        return values
+
+    def cost(self, params: Floats) -> float:
+        """The mean squared error."""
+        return float(np.mean(self.errors(params)[0] ** 2))
+
+    def to_json(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name).tolist() for field in fields(self)}
+
+    @classmethod
+    def from_json(cls, lists: Mapping[str, Any]) -> Self:
+        whole = ("bounds", "quoted", "legs")
+        arrays: dict[str, Any] = {
+            name: np.array(values, np.int64 if name in whole else float)
+            for name, values in lists.items()
+        }
+        return cls(**arrays)
+
+
+_POINTS: WeakKeyDictionary[ExpiryFit, Floats] = WeakKeyDictionary()
+
+
+def heston_problem(
+    fits: Mapping[int, ExpiryFit], now: int, settings: HestonSettings, thinned: bool = False
+) -> HestonProblem:
+    """The accepted quotes in range, and the structures. Thinned, it is for a global search."""
+    structures = [quote for fit in fits.values() for quote in fit.structures]
+    structures = [quote for quote in structures if math.isfinite(quote.high - quote.low)]
+    points = quotes_in_range(fits, now, settings, _LEAST_QUOTES - len(structures))
+    if thinned:
+        kept = [list(points)[i] for i in evenly(len(points), 10)]
+        points = {at: points[at][:, evenly(points[at].shape[1], 15)] for at in kept}
+    count = sum(p.shape[1] for p in points.values())
+    if count + len(structures) < _LEAST_QUOTES:
+        raise FitError(
+            f"Heston's five parameters need {_LEAST_QUOTES} two-sided quotes near the money, "
+            f"and there are {count + len(structures)}"
+        )
+
+    expiries = sorted(points.keys() | {at for quote in structures for at in quote.legs})
+    log_x: list[Floats] = []
+    bounds, legs, owners, amounts = [0], list[int](), list[int](), list[float]()
+    vegas = np.zeros(len(structures))
+    for at in expiries:
+        log_x += [points[at][0]] if at in points else []
+        end = bounds[-1] + (points[at].shape[1] if at in points else 0)
+        for number, quote in enumerate(structures):
+            if own := quote.legs.get(at):
+                log_x.append(np.log(own.x))
+                legs += range(end, end := end + len(own.x))
+                owners += [number] * len(own.x)
+                amounts += own.amounts.tolist()
+                vega = black.vega(own.x, implied_sds(fits[at].mixture, own.x))
+                root = math.sqrt((at - now) / YEAR)
+                vegas[number] += abs(own.amounts) @ np.maximum(vega, _LEAST_VEGA) * root
+        bounds.append(end)
+    matrix = np.zeros((len(structures), len(legs)))
+    matrix[owners, range(len(legs))] = amounts
+
+    _, mids, sds, vega = np.concatenate([np.empty((6, 0)), *points.values()], axis=1)[:4]
+    roots = np.repeat(
+        [math.sqrt((at - now) / YEAR) for at in points], [p.shape[1] for p in points.values()]
+    )
+    centres = np.array([(quote.low + quote.high) / 2 for quote in structures])
+    gross = abs(matrix).sum(axis=1)
+    if settings.error == "price":
+        units = np.concatenate([np.ones(count), gross])
+    elif settings.error == "relative":
+        units = np.concatenate([mids, np.maximum(abs(centres), 0.05 * vegas)])
+    else:
+        units = np.concatenate([roots if settings.error == "vol" else vega * roots, vegas])
+    # Only structures reach long maturities: thousands of listed quotes must not drown them.
+    units[count:] /= math.sqrt(min(max(count / (2 * max(len(structures), 1)), 1.0), 25.0))
+    return HestonProblem(
+        years=(np.array(expiries) - now) / YEAR,
+        bounds=np.array(bounds),
+        log_x=np.concatenate(log_x),
+        quoted=np.delete(np.arange(bounds[-1]), legs),
+        legs=np.array(legs, np.int64),
+        amounts=matrix,
+        targets=np.concatenate([sds if settings.error == "vol" else mids, centres]),
+        weights=1 / units,
+        sds=sds if settings.error == "vol" else np.empty(0),
+    )
+
+
+def quotes_in_range(
+    fits: Mapping[int, ExpiryFit], now: int, settings: HestonSettings, least: int = _LEAST_QUOTES
+) -> dict[int, Floats]:
+    """Each expiry's points. The shortest expiries count only if the others have too few."""
+    first = now + settings.min_days * YEAR / 365
+    points = {at: _points(fit, settings) for at, fit in fits.items() if at >= first}
+    if sum(own.shape[1] for own in points.values()) < least:
+        points = {at: _points(fit, settings) for at, fit in fits.items()}
+    return {at: own for at, own in points.items() if own.shape[1]}
+
+
+def _points(fit: ExpiryFit, settings: HestonSettings) -> Floats:
+    """Log-moneyness, mid, total volatility, vega, bid and ask of an expiry's quotes."""
+    if fit not in _POINTS:
+        targets, sd = fit.evidence.targets, fit.mixture.atm_sd
+        lowest, highest = (math.exp(n * sd) for n in settings.standard_deviations)
+        used = targets.fitted & ~fit.far & (not fit.interpolated)
+        kept, mids = _mids(
+            targets.x, targets.low, targets.high, fit.value, used, sd, lowest, highest
+        )
+        x = targets.x[kept]
+        if len(x) > _DENSE and settings.error != "vol":
+            # They only set the weights, so every fourth one is enough.
+            some = np.arange(len(x) + 3, step=4).clip(max=len(x) - 1)
+            sds = np.interp(x, x[some], black.implied_sd(x[some], mids[some]))
+        else:
+            sds = black.implied_sd(x, mids)
+        _POINTS[fit] = _with_vegas(x, mids, sds, targets.low[kept], targets.high[kept])
+    return _POINTS[fit]
+
+
+@kernel
+def _mids(
+    x: Floats, low: Floats, high: Floats, value: Floats, used: Bools, sd: float, lowest: float,
+    highest: float,
+) -> tuple[Ints, Floats]:  # fmt: skip
+    """The middle of a blown-out spread is no price, so each is kept near the surface's `value`."""
+    kept, mids, count = np.empty(len(x), np.int64), np.empty(len(x)), 0
+    for i in range(len(x)):
+        mid = (low[i] + high[i]) / 2
+        if used[i] and lowest <= x[i] <= highest and 0 < mid < min(x[i], 1.0):
+            reach = _MID_REACH * sd * max(0.4 * math.exp(-((math.log(x[i]) / sd) ** 2) / 2), 0.1)
+            kept[count], mids[count] = i, min(max(mid, value[i] - reach), value[i] + reach)
+            count += 1
+    return kept[:count], mids[:count]
+
+
+@kernel
+def _with_vegas(x: Floats, mids: Floats, sds: Floats, low: Floats, high: Floats) -> Floats:
+    points = np.empty((6, len(x)))
+    for i in range(len(x)):
+        points[0, i], points[1, i], points[2, i] = math.log(x[i]), mids[i], sds[i]
+        points[4, i], points[5, i] = low[i], high[i]
+        d1 = sds[i] / 2 - points[0, i] / sds[i]
+        points[3, i] = max(math.exp(-d1 * d1 / 2) / math.sqrt(2 * math.pi), _LEAST_VEGA)
+    return points
+
+
+def evenly(count: int, most: int) -> Ints:
+    """Up to `most` indices, evenly over `count`."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)

@@ -1,0 +1,1 @@
+"""Step 2: a mixture of lognormals for each expiry, inside bid-ask and free of arbitrage."""

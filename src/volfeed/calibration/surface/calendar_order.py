@@ -1,0 +1,180 @@
+"""Fitting all expiries in calendar order, redoing only what changed."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from volfeed.calibration.surface.expiry_fit import (
+    RICH,
+    Brief,
+    Evidence,
+    ExpiryFit,
+    fit_run,
+    unfitted,
+)
+from volfeed.calibration.surface.quadratic_programme import CALENDAR_TOLERANCE
+from volfeed.calibration.surface.reuse import reused
+from volfeed.errors import FitError
+from volfeed.market.instants import YEAR
+from volfeed.models.mixture import Mixture, lognormal
+from volfeed.models.term_structure import TermStructure
+
+# Between expiries, variance grows everywhere by at least this share of its at-the-money rate.
+# It keeps local volatility positive.
+_LEAST_GROWTH = 0.02
+_LONGEST_RUN = 6
+_LONG_CHAIN = 50
+_UNKNOWN_VOL = 0.25
+
+
+def fit_surface(
+    evidence: Sequence[Evidence], now: int, earlier: Mapping[int, ExpiryFit], hurried: bool
+) -> dict[int, ExpiryFit]:
+    """An expiry keeps its `earlier` fit if that still stands, and order holds."""
+    consistent = _in_calendar_order(evidence)
+    fitter = _Fitter(consistent, now)
+    kept = [_kept(earlier.get(own.expiry), own, hurried) for own in consistent]
+    changed = [fit is None for fit in kept]
+    was_after = dict(_predecessors(earlier))
+    for j, (fit, own) in enumerate(zip(kept, consistent, strict=True)):
+        floor = fitter.floor()
+        if fit is None or (fit.missed and fit.pressed and any(changed[max(j - 1, 0) : j + 2])):
+            fitter.fit(own)
+        elif floor is None or floor is was_after.get(own.expiry) or fitter.clears(fit, floor):
+            fitter.fits.append(fit)
+        else:
+            fitter.fit(own)
+    if not fitter.fits:
+        raise FitError("no expiry could be fitted free of arbitrage")
+
+    fits = {fit.evidence.expiry: fit for fit in fitter.fits}
+    if len(fits) < len(evidence):
+        laws = TermStructure([(at - now) / YEAR for at in fits], [f.mixture for f in fitter.fits])
+        for own in evidence:
+            if own.expiry not in fits:
+                fits[own.expiry] = unfitted(own, laws.mixture_at((own.expiry - now) / YEAR))
+    return dict(sorted(fits.items()))
+
+
+def _kept(fit: ExpiryFit | None, evidence: Evidence, hurried: bool) -> ExpiryFit | None:
+    if fit is None or fit.interpolated or (fit.solved and not hurried):
+        return None
+    if fit.evidence is evidence:
+        return fit
+    return reused(fit, evidence) if hurried else None
+
+
+class _Fitter:
+    """The fits so far, earliest first."""
+
+    def __init__(self, evidence: Sequence[Evidence], now: int) -> None:
+        self.evidence, self.now = evidence, now
+        self.fits: list[ExpiryFit] = []
+
+    def floor(self, back: int = 0) -> Mixture | None:
+        return self.fits[-1 - back].mixture if len(self.fits) > back else None
+
+    def clears(self, fit: ExpiryFit, floor: Mixture) -> bool:
+        margin = self._margin(fit.evidence.expiry, fit.mixture.atm_sd, self.fits)
+        return not len(fit.mixture.shortfalls(floor.diffused(margin / 8), CALENDAR_TOLERANCE))
+
+    def fit(self, evidence: Evidence) -> None:
+        """Add an expiry. If the earlier ones keep it from its quotes, fit them again with it."""
+        known = {fit.evidence.expiry for fit in self.fits} | {evidence.expiry}
+        brief = self._brief(evidence, self.fits, known)
+        run = fit_run([brief], self.floor(), self._fixed([brief], 0))
+        if run is None:
+            return
+        self.fits += run
+        # One tick's miss in the wing of a long chain is not worth fitting its neighbours again.
+        slack = int(evidence.two_sided > _LONG_CHAIN and not brief.structures)
+        if run[0].missed <= slack or len(self.fits) == 1:
+            return
+        if not any(len(quote.legs) > 1 for quote in brief.structures):
+            free = fit_run([brief], None, {}) if run[0].pressed else None
+            if free is None or free[0].missed + slack >= run[0].missed:
+                return
+            unavoidable = free[0].missed
+        else:
+            unavoidable = 0
+        self._share_the_conflict([brief], run[0].missed - unavoidable, known)
+
+    def _share_the_conflict(self, briefs: list[Brief], excess: int, known: set[int]) -> None:
+        for size in range(2, min(_LONGEST_RUN, len(self.fits)) + 1):
+            briefs.insert(0, self._brief(self.fits[-size].evidence, self.fits[:-size], known))
+            run = fit_run(briefs, self.floor(size), self._fixed(briefs, size))
+            if run is None:
+                return
+            gain = sum(fit.missed for fit in self.fits[-size:]) - sum(fit.missed for fit in run)
+            if gain > 0:
+                self.fits[-size:] = run
+                excess -= gain
+            coupled = any(len(quote.legs) > 1 for brief in briefs for quote in brief.structures)
+            # What one more neighbour hardly helps is true arbitrage, which no run can fit.
+            if excess <= 0 or (2 * gain < excess and not coupled):
+                return
+
+    def _fixed(self, briefs: Sequence[Brief], back: int) -> dict[int, Mixture]:
+        if not any(brief.structures for brief in briefs):
+            return {}
+        return {fit.evidence.expiry: fit.mixture for fit in self.fits[: len(self.fits) - back]}
+
+    def _brief(self, evidence: Evidence, before: Sequence[ExpiryFit], known: set[int]) -> Brief:
+        sd = evidence.sd if evidence.sd > 0 else self._expected_sd(evidence.expiry, before)
+        shape = None
+        if evidence.two_sided < RICH:
+            shape = before[-1].mixture if before else self._first_rich_shape() or lognormal(sd)
+        structures = [quote for quote in evidence.structures if known.issuperset(quote.legs)]
+        if structures and (before or evidence.sd > 0):
+            expected = {fit.evidence.expiry: fit.mixture for fit in before}
+            like = shape or self.floor() or lognormal(sd)
+            expected[evidence.expiry] = like.scaled(sd / like.atm_sd)
+            structures = [quote for quote in structures if quote.is_plausible(expected)]
+        return Brief(evidence, sd, self._margin(evidence.expiry, sd, before), shape, structures)
+
+    def _margin(self, expiry: int, sd: float, before: Sequence[ExpiryFit]) -> float:
+        since = before[-1].evidence.expiry if before else self.now
+        return _LEAST_GROWTH * sd**2 * (expiry - since) / (expiry - self.now)
+
+    def _expected_sd(self, expiry: int, before: Sequence[ExpiryFit]) -> float:
+        """From the expiry before and the next one with a level of its own."""
+        points = [(fit.evidence.expiry, fit.mixture.atm_sd) for fit in before[-1:]]
+        points += [(e.expiry, e.sd) for e in self.evidence if e.expiry > expiry and e.sd > 0][:1]
+        years = (expiry - self.now) / YEAR
+        if not points:
+            return _UNKNOWN_VOL * math.sqrt(years)
+        times, sds = np.array([((at - self.now) / YEAR, sd) for at, sd in points]).T
+        nearest = min(max(years, times[0]), times[-1])
+        return math.sqrt(np.interp(years, times, sds**2) * years / nearest)
+
+    def _first_rich_shape(self) -> Mixture | None:
+        for evidence in self.evidence:
+            if evidence.two_sided >= RICH and evidence.sd > 0:
+                run = fit_run([Brief(evidence, evidence.sd, 0.0, None, ())], None, {})
+                return run[0].mixture if run else None
+        return None
+
+
+def _predecessors(fits: Mapping[int, ExpiryFit]) -> list[tuple[int, Mixture]]:
+    own = [fit for fit in fits.values() if not fit.interpolated]
+    return [(own[j].evidence.expiry, own[j - 1].mixture) for j in range(1, len(own))]
+
+
+def _in_calendar_order(evidence: Sequence[Evidence]) -> list[Evidence]:
+    """Leave out the fewest quotes' worth of expiries, so that at-the-money variance never falls.
+
+    One bad expiry would otherwise push up all that follow it.
+    """
+    levelled = [own for own in evidence if own.sd > 0]
+    lows = [own.sd * (0.97 - own.doubt) for own in levelled]
+    highs = [own.sd * (1.03 + own.doubt) for own in levelled]
+    if (np.maximum.accumulate(lows) <= highs).all():
+        return list(evidence)
+    best: list[tuple[float, list[int]]] = []
+    for j, own in enumerate(levelled):
+        allowed = (best[i] for i in range(j) if all(lows[k] <= highs[j] for k in best[i][1]))
+        score, chosen = max(allowed, default=(0.0, []))
+        best.append((score + math.sqrt(own.two_sided), [*chosen, j]))
+    kept = {levelled[j].expiry for j in max(best)[1]}
+    return [own for own in evidence if own.expiry in kept or not own.sd > 0]

@@ -1,0 +1,101 @@
+"""How well an expiry is known."""
+
+import math
+
+import numpy as np
+
+from volfeed.calibration.surface.expiry_fit import ExpiryFit
+from volfeed.market.arrays import Bools, Floats
+from volfeed.models import black
+from volfeed.models.jit import kernel
+from volfeed.models.surface import Quality
+
+_ROOT_HALF = math.sqrt(0.5)
+_PROBES = np.linspace(-2.0, 1.5, 8)  # standard deviations
+_DRIFT = 0.05  # of the volatility: what a quote leaves unknown one standard deviation away
+_UNQUOTED = 0.15  # of the volatility: the error of a smile taken from the neighbours
+
+
+def assess(fit: ExpiryFit, years: float, rejected: int) -> Quality:
+    """The error bar treats each quote as a reading of the smile that blurs with distance."""
+    targets, sd, root = fit.evidence.targets, fit.mixture.atm_sd, math.sqrt(years)
+    two_sided, inside, error, places, blurs = _readings(
+        targets.x, targets.low, targets.high, targets.half, targets.fitted, fit.far, fit.value, sd
+    )
+    for quote in fit.structures:
+        legs = quote.legs[fit.evidence.expiry]
+        exposure = abs(legs.amounts) * np.maximum(black.vega(legs.x, sd), 1e-12)
+        places = np.append(places, np.log(legs.x))
+        blurs = np.append(blurs, len(quote.structure.legs) * quote.half / exposure)
+    return Quality(
+        quotes=len(fit.far) - int(np.count_nonzero(fit.far)) + len(fit.structures),
+        rejected=rejected,
+        two_sided=two_sided,
+        inside=inside / two_sided if two_sided else None,
+        rms_vol_error=None if math.isnan(error) else error / root,
+        vol_error_bar=_error_bar(places, blurs, sd) / root,
+    )
+
+
+def unquoted(vol: float) -> Quality:
+    return Quality(
+        quotes=0, rejected=0, two_sided=0, inside=None, rms_vol_error=None,
+        vol_error_bar=_UNQUOTED * vol,
+    )  # fmt: skip
+
+
+@kernel
+def _readings(
+    x: Floats, low: Floats, high: Floats, half: Floats, fitted: Bools, far: Bools, value: Floats,
+    atm_sd: float,
+) -> tuple[int, int, float, Floats, Floats]:  # fmt: skip
+    """How many quotes are two-sided and priced inside; their error in total volatility, weighted
+    by vega; and where each sound one reads the smile, and how roughly."""
+    places, blurs = np.empty(len(x)), np.empty(len(x))
+    two_sided = inside = count = 0
+    squares, weight, sd = 0.0, 0.0, atm_sd
+    for i in range(len(x)):
+        if not (fitted[i] and -math.inf < low[i] and high[i] < math.inf):
+            continue
+        two_sided += 1
+        inside += low[i] - 1e-12 <= value[i] <= high[i] + 1e-12
+        if far[i]:
+            continue
+        mid, place = (low[i] + high[i]) / 2, math.log(x[i])
+        sd = _rough_sd(x[i], mid, sd) if 0 < mid < min(x[i], 1.0) else atm_sd
+        vega = max(math.exp(-0.5 * (sd / 2 - place / sd) ** 2) / black.ROOT_TWO_PI, 1e-12)
+        error = (value[i] - mid) / vega
+        squares, weight = squares + vega * error**2, weight + vega
+        places[count], blurs[count] = place, math.hypot(half[i] / vega, error)
+        count += 1
+    error = math.sqrt(squares / weight) if count else math.nan
+    return two_sided, inside, error, places[:count], blurs[:count]
+
+
+@kernel
+def _rough_sd(x: float, value: float, sd: float) -> float:
+    """Newton's method on the log of the price. From the last strike's answer, one step will do."""
+    low, high, gap = min(x, 1.0), max(x, 1.0), abs(math.log(x))
+    for _ in range(60):
+        d1 = sd / 2 - gap / sd
+        price = (low * math.erfc(-d1 * _ROOT_HALF) - high * math.erfc((sd - d1) * _ROOT_HALF)) / 2
+        if price < 1e-200:
+            sd *= 2
+            continue
+        step = math.log(value / price) * price * black.ROOT_TWO_PI / (low * math.exp(-d1 * d1 / 2))
+        sd += min(max(step, -sd / 2), sd)
+        if abs(step) < 0.003 * sd:
+            break
+    return sd
+
+
+@kernel
+def _error_bar(places: Floats, blurs: Floats, sd: float) -> float:
+    total = 0.0
+    for probe in _PROBES:
+        precision = 1 / (_UNQUOTED * sd) ** 2
+        for i in range(len(places)):
+            apart = (probe * sd - places[i]) ** 2 + 1e-3 * sd**2
+            precision += 1 / (blurs[i] ** 2 + _DRIFT**2 * apart)
+        total += 1 / precision
+    return math.sqrt(total / len(_PROBES))

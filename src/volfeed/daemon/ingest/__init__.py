@@ -1,0 +1,1 @@
+"""Running the adapters: from each configured source to the `raw` streams."""

@@ -1,0 +1,199 @@
+"""What every live adapter needs: reconnection, a watch on its data, and withdrawal when it dies.
+
+The adapter has an event loop on a thread of its own, and another thread carries its quotes to
+Redis. So neither Redis, nor another source, can hold up its heartbeats.
+"""
+
+import asyncio
+import threading
+import time
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
+
+import redis
+import structlog
+
+from volfeed.adapters.live.backoff import FIRST_PAUSE, pause_after
+from volfeed.adapters.live.buffer import Buffer, Waiting
+from volfeed.adapters.live.feed import Adapter, FeedError
+from volfeed.adapters.quote_records import Context, parse_messages
+from volfeed.config.settings import Settings
+from volfeed.config.venues import LiveSource
+from volfeed.market.instants import SECOND
+from volfeed.market.quotes import DELAYED
+from volfeed.market.rejection_reasons import Reason
+from volfeed.market.trading_hours import next_quote_due
+from volfeed.store.keys import source_names_key
+from volfeed.store.producer import Inlet
+from volfeed.store.published import Board
+
+_GATHER_SECONDS = 0.005
+_HEALTHY_SECONDS = 60.0
+_LEAST_PATIENCE = 15.0  # for the first quote of a connection, which must first find its contracts
+
+_log = structlog.get_logger()
+
+
+def innermost(error: BaseException) -> BaseException:
+    return innermost(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+
+
+class Supervisor:
+    """It is also the `Feed` that its adapter is handed."""
+
+    def __init__(self, source: LiveSource, adapter: Adapter, settings: Settings) -> None:
+        self._source, self._adapter, self._settings = source, adapter, settings
+        self._buffer = Buffer()
+        self._state, self._cause = "connecting", ""
+        self._problems: dict[str, str] = {}
+        self._events = Counter[str]()
+        self._heard_at = self._due_at = time.time()
+        self._has_options = False
+        self._underlyings: set[str] = set()
+        self._names = {source.name, source.name + DELAYED}  # under which it has sent quotes
+
+    def put(self, record: Mapping[str, Any]) -> None:
+        if record.get("time") is None:
+            record = {**record, "time": datetime.now(UTC)}
+        self._buffer.add(record)
+        kind = str(record.get("kind")).lower()
+        option = kind not in ("spot", "future", "structure")
+        self._has_options |= option
+        # An index that ticks on, or a poll that is answered, does not show that options stream.
+        if (
+            (option or not self._has_options)
+            and kind != "structure"
+            and not record.get("reference")
+        ):
+            self._heard_at = time.time()
+            self._due_at = self._heard_at + self._source.silence_seconds
+            self._state = "delayed" if str(record.get("source")).endswith(DELAYED) else "live"
+
+    def refuse(self, cause: str) -> None:
+        self._events["garbage"] += 1
+        self._buffer.add_fault(self._source.scrubbed(cause)[:300])
+
+    def report(self, what: str, problem: str | None) -> None:
+        if problem is None:
+            self._problems.pop(what, None)
+            return
+        self._events["refusal"] += 1
+        problem = self._source.scrubbed(problem)[:300]
+        if what not in self._problems:
+            _log.warning("a source has a problem", source=self._source.name, cause=problem)
+        self._problems[what] = problem
+
+    def withdraw(self) -> None:
+        self._buffer.withdraw()
+
+    def rest(self, seconds: float) -> None:
+        if self._state not in ("live", "delayed") or seconds < float("inf"):
+            self._state = "idle"
+            self._due_at = time.time() + seconds + self._source.silence_seconds
+
+    def run(self, inlet: Inlet, stop: threading.Event) -> None:
+        board, name = Board(inlet.store), self._source.name
+        self.withdraw()  # whatever an earlier run left in the books
+        connected = threading.Thread(target=lambda: asyncio.run(self._connect(stop)), daemon=True)
+        connected.start()
+        told_at = 0.0
+        while not stop.is_set():
+            if self._buffer.filled.wait(0.2):
+                time.sleep(_GATHER_SECONDS)
+            self._carry(self._buffer.take(), inlet)
+            if time.monotonic() > told_at + 0.25:
+                told_at = time.monotonic()
+                board.report_source(name, self._status())
+        connected.join(2)
+        board.report_source(name, None)
+
+    def _status(self) -> dict[str, Any]:
+        problems = [*self._problems.copy().values()]
+        state = "troubled" if problems and self._state != "down" else self._state
+        return {
+            "state": state,
+            "cause": self._cause if state == "down" else "; ".join(problems),
+            "silent_seconds": round(time.time() - self._heard_at, 1),
+            "events": dict(self._events),
+        }
+
+    def _carry(self, waiting: Waiting, inlet: Inlet) -> None:
+        store, name = inlet.store, self._source.name
+        key = source_names_key(store.prefix, name)
+        if waiting.withdrawn:
+            with suppress(redis.RedisError):
+                self._names |= {own.decode() for own in store.client.smembers(key)}
+                self._underlyings.update(() if self._underlyings else store.underlyings())
+            for underlying in self._underlyings:
+                inlet.mark(underlying, "withdraw", tuple(sorted(self._names)))
+        if waiting.records:
+            parsed = parse_messages(waiting.records, Context(self._settings.spec, name))
+            refused = inlet.put(parsed, name)
+            self._underlyings |= {batch.underlying for batch in parsed.batches}.difference(refused)
+            new = {own for batch in parsed.batches for own in batch.sources} - self._names
+            if new and len(self._names) < 1000:
+                self._names |= new
+                with suppress(redis.RedisError):
+                    store.client.sadd(key, *new)
+        for cause, count in waiting.faults.items():
+            inlet.refuse("", Reason.MALFORMED, count, cause, name)
+        for underlying, count in waiting.shed.items():
+            inlet.refuse(underlying, Reason.SHED, count, "it was outdated while it waited", name)
+
+    async def _connect(self, stop: threading.Event) -> None:
+        failures = 0
+        while not stop.is_set():
+            self._events["connection"] += 1
+            started = time.time()
+            self._due_at = started + max(self._source.silence_seconds, _LEAST_PATIENCE)
+            error = await self._watched(stop)
+            self.withdraw()
+            self._problems.clear()
+            failures = 0 if self._heard_at > started + _HEALTHY_SECONDS else failures
+            pause = FIRST_PAUSE
+            if error and not stop.is_set():
+                failures += 1
+                self._events["failure"] += 1
+                said = (
+                    str(error)
+                    if isinstance(error, FeedError)
+                    else f"{type(error).__name__} {error}"
+                )
+                self._state, self._cause = "down", self._source.scrubbed(said).strip()[:300]
+                pause = pause_after(failures) + getattr(error, "pause", 0.0)
+                _log.warning("a source is down", source=self._source.name, cause=self._cause)
+            else:
+                self._state = "connecting"
+            until = time.monotonic() + pause
+            while time.monotonic() < until and not stop.is_set():  # noqa: ASYNC110
+                await asyncio.sleep(0.05)
+
+    async def _watched(self, stop: threading.Event) -> BaseException | None:
+        """Run the adapter until it ends or its data stops, and say why."""
+
+        async def adapt() -> None:
+            await self._adapter(self)
+
+        task = asyncio.create_task(adapt())
+        error: BaseException | None = None
+        while not (task.done() or stop.is_set() or error):
+            await asyncio.wait([task], timeout=0.1)
+            if time.time() > self._due_at and not self._has_closed():
+                error = FeedError("no quote has come for too long")
+        task.cancel()
+        await asyncio.wait([task], timeout=5)
+        failure = task.exception() if task.done() and not task.cancelled() else None
+        return error or (innermost(failure) if failure else None)
+
+    def _has_closed(self) -> bool:
+        """If the last quote came as its markets closed, rest until the first of them opens."""
+        last = int(self._heard_at * SECOND)
+        dues = [next_quote_due(self._settings.spec(u), last) for u in self._underlyings.copy()]
+        wait = min(dues, default=0) / SECOND - time.time()
+        if wait > 0:
+            self.withdraw()
+            self.rest(wait)
+        return wait > 0

@@ -1,0 +1,1 @@
+"""The filter: what is decided about each quote before any fit."""

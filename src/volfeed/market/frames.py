@@ -1,0 +1,79 @@
+"""Packed quotes as a DataFrame of quote records."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from volfeed.market.arrays import Codes, Floats, Ints, Records
+from volfeed.market.instants import to_datetime
+from volfeed.market.quotes import NUMBER_FIELDS, Batch, Kind
+from volfeed.market.rejection_reasons import Reason
+from volfeed.market.structures import Structure
+
+_REASONS = [Reason(n).label if n and n in set(Reason) else None for n in range(max(Reason) + 1)]
+
+
+def to_frame(batch: Batch) -> pd.DataFrame:
+    """One row a quote, structures last. Their own columns appear only if there are any."""
+    records = batch.records
+    columns: dict[str, Any] = {
+        "time": _times(records["time"]),
+        "underlying": words([batch.underlying], np.zeros(len(records), np.int64)),
+        "kind": words([kind.name.lower() for kind in Kind], records["kind"]),
+        "expiry": _times(records["expiry"]),
+        **{name: records[name].copy() for name in NUMBER_FIELDS if name != "reference"},
+        "source": words([source or None for source in batch.sources], records["source"]),
+    }
+    option = records["kind"] <= Kind.PUT
+    columns["strike"][~option] = np.nan
+    columns["exercise"] = words([None, "european", "american"], option * (1 + records["american"]))
+    columns["premium"] = words([None, "cash", "coin"], option * (1 + records["coin"]))
+    reference = np.where(records["tied"], records["reference"], np.nan)
+    if not np.isnan(reference).all():
+        columns["reference"] = reference
+    frame = pd.DataFrame(columns, copy=False)
+    if not batch.structures:
+        return frame
+    rows = pd.DataFrame([structure_record(batch.underlying, s) for s in batch.structures])
+    return pd.concat([frame, rows], ignore_index=True)
+
+
+def judged_frame(batch: Batch, model_prices: Floats) -> pd.DataFrame:
+    """With each quote's `model_price`, and its reason if it is `rejected`."""
+    return to_frame(batch).assign(model_price=model_prices, rejected=reason_words(batch.reasons))
+
+
+def structure_record(underlying: str, structure: Structure) -> dict[str, Any]:
+    legs = [
+        {
+            "kind": "call" if leg.is_call else "put",
+            "expiry": to_datetime(leg.expiry),
+            "strike": leg.strike,
+            "ratio": leg.ratio,
+        }
+        for leg in structure.legs
+    ]
+    copied = ("source", "bid", "ask", "code", "reference", "reference_kind", "delta", "ttl_seconds")
+    return {
+        "time": to_datetime(structure.time),
+        "underlying": underlying,
+        "kind": "structure",
+        "premium": "coin" if structure.coin else "cash",
+        "legs": legs,
+    } | {name: getattr(structure, name) for name in copied}
+
+
+def reason_words(reasons: Codes) -> Any:
+    return words(_REASONS, reasons)
+
+
+def words(choices: Sequence[str | None], codes: Records) -> Any:
+    """A column of text, from each row's index into `choices`."""
+    return pd.Series([*choices, ""]).array.take(codes.astype(np.int64))
+
+
+def _times(instants: Ints) -> pd.DatetimeIndex:
+    microseconds = np.where(instants == 0, np.iinfo(np.int64).min, instants // 1000)
+    return pd.DatetimeIndex(microseconds.view("M8[us]"), tz="UTC")

@@ -1,0 +1,1 @@
+"""Put-call parity and the other riskless trades, on executable prices."""

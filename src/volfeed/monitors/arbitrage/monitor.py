@@ -1,0 +1,102 @@
+"""Alerts for riskless trades that last: persistence before firing, hysteresis before resolving."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from volfeed.config.calibration import CalibrationSettings
+from volfeed.market.arrays import Codes
+from volfeed.market.book import Book
+from volfeed.market.contracts import BUILT_IN, ContractSpec
+from volfeed.market.instants import SECOND, from_iso
+from volfeed.market.quotes import Batch
+from volfeed.market.rejection_reasons import Reason
+from volfeed.monitors.arbitrage.scanner import Key, Scanner
+from volfeed.monitors.arbitrage.trades import Trade, describe
+from volfeed.monitors.open_alerts import Ledger
+
+_PREFIX = "trade"
+_FINEST, _COARSEST = SECOND // 100, SECOND // 10
+
+
+@dataclass
+class _Spell:
+    since: int
+    peak: float
+    gone_at: int | None = None
+
+
+class ArbitrageMonitor:
+    """The book is examined as it stands at the end of each cell of a fixed grid of event time.
+
+    A cell ends when a quote of a later one arrives. So the alerts do not depend on how the quotes
+    were batched or how fast they came, and rows with one timestamp are always seen together.
+    """
+
+    def __init__(
+        self, book: Book, spec: ContractSpec, settings: CalibrationSettings, ledger: Ledger
+    ) -> None:
+        self._book, self._spec, self._ledger = book, spec, ledger
+        self._scanner = Scanner(spec, settings, index=ledger.underlying in BUILT_IN)
+        self._persistence = int(settings.parity.persistence_seconds * SECOND)
+        self._hysteresis = int(settings.parity.resolve_seconds * SECOND)
+        self._grid = _COARSEST if self._persistence >= SECOND else _FINEST
+        self._changed: set[int] = set()
+        self._trades: dict[Key, Trade] = {}
+        self._spells: dict[Key, _Spell] = {}
+
+    def resume(self) -> None:
+        """Take over the ledger's open alerts, after a restart."""
+        for name, alert in self._ledger.open.items():
+            prefix, *rest = name.split("|")
+            if prefix == _PREFIX:
+                what = rest[1] if rest[1].isalpha() else float(rest[1])
+                self._spells[int(rest[0]), what] = _Spell(from_iso(alert["since"]), alert["edge"])
+        self.look_again()
+
+    def look_again(self) -> None:
+        self._changed = set(self._book.spans)
+
+    def apply(self, batch: Batch) -> Codes:
+        """Apply the batch to the book, a cell at a time."""
+        times = np.where(batch.reasons == Reason.AHEAD_OF_CLOCK, 0, batch.times)
+        cells = np.maximum.accumulate(np.append(self._book.now, times)) // self._grid
+        starts = np.flatnonzero(np.diff(cells)).tolist()
+        reasons = [self.apply_whole(batch.part(0, starts[0] if starts else len(batch)))]
+        for start, stop in zip(starts, [*starts[1:], len(batch)], strict=False):
+            self._examine(int(times[start]), self._persistence)
+            reasons.append(self.apply_whole(batch.part(start, stop)))
+        return np.concatenate(reasons)
+
+    def apply_whole(self, batch: Batch) -> Codes:
+        expiries = batch.records["expiry"]
+        self._changed.update(expiries[np.flatnonzero(np.diff(expiries, prepend=-1))].tolist())
+        return self._book.apply(batch)
+
+    def conclude(self, snapshot: bool) -> None:
+        """End the present cell now. A lone snapshot has no persistence to wait for."""
+        self._examine(self._book.now, 0 if snapshot else self._persistence)
+
+    def _examine(self, until: int, persistence: int) -> None:
+        """The book as it is now has stood until `until`."""
+        book = self._book
+        if self._changed:
+            self._trades = self._scanner.scan(book, self._changed, self._spells)
+            self._changed = set()
+        began = book.now // self._grid * self._grid
+        for key, trade in self._trades.items():
+            spell = self._spells.setdefault(key, _Spell(max(trade.made_at, began), 0.0))
+            spell.peak, spell.gone_at = max(spell.peak, trade.edge), None
+            if until - spell.since >= persistence and _name(key) not in self._ledger.open:
+                message, evidence = describe(trade, book, self._spec)
+                self._ledger.fire(_name(key), trade.rule, spell.since, message, evidence)
+        for key in [key for key in self._spells if key not in self._trades]:
+            spell = self._spells[key]
+            spell.gone_at = spell.gone_at or book.now
+            if _name(key) not in self._ledger.open or until - spell.gone_at >= self._hysteresis:
+                self._ledger.resolve(_name(key), spell.gone_at, peak_edge=round(spell.peak, 8))
+                del self._spells[key]
+
+
+def _name(key: Key) -> str:
+    return f"{_PREFIX}|{key[0]}|{key[1]}"

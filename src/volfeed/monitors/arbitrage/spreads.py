@@ -1,0 +1,115 @@
+"""Vertical, butterfly and calendar spreads that pay to be held, and markets crossed by sources."""
+
+import math
+from collections import Counter
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from volfeed.market.arrays import Floats, Records
+from volfeed.monitors.arbitrage.parity import AMERICAN_ON_FUTURE, COIN, EUROPEAN, Ranges, Terms
+from volfeed.monitors.arbitrage.strike_ladder import CROSSED, Ladder, cheaper_covers, cheaper_later
+from volfeed.monitors.arbitrage.trades import Order, Trade
+
+_RULES = ("crossed", "vertical", "butterfly")
+
+
+class Reading(NamedTuple):
+    """One expiry as last examined."""
+
+    ladder: Ladder
+    terms: Terms
+    ranges: Ranges
+    forward: float
+    doubt: float  # of the forward, relative
+    trades: dict[float, Trade]  # by the strike to blame
+
+
+def covers_of(ladder: Ladder, terms: Terms, least: float) -> Floats:
+    slope = terms.discounts[1] if terms.style == EUROPEAN else max(terms.discounts[1], 1.0)
+    return cheaper_covers(
+        ladder.strike, ladder.price, 1e9 if ladder.coin else slope, terms.option_fee, least
+    )
+
+
+def blamed(
+    covers: Floats, rows: Records, reading: Reading, known: Collection[float]
+) -> dict[float, Trade]:
+    """Add to the reading's trades the fewest further strikes that explain all of `covers`."""
+    ladder, trades = reading.ladder, dict(reading.trades)
+    places = [ladder.strike[cover[2:5].astype(int)].tolist() for cover in covers]
+    left = [n for n, strikes in enumerate(places) if trades.keys().isdisjoint(strikes)]
+    for n in np.flatnonzero(covers[:, 0] == CROSSED).tolist():
+        trades[places[n][0]] = _trade(covers[n], rows, reading, places[n][0])
+    while left := [n for n in left if trades.keys().isdisjoint(places[n])]:
+        count = Counter(strike for n in left for strike in set(places[n]))
+        sold = {places[n][0] for n in left}
+        worst = max((k in known, times, k in sold, k) for k, times in count.items())[-1]
+        best = max((n for n in left if worst in places[n]), key=lambda n: covers[n, 6])
+        trades[worst] = _trade(covers[best], rows, reading, worst)
+    return trades
+
+
+def calendar(
+    near: Reading, far: Reading, near_rows: Records, far_rows: Records, least: float
+) -> Trade | None:
+    """The best calendar spread between two expiries, leaving out strikes that are bad anyway."""
+    style = near.terms.style
+    if style != far.terms.style or math.isnan(near.forward + far.forward):
+        return None
+    sides = [(r.ladder.strike, _sound_prices(r), *_scale(r)) for r in (near, far)]
+    forward_doubt, price_doubt = near.doubt + far.doubt, 0.0
+    if style == EUROPEAN:
+        price_doubt = sum(r.terms.discounts[1] / r.terms.discounts[0] - 1 for r in (near, far))
+    elif style == AMERICAN_ON_FUTURE:
+        price_doubt = 1 / far.terms.discounts[0] - 1
+    elif style != COIN:
+        forward_doubt = 0.0
+    bid, sold, a, b, share, edge = cheaper_later(
+        sides[0], sides[1], forward_doubt, price_doubt, near.terms.option_fee
+    )
+    if edge <= least:
+        return None
+    lots = sides[0][3] / sides[1][3]
+    orders = (
+        Order(near_rows[near.ladder.row[sold, bid]].copy(), -1.0),
+        *_bought(far.ladder, far_rows, bid + 1, {a: lots * share, b: lots * (1 - share)}),
+    )
+    strike = float(near.ladder.strike[sold])
+    return Trade("calendar", near.terms.expiry, strike, edge, orders, near.forward)
+
+
+def _scale(reading: Reading) -> tuple[float, float]:
+    """The forward by which strikes are compared, and the price of one unit of it."""
+    terms = reading.terms
+    if terms.style == COIN:
+        return reading.forward, 1.0
+    if terms.style in (EUROPEAN, AMERICAN_ON_FUTURE):
+        return reading.forward, reading.forward * sum(terms.slopes) / 2
+    return 1.0, 1.0  # an American option on a stock is worth no less for lasting longer
+
+
+def _sound_prices(reading: Reading) -> Floats:
+    if not reading.trades:
+        return reading.ladder.price
+    bad = np.isin(reading.ladder.strike, list(reading.trades))
+    return np.where(bad[:, None], np.nan, reading.ladder.price)
+
+
+def _trade(cover: Floats, rows: Records, reading: Reading, strike: float) -> Trade:
+    rule, bid, sold, a, b = cover[:5].astype(int).tolist()
+    share, edge = cover[5:].tolist()
+    orders = (
+        Order(rows[reading.ladder.row[sold, bid]].copy(), -1.0),
+        *_bought(reading.ladder, rows, bid + 1, {b: 1 - share, a: share}),
+    )
+    return Trade(_RULES[rule], reading.terms.expiry, strike, edge, orders, reading.forward)
+
+
+def _bought(ladder: Ladder, rows: Records, ask: int, amounts: dict[int, float]) -> list[Order]:
+    return [
+        Order(rows[ladder.row[at, ask]].copy(), amount)
+        for at, amount in sorted(amounts.items())
+        if amount > 1e-9
+    ]

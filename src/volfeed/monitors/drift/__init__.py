@@ -1,0 +1,1 @@
+"""Calibration drift and market shifts."""

@@ -1,0 +1,209 @@
+"""Questions kept apart: the fit, the parameters, the basin, the market, and history."""
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from volfeed.calibration.engine import Engine
+from volfeed.calibration.parametric.annealing import Contest
+from volfeed.errors import FitError
+from volfeed.market.instants import SECOND, YEAR
+from volfeed.models.surface import Surface
+from volfeed.monitors.drift import gauges
+from volfeed.monitors.drift.cusum import Detector
+from volfeed.monitors.open_alerts import Ledger
+
+TRIGGERS = ("fit_quality", "parameter_wander", "parameter_pinned", "better_basin")
+
+_LEAST_SHARE = 0.06  # of the quotes: the least rise in those outside or rejected that counts
+_LEAST_ERROR = 0.002  # and 60% of its usual size: the same for Heston's error
+_CLEARLY_BETTER = 0.25  # the share of the error that another basin, or no bound, must remove
+_NEW_DAY = 3 * 3600 * SECOND
+_GIVE_WAY = 6  # holds, after which a worse fit counts as the new normal
+_PROBE_SAMPLES = 24
+_PINNED_EVERY = 20 * SECOND
+
+
+@dataclass
+class _State:
+    began: int = 0
+    sampled: int = 0
+    detectors: dict[str, Detector] = field(default_factory=dict)
+    alarms: dict[str, int] = field(default_factory=dict)  # when each open alert began
+    probe: list[float] = field(default_factory=list)  # the level, then the maturities
+    probed: list[list[list[float]]] = field(default_factory=list)
+    pin_checked: int = 0
+    pin_cost: float = 0.0
+    gap: float = 0.0
+
+
+class DriftMonitor:
+    def __init__(self, engine: Engine, ledger: Ledger) -> None:
+        self._engine, self._ledger, self._rules = engine, ledger, engine.settings.drift
+        self._state = _State()
+        self._weight = 1.0
+        self.market: dict[str, float] = {}
+        self.gaps: dict[str, float] = {}  # to history
+        self.scores: dict[str, float] = {}  # by rule: 1 is the level at which it fires
+
+    def saved(self) -> dict[str, Any]:
+        return asdict(self._state)
+
+    def resume(self, saved: dict[str, Any]) -> None:
+        detectors = {name: Detector(**state) for name, state in saved["detectors"].items()}
+        self._state = replace(_State(**saved), detectors=detectors)
+
+    def review(self) -> None:
+        state, now = self._state, self._engine.book.now
+        step = max(int(self._rules.sample_seconds * SECOND), 1)
+        if now // step == state.sampled // step:
+            return
+        if state.sampled and now - state.sampled > _NEW_DAY:
+            self._begin_day()
+        self._weight = min(max((now - state.sampled) / step, 1.0), 1.5)
+        state.began, state.sampled = state.began or now, now
+        surface = self._engine.calibration().surface
+        self.market = gauges.market_gauges(surface)
+        self._watch_market(now)
+        self._watch_fit(now)
+        self._watch_wander(surface, now)
+        self._watch_bounds(now)
+        self._watch_history(now)
+        if now - state.alarms.get("better_basin", now) > self._rules.hold_seconds * SECOND:
+            self._settle("better_basin", now)
+
+    def note_contest(self, contest: Contest) -> None:
+        before, after = contest.incumbent_error, contest.candidate.error
+        self.scores["better_basin"] = max(1 - after / before, 0) / _CLEARLY_BETTER if before else 0
+        if not contest.adopted:
+            return
+        self._state.probed = []
+        if self.scores["better_basin"] >= 1 and before - after > _LEAST_ERROR / 2:
+            self._raise(
+                "better_basin",
+                self._engine.book.now,
+                f"annealing cut Heston's error from {before:.4f} to {after:.4f}, and was adopted",
+                {"error_before": before, "error_after": after, "params": contest.candidate.params},
+            )
+
+    def _begin_day(self) -> None:
+        """The fit's baselines warm up again, and the market's become the last close."""
+        state = self._state
+        state.detectors = {n: d for n, d in state.detectors.items() if not d.trailing}
+        for detector in state.detectors.values():
+            detector.accept()
+        state.began, state.probed = 0, []
+
+    def _watch_market(self, now: int) -> None:
+        usual = self._detector("atm_30d", False).baseline or self.market["atm_30d"]
+        least = max(self._rules.shift_vol, self._rules.shift_share * usual)
+        signals = {name: (value, least) for name, value in self.market.items()}
+        self._watch("market_shift", signals, now, "the market has shifted")
+
+    def _watch_fit(self, now: int) -> None:
+        engine = self._engine
+        signals = {name: (v, _LEAST_SHARE) for name, v in gauges.fit_gauges(engine.fits).items()}
+        for name, fit in (engine.models | engine.side_fits).items():
+            # Errors grow with volatility itself, which is no fault of the fit.
+            scale = self.market["atm_30d"]
+            usual = self._detector(f"{name}_relative_error", True).baseline
+            least = max(0.6 * usual, _LEAST_ERROR / scale)
+            signals[f"{name}_relative_error"] = fit.error / scale, least
+        self._watch("fit_quality", signals, now, "the fit is worse")
+
+    def _watch_wander(self, surface: Surface, now: int) -> None:
+        """How far Heston's prices have moved of late, beyond twice the market's own move."""
+        state, fit = self._state, self._engine.models.get("heston")
+        if fit is None:
+            self._settle("parameter_wander", now)
+            return
+        if not state.probed:
+            years = (np.array(list(self._engine.fits)) - now) / YEAR
+            first = min(max(years[0], self._engine.settings.heston.min_days / 365), years[-1])
+            state.probe = [self.market["atm_30d"], *np.geomspace(first, years[-1], 3).tolist()]
+        vols = gauges.probe_vols(surface, fit, np.array(state.probe[1:]), state.probe[0])
+        state.probed = [*state.probed[1 - _PROBE_SAMPLES :], vols]
+        market, model = np.sqrt(np.square(np.array(state.probed) - vols).mean(axis=2)).T
+        signals = {"excess_move": (float((model - 2 * market).max()), self._rules.wander_vol)}
+        self._watch("parameter_wander", signals, now, "Heston is moving and the market is not")
+
+    def _watch_bounds(self, now: int) -> None:
+        """A parameter at its bound matters only if the bound costs accuracy."""
+        state, engine, fit = self._state, self._engine, self._engine.models.get("heston")
+        if fit is None or not fit.at_bounds:
+            state.pin_cost = self.scores["parameter_pinned"] = 0.0
+            self._settle("parameter_pinned", now)
+            return
+        if now - state.pin_checked < _PINNED_EVERY:
+            return
+        try:
+            cost = gauges.cost_of_bounds(engine.heston_problem(True), fit, engine.settings.heston)
+        except FitError:
+            return
+        cost *= cost * fit.error > _LEAST_ERROR / 2
+        lasting, state.pin_cost, state.pin_checked = min(cost, state.pin_cost), cost, now
+        self.scores["parameter_pinned"] = lasting / _CLEARLY_BETTER
+        if lasting >= _CLEARLY_BETTER and self._warmed_up(now):
+            self._raise(
+                "parameter_pinned",
+                now,
+                f"Heston is pinned at the bound of {' and '.join(fit.at_bounds)}, "
+                f"which causes {cost:.0%} of its error",
+                {"at_bounds": list(fit.at_bounds), "error_share": cost, "params": fit.params},
+            )
+        elif cost < _CLEARLY_BETTER / 2:
+            self._settle("parameter_pinned", now)
+
+    def _watch_history(self, now: int) -> None:
+        """A change of measure leaves diffusion parameters alone, so a wide gap is model drift."""
+        engine, most = self._engine, self._engine.settings.history.max_gap
+        if engine.history is None:
+            self._settle("history_gap", now)
+            return
+        fits = engine.models | engine.side_fits
+        self.gaps = gauges.history_gaps(engine.history, self.market["atm_30d"], fits)
+        name, gap = max(self.gaps.items(), key=lambda pair: abs(pair[1]))
+        lasting, self._state.gap = min(abs(gap), self._state.gap), abs(gap)
+        self.scores["history_gap"] = lasting / most
+        if lasting >= most:
+            message = f"options put {name} {gap:+.4f} from history's"
+            self._raise("history_gap", now, message, {"gaps": self.gaps})
+        elif abs(gap) < 0.8 * most:
+            self._settle("history_gap", now)
+
+    def _watch(
+        self, rule: str, signals: dict[str, tuple[float, float]], now: int, headline: str
+    ) -> None:
+        """Each signal is its value, and the least change in it that counts."""
+        trailing = rule != "market_shift"
+        detectors = {name: self._detector(name, trailing) for name in signals}
+        for name, (value, least) in signals.items():
+            if math.isfinite(value):
+                detectors[name].add(value, least, self._weight, self._warmed_up(now))
+        hold = self._rules.hold_seconds * (_GIVE_WAY if trailing else 1)
+        if now - self._state.alarms.get(rule, now) > hold * SECOND:
+            for detector in detectors.values():
+                detector.accept()
+        self.scores[rule] = max(detector.score for detector in detectors.values())
+        moved = {name: detector for name, detector in detectors.items() if detector.alarmed}
+        if not moved:
+            self._settle(rule, now)
+            return
+        told = ", ".join(f"{n} from {d.baseline:.4f} to {d.latest:.4f}" for n, d in moved.items())
+        readings = {n: {"baseline": d.baseline, "value": d.latest} for n, d in detectors.items()}
+        self._raise(rule, now, f"{headline}: {told}", {"moved": list(moved), "gauges": readings})
+
+    def _warmed_up(self, now: int) -> bool:
+        return now - self._state.began >= self._rules.warm_up_seconds * SECOND
+
+    def _detector(self, name: str, trailing: bool) -> Detector:
+        return self._state.detectors.setdefault(name, Detector(trailing))
+
+    def _raise(self, rule: str, now: int, message: str, evidence: dict[str, Any]) -> None:
+        self._ledger.fire(rule, rule, self._state.alarms.setdefault(rule, now), message, evidence)
+
+    def _settle(self, rule: str, now: int) -> None:
+        self._state.alarms.pop(rule, None)
+        self._ledger.resolve(rule, now)

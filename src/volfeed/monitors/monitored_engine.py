@@ -1,0 +1,88 @@
+"""An engine with all of its monitors."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from volfeed.calibration.engine import Calibration, Engine
+from volfeed.calibration.parametric.annealing import Contest
+from volfeed.market.arrays import Codes, Floats
+from volfeed.market.quotes import Batch
+from volfeed.monitors.arbitrage.monitor import ArbitrageMonitor
+from volfeed.monitors.drift.monitor import TRIGGERS, DriftMonitor
+from volfeed.monitors.open_alerts import Alert, Ledger
+from volfeed.monitors.staleness import SilenceMonitor
+
+
+class Watch:
+    def __init__(self, engine: Engine) -> None:
+        self.engine, self.ledger = engine, Ledger(engine.underlying)
+        book, spec, settings = engine.book, engine.spec, engine.settings
+        self.arbitrage = ArbitrageMonitor(book, spec, settings, self.ledger)
+        self.drift = DriftMonitor(engine, self.ledger)
+        self.silence = SilenceMonitor(
+            book, spec, self.ledger, settings.drift.expiry_silence_seconds
+        )
+
+    @property
+    def troubles(self) -> frozenset[str]:
+        """The ids of the open alerts that call for annealing."""
+        return frozenset(self.ledger.open[r]["id"] for r in TRIGGERS if r in self.ledger.open)
+
+    def resume(self, alerts: dict[str, Alert]) -> None:
+        """Take over these open alerts after a restart, and end those that nothing watches now."""
+        self.ledger.open, settings = alerts, self.engine.settings
+        watched = {"drift": settings.drift.enabled, "stale": True}
+        for key, alert in list(alerts.items()):
+            if not watched.get(alert["type"], settings.parity.enabled):
+                self.ledger.resolve(key, self.engine.book.now)
+        self.arbitrage.resume()
+
+    def apply(self, batch: Batch, snapshot: bool = False) -> Codes:
+        """Take in screened quotes. A snapshot's rows are one state, whatever their times."""
+        if not self.engine.settings.parity.enabled:
+            return self.engine.apply(batch)
+        batch = self.engine.book.without_wild_dates(batch)
+        return self.arbitrage.apply_whole(batch) if snapshot else self.arbitrage.apply(batch)
+
+    def withdraw(self, sources: Collection[str]) -> None:
+        self.engine.book.withdraw(sources)
+        self.arbitrage.look_again()
+
+    def doubt(self) -> None:
+        self.engine.book.doubt()
+        self.arbitrage.look_again()
+
+    def conclude(self, snapshot: bool) -> None:
+        """No more quotes will come with the present time."""
+        if self.engine.settings.parity.enabled:
+            self.arbitrage.conclude(snapshot)
+
+    def calibrate(self) -> Calibration:
+        self.fit_surface()
+        self.refit_models()
+        return self.calibration()
+
+    def fit_surface(self, hurried: bool = False) -> None:
+        if not self.engine.settings.parity.persistence_seconds:
+            self.conclude(False)
+        self.engine.fit_surface(hurried)
+        if self.engine.fits:
+            self.silence.review(self.engine.fits)
+
+    def refit_models(self) -> None:
+        self.engine.refit_models()
+        if self.engine.settings.drift.enabled and self.engine.fits:
+            self.drift.review()
+
+    def calibration(self) -> Calibration:
+        calibration, silent = self.engine.calibration(), self.silence.silent_expiries
+        return replace(calibration, status="stale", silent=silent) if silent else calibration
+
+    def consider(self, candidate: Floats) -> Contest:
+        contest = self.engine.consider(candidate)
+        self.note_contest(contest)
+        return contest
+
+    def note_contest(self, contest: Contest) -> None:
+        if self.engine.settings.drift.enabled:
+            self.drift.note_contest(contest)

@@ -1,0 +1,114 @@
+"""From `alerts` to one receiver: at least once, in groups, and apart from calibration."""
+
+import json
+import time
+from collections import deque
+from datetime import UTC, datetime
+from typing import Any
+
+import httpx
+import structlog
+
+from volfeed.config.alerts import Receiver
+from volfeed.publishing.alert_formats import BODIES, RESEND_SECONDS
+from volfeed.store import metrics
+from volfeed.store.consumer import Stage
+from volfeed.store.keys import Entry, EntryId
+from volfeed.store.lease import Claim
+from volfeed.store.published import alert_in
+from volfeed.store.writes import MAX_ALERT_ENTRIES
+
+_GROUP = 1000  # alerts in one request
+_REQUESTS_A_MINUTE = 12
+_LONGEST_PAUSE = 15.0
+_HOPELESS = (400, 413, 422)  # the same request would be refused again
+_ALERTMANAGER_PATH = "/api/v2/alerts"
+
+_log = structlog.get_logger()
+
+
+def stage(receiver: Receiver, client: httpx.Client) -> Stage:
+    return Stage(
+        f"receiver:{receiver.label}", "alerts", lambda claim: _Delivery(claim, receiver, client)
+    )
+
+
+class _Delivery:
+    """An entry is acknowledged only once the receiver has taken it."""
+
+    def __init__(self, claim: Claim, receiver: Receiver, client: httpx.Client) -> None:
+        self._claim, self._receiver, self._client = claim, receiver, client
+        self._url = receiver.url.get_secret_value()
+        if receiver.type == "alertmanager":
+            self._url = self._url.rstrip("/").removesuffix(_ALERTMANAGER_PATH) + _ALERTMANAGER_PATH
+        self._waiting: list[Entry] = []
+        self._sent_at: deque[float] = deque([-60.0] * _REQUESTS_A_MINUTE, _REQUESTS_A_MINUTE)
+        self._due = self._resend_at = self._pause = 0.0
+        # A new receiver hears of what is open or recent, and not of all that ever was.
+        new = claim.done == EntryId()
+        self._history = EntryId(int(claim.store.now() - 600) * 1000 if new else 0)
+
+    def take(self, entries: list[Entry]) -> None:
+        if not self._waiting:
+            self._due = max(self._due, time.monotonic() + self._receiver.group_seconds)
+        self._waiting += entries
+        if (excess := len(self._waiting) - MAX_ALERT_ENTRIES) > 0:
+            self._settle(excess, "dropped")
+
+    def tick(self) -> None:
+        now = time.monotonic()
+        repeats = self._receiver.type == "alertmanager" and now >= self._resend_at
+        if now < self._due or not (self._waiting or repeats):
+            return
+        taken = self._waiting[:_GROUP]
+        still_open = self._open_alerts()
+        ids = {alert["id"] for alert in still_open}
+        alerts = [
+            alert
+            for entry in taken
+            if (alert := alert_in(entry)) and (entry.id > self._history or alert["id"] in ids)
+        ]
+        outcome = self._post([*still_open, *alerts] if repeats else alerts)
+        if outcome == "retried":
+            self._pause = min(2 * self._pause or 0.5, _LONGEST_PAUSE)
+            self._due = time.monotonic() + self._pause
+            self._settle(0, outcome)
+            return
+        self._resend_at = now + RESEND_SECONDS if repeats else self._resend_at
+        self._pause = 0.0
+        if alerts and self._receiver.type != "alertmanager":  # which does its own grouping
+            self._sent_at.append(now)
+            if now - self._sent_at[0] < 60:
+                self._due = now + 2 * 60 / _REQUESTS_A_MINUTE
+        self._settle(len(taken), outcome)
+
+    def close(self) -> None:
+        """One last try. What is not taken stays in the stream for the next start."""
+        if self._waiting and not self._pause:
+            self._due = 0.0
+            self.tick()
+
+    def _open_alerts(self) -> list[dict[str, Any]]:
+        stored = self._claim.store.fields(self._claim.keys("open_alerts"))
+        return [json.loads(text) for text in stored.values()]
+
+    def _post(self, alerts: list[dict[str, Any]]) -> str:
+        if not alerts:
+            return "sent"
+        body = BODIES[self._receiver.type](alerts, datetime.now(UTC))
+        try:
+            status = self._client.post(self._url, json=body).status_code
+            cause = f"status {status}"
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            status, cause = 0, type(error).__name__  # its text may hold the secret URL
+        if 200 <= status < 300:
+            return "sent"
+        if not self._pause:
+            _log.warning("alerts were not taken", receiver=self._receiver.label, cause=cause)
+        return "dropped" if status in _HOPELESS else "retried"
+
+    def _settle(self, count: int, outcome: str) -> None:
+        writes = self._claim.writes()
+        writes.count(metrics.DELIVERIES, 1 if outcome == "retried" else count, outcome)
+        self._claim.commit(writes, self._waiting[:count])
+        del self._waiting[:count]

@@ -1,0 +1,139 @@
+"""Surfaces and alerts out to an MQTT broker, with a last will that marks the feed down."""
+
+import asyncio
+import threading
+import time
+from concurrent.futures import CancelledError
+
+import aiomqtt
+import structlog
+
+from volfeed.adapters.live.backoff import pause_after
+from volfeed.adapters.live.mqtt import client_options
+from volfeed.config.venues import MqttOut
+from volfeed.store.consumer import Stage
+from volfeed.store.keys import Entry
+from volfeed.store.lease import Claim
+from volfeed.store.published import Board
+from volfeed.store.writes import MAX_ALERT_ENTRIES
+
+_log = structlog.get_logger()
+
+
+class MqttOutlet:
+    def __init__(self, settings: MqttOut) -> None:
+        self._settings, self._options = settings, client_options(settings)
+        self._link: tuple[aiomqtt.Client, asyncio.AbstractEventLoop] | None = None
+        self.connections = 0
+
+    @property
+    def connected(self) -> bool:
+        return self._link is not None
+
+    def stages(self, board: Board) -> list[Stage]:
+        return [
+            Stage("mqtt:surfaces", "surfaces", lambda claim: _Surfaces(claim, self, board)),
+            Stage("mqtt:alerts", "alerts", lambda claim: _Alerts(claim, self)),
+        ]
+
+    def run(self, stop: threading.Event) -> None:
+        failures = 0
+        while not stop.is_set():
+            before = self.connections
+            try:
+                asyncio.run(self._stay_connected(stop))
+            except aiomqtt.MqttError as error:
+                failures = 1 if self.connections > before else failures + 1
+                _log.warning("the MQTT broker is away", cause=self._settings.scrubbed(str(error)))
+                stop.wait(pause_after(failures))
+
+    def publish(self, topic: str, payload: bytes, retain: bool) -> bool:
+        """Whether the broker has taken it."""
+        if (link := self._link) is None:
+            return False
+        sending = link[0].publish(f"{self._settings.topic}/{topic}", payload, 1, retain)
+        try:
+            asyncio.run_coroutine_threadsafe(sending, link[1]).result(12)
+        except (aiomqtt.MqttError, TimeoutError, CancelledError, RuntimeError):
+            return False
+        return True
+
+    async def _stay_connected(self, stop: threading.Event) -> None:
+        status = f"{self._settings.topic}/status"
+        will = aiomqtt.Will(status, "down", 1, True)
+        async with aiomqtt.Client(**self._options, will=will) as client:
+            await client.publish(status, "up", 1, True)
+            lost = asyncio.ensure_future(_stay_up(client, status))
+            self.connections += 1
+            self._link = client, asyncio.get_running_loop()
+            try:
+                while not (stop.is_set() or lost.done()):
+                    await asyncio.wait([lost], timeout=0.1)
+            finally:
+                self._link = None
+            if lost.done():
+                lost.result()
+            lost.cancel()
+            await client.publish(status, "down", 1, True)  # a clean goodbye voids the will
+
+
+async def _stay_up(client: aiomqtt.Client, status: str) -> None:
+    """Another publisher that stops marks the feed down, though this one carries on."""
+    await client.subscribe(status)
+    async for message in client.messages:
+        if message.payload == b"down":
+            await client.publish(status, "up", 1, True)
+
+
+class _Surfaces:
+    """Only the newest matters. It is sent again when it turns stale, or the broker comes back."""
+
+    def __init__(self, claim: Claim, outlet: MqttOutlet, board: Board) -> None:
+        self._claim, self._outlet, self._board = claim, outlet, board
+        self._sent: object = None
+        self._checked_at = 0.0
+
+    def take(self, entries: list[Entry]) -> None:
+        self._claim.commit(self._claim.writes(), entries)
+        self._send()
+
+    def tick(self) -> None:
+        if time.monotonic() > self._checked_at + 1:
+            self._send()
+
+    def close(self) -> None:
+        """The status topic tells that the feed is down."""
+
+    def _send(self) -> None:
+        name, self._checked_at = self._claim.underlying, time.monotonic()
+        summary = self._board.summary(name) if self._outlet.connected else None
+        state = summary and (summary["sequence"], summary["status"], self._outlet.connections)
+        text = state and state != self._sent and self._board.document(name)
+        if isinstance(text, bytes) and self._outlet.publish(f"surfaces/{name}", text, True):
+            self._sent = state
+
+
+class _Alerts:
+    def __init__(self, claim: Claim, outlet: MqttOutlet) -> None:
+        self._claim, self._outlet = claim, outlet
+        self._waiting: list[Entry] = []
+
+    def take(self, entries: list[Entry]) -> None:
+        self._waiting += entries
+        self._settle(max(len(self._waiting) - MAX_ALERT_ENTRIES, 0))
+        self.tick()
+
+    def tick(self) -> None:
+        topic, sent = f"alerts/{self._claim.underlying}", 0
+        for entry in self._waiting[:100]:
+            if not self._outlet.publish(topic, entry.fields.get(b"json", b""), False):
+                break
+            sent += 1
+        self._settle(sent)
+
+    def close(self) -> None:
+        """What is not sent stays in the stream for the next start."""
+
+    def _settle(self, count: int) -> None:
+        self._claim.commit(self._claim.writes(), self._waiting[:count])
+        del self._waiting[:count]

@@ -1,0 +1,84 @@
+"""The live page, and the private routes from which it takes its charts."""
+
+import json
+import threading
+import time
+from typing import Any
+
+from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi.responses import FileResponse, HTMLResponse
+
+from volfeed.config.settings import Settings
+from volfeed.market.frames import judged_frame
+from volfeed.publishing.web.responses import known_name
+from volfeed.store.book_snapshot import read_book
+from volfeed.store.published import ANNEALINGS, TRENDS, Board
+from volfeed.views import assets
+
+# Plotly sets styles inline, and makes its pictures as blobs.
+_POLICY = (
+    "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
+    "frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
+)
+_FRESH_SECONDS = 0.8  # for which viewers share one drawing
+_MOST_KEPT = 32
+
+
+def routes(settings: Settings, board: Board) -> APIRouter:
+    router, lock = APIRouter(include_in_schema=False), threading.Lock()
+    drawn: dict[object, tuple[float, bytes]] = {}
+
+    @router.get("/")
+    def page() -> Response:
+        return HTMLResponse(assets.live_page(), headers={"content-security-policy": _POLICY})
+
+    @router.get("/static/{name}")
+    def static(name: str, request: Request) -> Response:
+        if (path := assets.files().get(name)) is None:
+            raise HTTPException(404, "there is no such file")
+        reply = FileResponse(path, headers={"cache-control": "no-cache"}, stat_result=path.stat())
+        unchanged = request.headers.get("if-none-match") == reply.headers["etag"]
+        return Response(status_code=304) if unchanged else reply
+
+    @router.get("/page/access")
+    def access() -> Response:
+        """It answers only to the read token, if there is one."""
+        return Response(status_code=204)
+
+    @router.get("/page/views/{underlying}/{view}")
+    def charts(underlying: str, view: str, expiry: str = "") -> Response:
+        key = known_name(underlying), view, expiry
+        with lock:  # one at a time, since the adapters may share this process
+            if key not in drawn or time.monotonic() > drawn[key][0] + _FRESH_SECONDS:
+                drawn.pop(key, None)
+                text = _draw(board, settings, *key)
+                drawn[key] = time.monotonic(), text
+                if len(drawn) > _MOST_KEPT:
+                    del drawn[next(iter(drawn))]
+            return Response(drawn[key][1], media_type="application/json")
+
+    return router
+
+
+def _draw(board: Board, settings: Settings, name: str, view: str, expiry: str) -> bytes:
+    """A missing surface is no error here, as a browser would log it as one."""
+    from volfeed.views import catalogue  # it loads the numerical libraries
+
+    text, quotes = board.document(name), None
+    if text is None:
+        return json.dumps({"missing": f"no surface: {board.why_unfitted(name)}"}).encode()
+    if view == "smile" and (book := read_book(board.store, name)) and book.document:
+        text, quotes = book.document, judged_frame(book.quotes, book.model_prices)
+    scene = catalogue.scene_of(json.loads(text), settings.spec(name).zone, quotes)
+    if view == "drift":
+        points: dict[str, Any] = {
+            point["time"]: point
+            for stream, (_, most) in TRENDS.items()
+            for point in board.recent(name, stream, most)
+        }
+        scene = scene._replace(
+            trend=[*points.values()],
+            annealings=board.recent(name, ANNEALINGS, 1500),
+            alerts=board.recent(name, "alerts", 500),
+        )
+    return catalogue.encoded(catalogue.drawn(scene, view, expiry))

@@ -1,0 +1,85 @@
+"""`POST /v1/quotes`."""
+
+import asyncio
+import json
+from datetime import UTC, datetime
+from typing import Any
+
+from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from starlette.requests import ClientDisconnect
+
+from volfeed.adapters.quote_records import Context, parse_messages
+from volfeed.config.settings import Settings
+from volfeed.publishing.web.responses import as_json
+from volfeed.publishing.web.schemas import Problem, Receipt
+from volfeed.store.producer import Inlet
+
+_FAULTS_SHOWN = 100
+_AT_ONCE = 2  # bodies being decoded, each of which takes several times its size
+_BODIES_HELD = 8  # times the largest body: the bytes of all requests in hand
+_BODY_SECONDS = 30.0
+_RECORDS = {"type": "array", "items": {"$ref": "#/components/schemas/Quote"}}
+
+
+def routes(settings: Settings, inlet: Inlet) -> APIRouter:
+    router, turns = APIRouter(), asyncio.Semaphore(_AT_ONCE)
+    most, bodies = settings.http.max_body_bytes, dict[int, bytearray]()
+
+    @router.post(
+        "/v1/quotes",
+        status_code=202,
+        response_model=Receipt,
+        responses={
+            408: {"model": Problem, "description": "The body came too slowly"},
+            413: {"model": Problem, "description": "The body is too large"},
+            422: {"model": Receipt, "description": "No record could be taken"},
+        },
+        openapi_extra={
+            "requestBody": {"required": True, "content": {"application/json": {"schema": _RECORDS}}}
+        },
+    )
+    async def quotes(request: Request) -> Response:
+        """A list of quote records. The answer comes once they are in Redis."""
+        too_large = HTTPException(413, f"the body is over {most} bytes: send the quotes in parts")
+        if int(request.headers.get("content-length", 0)) > most:
+            raise too_large
+        body = bodies[id(request)] = bytearray()
+        try:
+            async with asyncio.timeout(_BODY_SECONDS):
+                async for chunk in request.stream():
+                    body += chunk
+                    if len(body) > most:
+                        raise too_large
+                    if sum(map(len, bodies.values())) > _BODIES_HELD * most:
+                        raise HTTPException(429, "too many quotes wait", {"retry-after": "1"})
+            async with turns:
+                return await run_in_threadpool(_take, body, settings, inlet)
+        except ClientDisconnect:
+            raise HTTPException(400, "the body was cut short") from None
+        except TimeoutError:
+            raise HTTPException(408, f"the body took over {_BODY_SECONDS:g} s") from None
+        finally:
+            del bodies[id(request)]
+
+    return router
+
+
+def _take(body: bytearray, settings: Settings, inlet: Inlet) -> Response:
+    try:
+        records: Any = json.loads(body)
+    except RecursionError:
+        raise HTTPException(400, "the body is nested too deeply") from None
+    except ValueError as error:
+        raise HTTPException(400, f"the body is not JSON: {error}") from None
+    if not isinstance(records, list):
+        raise HTTPException(400, "the body must be a JSON list of quote records")
+    parsed = parse_messages(records, Context(settings.spec, "http", time=datetime.now(UTC)))
+    refused = inlet.put(parsed, "http")
+    answer = {
+        "received": parsed.rows,
+        "malformed": len(parsed.malformed),
+        "faults": [{"line": m.line, "cause": m.cause} for m in parsed.malformed[:_FAULTS_SHOWN]],
+        "over_limit": refused,
+    }
+    return as_json(answer, 422 if parsed.rows and len(refused) == len(parsed.batches) else 202)

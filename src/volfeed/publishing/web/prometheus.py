@@ -1,0 +1,105 @@
+"""The metrics in Redis, in Prometheus's text format."""
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import accumulate, product
+
+import redis
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.core import Metric as Family
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+from volfeed.store import metrics
+from volfeed.store.keys import UNKNOWN
+from volfeed.store.metrics import Metric
+from volfeed.store.published import SOURCE_STATES, STAGES, STATUSES, Board
+
+_OF_UNKNOWN = (metrics.RECEIVED, metrics.ACCEPTED, metrics.REJECTED)
+
+
+class Scraper(Collector):
+    def __init__(self, board: Board) -> None:
+        self._board = board
+
+    def text(self) -> bytes:
+        return generate_latest(self)
+
+    def collect(self) -> Iterator[Family]:
+        """With Redis down the scrape still succeeds, and says so."""
+        try:
+            families = list(self._families())
+        except redis.RedisError:
+            families = []
+        yield GaugeMetricFamily("volfeed_redis_up", "1 if Redis answered", bool(families))
+        yield from families
+
+    def _families(self) -> Iterator[Family]:
+        store = self._board.store
+        workers = GaugeMetricFamily("volfeed_workers", "Live workers of a stage", labels=["stage"])
+        for stage in STAGES:
+            workers.add_metric([stage], len(store.workers(stage)))
+        yield workers
+        yield from self._of_sources()
+        values = {name: self._values(name) for name in store.underlyings()}
+        unknown = self._board.counts(UNKNOWN)
+        for metric in metrics.ALL:
+            name = f"volfeed_{metric.name}"
+            family = Family(name.removesuffix("_total"), metric.help, metric.kind)
+            shown = values | {UNKNOWN: unknown} if metric in _OF_UNKNOWN else values
+            for underlying, own in shown.items():
+                for suffix, labels, value in _samples(metric, own):
+                    family.add_sample(name + suffix, {"underlying": underlying, **labels}, value)
+            yield family
+
+    def _of_sources(self) -> Iterator[Family]:
+        states = GaugeMetricFamily(
+            "volfeed_source_state", "1 for its state", labels=["source", "state"]
+        )
+        silences = GaugeMetricFamily(
+            "volfeed_source_silence_seconds",
+            "Time since its last streamed quote",
+            labels=["source"],
+        )
+        events = CounterMetricFamily(
+            "volfeed_source_events", "What has befallen it", labels=["source", "event"]
+        )
+        for name, source in self._board.sources().items():
+            silences.add_metric([name], source["silent_seconds"])
+            for state in SOURCE_STATES:
+                states.add_metric([name, state], state == source["state"])
+            for event in ("connection", "failure", "refusal", "garbage"):
+                events.add_metric([name, event], source["events"].get(event, 0))
+        yield from (states, silences, events)
+
+    def _values(self, underlying: str) -> dict[str, float]:
+        values = self._board.counts(underlying)
+        for stage, lag in self._board.lags(underlying).items():
+            values[metrics.LAG.field([stage])] = lag
+        if summary := self._board.summary(underlying):
+            values[metrics.AGE.field()] = summary["age_seconds"]
+            for status in STATUSES:
+                values[metrics.STATUS.field([status])] = status == summary["status"]
+        return values
+
+
+def _samples(
+    metric: Metric, values: Mapping[str, float]
+) -> Iterator[tuple[str, dict[str, str], float]]:
+    if metric.kind == "gauge":
+        for field, value in sorted(values.items()):
+            name, *given = field.split("|")
+            if name == metric.name and not math.isnan(value):
+                yield "", dict(zip(metric.labels, given, strict=True)), value
+        return
+    for chosen in product(*metric.labels.values()):
+        labels = dict(zip(metric.labels, chosen, strict=True))
+        if metric.kind == "counter":
+            yield "", labels, values.get(metric.field(chosen), 0.0)
+            continue
+        counts = [values.get(metric.field((*chosen, str(le))), 0.0) for le in metrics.BOUNDS]
+        for bound, count in zip(metrics.BOUNDS, accumulate(counts), strict=True):
+            yield "_bucket", labels | {"le": floatToGoString(bound)}, count  # type: ignore[no-untyped-call]
+        yield "_count", labels, sum(counts)
+        yield "_sum", labels, values.get(metric.field((*chosen, "sum")), 0.0)

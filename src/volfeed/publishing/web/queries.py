@@ -1,0 +1,172 @@
+"""The routes that give surfaces, values, books and alerts."""
+
+import json
+from datetime import datetime, timedelta
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pandas as pd
+from fastapi import APIRouter, HTTPException, Query, Response
+
+from volfeed.adapters import cells
+from volfeed.config.paths import history_dir_of
+from volfeed.config.settings import Settings
+from volfeed.errors import InputError
+from volfeed.market.contracts import ContractSpec
+from volfeed.market.frames import judged_frame
+from volfeed.market.instants import to_datetime, to_instant
+from volfeed.publishing.web import schemas
+from volfeed.publishing.web.responses import ALSO_CSV, Format, as_json, as_table, known_name
+from volfeed.store.book_snapshot import read_book
+from volfeed.store.document_header import stamp_of
+from volfeed.store.history import Archive
+from volfeed.store.published import Board
+
+_MOST_STRIKES, _MOST_EXPIRIES, _MOST_VALUES = 1000, 100, 20_000
+
+At = Annotated[str | None, Query(description="A past time; with no offset, the exchange's zone")]
+
+
+def routes(settings: Settings, board: Board) -> APIRouter:
+    router = APIRouter(prefix="/v1")
+
+    def document(name: str, at: str | None) -> bytes:
+        if at is not None:
+            when = cells.asked_time(at, settings.spec(name), True)
+            if (text := _document_at(board, settings, name, when)) is None:
+                raise HTTPException(404, f"no surface of {name} is recorded by {when.isoformat()}")
+        elif (text := board.document(name)) is None:
+            raise HTTPException(404, f"{name} has no surface: {board.why_unfitted(name)}")
+        return text
+
+    @router.get("/surfaces", response_model=list[schemas.Summary], responses=ALSO_CSV)
+    def surfaces(form: Format = "json") -> Response:
+        """A summary of each underlying's latest surface."""
+        return as_table(board.summaries(), form)
+
+    @router.get("/surfaces/{underlying}", response_model=schemas.Surface, responses=ALSO_CSV)
+    def surface(underlying: str, at: At = None, form: Format = "json") -> Response:
+        """The surface document. As CSV, its grid of implied volatilities."""
+        text = document(known_name(underlying), at)
+        if form == "json":
+            return Response(text, media_type="application/json")
+        whole = json.loads(text)
+        rows = [
+            {name: whole[name] for name in ("as_of", "status")}
+            | {name: expiry[name] for name in ("expiry", "years", "forward", "discount")}
+            | {"strike": strike, "implied_vol": vol}
+            for expiry in whole["expiries"]
+            for strike, vol in zip(expiry["smile"]["strikes"], expiry["smile"]["vols"], strict=True)
+        ]
+        return as_table(rows, form)
+
+    @router.get(
+        "/surfaces/{underlying}/values", response_model=list[schemas.Value], responses=ALSO_CSV
+    )
+    def values(
+        underlying: str,
+        strike: Annotated[list[float], Query(min_length=1, max_length=_MOST_STRIKES)],
+        expiry: Annotated[
+            list[str] | None,
+            Query(max_length=_MOST_EXPIRIES, description="Years, a date or a time; by default all"),
+        ] = None,
+        kind: schemas.Side = "call",
+        at: At = None,
+        form: Format = "json",
+    ) -> Response:
+        """Volatility, price and greeks at each strike of each expiry."""
+        name = known_name(underlying)
+        table = _values(json.loads(document(name, at)), settings.spec(name), strike, expiry, kind)
+        return as_table(table, form)
+
+    @router.get("/books/{underlying}", response_model=list[schemas.JudgedQuote], responses=ALSO_CSV)
+    def book(
+        underlying: str,
+        rejected: Annotated[bool, Query(description="Only the rejected quotes")] = False,
+        form: Format = "json",
+    ) -> Response:
+        """Each source's newest quotes. The header `Volfeed-Sequence` names their surface."""
+        name = known_name(underlying)
+        if (found := read_book(board.store, name)) is None:
+            raise HTTPException(404, f"{name} has no book yet")
+        frame, stamp = judged_frame(found.quotes, found.model_prices), stamp_of(found.document)
+        headers = stamp and {"volfeed-sequence": str(stamp.sequence)}
+        return as_table(frame[frame["rejected"].notna()] if rejected else frame, form, headers)
+
+    @router.get("/alerts", response_model=list[schemas.Alert], responses=ALSO_CSV)
+    def alerts(form: Format = "json") -> Response:
+        """The open alerts, oldest first."""
+        return as_table(board.alerts(), form)
+
+    @router.get("/schemas/{name}", response_model=dict[str, Any])
+    def schema(name: Literal["quote", "surface", "alert"]) -> Response:
+        """A document's JSON Schema."""
+        dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+        return as_json(dialect | schemas.PUBLISHED[name].model_json_schema())
+
+    return router
+
+
+def _values(
+    document: dict[str, Any],
+    spec: ContractSpec,
+    strikes: list[float],
+    expiries: list[str] | None,
+    kind: str,
+) -> pd.DataFrame:
+    from volfeed.calibration.document import surface_of  # it loads the numerical libraries
+
+    surface, parts = surface_of(document), []
+    listed = surface.expiries
+    wanted = [_expiry(text, listed, spec) for text in expiries] if expiries else [*listed]
+    if len(wanted) * len(strikes) > _MOST_VALUES:
+        raise InputError(f"ask for at most {_MOST_VALUES:,} strikes times expiries")
+    year = timedelta(days=365)
+    for at in wanted:
+        forward = surface.forward(at)
+        if wild := [own for own in strikes if not 1e-6 < own / forward < 1e6]:
+            raise InputError(f"a strike must be within a million times the forward, not {wild[0]}")
+        years = at if isinstance(at, float) else (at - surface.as_of) / year
+        with np.errstate(all="ignore"):
+            columns = {
+                "as_of": surface.as_of,
+                "status": surface.status,
+                "expiry": surface.as_of + at * year if isinstance(at, float) else at,
+                "years": years,
+                "strike": strikes,
+                "kind": kind,
+                "forward": forward,
+                "discount": surface.discount(at),
+                "extrapolated": surface.is_extrapolated(strikes, at),
+                "implied_vol": surface.implied_vol(strikes, at),
+                "local_vol": surface.local_vol(strikes, at),
+                "price": surface.price(strikes, at, kind),
+                **surface.greeks(strikes, at, kind),
+            }
+        parts.append(pd.DataFrame(columns))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _expiry(text: str, listed: list[datetime], spec: ContractSpec) -> datetime | float:
+    """A date is the last listed expiry of that day, or else that day's fixing."""
+    try:
+        years = float(text)
+    except ValueError:
+        for expiry in reversed(listed):
+            if expiry.astimezone(spec.zone).date().isoformat() == text:
+                return expiry
+        try:
+            return to_datetime(cells.expiry_time(text, spec))
+        except (ValueError, OverflowError) as error:
+            raise InputError(f"expiry: {error}") from None
+    if not years >= 1e-9:
+        raise InputError(f"an expiry in years must be at least 1e-9, not {text}")
+    return years
+
+
+def _document_at(board: Board, settings: Settings, underlying: str, at: datetime) -> bytes | None:
+    """From Redis if its stream reaches back so far, and else from the history on disk."""
+    if recent := board.document_at(underlying, to_instant(at)):
+        return recent
+    recorded = Archive(history_dir_of(settings)).surface_at(underlying, at)
+    return None if recorded is None else json.dumps(recorded).encode()

@@ -1,0 +1,96 @@
+"""The HTTP application: all routes, behind the access rules."""
+
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import redis
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+from starlette.exceptions import HTTPException
+
+from volfeed.config.settings import Settings
+from volfeed.errors import InputError
+from volfeed.publishing.web import page, post_quotes, queries, schemas
+from volfeed.publishing.web.access import Access
+from volfeed.publishing.web.prometheus import Scraper
+from volfeed.publishing.web.responses import PROBLEMS, as_json
+from volfeed.publishing.web.websocket import Hub
+from volfeed.store.producer import Inlet
+from volfeed.store.published import Board
+
+
+class _Application(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        """With the posted record, which no route's signature names, and with our own errors."""
+        document = super().openapi()
+        known = document["components"]["schemas"]
+        quote = schemas.Quote.model_json_schema(ref_template="#/components/schemas/{model}")
+        known |= {**quote.pop("$defs"), "Quote": quote}
+        for name in ("HTTPValidationError", "ValidationError"):
+            known.pop(name, None)
+        for path in document["paths"].values():
+            path.get("get", {}).get("responses", {}).pop("422", None)
+        document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        document["security"] = [{}, {"token": []}]
+        return document
+
+
+def create_app(
+    settings: Settings, board: Board, inlet: Inlet, hub: Hub, obstacles: Callable[[], list[str]]
+) -> FastAPI:
+    """`obstacles` lists whatever keeps the daemon from doing its job."""
+    # The usual pages for the OpenAPI document would load scripts from another host.
+    app = _Application(
+        title="volfeed",
+        version=version("volfeed"),
+        docs_url=None,
+        redoc_url=None,
+        responses=PROBLEMS,
+    )
+    app.add_middleware(Access, settings=settings.http)
+    for kind in (HTTPException, RequestValidationError, InputError, redis.RedisError):
+        app.add_exception_handler(kind, _explain)
+    scraper = Scraper(board)
+
+    @app.get("/healthz")
+    async def alive() -> dict[str, str]:
+        """The process answers."""
+        return {"status": "alive"}
+
+    @app.get(
+        "/readyz", response_model=schemas.Readiness, responses={503: {"model": schemas.Readiness}}
+    )
+    def ready(request: Request) -> Response:
+        """Whether a quote would become a surface in time. The causes need the read token."""
+        try:
+            found, sources = obstacles(), {n: own["state"] for n, own in board.sources().items()}
+        except redis.RedisError as error:
+            found, sources = [f"Redis is not available: {error}"], {}
+        told = request.state.may_read
+        body = {"obstacles": found if told else [], "sources": sources if told else {}}
+        return as_json({"status": "not ready" if found else "ready"} | body, 503 if found else 200)
+
+    @app.get("/metrics", response_class=PlainTextResponse)
+    def metrics() -> Response:
+        """For Prometheus. It covers every process that shares this Redis."""
+        return Response(scraper.text(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+    app.include_router(queries.routes(settings, board))
+    app.include_router(post_quotes.routes(settings, inlet))
+    app.include_router(hub.routes())
+    app.include_router(page.routes(settings, board))
+    return app
+
+
+def _explain(_: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return as_json({"detail": error.detail}, error.status_code, error.headers)
+    if isinstance(error, RequestValidationError):
+        causes = (f"{fault['loc'][1]}: {fault['msg']}" for fault in error.errors()[:5])
+        return as_json({"detail": "; ".join(causes)}, 400)
+    if isinstance(error, redis.RedisError):
+        return as_json({"detail": f"Redis is not available: {error}"}, 503)
+    return as_json({"detail": str(error)}, 400)

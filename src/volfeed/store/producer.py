@@ -1,0 +1,200 @@
+"""The way in: parsed quotes onto each underlying's `raw` stream, counted exactly once."""
+
+import json
+import threading
+import time
+import uuid
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import chain
+
+import redis
+import structlog
+
+from volfeed.config.settings import Settings
+from volfeed.market.quotes import Batch, Malformed, Parsed, blank_records
+from volfeed.market.rejection_reasons import Reason
+from volfeed.store import metrics
+from volfeed.store.connection import Store
+from volfeed.store.entries import Marker, Update, pack
+from volfeed.store.keys import UNKNOWN, EntryId, registry_key
+from volfeed.store.writes import MAX_QUOTE_ENTRIES, MAX_REJECTED_ENTRIES, RUN_COMMANDS, Writes
+
+ENTRY_QUOTES = 5000
+_FAULTS_SHOWN, _LINES_A_MINUTE = 20, 100
+_IN_FLIGHT = 40  # entries of a recording
+
+_log = structlog.get_logger()
+
+_REGISTER = """
+if redis.call('ZSCORE', KEYS[1], ARGV[1]) then return 1 end
+local count = redis.call('ZCARD', KEYS[1])
+if count >= tonumber(ARGV[2]) then return 0 end
+return redis.call('ZADD', KEYS[1], count, ARGV[1])
+"""
+
+# KEYS: the producer's last serial, state, raw. ARGV: serial, quotes, two bounds, the entry's
+# eight words, then commands.
+_APPEND = (
+    RUN_COMMANDS
+    + """
+local id = redis.call('HGET', KEYS[2], 'inlet:done') or '0-0'
+if tonumber(redis.call('GET', KEYS[1]) or 0) >= tonumber(ARGV[1]) then return id end
+if ARGV[5] ~= '' then
+  local clock, count = redis.call('TIME'), tonumber(ARGV[2])
+  local earliest = tonumber(string.match(id, '^%d+')) + (count == 0 and 1 or 0)
+  local now = math.max(clock[1] * 1000 + math.floor(clock[2] / 1000), earliest)
+  id = string.format('%.0f-%.0f', now, serial(id) + count)
+  redis.call('XADD', KEYS[3], 'MAXLEN', ARGV[3], id, unpack(ARGV, 5, 12))
+  redis.call('HSET', KEYS[2], 'inlet:done', id)
+  bound(KEYS[3], id, tonumber(ARGV[4]))
+end
+redis.call('SET', KEYS[1], ARGV[1], 'EX', 3600)
+run_commands(13)
+return id
+"""
+)
+
+
+class Inlet:
+    """One producer. Its id and serial number make it harmless to send an entry again.
+
+    While Redis is away a call keeps trying for `patience` seconds, or until `stop` is set.
+    """
+
+    def __init__(
+        self, store: Store, settings: Settings, stop: threading.Event, patience: float
+    ) -> None:
+        self.store, self._settings, self._stop, self._patience = store, settings, stop, patience
+        self._producer, self._serial = f"producer:{uuid.uuid4().hex}", 0
+        self._lock = threading.Lock()
+        self._logged = 0.0, 0
+        self._registered: dict[str, float] = {}
+        self._unread: dict[str, deque[EntryId]] = defaultdict(deque)  # of a recording
+        self.sent: set[str] = set()  # the underlyings
+        self.waited = 0.0  # seconds for which the calibrator has taken nothing of a recording
+
+    def put(
+        self, parsed: Parsed, origin: str, *, recorded: bool = False, more: bool = False
+    ) -> list[str]:
+        """Return the underlyings that were refused, as being more than `max_underlyings`."""
+        refused = []
+        deadline = time.monotonic() + self._patience
+        with self._lock:
+            for batch in parsed.batches:
+                if not self._register(batch.underlying, deadline):
+                    refused.append(batch.underlying)
+                    cause = f"{batch.underlying} is over the limit of max_underlyings"
+                    faults = [Malformed(0, cause)]
+                    self._refuse(UNKNOWN, Reason.OVER_LIMIT, len(batch), faults, origin, deadline)
+                    continue
+                size = min(ENTRY_QUOTES, self._settings.redis.max_stream_quotes // 4)
+                for start in range(0, len(batch), size):
+                    if recorded:
+                        self.wait_for_room(batch.underlying)
+                    part = batch.part(start, start + size)
+                    update = Update(part, more or start + len(part) < len(batch), recorded)
+                    writes = Writes(self.store.keys(batch.underlying))
+                    writes.count(metrics.RECEIVED, len(part))
+                    self._send(batch.underlying, update, writes, deadline)
+            by_underlying = defaultdict(list)
+            for fault in parsed.malformed:
+                known = fault.underlying in self._registered
+                by_underlying[str(fault.underlying) if known else UNKNOWN].append(fault)
+            for underlying, faults in by_underlying.items():
+                self._refuse(underlying, Reason.MALFORMED, len(faults), faults, origin, deadline)
+        return refused
+
+    def refuse(self, underlying: str, reason: Reason, count: int, cause: str, origin: str) -> None:
+        """Count quotes that an adapter could not hand on."""
+        underlying = underlying if underlying in self.sent else UNKNOWN
+        deadline = time.monotonic() + self._patience
+        with self._lock:
+            self._refuse(underlying, reason, count, [Malformed(0, cause)], origin, deadline)
+
+    def wait_for_room(self, underlying: str, entries: int = _IN_FLIGHT) -> None:
+        """Hold a recording back until the calibrator is this close, so that nothing is shed."""
+        unread, started = self._unread[underlying], time.monotonic()
+        quotes = self._settings.redis.max_stream_quotes // 2
+        while unread and (len(unread) > entries or unread[-1].serial - unread[0].serial > quotes):
+            with suppress(redis.RedisError):
+                done = self.store.done(underlying, "calibrator")
+                while unread and unread[0] <= done:
+                    unread.popleft()
+                    started = time.monotonic()
+            self.waited = time.monotonic() - started
+            if self._stop.wait(0.01):
+                break
+        self.waited = 0.0
+
+    def mark(self, underlying: str, marker: Marker, sources: tuple[str, ...] = ()) -> None:
+        recorded = marker != "withdraw"
+        update = Update(Batch(underlying, blank_records(0), sources), recorded, recorded, marker)
+        deadline = time.monotonic() + self._patience
+        with self._lock:
+            if self._register(underlying, deadline):
+                self._send(underlying, update, Writes(self.store.keys(underlying)), deadline)
+
+    def _register(self, underlying: str, deadline: float) -> bool:
+        """Said again each second, in case Redis has come back empty."""
+        if time.monotonic() > self._registered.get(underlying, -1.0):
+            arguments = [underlying, self._settings.max_underlyings]
+            if not self._call(_REGISTER, [registry_key(self.store.prefix)], arguments, deadline):
+                return False
+            self._registered[underlying] = time.monotonic() + 1
+        return True
+
+    def _refuse(
+        self,
+        underlying: str,
+        reason: Reason,
+        count: int,
+        faults: list[Malformed],
+        origin: str,
+        deadline: float,
+    ) -> None:
+        shown = [
+            {"origin": origin, "line": fault.line, "rejected": reason.label, "cause": fault.cause}
+            for fault in faults[:_FAULTS_SHOWN]
+        ]
+        if (minute := time.monotonic() // 60) != self._logged[0]:
+            self._logged = minute, 0
+        for fault in shown[: max(_LINES_A_MINUTE - self._logged[1], 0)]:
+            _log.warning("a row is refused", **fault, of=count)
+        self._logged = minute, self._logged[1] + len(shown)
+        writes = Writes(self.store.keys(underlying))
+        writes.count(metrics.RECEIVED, count)
+        writes.count(metrics.REJECTED, count, reason.label)
+        writes.append("rejected", {b"json": json.dumps(shown).encode()}, MAX_REJECTED_ENTRIES)
+        self._send(underlying, None, writes, deadline)
+
+    def _send(
+        self, underlying: str, update: Update | None, writes: Writes, deadline: float
+    ) -> None:
+        self._serial += 1
+        keys, commands = writes.packed([self._producer, "state", "raw"])
+        entry = chain(*pack(update).items()) if update else [b""] * 8
+        bounds = MAX_QUOTE_ENTRIES, self._settings.redis.max_stream_quotes
+        arguments = [self._serial, len(update.batch) if update else 0, *bounds, *entry, *commands]
+        last = self._call(_APPEND, keys, arguments, deadline)
+        if update:
+            self.sent.add(underlying)
+            if update.recorded:
+                self._unread[underlying].append(EntryId.parse(last))
+
+    def _call(
+        self, script: str, keys: list[str], arguments: Sequence[object], deadline: float
+    ) -> bytes:
+        pause = 0.02
+        while True:
+            try:
+                reply: bytes = self.store.run(script, keys, arguments)
+            except redis.RedisError as error:
+                if time.monotonic() + pause > deadline or self._stop.wait(pause):
+                    raise
+                if pause < 0.04:
+                    _log.warning("Redis is not taking quotes", cause=str(error))
+                pause = min(2 * pause, 1.0)
+            else:
+                return reply

@@ -1,0 +1,159 @@
+"""What has been published, as it stands now."""
+
+import json
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import redis
+
+from volfeed.store.connection import Store
+from volfeed.store.document_header import marked_stale, stamp_of
+from volfeed.store.keys import Entry, EntryId, probe_key, sources_key
+from volfeed.store.writes import MAX_ALERT_ENTRIES
+
+STAGES = ("filter", "calibrator", "annealer")
+STATUSES = ("live", "stale", "degraded")
+SOURCE_STATES = ("live", "delayed", "idle", "connecting", "troubled", "down")  # three are ready
+
+# The streams of headline figures: the seconds between their points, and how many each keeps.
+TRENDS = {"trend": (30, 2880), "trend_recent": (2, 150)}
+ANNEALINGS = "annealings"
+
+_FORGOTTEN_SECONDS = 120
+
+
+class Board:
+    """It marks an old surface stale itself, since a calibrator that has died cannot."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+
+    def summary(self, underlying: str) -> dict[str, Any] | None:
+        key = self.store.keys(underlying)("state")
+        text, fitted_at, most = self.store.client.hmget(
+            key, "summary", "fitted_at", "stale_seconds"
+        )
+        if text is None:
+            return None
+        summary: dict[str, Any] = json.loads(text)
+        summary["age_seconds"] = round(max(self.store.now() - float(fitted_at), 0.0), 3)
+        if summary["age_seconds"] > float(most):
+            summary["status"] = "stale"
+        return summary
+
+    def summaries(self) -> list[dict[str, Any]]:
+        return [found for name in sorted(self.store.underlyings()) if (found := self.summary(name))]
+
+    def document(self, underlying: str) -> bytes | None:
+        text: bytes | None = self.store.client.get(self.store.keys(underlying)("latest"))
+        summary = text and self.summary(underlying)
+        return marked_stale(text) if text and summary and summary["status"] == "stale" else text
+
+    def document_at(self, underlying: str, at: int) -> bytes | None:
+        """The last one that is not after that instant, if the stream still reaches back to it."""
+        latest = self.document(underlying)
+        if latest and (stamp := stamp_of(latest)) and stamp.as_of <= at:
+            return latest
+        key, before = self.store.keys(underlying)("surfaces"), None
+        oldest = self.store.between(key, EntryId(), None, 1)
+        if not (oldest and _made_by(oldest[0], at)):
+            return None
+        while entries := self.store.newest(key, 10, before):
+            if found := [entry for entry in entries if _made_by(entry, at)]:
+                return found[-1].fields[b"json"]
+            before = entries[0].id
+        return None
+
+    def recent(self, underlying: str, stream: str, count: int) -> list[dict[str, Any]]:
+        """The last entries of `alerts`, `annealings` or a trend, oldest first."""
+        entries = self.store.newest(self.store.keys(underlying)(stream), count)
+        return [found for entry in entries if (found := _object_in(entry))]
+
+    def alerts_since(self, underlying: str, seconds: float) -> list[dict[str, Any]]:
+        """Those fired or resolved after this time by the server's clock, in order."""
+        key, after = self.store.keys(underlying)("alerts"), EntryId(max(int(seconds * 1000), 0))
+        entries = self.store.between(key, after, None, MAX_ALERT_ENTRIES)
+        return [alert for entry in entries if (alert := alert_in(entry))]
+
+    def alerts(self, underlyings: Iterable[str] | None = None) -> list[dict[str, Any]]:
+        """The open alerts, oldest first."""
+        names = self.store.underlyings() if underlyings is None else underlyings
+        stored = (self.store.keys(name)("open_alerts") for name in names)
+        alerts = [json.loads(text) for key in stored for text in self.store.fields(key).values()]
+        return sorted(alerts, key=lambda alert: (alert["since"], alert["id"]))
+
+    def sources(self) -> dict[str, dict[str, Any]]:
+        """Each source's state. One whose daemon was killed shows as down for a while."""
+        now, found = self.store.now(), {}
+        for name, text in sorted(self.store.fields(sources_key(self.store.prefix)).items()):
+            status = json.loads(text)
+            if (age := now - status.pop("at")) < _FORGOTTEN_SECONDS:
+                found[name] = status | (
+                    {"state": "down", "cause": "it is gone"} if age > 10 else {}
+                )
+        return found
+
+    def report_source(self, name: str, status: dict[str, Any] | None) -> None:
+        """Its `state`, `cause`, `silent_seconds` and `events`; or None when it stops."""
+        key = sources_key(self.store.prefix)
+        with suppress(redis.RedisError):
+            if status is None:
+                self.store.client.hdel(key, name)
+            else:
+                self.store.client.hset(key, name, json.dumps(status | {"at": self.store.now()}))
+
+    def why_unfitted(self, underlying: str) -> str:
+        fault = self.store.client.hget(self.store.keys(underlying)("state"), "fault")
+        return str(fault.decode()) if fault else "no quotes have been fitted"
+
+    def counts(self, underlying: str) -> dict[str, float]:
+        """The `metrics` hash."""
+        found = self.store.fields(self.store.keys(underlying)("metrics"))
+        return {field: float(value) for field, value in found.items()}
+
+    def lags(self, underlying: str) -> dict[str, float]:
+        """Seconds that the oldest waiting quote has waited, by stage."""
+        keys, now, lags = self.store.keys(underlying), self.store.now(), {}
+        for stage in ("filter", "calibrator"):
+            done = self.store.done(underlying, stage)
+            waiting = self.store.between(keys("raw"), done, None, 1)
+            lags[stage] = max(now - waiting[0].id.milliseconds / 1000, 0.0) if waiting else 0.0
+        return lags
+
+    def obstacles(self, stale_seconds: float) -> list[str]:
+        """Whatever would keep a new quote from becoming a surface in time."""
+        found = [f"no {stage} is running" for stage in STAGES[:2] if not self.store.workers(stage)]
+        for name, source in self.sources().items():
+            if source["state"] not in SOURCE_STATES[:3]:
+                found.append(
+                    f"the source {name} is {source['state']}: {source['cause']}".strip(": ")
+                )
+        for underlying in self.store.underlyings():
+            if (lag := self.lags(underlying)["calibrator"]) > stale_seconds:
+                found.append(f"{underlying} is {lag:.0f} s behind its quotes")
+        try:
+            self.store.client.set(probe_key(self.store.prefix), 1, ex=60)
+        except redis.ResponseError as error:
+            full = isinstance(error, redis.OutOfMemoryError)
+            found.append("Redis is out of memory" if full else f"Redis takes no writes: {error}")
+        return found
+
+
+def alert_in(entry: Entry) -> dict[str, Any] | None:
+    """None for an entry that volfeed did not write."""
+    alert = _object_in(entry)
+    named = alert and all(isinstance(alert.get(n), str) for n in ("id", "state", "underlying"))
+    return alert if named else None
+
+
+def _object_in(entry: Entry) -> dict[str, Any] | None:
+    with suppress(KeyError, ValueError, RecursionError):
+        found = json.loads(entry.fields[b"json"])
+        return found if isinstance(found, dict) else None
+    return None
+
+
+def _made_by(entry: Entry, at: int) -> bool:
+    stamp = stamp_of(entry.fields.get(b"json", b""))
+    return stamp is not None and stamp.as_of <= at

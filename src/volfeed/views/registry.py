@@ -1,0 +1,49 @@
+"""The page's views, each a set of charts."""
+
+from collections.abc import Mapping
+from datetime import tzinfo
+from typing import Any
+
+import pandas as pd
+from pydantic_core import to_json
+
+from volfeed.calibration.document import surface_of
+from volfeed.errors import InputError
+from volfeed.views import curves, drift
+from volfeed.views.chart_data import Scene
+from volfeed.views.smile import Smile
+from volfeed.views.surface_3d import landscape
+
+VIEWS = ("smile", "surface", "curves", "drift")
+
+
+def scene_of(document: Mapping[str, Any], zone: tzinfo, quotes: pd.DataFrame | None) -> Scene:
+    return Scene(surface_of(document), zone, document["models"], quotes)
+
+
+def drawn(scene: Scene, view: str, expiry: str = "") -> dict[str, Any]:
+    """An expiry that is not listed, or not any more, gives way to the one nearest a month."""
+    surface = scene.surface
+    found: dict[str, Any] = {"as_of": f"{surface.as_of.astimezone(scene.zone):%d %b %Y %X %Z}"}
+    if view == "smile":
+        listed = {at.isoformat(): at for at in surface.expiries}
+        chosen = listed.get(expiry) or scene.near_a_month()
+        smile = Smile(scene, scene.years(chosen), chosen)
+        return found | {
+            "charts": [smile.smile(), smile.residuals(), smile.density()],
+            "expiry": chosen.isoformat(),
+            "expiries": [[key, scene.label(at)] for key, at in listed.items()],
+            "models": list(scene.models),
+        }
+    if view == "surface":
+        return found | {"charts": [landscape(scene, local) for local in (False, True)]}
+    if view == "curves":
+        each = curves.term_structure, curves.forward_curve, curves.dividend_curve, curves.rate_curve
+        return found | {"charts": [draw(scene) for draw in each]}
+    if view == "drift":
+        return found | {"charts": drift.drift_charts(scene), "table": drift.model_table(scene)}
+    raise InputError(f"{view!r} is not a view: choose from {', '.join(VIEWS)}")
+
+
+def encoded(content: object) -> bytes:
+    return to_json(content, inf_nan_mode="null")
