@@ -18,8 +18,8 @@ from volfeed.adapters.quote_records import Context, parse_frame
 from volfeed.config.settings import Settings
 from volfeed.market.quotes import Batch, Parsed, select
 from volfeed.store.connection import Store
-from volfeed.store.document_header import stamp_of
-from volfeed.store.producer import Inlet
+from volfeed.store.document_header import header_of
+from volfeed.store.producer import Producer
 
 BATCH_SECONDS = 0.005
 
@@ -73,7 +73,7 @@ class Market:
 class Rig:
     def __init__(self, daemon, store, config):
         self.daemon, self.store, self._config = daemon, store, config
-        self.inlet = Inlet(store, Settings(), threading.Event(), 30)
+        self.producer = Producer(store, Settings(), threading.Event(), 30)
 
     def reload(self, config):
         self._config.write_text(config)
@@ -81,7 +81,7 @@ class Rig:
         time.sleep(4)  # for a search in hand to end, and the book to be fitted again
 
     def put(self, batch):
-        self.inlet.put(Parsed([batch], []), "bench")
+        self.producer.put(Parsed([batch], []), "bench")
 
     def feed(self, market, rate, seconds, each=None):
         """Send at this rate, or as near as can be. Return each batch's time and size."""
@@ -111,7 +111,7 @@ class Rig:
         def collect():
             if time.monotonic() > state["due"]:
                 for at, head in self.store.run(_HEADS, [key], [state["after"]]):
-                    seen.append((stamp_of(head).as_of / 1e9, (int(at.split(b"-")[0]) + 1) / 1000))
+                    seen.append((header_of(head).as_of / 1e9, (int(at.split(b"-")[0]) + 1) / 1000))
                     state["after"] = f"({at.decode()}"
                 state["due"] = time.monotonic() + 0.5
 

@@ -36,7 +36,7 @@ from volfeed.adapters.live.feed import FeedError
 from volfeed.adapters.live.fix import adapter as fix
 from volfeed.adapters.live.kis import adapter as kis
 from volfeed.adapters.live.kis import master, wire
-from volfeed.adapters.live.strike_selection import Listed, most_telling
+from volfeed.adapters.live.strike_selection import Listed, most_informative
 from volfeed.adapters.quote_records import Context, parse_messages
 from volfeed.config import venues
 from volfeed.config.loading import load_settings
@@ -236,7 +236,7 @@ def fuzz_kis_frames(data: bytes):
     line._asked = set(line._by_code.values())
     peer.hear(line.read())
     if line._level > 0:
-        most_telling(listed[1:], line._level, 0, 1)
+        most_informative(listed[1:], line._level, 0, 1)
     return peer.records
 
 
@@ -250,7 +250,7 @@ def fuzz_kis_master(data: bytes):
     except FeedError:
         return None
     checked([own.record("XYZ") for own in listed])
-    return most_telling([own for own in listed if own.kind != "future"], 350.0, 0, 4)
+    return most_informative([own for own in listed if own.kind != "future"], 350.0, 0, 4)
 
 
 @target(

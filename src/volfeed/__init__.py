@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from volfeed.api.export import to_grid, to_quantlib
     from volfeed.api.inputs import read_quotes
     from volfeed.api.pricing import estimate_history, price, price_note, price_structure
-    from volfeed.api.result import Result, from_document
-    from volfeed.models.surface import Surface
+    from volfeed.api.result import Result
+    from volfeed.api.surface import Surface, from_document
 
 __all__ = [
     "Calibrator",
@@ -48,8 +48,7 @@ _HOMES = {
     **dict.fromkeys(("estimate_history", "price", "price_note", "price_structure"), "api.pricing"),
     **dict.fromkeys(("to_grid", "to_quantlib"), "api.export"),
     "Result": "api.result",
-    "from_document": "api.result",
-    "Surface": "models.surface",
+    **dict.fromkeys(("Surface", "from_document"), "api.surface"),
 }
 
 

@@ -247,7 +247,7 @@ def test_forty_lines_and_polling_follow_a_move(sticky, move):
         polled = []
         if abs(level / centre - 1) >= strike_selection.RECENTRE:
             centre, before = level, streamed
-            streamed = strike_selection.most_telling(listed, level, now, 38)
+            streamed = strike_selection.most_informative(listed, level, now, 38)
             polled = [option for option in before if option not in streamed]
         due = [
             o for o in listed if o not in streamed and strike_selection.worth_polling(o, level, now)

@@ -53,7 +53,7 @@ def test_only_the_expiry_that_a_quote_has_left_is_solved_again(engine):
 def test_a_bad_print_is_still_refused(engine):
     fit(engine, chain(), False)
     fit(engine, shifted(chain(1), 3.0, strike=105), True)
-    refused = engine.verdicts().judged_book().records
+    refused = engine.rejections().judged_book().records
     assert refused["strike"][refused["reason"] > 0].tolist() == [105]
 
 

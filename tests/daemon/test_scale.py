@@ -15,7 +15,7 @@ from tests.support.faults import Feeder, advancing, rising
 from tests.support.made_up import chain, records
 from tests.support.servers import free_port, listening, until
 from volfeed.store.connection import Store
-from volfeed.store.workers import deal
+from volfeed.store.workers import assign
 
 PLAIN = "models = []\ndrift.enabled = false\nredis.lease_seconds = 3\n"
 CORE = "--role", "filter,calibrator,publisher"
@@ -24,14 +24,14 @@ CORE = "--role", "filter,calibrator,publisher"
 @given(st.integers(1, 200), st.integers(1, 9))
 def test_the_deal_is_even_and_leaves_nothing_out(count, workers):
     names = tuple(f"U{n}" for n in range(count))
-    hands = deal(names, tuple(f"w{n}" for n in range(workers))).values()
+    hands = assign(names, tuple(f"w{n}" for n in range(workers))).values()
     assert sorted(name for hand in hands for name in hand) == sorted(names)
     assert max(map(len, hands)) < count / workers + 1
 
 
 def test_few_underlyings_move_when_a_worker_goes():
     names, workers = tuple(f"U{n}" for n in range(500)), tuple(f"w{n}" for n in range(10))
-    before, after = deal(names, workers), deal(names, workers[1:])
+    before, after = assign(names, workers), assign(names, workers[1:])
     assert sum(len({*before[w]} - {*after[w]}) for w in workers[1:]) < 50
 
 

@@ -13,9 +13,9 @@ from volfeed.errors import InputError
 from volfeed.store import metrics
 from volfeed.store.connection import Store
 from volfeed.store.entries import Update, pack, unpack
-from volfeed.store.lease import Claim, FencedError
-from volfeed.store.producer import Inlet
-from volfeed.store.published import Board
+from volfeed.store.lease import FencedError, Lease
+from volfeed.store.producer import Producer
+from volfeed.store.published import Published
 
 SETTINGS, NEVER = Settings(), threading.Event()
 WORKER = calibrator.Worker(NEVER)
@@ -34,11 +34,11 @@ def parsed(quotes):
 
 def put(store, count):
     for second in range(count):
-        Inlet(store, SETTINGS, NEVER, 5).put(parsed(chain(second)), "test")
+        Producer(store, SETTINGS, NEVER, 5).put(parsed(chain(second)), "test")
 
 
-def claim(store, stage, worker="one"):
-    return Claim(store, "XYZ", stage.stream, stage.group, 60).acquire(worker)
+def lease(store, stage, worker="one"):
+    return Lease(store, "XYZ", stage.stream, stage.group, 60).acquire(worker)
 
 
 def read(held, count=100):
@@ -48,9 +48,9 @@ def read(held, count=100):
 
 def work(store):
     for stage in (FILTER, CALIBRATOR):
-        held = claim(store, stage)
+        held = lease(store, stage)
         stage.open(held).take(held.admit(read(held)))
-    counts = Board(store).counts("XYZ")
+    counts = Published(store).counts("XYZ")
     return counts[metrics.ACCEPTED.field()], counts.get(metrics.REJECTED.field(["shed"]), 0)
 
 
@@ -66,10 +66,10 @@ def test_an_entry_keeps_everything():
 
 def test_a_worker_that_has_lost_its_lease_writes_nothing_and_hides_nothing(store):
     put(store, 3)
-    old = claim(store, FILTER)
-    assert claim(store, FILTER, "two") is None
+    old = lease(store, FILTER)
+    assert lease(store, FILTER, "two") is None
     store.client.delete("volfeed:{XYZ}:lease:filter")
-    new = claim(store, FILTER, "two")
+    new = lease(store, FILTER, "two")
     with pytest.raises(FencedError):
         FILTER.open(old).take(read(old, 1))
     assert store.client.xlen("volfeed:{XYZ}:clean") == 0
@@ -78,7 +78,7 @@ def test_a_worker_that_has_lost_its_lease_writes_nothing_and_hides_nothing(store
 
 def test_pending_entries_that_were_trimmed_are_counted_as_lost(store):
     put(store, 5)
-    read(claim(store, FILTER))
+    read(lease(store, FILTER))
     store.client.xtrim("volfeed:{XYZ}:raw", 2, approximate=False)
     assert work(store) == (300, 450)
 
@@ -88,7 +88,7 @@ def test_a_foreign_entry_or_a_damaged_checkpoint_stops_nothing(store):
     store.client.hset("volfeed:{XYZ}:checkpoint", "records", "junk")
     put(store, 2)
     assert work(store) == (300, 0)
-    assert Board(store).counts("XYZ")[metrics.FAULTS.field(["entry"])] == 1
+    assert Published(store).counts("XYZ")[metrics.FAULTS.field(["entry"])] == 1
 
 
 def test_a_later_format_is_refused(store):

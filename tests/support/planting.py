@@ -8,7 +8,7 @@ import pandas as pd
 from volfeed.adapters.files.replay_steps import in_steps
 from volfeed.adapters.quote_records import Context, parse_frame
 from volfeed.api.inputs import settings_of
-from volfeed.daemon.stages.calibrator.checkpoint import new_watch
+from volfeed.daemon.stages.calibrator.checkpoint import new_engine
 from volfeed.errors import FitError
 from volfeed.filtering.screen import screen
 from volfeed.market.instants import SECOND
@@ -19,7 +19,7 @@ SIDES = ["bid", "ask"]
 def alerts_of(quotes, config=None, fitting=False, step=SECOND):
     """Each alert's last state, in the order of firing."""
     settings = settings_of(config)
-    watch = new_watch(quotes.underlying.iloc[0], settings)
+    watch = new_engine(quotes.underlying.iloc[0], settings)
     for piece in in_steps([("", [parse_frame(quotes, Context(settings.spec, ""))])], step):
         watch.apply(screen(piece.parsed.batches[0], watch.engine.settings.filter))
         try:
@@ -28,7 +28,7 @@ def alerts_of(quotes, config=None, fitting=False, step=SECOND):
         except FitError:
             continue
     watch.conclude(snapshot=False)
-    return [*{alert["id"]: alert for _, alert in watch.ledger.drain()}.values()]
+    return [*{alert["id"]: alert for _, alert in watch.alerts.drain()}.values()]
 
 
 def planted(quotes, seed, seconds, every, tick, rate, doubt=0.0):

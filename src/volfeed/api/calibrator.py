@@ -13,7 +13,6 @@ from volfeed.api.inputs import Config, Quotes, nothing_read, parse, read_quotes,
 from volfeed.api.result import Result
 from volfeed.calibration.engine import Engine
 from volfeed.calibration.parametric import annealing
-from volfeed.calibration.parametric.other_models import Round
 from volfeed.config.calibration import ModelName
 from volfeed.config.settings import Settings
 from volfeed.errors import FitError, InputError
@@ -21,7 +20,7 @@ from volfeed.filtering.screen import screen
 from volfeed.market.book import count_contracts, is_snapshot
 from volfeed.market.contracts import underlying_name
 from volfeed.market.quotes import Batch, joined
-from volfeed.monitors.monitored_engine import Watch
+from volfeed.monitors.monitored_engine import MonitoredEngine
 
 
 class Calibrator:
@@ -50,7 +49,7 @@ class Calibrator:
         self._engine = Engine(
             self.underlying, settings.spec(self.underlying), own, history_of(own.history)
         )
-        self._watch = Watch(self._engine)
+        self._monitored = MonitoredEngine(self._engine)
         self._sequence = 0
 
     def update(self, quotes: Quotes) -> Result:
@@ -67,43 +66,43 @@ class Calibrator:
     def anneal(self, seed: int = 0) -> Result:
         """Search each model's parameters globally, and adopt what is clearly better."""
         engine, settings = self._engine, self._engine.settings
-        if not (engine.models or engine.side_fits):
+        if not (engine.models or engine.other_fits):
             raise FitError("there is no model's fit to improve on")
         if engine.models:
             thinned = engine.heston_problem(thinned=True)
-            self._watch.consider(
+            self._monitored.consider(
                 annealing.search(thinned, settings.heston, settings.annealing, seed)
             )
         return self._take([], seed)
 
     def _take(self, batches: list[Batch], seed: int | None = None) -> Result:
-        engine, watch = self._engine, self._watch
+        engine, monitored = self._engine, self._monitored
         lone = bool(batches) and not len(engine.book.rows)
         if lone:
             records = joined([batch.records for batch in batches])
             lone = is_snapshot(len(records), count_contracts(records))
         for batch in batches:
-            watch.apply(screen(batch, engine.settings.filter), lone)
+            monitored.apply(screen(batch, engine.settings.filter), lone)
         if lone:
-            watch.conclude(snapshot=True)
+            monitored.conclude(snapshot=True)
         try:
-            watch.fit_surface()
+            monitored.fit_surface()
         except FitError as error:
             raise FitError(f"{self.underlying} cannot be fitted: {error}") from None
         started = time.process_time()
-        watch.refit_models()
-        if engine.settings.side_models and engine.fits:
-            seconds, work = time.process_time() - started, Round.of(engine, seed)
-            engine.side_fits, engine.side_faults = work.run(time.process_time)
+        monitored.refit_models()
+        if engine.settings.other_models and engine.fits:
+            seconds, work = time.process_time() - started, engine.other_models_round(seed)
+            engine.other_fits, engine.other_faults = work.run(time.process_time)
             engine.models = {
                 name: replace(work.heston_inside(own), seconds=seconds)
                 for name, own in engine.models.items()
             }
-        calibration = watch.calibration()
+        calibration = monitored.calibration()
         self._sequence += 1
-        watch.ledger.drain()
-        alerts = [dict(alert) for alert in watch.ledger.open.values()]
-        return Result(calibration, engine.verdicts(), alerts, self._sequence)
+        monitored.alerts.drain()
+        alerts = [dict(alert) for alert in monitored.alerts.open.values()]
+        return Result(calibration, engine.rejections(), alerts, self._sequence)
 
 
 def fit(

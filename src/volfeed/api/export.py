@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from volfeed.errors import InputError
-from volfeed.models.surface import Surface
+from volfeed.models.surface import VolSurface
 
 _MONEYNESS = np.linspace(0.5, 1.5, 41).round(3)
 
 
-def to_grid(surface: Surface) -> pd.DataFrame:
+def to_grid(surface: VolSurface) -> pd.DataFrame:
     """Implied and local volatility at each listed expiry, for moneyness 0.5 to 1.5."""
     parts = []
     for expiry in surface.expiries:
@@ -33,7 +33,7 @@ def to_grid(surface: Surface) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def to_quantlib(surface: Surface) -> Any:
+def to_quantlib(surface: VolSurface) -> Any:
     """A `BlackScholesMertonProcess` that reprices the listed expiries, as of the surface's date.
 
     QuantLib counts whole days, here in UTC. Each date has the prices of its last expiry.

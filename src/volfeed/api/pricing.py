@@ -16,7 +16,7 @@ from volfeed.market.contracts import underlying_name
 from volfeed.market.instants import to_datetime, to_instant
 from volfeed.market.structures import legs_of
 from volfeed.models.historical_vol import DAYS, History
-from volfeed.models.surface import Expiry, Surface
+from volfeed.models.surface import Expiry, VolSurface
 from volfeed.valuation import notes, options
 from volfeed.valuation.market import Market, check
 from volfeed.valuation.monte_carlo import PAYOFFS, REDUCTIONS, Progress
@@ -36,7 +36,7 @@ def price(
     american: bool = False,
     payoff: str = "vanilla",
     variance_reduction: str = "antithetic",
-    surface: Surface | None = None,
+    surface: VolSurface | None = None,
     progress: Progress = None,
 ) -> dict[str, float]:
     """One option's `price` and greeks, and its `standard_error` if it is simulated.
@@ -68,7 +68,7 @@ def price(
 
 
 def price_structure(
-    surface: Surface, code: str, strikes: Sequence[float], expiries: Sequence[Expiry]
+    surface: VolSurface, code: str, strikes: Sequence[float], expiries: Sequence[Expiry]
 ) -> dict[str, float]:
     """The buyer's `price` and greeks of a broker's structure, such as `PUT_SPD`."""
     for expiry in expiries:
@@ -87,7 +87,7 @@ def price_structure(
 
 def price_note(
     terms: FilePath | Mapping[str, Any],
-    surfaces: Iterable[Surface],
+    surfaces: Iterable[VolSurface],
     *,
     engine: str = "monte-carlo",
     paths: int = 100_000,

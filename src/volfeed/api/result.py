@@ -1,18 +1,17 @@
 """What a calibration returns."""
 
 import time
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from volfeed.api.surface import surface_of
 from volfeed.calibration import document as documents
 from volfeed.calibration.engine import Calibration
 from volfeed.calibration.parametric.heston_fit import ModelFit
-from volfeed.calibration.rejections import Verdicts
+from volfeed.calibration.rejections import Rejections
 from volfeed.market.frames import judged_frame
-from volfeed.models.surface import Surface
 from volfeed.monitors.open_alerts import Alert
 
 
@@ -20,10 +19,10 @@ class Result:
     """One calibration. Later updates do not change it."""
 
     def __init__(
-        self, calibration: Calibration, verdicts: Verdicts, alerts: list[Alert], sequence: int
+        self, calibration: Calibration, rejections: Rejections, alerts: list[Alert], sequence: int
     ) -> None:
-        self._calibration, self._verdicts, self._sequence = calibration, verdicts, sequence
-        self.surface: Surface = calibration.surface
+        self._calibration, self._rejections, self._sequence = calibration, rejections, sequence
+        self.surface = surface_of(calibration)
         self.models: dict[str, ModelFit] = dict(calibration.models)
         self.status: str = calibration.status
         self.skipped: dict[str, str] = dict(calibration.skipped)
@@ -35,13 +34,8 @@ class Result:
     @cached_property
     def quotes(self) -> pd.DataFrame:
         """The book, with `model_price` in each quote's own unit, and the reason if `rejected`."""
-        return judged_frame(self._verdicts.judged_book(), self._verdicts.model_prices())
+        return judged_frame(self._rejections.judged_book(), self._rejections.model_prices())
 
     def to_document(self) -> dict[str, Any]:
         """The surface document, as the daemon publishes it."""
         return documents.to_document(self._calibration, self._sequence, time.time_ns())
-
-
-def from_document(document: Mapping[str, Any]) -> Surface:
-    """Rebuild a published surface exactly."""
-    return documents.surface_of(document)

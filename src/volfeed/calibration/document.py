@@ -13,11 +13,11 @@ from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import YEAR, from_iso, to_iso
-from volfeed.market.key_figures import headline
+from volfeed.market.key_figures import key_figures
 from volfeed.models import black
 from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.mixture import Mixture
-from volfeed.models.surface import Slice, Surface, implied_sds
+from volfeed.models.surface import Slice, implied_sds
 
 SCHEMA = 1
 
@@ -70,7 +70,7 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
             document["status"],
             curve,
             tuple(map(_slice, [*document["expiries"], *document["extension"]])),
-            {name: model_fit(fit) for name, fit in document["models"].items()},
+            {name: _model_fit(fit) for name, fit in document["models"].items()},
             document["skipped"],
             frozenset(from_iso(own["expiry"]) for own in document["expiries"] if own["stale"]),
         )
@@ -93,20 +93,14 @@ def summary_of(document: Mapping[str, Any]) -> dict[str, Any]:
     return {name: document[name] for name in copied} | {
         "expiries": len(qualities),
         "front": {name: front[name] for name in ("expiry", "forward", "atm_vol")},
-        "atm_30d": headline(document)["atm_30d"],
+        "atm_30d": key_figures(document)["atm_30d"],
         "inside": mean("inside", 1),
         "error": mean("rms_vol_error", 2),
         "models": document["models"],
     }
 
 
-def surface_of(document: Mapping[str, Any]) -> Surface:
-    surface = from_document(document).surface
-    surface.sequence = document.get("sequence")
-    return surface
-
-
-def model_fit(entry: Mapping[str, Any]) -> ModelFit:
+def _model_fit(entry: Mapping[str, Any]) -> ModelFit:
     fit = ModelFit(**{field.name: entry[field.name] for field in fields(ModelFit)})
     return replace(fit, at_bounds=tuple(fit.at_bounds), expiries=tuple(fit.expiries))
 

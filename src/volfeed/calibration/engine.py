@@ -8,13 +8,15 @@ from functools import partial
 import numpy as np
 
 from volfeed.calibration.carry.policies import carry_curve
-from volfeed.calibration.fit_inputs import EvidenceCache
+from volfeed.calibration.fit_inputs import FitInputs
 from volfeed.calibration.parametric import annealing
+from volfeed.calibration.parametric.family_fit import Tie, smiles_of
 from volfeed.calibration.parametric.heston_fit import ModelFit, cold_fit, vector, warm_fit
 from volfeed.calibration.parametric.heston_objective import HestonProblem, heston_problem
-from volfeed.calibration.rejections import Verdicts, judged
+from volfeed.calibration.parametric.other_models import Round
+from volfeed.calibration.rejections import Rejections, judged
 from volfeed.calibration.surface import quality
-from volfeed.calibration.surface.arbitrage_gate import Gate
+from volfeed.calibration.surface.arbitrage_gate import ArbitrageGate
 from volfeed.calibration.surface.calendar_order import fit_surface
 from volfeed.calibration.surface.expiry_fit import Evidence, ExpiryFit
 from volfeed.calibration.surface.extension import extend
@@ -29,7 +31,7 @@ from volfeed.market.quotes import Batch, copied
 from volfeed.market.rejection_reasons import Reason
 from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.historical_vol import History
-from volfeed.models.surface import Basis, Quality, Slice, Status, Surface
+from volfeed.models.surface import Basis, Quality, Slice, Status, VolSurface
 
 _LEAST_STRIKES = 3
 
@@ -48,8 +50,8 @@ class Calibration:
     silent: frozenset[int] = frozenset()  # expiries whose quotes have stopped
 
     @property
-    def surface(self) -> Surface:
-        return Surface(self.underlying, self.now, self.curve, self.slices, self.status)
+    def surface(self) -> VolSurface:
+        return VolSurface(self.underlying, self.now, self.curve, self.slices, self.status)
 
 
 class Engine:
@@ -64,14 +66,14 @@ class Engine:
     ) -> None:
         self.history = history
         # The models beside Heston are fitted elsewhere, and handed in.
-        self.side_fits: dict[str, ModelFit] = {}
-        self.side_faults: dict[str, str] = {}
+        self.other_fits: dict[str, ModelFit] = {}
+        self.other_faults: dict[str, str] = {}
         self.underlying, self.spec, self.settings = underlying, spec, settings
         self.book = Book(settings.filter.polled_sources, settings.filter.source_gap_seconds)
         self.models: dict[str, ModelFit] = {}
         self.latest: Calibration | None = None
-        self._evidence = EvidenceCache(spec, settings)
-        self._gate = Gate()
+        self._evidence = FitInputs(spec, settings)
+        self._gate = ArbitrageGate()
         self._fits: dict[int, ExpiryFit] = {}
         self._slices: dict[ExpiryFit, Slice] = {}
         self._extension: tuple[object, tuple[Slice, ...]] = (None, ())
@@ -132,7 +134,7 @@ class Engine:
 
     def forget_fits(self) -> None:
         """After a fit was broken off, nothing that it cached can be trusted."""
-        self._evidence = EvidenceCache(self.spec, self.settings)
+        self._evidence = FitInputs(self.spec, self.settings)
         self._fits, self._slices = {}, {}
 
     def calibration(self) -> Calibration:
@@ -142,13 +144,23 @@ class Engine:
             self.latest = replace(
                 self.latest,
                 slices=(*self._slices.values(), *self._extended()),
-                models=self.models | self.side_fits,
-                skipped=self._skipped | self._model_faults | self.side_faults,
+                models=self.models | self.other_fits,
+                skipped=self._skipped | self._model_faults | self.other_faults,
             )
         return self.latest
 
     def heston_problem(self, thinned: bool = False) -> HestonProblem:
         return heston_problem(self._fits, self._evidence.inputs.now, self.settings.heston, thinned)
+
+    def other_models_round(self, seed: int | None = None) -> Round:
+        """The work of refitting the models beside Heston. With a `seed` it anneals them too."""
+        settings, history, penalty = self.settings, self.history, None
+        if history and self.latest:
+            curve = self.latest.curve
+            carry = math.log(curve.forward(1.0) / curve.forward(1e-6))
+            penalty = Tie(settings.history.penalty, carry, history.mean, history.volatility**2)
+        smiles = smiles_of(self._fits, self.book.now, settings.heston)
+        return Round(settings.other_models, smiles, self.other_fits, penalty, seed)
 
     def consider(self, candidate: Floats) -> annealing.Contest:
         """Adopt what a global search found, if it beats the incumbent on the current book."""
@@ -165,7 +177,7 @@ class Engine:
             self.models = {"heston": contest.candidate}
         return contest
 
-    def verdicts(self) -> Verdicts:
+    def rejections(self) -> Rejections:
         """Call it after `fit_surface`, and before more quotes are applied."""
         book, evidence = self.book, self._evidence
         rows = copied(book.rows)
@@ -174,7 +186,7 @@ class Engine:
             replace(structure, reason=evidence.structure_reason(structure, book.now))
             for structure in book.structures.values()
         )
-        return Verdicts(
+        return Rejections(
             Batch(self.underlying, rows, tuple(book.sources), structures),
             book.now,
             book.spans,
@@ -187,9 +199,9 @@ class Engine:
             self.spec.underlier == "future",
         )
 
-    def verdicts_of_failure(self) -> Verdicts | None:
+    def rejections_of_failure(self) -> Rejections | None:
         """After a fit that failed, if it got as far as judging the quotes."""
-        return self.verdicts() if len(self._evidence.standing) == len(self.book.rows) else None
+        return self.rejections() if len(self._evidence.standing) == len(self.book.rows) else None
 
     def _calibrate(self, hurried: bool) -> Calibration:
         self.book.forget_the_past()
@@ -230,9 +242,7 @@ class Engine:
             )
         count = sum(own.two_sided + len(own.structures) for own in evidence)
         if count < 4 * _LEAST_STRIKES:
-            count = sum(
-                len(set(o.targets.x[o.targets.fitted])) + len(o.structures) for o in evidence
-            )
+            count = sum(len(set(o.bands.x[o.bands.fitted])) + len(o.structures) for o in evidence)
         if count < _LEAST_STRIKES:
             raise FitError(
                 f"too few quotes: a smile needs prices at {_LEAST_STRIKES} strikes, not {count}"
@@ -244,11 +254,11 @@ class Engine:
 
     def _slice(self, fit: ExpiryFit) -> Slice:
         evidence, state = fit.evidence, self._evidence.states[fit.evidence.expiry]
-        targets, years = evidence.targets, self._years(evidence.expiry)
-        ends = [x for x in bid_range(targets.x, targets.low, targets.fitted, fit.far) if x > 0]
+        bands, years = evidence.bands, self._years(evidence.expiry)
+        ends = [x for x in bid_range(bands.x, bands.low, bands.fitted, fit.far) if x > 0]
         for quote in self._evidence.structures:
             ends += quote.legs[evidence.expiry].x.tolist() if evidence.expiry in quote.legs else []
-        basis: Basis = "quotes" if len(targets.x) else "structures"
+        basis: Basis = "quotes" if len(bands.x) else "structures"
         chain, standing, moneyness = state.chain, state.standing, self.settings.filter.moneyness
 
         def assess() -> Quality:
@@ -270,7 +280,7 @@ class Engine:
         key = (last, params.tobytes(), now // DAY)
         if key != self._extension[0]:
             laws = extend(params, last, expiry, now)
-            fault = Gate().first_fault([last, *laws.values()])
+            fault = ArbitrageGate().first_fault([last, *laws.values()])
             slices = [
                 Slice(
                     at,

@@ -11,8 +11,8 @@ from volfeed.calibration.carry.implied_forward import Line, parity_line
 from volfeed.calibration.carry.policies import Carry, CarryInputs, carry_curve, resolve_carry
 from volfeed.calibration.surface import outliers
 from volfeed.calibration.surface.expiry_fit import Evidence, ExpiryFit
-from volfeed.calibration.surface.quote_bands import atm_estimate, targets_of
-from volfeed.calibration.surface.structure_bands import StructureQuote, structure_quote
+from volfeed.calibration.surface.quote_bands import atm_estimate, quote_bands
+from volfeed.calibration.surface.structure_bands import StructureBand, structure_band
 from volfeed.config.calibration import CalibrationSettings
 from volfeed.filtering.chains import Chain, chains_of, standing_reasons
 from volfeed.market.arrays import Codes, Floats
@@ -37,7 +37,7 @@ class ExpiryState:
     review_at: float = math.inf  # when a quote held as a spike will have stood long enough
 
 
-class EvidenceCache:
+class FitInputs:
     """What the book says about each expiry, as of the last `refresh`."""
 
     def __init__(self, spec: ContractSpec, settings: CalibrationSettings) -> None:
@@ -45,7 +45,7 @@ class EvidenceCache:
         self.states: dict[int, ExpiryState] = {}
         self.standing: Codes = np.zeros(0, np.uint8)
         self.carries: dict[int, Carry] = {}
-        self.structures: list[StructureQuote] = []
+        self.structures: list[StructureBand] = []
         self.inputs = CarryInputs(0, spec, settings.carry, None, {})
         self._level = math.nan
         self._wanted: set[int] = set()
@@ -60,7 +60,7 @@ class EvidenceCache:
 
         spreads = self.settings.filter.outlier_spreads
         self.structures = [
-            structure_quote(structure, self.carries, self.inputs, spreads)
+            structure_band(structure, self.carries, self.inputs, spreads)
             for structure in live
             if all(leg.expiry in self.carries for leg in structure.legs)
         ]
@@ -175,20 +175,18 @@ class EvidenceCache:
         self, expiry: int, state: ExpiryState, carry: Carry, now: int, last: ExpiryFit | None
     ) -> Evidence:
         rules, chain = self.settings.filter, state.chain
-        targets = targets_of(chain, state.premium, carry, rules.outlier_spreads)
+        bands = quote_bands(chain, state.premium, carry, rules.outlier_spreads)
         if rules.moneyness:
-            targets.fitted[(targets.x < rules.moneyness[0]) | (targets.x > rules.moneyness[1])] = (
-                False
-            )
-        arbitrage = outliers.breaking_arbitrage(targets)
+            bands.fitted[(bands.x < rules.moneyness[0]) | (bands.x > rules.moneyness[1])] = False
+        arbitrage = outliers.breaking_arbitrage(bands)
         spiked, state.review_at = np.zeros(len(arbitrage), bool), math.inf
         if last is not None and not last.interpolated:
             hold = int(rules.spike_seconds * SECOND)
-            spiked = outliers.spikes(targets, chain.time > now - hold, last.mixture)
+            spiked = outliers.spikes(bands, chain.time > now - hold, last.mixture)
             if spiked.any():
                 state.review_at = int(chain.time[spiked].min()) + hold
-        sd, doubt, count = atm_estimate(targets, targets.fitted & ~(arbitrage | spiked))
-        return Evidence(expiry, targets, arbitrage, spiked, sd, doubt, count)
+        sd, doubt, count = atm_estimate(bands, bands.fitted & ~(arbitrage | spiked))
+        return Evidence(expiry, bands, arbitrage, spiked, sd, doubt, count)
 
 
 def _close(old: Carry, new: Carry, slack: float) -> bool:

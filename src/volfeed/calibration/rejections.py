@@ -12,7 +12,7 @@ from volfeed.calibration.carry import early_exercise
 from volfeed.calibration.carry.policies import Carry
 from volfeed.calibration.surface import outliers
 from volfeed.calibration.surface.expiry_fit import ExpiryFit
-from volfeed.calibration.surface.structure_bands import StructureQuote
+from volfeed.calibration.surface.structure_bands import StructureBand
 from volfeed.filtering.chains import Chain
 from volfeed.market.arrays import Bools, Codes, Floats
 from volfeed.market.instants import YEAR
@@ -25,7 +25,7 @@ from volfeed.models.surface import implied_sds
 
 
 @dataclass(frozen=True, eq=False)
-class Verdicts:
+class Rejections:
     """Worked out only when asked for. Arrays hold the book's rows, then its structures."""
 
     book: Batch  # a copy, with each quote's standing reason
@@ -35,7 +35,7 @@ class Verdicts:
     fits: Mapping[int, ExpiryFit]
     carries: Mapping[int, Carry]
     curve: CarryCurve | None
-    structure_quotes: Sequence[StructureQuote]
+    structure_quotes: Sequence[StructureBand]
     moneyness: tuple[float, float] | None
     on_future: bool
 
@@ -111,7 +111,7 @@ class Verdicts:
         return np.where(option, prices, carry.forward)
 
     @cached_property
-    def _quotes(self) -> dict[object, StructureQuote]:
+    def _quotes(self) -> dict[object, StructureBand]:
         fitted = (q for q in self.structure_quotes if self.fits.keys() >= q.legs.keys())
         return {quote.structure.key: quote for quote in fitted}
 
@@ -136,10 +136,10 @@ class Verdicts:
 
 def judged(chain: Chain, fit: ExpiryFit, moneyness: tuple[float, float] | None) -> Codes:
     """The reason of each quote of the chain."""
-    evidence, x = fit.evidence, fit.evidence.targets.x
+    evidence, x = fit.evidence, fit.evidence.bands.x
     arbitrage = evidence.arbitrage | fit.interpolated
     reasons = outliers.outlier_reasons(
-        chain, evidence.targets, fit.value, fit.far, arbitrage, evidence.spiked
+        chain, evidence.bands, fit.value, fit.far, arbitrage, evidence.spiked
     )
     if moneyness:
         reasons[(x < moneyness[0]) | (x > moneyness[1])] = Reason.OUT_OF_RANGE

@@ -10,10 +10,10 @@ import httpx
 from volfeed.api.calibrator import fit
 from volfeed.calibration.document import from_document
 from volfeed.errors import InputError
-from volfeed.models.surface import Surface
+from volfeed.models.surface import VolSurface
 
 
-def load_surface(place: str) -> Surface:
+def load_surface(place: str) -> VolSurface:
     try:
         if place.startswith(("http://", "https://")):
             token = os.environ.get("VOLFEED_HTTP__READ_TOKEN")

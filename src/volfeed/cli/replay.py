@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
@@ -79,6 +80,10 @@ def replay(
                 lambda share, rows: bar.update(task, completed=share, rows=rows)
             )
     print(json.dumps(account) if as_json else _in_words(account))
+    for failure in account["failures"]:
+        print(f"volfeed: the replay cannot be trusted: {failure}", file=sys.stderr)
+    if account["failures"]:
+        raise typer.Exit(1)
 
 
 def _in_words(account: dict[str, Any]) -> str:

@@ -13,7 +13,10 @@ from volfeed.market.contracts import underlying_name
 
 def tail(
     stream: Annotated[
-        str, typer.Argument(metavar="[STREAM]", help="surfaces, alerts, raw, clean or rejected.")
+        str,
+        typer.Argument(
+            metavar="[STREAM]", help="surfaces, alerts, raw, clean, rejected or dead_letters."
+        ),
     ] = "surfaces",
     underlying: Annotated[str | None, typer.Option(help="Only this one.")] = None,
     count: Annotated[

@@ -167,6 +167,6 @@ class CalibrationSettings(Section):
     history: HistorySettings = HistorySettings()
 
     @property
-    def side_models(self) -> list[str]:
+    def other_models(self) -> list[str]:
         """Those beside Heston, which alone also extends the surface."""
         return [name for name in dict.fromkeys(self.models) if name != "heston"]

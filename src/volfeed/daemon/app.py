@@ -29,8 +29,8 @@ from volfeed.store.connection import Store
 from volfeed.store.consumer import Stage, StageRunner, worker_prefix
 from volfeed.store.embedded import EmbeddedServer
 from volfeed.store.history import Archive
-from volfeed.store.producer import Inlet
-from volfeed.store.published import STAGES, Board
+from volfeed.store.producer import Producer
+from volfeed.store.published import STAGES, Published
 
 _HTTP_PATIENCE = 2.0  # seconds that a posted quote waits for Redis
 
@@ -85,7 +85,7 @@ class Daemon:
             self.store = Store(url, settings.redis.prefix)
             resources.callback(self.store.close)
             self.store.check()
-            self.board = Board(self.store)
+            self.published = Published(self.store)
             self._receivers = Receivers(self.store, settings.redis.lease_seconds)
             self._resources = resources.pop_all()
         return self
@@ -115,12 +115,12 @@ class Daemon:
             threads += [partial(self._work, stage) for stage in stages]
         if self._outlet:
             threads.append(partial(self._outlet.run, self.stop))
-            threads += [partial(self._work, stage) for stage in self._outlet.stages(self.board)]
+            threads += [partial(self._work, stage) for stage in self._outlet.stages(self.published)]
         _log.info("started", url=self.url, redis=self.store.address, roles=list(self._roles))
         asyncio.run(self._serve(threads))
 
-    def inlet(self, patience: float = math.inf) -> Inlet:
-        return Inlet(self.store, self.settings, self.stop, patience)
+    def producer(self, patience: float = math.inf) -> Producer:
+        return Producer(self.store, self.settings, self.stop, patience)
 
     def obstacles(self) -> list[str]:
         """A publisher answers for the whole pipeline, and other roles for themselves."""
@@ -129,13 +129,13 @@ class Daemon:
             self.store.underlyings()
             starting = (w.role for w in self.workers if w.running and not self._has_joined(w))
             return found + [f"the {role} is starting" for role in starting]
-        found += self.board.obstacles(self.settings.stale_seconds)
+        found += self.published.obstacles(self.settings.stale_seconds)
         if self._outlet and not self._outlet.connected:
             found.append("the MQTT broker for surfaces is away")
         waited_for = len(self._feeds) - sum(
-            s["state"] == "idle" for s in self.board.sources().values()
+            s["state"] == "idle" for s in self.published.sources().values()
         )
-        if waited_for > 0 and not found and not self.board.summaries():
+        if waited_for > 0 and not found and not self.published.summaries():
             found.append("the sources have given no surface yet")
         return found
 
@@ -144,8 +144,10 @@ class Daemon:
         return any(name.startswith(start) for name in self.store.workers(worker.role))
 
     async def _serve(self, threads: list[Callable[[], None]]) -> None:
-        hub = Hub(self.board, self.settings.http, self.obstacles)
-        app = create_app(self.settings, self.board, self.inlet(_HTTP_PATIENCE), hub, self.obstacles)
+        hub = Hub(self.published, self.settings.http, self.obstacles)
+        app = create_app(
+            self.settings, self.published, self.producer(_HTTP_PATIENCE), hub, self.obstacles
+        )
         server = Server(app, self.settings.http)
         if self._listener:
             threads.append(partial(hub.follow, self.stop))
@@ -200,7 +202,7 @@ class Daemon:
     def _start_parts(self) -> None:
         """The workers and receivers that the settings call for."""
         roles = [role for role in STAGES if role in self._roles]
-        if "annealer" in roles and any(own.side_models for own in self.settings.calibrations):
+        if "annealer" in roles and any(own.other_models for own in self.settings.calibrations):
             roles.append("modeller")
         for role in roles:
             if all(worker.role != role for worker in self.workers):
@@ -211,7 +213,7 @@ class Daemon:
     def _feed(self, name: str, feed: Run) -> None:
         """A source that fails takes no other with it."""
         try:
-            feed(self.inlet(), self.stop)
+            feed(self.producer(), self.stop)
         except Exception as error:
             if not (self.stop.is_set() and isinstance(error, redis.RedisError)):
                 unforeseen = not isinstance(error, InputError)

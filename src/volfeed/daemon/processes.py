@@ -27,7 +27,8 @@ class Worker:
 
     def __init__(self, role: str, settings: Settings, url: str | None) -> None:
         self.role = role
-        self.failures = 0  # in a row
+        self.deaths = 0
+        self.failures = 0  # deaths in a row
         self._url, self._settings = url, settings
         self._restart_at: float | None = None
         self._process: subprocess.Popen[bytes]
@@ -54,6 +55,7 @@ class Worker:
         if self.running:
             return
         if self._restart_at is None:
+            self.deaths += 1
             self.failures = 1 + self.failures * (now - self._started < _HEALTHY_SECONDS)
             self._restart_at = now + min(0.25 * 2 ** min(self.failures - 1, 8), _LONGEST_PAUSE)
             _log.error("a worker died", role=self.role, status=self._process.returncode)

@@ -17,26 +17,30 @@ from volfeed.store.keys import UNKNOWN, EntryId
 from volfeed.store.writes import MAX_ALERT_ENTRIES
 
 _REDIS_PATIENCE, _STALL_SECONDS, _DELIVERY_SECONDS = 30.0, 300.0, 10.0
+_FAILING_SECONDS, _MOST_FAILURES = 6.0, 3  # with no progress
+_INTERNAL = metrics.FAULTS.field(["internal"])
 
 
 class Replay:
     def __init__(self, daemon: Daemon, recording: Recording) -> None:
         self._daemon, self._recording, self._store = daemon, recording, daemon.store
-        self._inlet = daemon.inlet(_REDIS_PATIENCE)
+        self._producer = daemon.producer(_REDIS_PATIENCE)
         self._complete = False
+        self._failures_at_stall: int | None = None
+        self._before: dict[str, Counter[str]] = {}
         self._error: Exception | None = None
 
     def run(self, progress: Callable[[float, int], None]) -> dict[str, Any]:
         """`progress` is told the share of the files that is done, and the number of rows."""
         self._refuse_if_in_use()
-        before, started = self._totals(), EntryId(int(self._store.now() * 1000) - 1)
+        self._before = self._totals()
+        started = EntryId(int(self._store.now() * 1000) - 1)
         self._daemon.serve([self._feed, lambda: self._follow(progress)])
         if self._error:
             raise self._error
-        totals = self._totals()
-        totals.subtract(before)
+        totals = sum(self._counts().values(), Counter[str]())
         rejected = {r.label: totals[metrics.REJECTED.field([r.label])] for r in REJECTIONS}
-        board, names = self._daemon.board, sorted(self._inlet.sent)
+        published, names = self._daemon.published, sorted(self._producer.sent)
         events = [
             json.loads(entry.fields[b"json"])
             for name in names
@@ -45,7 +49,7 @@ class Replay:
             )
         ]
         last = {alert["id"]: alert for alert in events}
-        summaries = {name: board.summary(name) for name in names}
+        summaries = {name: published.summary(name) for name in names}
         return {
             "read": self._recording.rows,
             "accepted": totals[metrics.ACCEPTED.field()],
@@ -54,8 +58,11 @@ class Replay:
             # Each as it was raised, with when it ended if it did.
             "alerts": [last[a["id"]] | a for a in events if a["state"] == "firing"],
             "latest": {name: summary for name, summary in summaries.items() if summary},
-            "unfitted": {name: board.why_unfitted(name) for name in names if not summaries[name]},
+            "unfitted": {
+                name: published.why_unfitted(name) for name in names if not summaries[name]
+            },
             "complete": self._complete,
+            "failures": self._failures(),
         }
 
     def _refuse_if_in_use(self) -> None:
@@ -76,9 +83,9 @@ class Replay:
                 all(self._store.workers(w.role) for w in self._daemon.workers) or stop.wait(0.02)
             ):
                 pass
-            self._recording.feed(self._inlet, stop, afresh=True)
-            for underlying in self._inlet.sent:
-                self._inlet.wait_for_room(underlying, 0)
+            self._recording.feed(self._producer, stop, afresh=True)
+            for underlying in self._producer.sent:
+                self._producer.wait_for_room(underlying, 0)
             self._complete = not stop.is_set()
             deadline = time.monotonic() + _DELIVERY_SECONDS
             for receiver in settings.receivers:
@@ -91,27 +98,57 @@ class Replay:
 
     def _follow(self, progress: Callable[[float, int], None]) -> None:
         """Report, and give up on a pipeline that cannot finish."""
-        while not self._daemon.stop.is_set():
+        daemon = self._daemon
+        while not daemon.stop.is_set():
             progress(self._recording.share_done, self._recording.rows)
-            if dying := [worker.role for worker in self._daemon.workers if worker.failures > 3]:
-                self._error = VolfeedError(f"the {dying[0]} keeps dying: see the log")
-            elif self._inlet.waited > _STALL_SECONDS:
+            if self._producer.waited > _STALL_SECONDS:
                 self._error = VolfeedError("the pipeline has stalled: see the log")
-            if self._error:
-                self._daemon.stop.set()
+            if self._error or self._keeps_failing():
+                daemon.stop.set()
             time.sleep(0.1)
         progress(1.0 if self._complete else self._recording.share_done, self._recording.rows)
 
     def _delivered(self, receiver: str) -> bool:
         return all(
             self._store.done(name, f"receiver:{receiver}") >= newest.id
-            for name in self._inlet.sent
+            for name in self._producer.sent
             for newest in self._store.newest(self._store.keys(name)("alerts"), 1)
         )
 
-    def _totals(self) -> Counter[str]:
-        totals = Counter[str]()
-        for underlying in (*self._store.underlyings(), UNKNOWN):
-            counts = self._daemon.board.counts(underlying)
-            totals.update({field: int(n) for field, n in counts.items() if "_total" in field})
-        return totals
+    def _keeps_failing(self) -> bool:
+        if any(worker.failures > _MOST_FAILURES for worker in self._daemon.workers):
+            return True
+        if self._producer.waited < _FAILING_SECONDS:
+            self._failures_at_stall = None
+            return False
+        try:
+            count = sum(own[_INTERNAL] for own in self._counts().values())
+        except redis.RedisError:
+            return False
+        if self._failures_at_stall is None:
+            self._failures_at_stall = count
+        return count - self._failures_at_stall >= _MOST_FAILURES
+
+    def _failures(self) -> list[str]:
+        """Each is a fault of volfeed's own, after which the results may be incomplete."""
+        published = self._daemon.published
+        return [
+            f"{name}: {published.last_failure(name)} (internal errors: {own[_INTERNAL]})"
+            for name, own in self._counts().items()
+            if own[_INTERNAL]
+        ] + [f"the {w.role} died (deaths: {w.deaths})" for w in self._daemon.workers if w.deaths]
+
+    def _counts(self) -> dict[str, Counter[str]]:
+        """Each underlying's counters, since the replay began."""
+        totals = self._totals()
+        return {name: own - self._before.get(name, Counter()) for name, own in totals.items()}
+
+    def _totals(self) -> dict[str, Counter[str]]:
+        found = {
+            name: self._daemon.published.counts(name)
+            for name in (*self._store.underlyings(), UNKNOWN)
+        }
+        return {
+            name: Counter({field: int(n) for field, n in counts.items() if "_total" in field})
+            for name, counts in found.items()
+        }

@@ -8,7 +8,7 @@ from volfeed.adapters.simulator.market import SimulatedMarket
 from volfeed.calibration.document import to_document
 from volfeed.config.settings import Settings
 from volfeed.config.sources import SimulatorSource
-from volfeed.daemon.stages.calibrator.checkpoint import new_watch
+from volfeed.daemon.stages.calibrator.checkpoint import new_engine
 from volfeed.market.instants import SECOND, from_iso
 
 _log = structlog.get_logger()
@@ -21,10 +21,10 @@ def warm_up() -> None:
     settings, start = Settings(), from_iso("2026-01-05T15:00:00Z")
     source = SimulatorSource(type="simulator", bad_print_share=0.01, parity_violation_seconds=8)
     market = SimulatedMarket("SPX", settings.spec("PLAIN"), source, start)
-    watch = new_watch("PLAIN", settings)
+    monitored = new_engine("PLAIN", settings)
     for second in range(4):
-        watch.apply(market.step(start + second * SECOND).batch)
-        to_document(watch.calibrate(), 0, 0)
-    watch.apply(market.step(start + 3 * SECOND + SECOND // 10).batch)
-    watch.fit_surface(hurried=True)
+        monitored.apply(market.step(start + second * SECOND).batch)
+        to_document(monitored.calibrate(), 0, 0)
+    monitored.apply(market.step(start + 3 * SECOND + SECOND // 10).batch)
+    monitored.fit_surface(hurried=True)
     notice.cancel()

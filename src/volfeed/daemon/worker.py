@@ -64,13 +64,13 @@ def _maker(role: str, stop: threading.Event) -> Maker:
 
         return lambda _: modeller.STAGE
     with without_collection():
-        from volfeed.daemon.stages.calibrator.stage import Worker, stage
+        from volfeed.daemon.stages.calibrator.stage import Process, stage
         from volfeed.daemon.warm_up import warm_up
 
     warm_up()
-    worker = Worker(stop)
-    worker.watchdog.arm()
-    return partial(stage, worker=worker)
+    process = Process(stop)
+    process.watchdog.arm()
+    return partial(stage, process=process)
 
 
 def _follow_parent(

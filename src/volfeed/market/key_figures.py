@@ -9,7 +9,7 @@ import numpy as np
 MATURITIES = (7, 30, 91, 182, 365)  # days
 
 
-def headline(document: Mapping[str, Any]) -> dict[str, Any]:
+def key_figures(document: Mapping[str, Any]) -> dict[str, Any]:
     """The level, constant-maturity volatilities, and each model's parameters and error."""
     years, vols = np.array([(own["years"], own["atm_vol"]) for own in document["expiries"]]).T
     values = {"spot": document["spot"], "forward": document["expiries"][0]["forward"]}

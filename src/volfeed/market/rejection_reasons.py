@@ -18,6 +18,7 @@ class Reason(IntEnum):
     AHEAD_OF_CLOCK = 7
     OVER_LIMIT = 8
     SHED = 9
+    INTERNAL_ERROR = 10  # no fault of the quote, which is kept in `dead_letters`
 
     # Suspect: kept out of the fit, but still a price that someone could trade.
     TOO_WIDE = 32

@@ -20,7 +20,7 @@ _TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
-class Bridge:
+class QuantileBlend:
     early: Mixture
     late: Mixture
     share: float  # the later law's weight

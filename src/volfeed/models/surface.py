@@ -1,4 +1,4 @@
-"""The volatility surface as users hold it: any strike, any time, in the market's own units."""
+"""The volatility surface: any strike, any time, in the market's own units."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -63,12 +63,8 @@ class Slice:
         return self.assess()
 
 
-class Surface:
-    """Prices free of arbitrage. Get one from `fit`, a `Calibrator`, a `Client` or a document.
-
-    A strike is a number or an array. An expiry is an aware datetime after `as_of`, listed or not,
-    or a number of years (ACT/365).
-    """
+class VolSurface:
+    """Prices free of arbitrage. Users get it as `volfeed.Surface`."""
 
     def __init__(
         self,
@@ -195,13 +191,6 @@ class Surface:
             return _like(strike, np.ones(len(x), bool))
         low, high = (np.interp(years, quoted[:, 0], quoted[:, end]) for end in (1, 2))
         return _like(strike, (x < low * (1 - 1e-12)) | (x > high * (1 + 1e-12)))
-
-    def plot(self, view: str = "implied_vol", expiry: Expiry | None = None) -> Any:
-        """A plotly figure: `implied_vol`, `local_vol`, `term_structure` or `forward`; or the
-        `smile` or `density` of an expiry, by default the one nearest 30 days."""
-        from volfeed.views.notebook import plot
-
-        return plot(self, view, None if expiry is None else self._years(expiry))
 
     def _years(self, expiry: Expiry) -> float:
         if isinstance(expiry, datetime) and expiry.tzinfo:

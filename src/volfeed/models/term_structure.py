@@ -9,9 +9,9 @@ import numpy as np
 
 from volfeed.market.arrays import Floats
 from volfeed.models.mixture import Mixture
-from volfeed.models.quantile_interpolation import Bridge
+from volfeed.models.quantile_interpolation import QuantileBlend
 
-Law = Mixture | Bridge
+Law = Mixture | QuantileBlend
 
 _LEAST_VOL = 0.005
 # Times the volatility at the money. Short expiries' far bids of one tick leave a valley in the
@@ -29,7 +29,7 @@ class TermStructure:
     def at(self, years: float) -> Law:
         after = bisect_left(self.years, years)
         if 0 < after < len(self.years) and years < self.years[after]:
-            return self._bridge(after, years)[0]
+            return self._blend(after, years)[0]
         return self.mixture_at(years)
 
     def mixture_at(self, years: float) -> Mixture:
@@ -41,7 +41,7 @@ class TermStructure:
             return self.mixtures[after]
         if after == 0:
             return self.mixtures[0].scaled(math.sqrt(years / self.years[0]))
-        share = self._bridge(after, years)[0].share
+        share = self._blend(after, years)[0].share
         return self.mixtures[after - 1].blended(self.mixtures[after], share)
 
     def local_vol(self, x: Floats, years: float) -> Floats:
@@ -55,10 +55,10 @@ class TermStructure:
             slope = self.mixtures[0].scaling_slope(factor, x) * factor / (2 * years)
             density = law.density(x)
         else:
-            bridge, pace = self._bridge(after, years)
-            ends = _meaningful(bridge.early), _meaningful(bridge.late)
-            x = np.clip(x, *(ends[0] + bridge.share * (ends[1] - ends[0])))
-            _, density, by_share = bridge.terms(x)
+            blend, pace = self._blend(after, years)
+            ends = _meaningful(blend.early), _meaningful(blend.late)
+            x = np.clip(x, *(ends[0] + blend.share * (ends[1] - ends[0])))
+            _, density, by_share = blend.terms(x)
             slope = by_share * pace
         variance = 2 * np.maximum(slope, 0.0) / (x * np.maximum(x * density, 1e-200))
         early, late = (0.0, 0.0), (self.years[after], self.mixtures[after].atm_sd ** 2)
@@ -68,7 +68,7 @@ class TermStructure:
         vol: Floats = np.clip(np.sqrt(variance), _LEAST_VOL, _MOST * math.sqrt(usual) + _LEAST_VOL)
         return vol
 
-    def _bridge(self, after: int, years: float) -> tuple[Bridge, float]:
+    def _blend(self, after: int, years: float) -> tuple[QuantileBlend, float]:
         """At the share that makes at-the-money variance linear in time; and the share's slope."""
         early, late = self.mixtures[after - 1], self.mixtures[after]
         span = self.years[after] - self.years[after - 1]
@@ -76,7 +76,7 @@ class TermStructure:
         sd = math.sqrt(early.atm_sd**2 + elapsed * (late.atm_sd**2 - early.atm_sd**2))
         both = early.atm_sd + late.atm_sd
         share = min(max(elapsed * both / (early.atm_sd + sd), _NEAREST), 1 - _NEAREST)
-        return Bridge(early, late, share), both / (2 * sd * span)
+        return QuantileBlend(early, late, share), both / (2 * sd * span)
 
     def _final_rate(self) -> float:
         """The variance a year that goes on after the last expiry."""

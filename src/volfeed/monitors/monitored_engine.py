@@ -1,6 +1,7 @@
 """An engine with all of its monitors."""
 
 from collections.abc import Collection
+from contextlib import nullcontext
 from dataclasses import replace
 
 from volfeed.calibration.engine import Calibration, Engine
@@ -9,32 +10,34 @@ from volfeed.market.arrays import Codes, Floats
 from volfeed.market.quotes import Batch
 from volfeed.monitors.arbitrage.monitor import ArbitrageMonitor
 from volfeed.monitors.drift.monitor import TRIGGERS, DriftMonitor
-from volfeed.monitors.open_alerts import Alert, Ledger
-from volfeed.monitors.staleness import SilenceMonitor
+from volfeed.monitors.guard import Guard
+from volfeed.monitors.open_alerts import Alert, OpenAlerts
+from volfeed.monitors.staleness import StalenessMonitor
 
 
-class Watch:
-    def __init__(self, engine: Engine) -> None:
-        self.engine, self.ledger = engine, Ledger(engine.underlying)
+class MonitoredEngine:
+    def __init__(self, engine: Engine, guard: Guard = nullcontext) -> None:
+        self._guard = guard
+        self.engine, self.alerts = engine, OpenAlerts(engine.underlying)
         book, spec, settings = engine.book, engine.spec, engine.settings
-        self.arbitrage = ArbitrageMonitor(book, spec, settings, self.ledger)
-        self.drift = DriftMonitor(engine, self.ledger)
-        self.silence = SilenceMonitor(
-            book, spec, self.ledger, settings.drift.expiry_silence_seconds
+        self.arbitrage = ArbitrageMonitor(book, spec, settings, self.alerts, guard)
+        self.drift = DriftMonitor(engine, self.alerts)
+        self.staleness = StalenessMonitor(
+            book, spec, self.alerts, settings.drift.expiry_silence_seconds
         )
 
     @property
     def troubles(self) -> frozenset[str]:
         """The ids of the open alerts that call for annealing."""
-        return frozenset(self.ledger.open[r]["id"] for r in TRIGGERS if r in self.ledger.open)
+        return frozenset(self.alerts.open[r]["id"] for r in TRIGGERS if r in self.alerts.open)
 
     def resume(self, alerts: dict[str, Alert]) -> None:
         """Take over these open alerts after a restart, and end those that nothing watches now."""
-        self.ledger.open, settings = alerts, self.engine.settings
+        self.alerts.open, settings = alerts, self.engine.settings
         watched = {"drift": settings.drift.enabled, "stale": True}
         for key, alert in list(alerts.items()):
             if not watched.get(alert["type"], settings.parity.enabled):
-                self.ledger.resolve(key, self.engine.book.now)
+                self.alerts.resolve(key, self.engine.book.now)
         self.arbitrage.resume()
 
     def apply(self, batch: Batch, snapshot: bool = False) -> Codes:
@@ -67,15 +70,17 @@ class Watch:
             self.conclude(False)
         self.engine.fit_surface(hurried)
         if self.engine.fits:
-            self.silence.review(self.engine.fits)
+            with self._guard("the staleness monitor"):
+                self.staleness.review(self.engine.fits)
 
     def refit_models(self) -> None:
         self.engine.refit_models()
         if self.engine.settings.drift.enabled and self.engine.fits:
-            self.drift.review()
+            with self._guard("the drift monitor"):
+                self.drift.review()
 
     def calibration(self) -> Calibration:
-        calibration, silent = self.engine.calibration(), self.silence.silent_expiries
+        calibration, silent = self.engine.calibration(), self.staleness.silent_expiries
         return replace(calibration, status="stale", silent=silent) if silent else calibration
 
     def consider(self, candidate: Floats) -> Contest:

@@ -12,7 +12,7 @@ Alert = dict[str, Any]
 _TYPES = {rule: kind for kind, rules in RULES.items() for rule in rules}
 
 
-class Ledger:
+class OpenAlerts:
     """A key names a condition. An id names one spell of it, and is the same on every replay."""
 
     def __init__(self, underlying: str) -> None:

@@ -7,7 +7,7 @@ from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, to_datetime, to_iso
 from volfeed.market.trading_hours import next_quote_due
-from volfeed.monitors.open_alerts import Ledger
+from volfeed.monitors.open_alerts import OpenAlerts
 
 FEED = "silent_feed"
 
@@ -34,16 +34,16 @@ class _Rhythm:
         return max(least, 20 * self.usual if self.gaps >= _LEAST_GAPS else _UNKNOWN_PATIENCE)
 
 
-class SilenceMonitor:
-    def __init__(self, book: Book, spec: ContractSpec, ledger: Ledger, least: float) -> None:
-        self._book, self._spec, self._ledger, self._least = book, spec, ledger, least
+class StalenessMonitor:
+    def __init__(self, book: Book, spec: ContractSpec, alerts: OpenAlerts, least: float) -> None:
+        self._book, self._spec, self._alerts, self._least = book, spec, alerts, least
         self._expiries: dict[int, _Rhythm] = {}
         self._feed = _Rhythm()
         self._reviewed = 0
 
     @property
     def silent_expiries(self) -> frozenset[int]:
-        names = (key for key in self._ledger.open if key.startswith(_EXPIRY))
+        names = (key for key in self._alerts.open if key.startswith(_EXPIRY))
         return frozenset(int(key.removeprefix(_EXPIRY)) for key in names)
 
     def feed_silent(self, seconds: float, least: float) -> None:
@@ -53,7 +53,7 @@ class SilenceMonitor:
             self._fire_feed(last, seconds)
 
     def feed_heard(self) -> None:
-        self._ledger.resolve(FEED, self._book.now)
+        self._alerts.resolve(FEED, self._book.now)
 
     def note_recorded_step(self, least: float) -> None:
         """In a recording a silence shows only once it is over."""
@@ -82,13 +82,13 @@ class SilenceMonitor:
             rhythm.silent += step
             if heard > rhythm.heard:
                 rhythm.hear(heard, min(rhythm.silent, _UNKNOWN_PATIENCE / 20))
-                self._ledger.resolve(f"{_EXPIRY}{expiry}", now)
+                self._alerts.resolve(f"{_EXPIRY}{expiry}", now)
             elif rhythm.silent > rhythm.patience(self._least) and self._trades(expiry):
                 message = f"{to_iso(expiry)[:10]}: no quote for {(now - heard) / SECOND:.0f} s"
                 evidence = {"expiry": to_iso(expiry)}
-                self._ledger.fire(f"{_EXPIRY}{expiry}", "silent_expiry", heard, message, evidence)
+                self._alerts.fire(f"{_EXPIRY}{expiry}", "silent_expiry", heard, message, evidence)
         for expiry in silent - rhythms.keys():
-            self._ledger.resolve(f"{_EXPIRY}{expiry}", now)
+            self._alerts.resolve(f"{_EXPIRY}{expiry}", now)
         self._expiries = rhythms
 
     def _trades(self, expiry: int) -> bool:
@@ -99,4 +99,4 @@ class SilenceMonitor:
 
     def _fire_feed(self, last: int, seconds: float) -> None:
         message = f"has had no quote for {seconds:.0f} s"
-        self._ledger.fire(FEED, FEED, last, message, {"silent_seconds": round(seconds, 1)})
+        self._alerts.fire(FEED, FEED, last, message, {"silent_seconds": round(seconds, 1)})

@@ -14,7 +14,7 @@ from volfeed.publishing.alert_formats import BODIES, RESEND_SECONDS
 from volfeed.store import metrics
 from volfeed.store.consumer import Stage
 from volfeed.store.keys import Entry, EntryId
-from volfeed.store.lease import Claim
+from volfeed.store.lease import Lease
 from volfeed.store.published import alert_in
 from volfeed.store.writes import MAX_ALERT_ENTRIES
 
@@ -29,15 +29,15 @@ _log = structlog.get_logger()
 
 def stage(receiver: Receiver, client: httpx.Client) -> Stage:
     return Stage(
-        f"receiver:{receiver.label}", "alerts", lambda claim: _Delivery(claim, receiver, client)
+        f"receiver:{receiver.label}", "alerts", lambda lease: _Delivery(lease, receiver, client)
     )
 
 
 class _Delivery:
     """An entry is acknowledged only once the receiver has taken it."""
 
-    def __init__(self, claim: Claim, receiver: Receiver, client: httpx.Client) -> None:
-        self._claim, self._receiver, self._client = claim, receiver, client
+    def __init__(self, lease: Lease, receiver: Receiver, client: httpx.Client) -> None:
+        self._lease, self._receiver, self._client = lease, receiver, client
         self._url = receiver.url.get_secret_value()
         if receiver.type == "alertmanager":
             self._url = self._url.rstrip("/").removesuffix(_ALERTMANAGER_PATH) + _ALERTMANAGER_PATH
@@ -45,8 +45,8 @@ class _Delivery:
         self._sent_at: deque[float] = deque([-60.0] * _REQUESTS_A_MINUTE, _REQUESTS_A_MINUTE)
         self._due = self._resend_at = self._pause = 0.0
         # A new receiver hears of what is open or recent, and not of all that ever was.
-        new = claim.done == EntryId()
-        self._history = EntryId(int(claim.store.now() - 600) * 1000 if new else 0)
+        new = lease.done == EntryId()
+        self._history = EntryId(int(lease.store.now() - 600) * 1000 if new else 0)
 
     def take(self, entries: list[Entry]) -> None:
         if not self._waiting:
@@ -89,7 +89,7 @@ class _Delivery:
             self.tick()
 
     def _open_alerts(self) -> list[dict[str, Any]]:
-        stored = self._claim.store.fields(self._claim.keys("open_alerts"))
+        stored = self._lease.store.fields(self._lease.keys("open_alerts"))
         return [json.loads(text) for text in stored.values()]
 
     def _post(self, alerts: list[dict[str, Any]]) -> str:
@@ -108,7 +108,7 @@ class _Delivery:
         return "dropped" if status in _HOPELESS else "retried"
 
     def _settle(self, count: int, outcome: str) -> None:
-        writes = self._claim.writes()
+        writes = self._lease.writes()
         writes.count(metrics.DELIVERIES, 1 if outcome == "retried" else count, outcome)
-        self._claim.commit(writes, self._waiting[:count])
+        self._lease.commit(writes, self._waiting[:count])
         del self._waiting[:count]

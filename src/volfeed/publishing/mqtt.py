@@ -13,8 +13,8 @@ from volfeed.adapters.live.mqtt import client_options
 from volfeed.config.venues import MqttOut
 from volfeed.store.consumer import Stage
 from volfeed.store.keys import Entry
-from volfeed.store.lease import Claim
-from volfeed.store.published import Board
+from volfeed.store.lease import Lease
+from volfeed.store.published import Published
 from volfeed.store.writes import MAX_ALERT_ENTRIES
 
 _log = structlog.get_logger()
@@ -30,10 +30,10 @@ class MqttOutlet:
     def connected(self) -> bool:
         return self._link is not None
 
-    def stages(self, board: Board) -> list[Stage]:
+    def stages(self, published: Published) -> list[Stage]:
         return [
-            Stage("mqtt:surfaces", "surfaces", lambda claim: _Surfaces(claim, self, board)),
-            Stage("mqtt:alerts", "alerts", lambda claim: _Alerts(claim, self)),
+            Stage("mqtt:surfaces", "surfaces", lambda lease: _Surfaces(lease, self, published)),
+            Stage("mqtt:alerts", "alerts", lambda lease: _Alerts(lease, self)),
         ]
 
     def run(self, stop: threading.Event) -> None:
@@ -88,13 +88,13 @@ async def _stay_up(client: aiomqtt.Client, status: str) -> None:
 class _Surfaces:
     """Only the newest matters. It is sent again when it turns stale, or the broker comes back."""
 
-    def __init__(self, claim: Claim, outlet: MqttOutlet, board: Board) -> None:
-        self._claim, self._outlet, self._board = claim, outlet, board
+    def __init__(self, lease: Lease, outlet: MqttOutlet, published: Published) -> None:
+        self._lease, self._outlet, self._published = lease, outlet, published
         self._sent: object = None
         self._checked_at = 0.0
 
     def take(self, entries: list[Entry]) -> None:
-        self._claim.commit(self._claim.writes(), entries)
+        self._lease.commit(self._lease.writes(), entries)
         self._send()
 
     def tick(self) -> None:
@@ -105,17 +105,17 @@ class _Surfaces:
         """The status topic tells that the feed is down."""
 
     def _send(self) -> None:
-        name, self._checked_at = self._claim.underlying, time.monotonic()
-        summary = self._board.summary(name) if self._outlet.connected else None
+        name, self._checked_at = self._lease.underlying, time.monotonic()
+        summary = self._published.summary(name) if self._outlet.connected else None
         state = summary and (summary["sequence"], summary["status"], self._outlet.connections)
-        text = state and state != self._sent and self._board.document(name)
+        text = state and state != self._sent and self._published.document(name)
         if isinstance(text, bytes) and self._outlet.publish(f"surfaces/{name}", text, True):
             self._sent = state
 
 
 class _Alerts:
-    def __init__(self, claim: Claim, outlet: MqttOutlet) -> None:
-        self._claim, self._outlet = claim, outlet
+    def __init__(self, lease: Lease, outlet: MqttOutlet) -> None:
+        self._lease, self._outlet = lease, outlet
         self._waiting: list[Entry] = []
 
     def take(self, entries: list[Entry]) -> None:
@@ -124,7 +124,7 @@ class _Alerts:
         self.tick()
 
     def tick(self) -> None:
-        topic, sent = f"alerts/{self._claim.underlying}", 0
+        topic, sent = f"alerts/{self._lease.underlying}", 0
         for entry in self._waiting[:100]:
             if not self._outlet.publish(topic, entry.fields.get(b"json", b""), False):
                 break
@@ -135,5 +135,5 @@ class _Alerts:
         """What is not sent stays in the stream for the next start."""
 
     def _settle(self, count: int) -> None:
-        self._claim.commit(self._claim.writes(), self._waiting[:count])
+        self._lease.commit(self._lease.writes(), self._waiting[:count])
         del self._waiting[:count]

@@ -18,19 +18,19 @@ WANTED = "book_wanted"  # a field of `state`, which the calibrator removes once 
 _PATIENCE = 2.0  # seconds
 
 
-class JudgedBook(NamedTuple):
+class BookSnapshot(NamedTuple):
     quotes: Batch  # each with its reason
     model_prices: Floats
     document: bytes  # of the surface that judged them; empty if there was none
 
 
-def write_book(writes: Writes, book: JudgedBook) -> None:
+def write_book(writes: Writes, book: BookSnapshot) -> None:
     fields = pack(Update(book.quotes))
     fields |= {b"model_prices": book.model_prices.astype("<f8").tobytes()}
     writes.command("HSET", "book", *chain(*fields.items()), "document", book.document)
 
 
-def read_book(store: Store, underlying: str) -> JudgedBook | None:
+def read_book(store: Store, underlying: str) -> BookSnapshot | None:
     """Ask for a new one. If no calibrator answers, the last one will do."""
     keys, deadline = store.keys(underlying), time.monotonic() + _PATIENCE
     if not store.client.exists(keys("state")):
@@ -42,4 +42,4 @@ def read_book(store: Store, underlying: str) -> JudgedBook | None:
         return None
     quotes = unpack(underlying, fields).batch
     prices = np.frombuffer(fields[b"model_prices"], "<f8")
-    return JudgedBook(replace(quotes, records=quotes.records.copy()), prices, fields[b"document"])
+    return BookSnapshot(replace(quotes, records=quotes.records.copy()), prices, fields[b"document"])

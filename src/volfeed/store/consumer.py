@@ -14,9 +14,11 @@ import structlog
 from redis import exceptions
 
 from volfeed.store.connection import Store
+from volfeed.store.failures import Failures
 from volfeed.store.keys import Entry
-from volfeed.store.lease import Claim, FencedError
-from volfeed.store.workers import Roll
+from volfeed.store.lease import FencedError, Lease
+from volfeed.store.workers import WorkerPool
+from volfeed.store.writes import Writes
 
 _REVIEW_SECONDS = 0.1
 _ENTRIES_AT_ONCE = 500
@@ -46,7 +48,7 @@ class Handler(Protocol):
 class Stage(NamedTuple):
     group: str
     stream: str
-    open: Callable[[Claim], Handler]
+    open: Callable[[Lease], Handler]
 
 
 def worker_prefix(pid: int) -> str:
@@ -61,11 +63,12 @@ class StageRunner:
         self._stage = self._wanted = stage
         self._store, self._stop, self._lease_seconds = store, stop, lease_seconds
         self._name = worker_prefix(os.getpid()) + uuid.uuid4().hex[:6]
-        self._roll = Roll(store, stage.group, self._name)
-        self._claims: dict[str, Claim] = {}
+        self._pool = WorkerPool(store, stage.group, self._name)
+        self._leases: dict[str, Lease] = {}
         self._handlers: dict[str, Handler] = {}
         self._resting: dict[str, float] = {}
         self._reviewed = 0.0
+        self._failures = Failures()
 
     def replace(self, stage: Stage) -> None:
         """From any thread: save each underlying's state, and open it again with this stage."""
@@ -86,12 +89,12 @@ class StageRunner:
                 if not (away or self._stop.is_set()):
                     _log.warning("Redis is away", stage=self._stage.group, cause=str(error))
                 away = True
-                self._claims, self._handlers, self._reviewed = {}, {}, 0.0
+                self._leases, self._handlers, self._reviewed = {}, {}, 0.0
                 self._stop.wait(0.25)
         heart.join(1.0)
         with suppress(redis.RedisError):
             self._give_up_all()
-            self._roll.leave()
+            self._pool.leave()
 
     def _turn(self) -> None:
         if self._wanted is not self._stage:
@@ -103,30 +106,30 @@ class StageRunner:
                 with self._guard(underlying):
                     handler.tick()
             self._reviewed = time.monotonic()
-        claims = {c.keys(c.stream): c for c in self._claims.values() if c.held}
-        found = self._store.take(self._stage.group, claims, _REVIEW_SECONDS, _ENTRIES_AT_ONCE)
+        leases = {c.keys(c.stream): c for c in self._leases.values() if c.held}
+        found = self._store.take(self._stage.group, leases, _REVIEW_SECONDS, _ENTRIES_AT_ONCE)
         for key, entries in found.items():
             if not self._stop.is_set():
-                with self._guard(claims[key].underlying):
-                    self._handlers[claims[key].underlying].take(claims[key].admit(entries))
+                with self._guard(leases[key].underlying):
+                    self._handlers[leases[key].underlying].take(leases[key].admit(entries))
 
     def _share(self) -> None:
-        mine = self._roll.share()
-        for underlying, claim in list(self._claims.items()):
-            if not claim.held:
+        mine = self._pool.share()
+        for underlying, lease in list(self._leases.items()):
+            if not lease.held:
                 self._lose(underlying)
             elif underlying not in mine:
                 self._give_up(underlying)
         for underlying in mine:
-            if underlying in self._claims or time.monotonic() < self._resting.get(underlying, 0):
+            if underlying in self._leases or time.monotonic() < self._resting.get(underlying, 0):
                 continue
-            claim = Claim(
+            lease = Lease(
                 self._store, underlying, self._stage.stream, self._stage.group, self._lease_seconds
             )
             with self._guard(underlying):
-                if claim.acquire(self._name):
-                    self._claims[underlying] = claim
-                    self._handlers[underlying] = self._stage.open(claim)
+                if lease.acquire(self._name):
+                    self._leases[underlying] = lease
+                    self._handlers[underlying] = self._stage.open(lease)
 
     def _give_up_all(self) -> None:
         for underlying in list(self._handlers):
@@ -135,7 +138,7 @@ class StageRunner:
     def _give_up(self, underlying: str) -> None:
         with self._guard(underlying):
             self._handlers[underlying].close()
-            self._claims[underlying].release()
+            self._leases[underlying].release()
         self._drop(underlying)
 
     def _lose(self, underlying: str) -> None:
@@ -143,20 +146,24 @@ class StageRunner:
         self._drop(underlying)
 
     def _drop(self, underlying: str) -> None:
-        self._claims.pop(underlying, None)
+        self._leases.pop(underlying, None)
         self._handlers.pop(underlying, None)
 
     @contextmanager
     def _guard(self, underlying: str) -> Iterator[None]:
-        """A fault in one underlying leaves the others working."""
+        """A fault in one underlying leaves the others working, and its entries are read again."""
         try:
             yield
         except FencedError:
             self._lose(underlying)
         except _AWAY:
             raise
-        except Exception:
-            _log.exception("a stage failed", stage=self._stage.group, underlying=underlying)
+        except Exception as error:
+            writes, lease = Writes(self._store.keys(underlying)), self._leases.get(underlying)
+            self._failures.note(writes, f"the {self._stage.group}", error)
+            if lease:
+                with suppress(redis.RedisError):
+                    lease.commit(writes)
             self._drop(underlying)
             self._resting[underlying] = time.monotonic() + _REST_AFTER_FAULT
 
@@ -165,9 +172,9 @@ class StageRunner:
         while not self._stop.is_set():
             pause = self._lease_seconds / 5
             try:
-                self._roll.answer(self._lease_seconds)
-                for claim in list(self._claims.values()):
-                    claim.renew()
+                self._pool.answer(self._lease_seconds)
+                for lease in list(self._leases.values()):
+                    lease.renew()
             except redis.RedisError:
                 pause = 0.2  # the main loop reports it
             self._stop.wait(pause)

@@ -11,17 +11,17 @@ _HEAD = re.compile(
 _HEAD_BYTES = 400
 
 
-class Stamp(NamedTuple):
+class Header(NamedTuple):
     sequence: int
     as_of: int
     status: str
 
 
-def stamp_of(document: bytes) -> Stamp | None:
+def header_of(document: bytes) -> Header | None:
     """None for anything that the calibrator did not write."""
     head = _HEAD.search(document, 0, _HEAD_BYTES)
     try:
-        return head and Stamp(int(head[1]), from_iso(head[2].decode()), head[3].decode())
+        return head and Header(int(head[1]), from_iso(head[2].decode()), head[3].decode())
     except ValueError:
         return None
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from volfeed.market.frames import to_frame
-from volfeed.market.key_figures import headline
+from volfeed.market.key_figures import key_figures
 from volfeed.market.quotes import NUMBER_FIELDS, Batch
 
 VERSION = "v1"
@@ -44,7 +44,7 @@ SCHEMAS = {
 
 def surface_rows(text: bytes) -> dict[str, pd.DataFrame]:
     document = json.loads(text)
-    values = headline(document)
+    values = key_figures(document)
     when = pd.Timestamp(document["as_of"])
     own = {name: document[name] for name in ("sequence", "status")}
     return {

@@ -35,7 +35,7 @@ class FencedError(redis.RedisError):
     """The lease has passed to another worker, and nothing was written."""
 
 
-class Claim:
+class Lease:
     def __init__(
         self, store: Store, underlying: str, stream: str, group: str, seconds: float
     ) -> None:
@@ -43,7 +43,7 @@ class Claim:
         self.stream, self.group = stream, group
         self.done = EntryId()  # the last entry whose effects are committed
         self._read = EntryId()
-        self._lease, self._seconds = f"lease:{group}", seconds
+        self._key, self._seconds = f"lease:{group}", seconds
         self._token, self._sure_until = b"", 0.0
 
     @property
@@ -54,7 +54,7 @@ class Claim:
         asked = time.monotonic()
         reply = self.store.run(
             _ACQUIRE,
-            [self.keys(name) for name in (self._lease, "state", self.stream)],
+            [self.keys(name) for name in (self._key, "state", self.stream)],
             [worker, int(self._seconds * 1000), self.group, CONSUMER],
         )
         if not reply:
@@ -93,7 +93,7 @@ class Claim:
             writes.note(**{f"{self.group}:done": str(taken[-1].id)})
         if not writes:
             return
-        keys, commands = writes.packed([self._lease])
+        keys, commands = writes.packed([self._key])
         if not self.store.run(_COMMIT, keys, [self._token, *commands]):
             raise FencedError(f"the lease on {self.underlying} is lost")
         self.done = taken[-1].id if taken else self.done
@@ -101,5 +101,5 @@ class Claim:
     def _extend(self, seconds: float) -> None:
         asked = time.monotonic()
         arguments = [self._token, int(seconds * 1000)]
-        kept = self.store.run(_RENEW, [self.keys(self._lease)], arguments)
+        kept = self.store.run(_RENEW, [self.keys(self._key)], arguments)
         self._sure_until = asked + seconds if kept else 0.0

@@ -48,8 +48,8 @@ PUBLISHED = Metric("surfaces_published_total", "counter", "Surface documents pub
 FAULTS = Metric(
     "faults_total",
     "counter",
-    "Stream entries that could not be read or recorded, and fits that gave no new surface",
-    {"kind": ("entry", "fit", "unrecorded")},
+    "Entries that could not be read or recorded, fits that gave no surface, and internal errors",
+    {"kind": ("entry", "fit", "internal", "unrecorded")},
 )
 LAG = Metric(
     "stream_lag_seconds",

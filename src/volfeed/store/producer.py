@@ -57,7 +57,7 @@ return id
 )
 
 
-class Inlet:
+class Producer:
     """One producer. Its id and serial number make it harmless to send an entry again.
 
     While Redis is away a call keeps trying for `patience` seconds, or until `stop` is set.

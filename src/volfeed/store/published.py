@@ -8,7 +8,7 @@ from typing import Any
 import redis
 
 from volfeed.store.connection import Store
-from volfeed.store.document_header import marked_stale, stamp_of
+from volfeed.store.document_header import header_of, marked_stale
 from volfeed.store.keys import Entry, EntryId, probe_key, sources_key
 from volfeed.store.writes import MAX_ALERT_ENTRIES
 
@@ -23,7 +23,7 @@ ANNEALINGS = "annealings"
 _FORGOTTEN_SECONDS = 120
 
 
-class Board:
+class Published:
     """It marks an old surface stale itself, since a calibrator that has died cannot."""
 
     def __init__(self, store: Store) -> None:
@@ -53,7 +53,7 @@ class Board:
     def document_at(self, underlying: str, at: int) -> bytes | None:
         """The last one that is not after that instant, if the stream still reaches back to it."""
         latest = self.document(underlying)
-        if latest and (stamp := stamp_of(latest)) and stamp.as_of <= at:
+        if latest and (stamp := header_of(latest)) and stamp.as_of <= at:
             return latest
         key, before = self.store.keys(underlying)("surfaces"), None
         oldest = self.store.between(key, EntryId(), None, 1)
@@ -107,6 +107,11 @@ class Board:
         fault = self.store.client.hget(self.store.keys(underlying)("state"), "fault")
         return str(fault.decode()) if fault else "no quotes have been fitted"
 
+    def last_failure(self, underlying: str) -> str:
+        """The cause of the last internal error."""
+        cause = self.store.client.hget(self.store.keys(underlying)("state"), "failure")
+        return str((cause or b"").decode())
+
     def counts(self, underlying: str) -> dict[str, float]:
         """The `metrics` hash."""
         found = self.store.fields(self.store.keys(underlying)("metrics"))
@@ -155,5 +160,5 @@ def _object_in(entry: Entry) -> dict[str, Any] | None:
 
 
 def _made_by(entry: Entry, at: int) -> bool:
-    stamp = stamp_of(entry.fields.get(b"json", b""))
+    stamp = header_of(entry.fields.get(b"json", b""))
     return stamp is not None and stamp.as_of <= at

@@ -8,9 +8,9 @@ from typing import Any, Literal, NamedTuple
 
 import redis
 
-from volfeed.store.document_header import marked_stale, stamp_of
+from volfeed.store.document_header import header_of, marked_stale
 from volfeed.store.keys import Entry, EntryId
-from volfeed.store.published import Board, alert_in
+from volfeed.store.published import Published, alert_in
 from volfeed.store.writes import MAX_ALERT_ENTRIES
 
 _STATUS_SECONDS, _POLL_SECONDS, _AWAY_SECONDS = 1.0, 0.2, 3.0
@@ -28,7 +28,7 @@ class Item(NamedTuple):
 
 
 def surface_item(underlying: str, text: bytes | None) -> list[Item]:
-    stamp = stamp_of(text) if text else None
+    stamp = header_of(text) if text else None
     if not (text and stamp):
         return []
     return [Item("surface", underlying, text, (stamp.sequence, stamp.status))]
@@ -47,26 +47,26 @@ class Choice(NamedTuple):
         return self.only in (None, kind) and underlying in (self.underlyings or (underlying,))
 
 
-def present_state(board: Board, choice: Choice, since: float | None = None) -> list[Item]:
+def present_state(published: Published, choice: Choice, since: float | None = None) -> list[Item]:
     """The latest surfaces and open alerts, after any alerts published since that `clock`."""
     items: list[Item] = []
-    for name in board.store.underlyings():
+    for name in published.store.underlyings():
         if choice.covers("surface", name):
-            items += surface_item(name, board.document(name))
+            items += surface_item(name, published.document(name))
         if choice.covers("alert", name):
-            missed = [] if since is None else board.alerts_since(name, since - _CLOCK_SLACK)
-            items += map(alert_item, [*missed, *board.alerts([name])])
+            missed = [] if since is None else published.alerts_since(name, since - _CLOCK_SLACK)
+            items += map(alert_item, [*missed, *published.alerts([name])])
     return items
 
 
-class News:
+class Subscriber:
     """Follows Redis from now on, through any absence of it.
 
     Each status has a `clock`: every alert that was published before it has been given out.
     """
 
-    def __init__(self, board: Board, obstacles: Callable[[], list[str]] = list) -> None:
-        self._board, self._store, self._obstacles = board, board.store, obstacles
+    def __init__(self, published: Published, obstacles: Callable[[], list[str]] = list) -> None:
+        self._published, self._store, self._obstacles = published, published.store, obstacles
         self._after: dict[str, EntryId] = {}
         self._marks: dict[str, tuple[Any, str]] = {}
         self._names: list[str] = []
@@ -114,16 +114,16 @@ class News:
 
     def _review(self, watched: list[str], items: list[Item]) -> None:
         """A calibrator that has died publishes nothing, not even that its surface is stale."""
-        summaries = self._board.summaries()
+        summaries = self._published.summaries()
         for summary in summaries:
             name, mark = summary["underlying"], (summary["sequence"], summary["status"])
             if name in watched and mark != self._marks.get(name):
-                items += surface_item(name, self._board.document(name))
+                items += surface_item(name, self._published.document(name))
                 self._marks[name] = mark
         for name in self._marks.keys() - {summary["underlying"] for summary in summaries}:
             items.append(Item("lost", name))
             del self._marks[name]
-        items.append(self._status(summaries, self._board.sources(), self._obstacles()))
+        items.append(self._status(summaries, self._published.sources(), self._obstacles()))
         self._status_due = time.monotonic() + _STATUS_SECONDS
 
     def _status(

@@ -10,7 +10,7 @@ from volfeed.store.connection import Store
 from volfeed.store.entries import unpack
 from volfeed.store.keys import UNKNOWN, Entry, EntryId
 
-STREAMS = ("surfaces", "alerts", "raw", "clean", "rejected")
+STREAMS = ("surfaces", "alerts", "raw", "clean", "rejected", "dead_letters")
 
 
 def tail(

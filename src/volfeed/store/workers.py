@@ -19,7 +19,7 @@ return redis.call('ZADD', KEYS[1], ARGV[3], ARGV[1])
 )
 
 
-class Roll:
+class WorkerPool:
     def __init__(self, store: Store, group: str, worker: str) -> None:
         self._store, self._group, self._worker = store, group, worker
         self._key = workers_key(store.prefix, group)
@@ -44,11 +44,11 @@ class Roll:
             names = store.underlyings()
         self._underlyings = names
         workers = tuple(sorted({self._worker, *store.workers(self._group)}))
-        return deal(tuple(names), workers)[self._worker]
+        return assign(tuple(names), workers)[self._worker]
 
 
 @lru_cache(16)
-def deal(underlyings: Sequence[str], workers: Sequence[str]) -> dict[str, list[str]]:
+def assign(underlyings: Sequence[str], workers: Sequence[str]) -> dict[str, list[str]]:
     """Every worker works out the same deal. It is even, and few move when a worker comes or goes.
 
     Each underlying goes to the worker with which it hashes highest, among those that have room.

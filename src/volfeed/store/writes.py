@@ -39,12 +39,13 @@ end
 
 MAX_QUOTE_ENTRIES = 20_000  # a stream of very small batches is bounded by this instead
 MAX_REJECTED_ENTRIES = 500
+MAX_DEAD_LETTERS = 100
 MAX_ALERT_ENTRIES = 10_000
 
 
 class Writes:
     def __init__(self, keys: Keys) -> None:
-        self._keys = keys
+        self._keys, self.underlying = keys, keys.underlying
         self._commands: list[tuple[str, str, tuple[Argument, ...]]] = []
         self._counts: dict[str, float] = {}
         self._gauges: dict[str, float] = {}

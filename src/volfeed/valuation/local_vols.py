@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volfeed.market.arrays import Floats
-from volfeed.models.surface import Surface
+from volfeed.models.surface import VolSurface
 
 _POINTS, _KNOTS = 161, 60
 _MOST = 6.0  # times the volatility at the money
@@ -31,7 +31,7 @@ def constant(vol: float, steps: int) -> LocalVols:
     return LocalVols(np.full((steps, _POINTS), vol), np.zeros(steps), np.ones(steps))
 
 
-def tabulate(surface: Surface, times: Floats) -> LocalVols:
+def tabulate(surface: VolSurface, times: Floats) -> LocalVols:
     """Local variance jumps at each listed expiry, so each step gets its mean over the step."""
     end = float(times[-1])
     listed = [(expiry - surface.as_of) / timedelta(days=365) for expiry in surface.expiries]

@@ -20,7 +20,7 @@ _CHUNK = 2**19  # draws
 Progress = Callable[[float], None] | None
 
 
-class Claim(NamedTuple):
+class Lease(NamedTuple):
     """A payoff on the levels at the end of each step, with a fixed strike."""
 
     payoff: str
@@ -56,13 +56,13 @@ class Claim(NamedTuple):
 
 
 def simulate(
-    process: Process, claim: Claim, sd: float, paths: int, seed: int, reduction: str,
+    process: Process, lease: Lease, sd: float, paths: int, seed: int, reduction: str,
     progress: Progress = None,
 ) -> tuple[float, float]:  # fmt: skip
     """The mean payoff and its standard error. `sd` is roughly that of the last log level."""
-    steps, random = len(claim.forwards), np.random.default_rng(seed)
+    steps, random = len(lease.forwards), np.random.default_rng(seed)
     pairs, sums, done, apart = (paths + 1) // 2, np.zeros((3, 3)), 0, 0.0
-    shift = _likeliest_payoff(claim, sd) if reduction == "importance" else 0.0
+    shift = _likeliest_payoff(lease, sd) if reduction == "importance" else 0.0
     while done < pairs:
         half = min(max(_CHUNK // (2 * steps), 16), pairs - done)
         draws = random.standard_normal((steps, 2 * half))
@@ -76,7 +76,7 @@ def simulate(
             weights = np.exp(-shift * draws.sum(axis=0) / math.sqrt(steps) - shift**2 / 2)
             draws += shift / math.sqrt(steps)
         process(draws, random)
-        paid, control = claim.paid(draws)
+        paid, control = lease.paid(draws)
         both = np.array([np.ones(2 * half), paid * weights, control]).reshape(3, 2, half)
         sums += np.einsum("ip,jp->ij", *[both.mean(axis=1)] * 2)
         apart += float(np.square(both[1, 0] - both[1, 1]).sum()) / 4
@@ -93,14 +93,14 @@ def simulate(
     return float(mean), math.sqrt(max(variance, 0.0) / (pairs - 1))
 
 
-def _likeliest_payoff(claim: Claim, sd: float) -> float:
+def _likeliest_payoff(lease: Lease, sd: float) -> float:
     """The shift to where a vanilla's payoff times the density peaks. A knock-out needs none."""
     z = np.linspace(-8, 8, 321)
-    paid = claim.side * (claim.forwards[-1] * np.exp(sd * z - sd**2 / 2) - claim.strike)
+    paid = lease.side * (lease.forwards[-1] * np.exp(sd * z - sd**2 / 2) - lease.strike)
     worth = np.maximum(paid, 0) * np.exp(-(z**2) / 2)
-    away = claim.payoff == ("up-and-out" if claim.side > 0 else "down-and-out")
+    away = lease.payoff == ("up-and-out" if lease.side > 0 else "down-and-out")
     return (
         0.0
         if away or not worth.any()
-        else float(z[worth.argmax()]) * (1 if claim.payoff == "vanilla" else 0.6)
+        else float(z[worth.argmax()]) * (1 if lease.payoff == "vanilla" else 0.6)
     )

@@ -12,7 +12,7 @@ from dateutil.relativedelta import relativedelta
 from volfeed.config.note import Note
 from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
-from volfeed.models.surface import Surface
+from volfeed.models.surface import VolSurface
 from volfeed.valuation import local_vols
 from volfeed.valuation.monte_carlo import Progress
 from volfeed.valuation.note_engines import (
@@ -31,7 +31,7 @@ _LONGEST = 15.0  # years
 
 
 def value_note(
-    note: Note, surfaces: Sequence[Surface], historical: Sequence[float] | None, today: date,
+    note: Note, surfaces: Sequence[VolSurface], historical: Sequence[float] | None, today: date,
     engine: str, paths: int, seed: int, progress: Progress,
 ) -> dict[str, Any]:  # fmt: skip
     """`surfaces` and `historical` volatilities follow the order of the note's underlyings."""
@@ -108,7 +108,7 @@ def _schedule(note: Note, today: date) -> tuple[list[date], Schedule]:
 
 
 def _scenario(
-    note: Note, surfaces: Sequence[Surface], spots: Sequence[float], schedule: Schedule
+    note: Note, surfaces: Sequence[VolSurface], spots: Sequence[float], schedule: Schedule
 ) -> Scenario:
     ends = schedule.times[1:]
     forwards = [

@@ -11,10 +11,10 @@ from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
 from volfeed.models import black, heston, smiles
 from volfeed.models.families import FAMILIES
-from volfeed.models.surface import Surface
+from volfeed.models.surface import VolSurface
 from volfeed.valuation import local_vols, processes, trees
 from volfeed.valuation.market import Market, check
-from volfeed.valuation.monte_carlo import Claim, Progress, simulate
+from volfeed.valuation.monte_carlo import Lease, Progress, simulate
 
 MODELS = ("black-scholes", "black76", "binomial", "monte-carlo", *list(FAMILIES)[1:])
 DEFAULTS: dict[str, float] = {"regime": 1, "paths": 100_000, "seed": 1}
@@ -125,7 +125,7 @@ def with_greeks(option: Option, market: Market, progress: Progress) -> dict[str,
     return result | ({"standard_error": error} if option.model == "monte-carlo" else {})
 
 
-def under_local_vol(option: Option, surface: Surface, progress: Progress) -> dict[str, float]:
+def under_local_vol(option: Option, surface: VolSurface, progress: Progress) -> dict[str, float]:
     """Delta and gamma hold the local volatility of each level fixed."""
     steps = int(option.params.get("steps", max(round(252 * option.years), 100)))
     times = np.linspace(0, option.years, steps + 1)
@@ -203,11 +203,11 @@ def _simulated(
     levels: tuple[Floats, Floats], progress: Progress,
 ) -> tuple[float, float]:  # fmt: skip
     params = option.params
-    claim = Claim(
+    lease = Lease(
         option.payoff, option.side, option.strike, params.get("barrier", 0), spot, *levels
     )
     paths, seed = int(params["paths"]), int(params["seed"])
-    return simulate(process, claim, sd, paths, seed, option.reduction, progress)
+    return simulate(process, lease, sd, paths, seed, option.reduction, progress)
 
 
 def _black_scholes(option: Option, market: Market) -> dict[str, float]:

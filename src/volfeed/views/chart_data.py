@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from volfeed.models.surface import Surface
+from volfeed.models.surface import VolSurface
 
 Trace = dict[str, Any]
 Chart = dict[str, Any]
@@ -23,7 +23,7 @@ _TENORS = {"1d": 1, "1w": 7, "1m": 30, "3m": 91, "6m": 182, "1y": 365, "2y": 730
 
 
 class Scene(NamedTuple):
-    surface: Surface
+    surface: VolSurface
     zone: tzinfo = UTC
     models: Mapping[str, Any] = {}  # as in the document
     quotes: pd.DataFrame | None = None  # the book, with its verdicts

@@ -6,20 +6,20 @@ from typing import Any
 import plotly.graph_objects as go
 
 from volfeed.errors import InputError
-from volfeed.models.surface import Surface
+from volfeed.models.surface import VolSurface
 from volfeed.views import curves
 from volfeed.views.chart_data import Chart, Scene
 from volfeed.views.smile import Smile
-from volfeed.views.surface_3d import landscape
+from volfeed.views.surface_3d import surface_3d
 
 
-def plot(surface: Surface, view: str, years: float | None) -> Any:
+def plot(surface: VolSurface, view: str, years: float | None) -> Any:
     scene = Scene(surface)
     at = scene.years(scene.near_a_month()) if years is None else years
     listed = next((own for own in surface.expiries if abs(scene.years(own) - at) < 1e-12), None)
     charts: dict[str, Callable[[], Chart]] = {
-        "implied_vol": lambda: landscape(scene, local=False),
-        "local_vol": lambda: landscape(scene, local=True),
+        "implied_vol": lambda: surface_3d(scene, local=False),
+        "local_vol": lambda: surface_3d(scene, local=True),
         "term_structure": lambda: curves.term_structure(scene),
         "forward": lambda: curves.forward_curve(scene),
         "smile": lambda: Smile(scene, at, listed).smile(),

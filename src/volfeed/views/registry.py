@@ -7,18 +7,18 @@ from typing import Any
 import pandas as pd
 from pydantic_core import to_json
 
-from volfeed.calibration.document import surface_of
+from volfeed.calibration.document import from_document
 from volfeed.errors import InputError
 from volfeed.views import curves, drift
 from volfeed.views.chart_data import Scene
 from volfeed.views.smile import Smile
-from volfeed.views.surface_3d import landscape
+from volfeed.views.surface_3d import surface_3d
 
 VIEWS = ("smile", "surface", "curves", "drift")
 
 
 def scene_of(document: Mapping[str, Any], zone: tzinfo, quotes: pd.DataFrame | None) -> Scene:
-    return Scene(surface_of(document), zone, document["models"], quotes)
+    return Scene(from_document(document).surface, zone, document["models"], quotes)
 
 
 def drawn(scene: Scene, view: str, expiry: str = "") -> dict[str, Any]:
@@ -36,7 +36,7 @@ def drawn(scene: Scene, view: str, expiry: str = "") -> dict[str, Any]:
             "models": list(scene.models),
         }
     if view == "surface":
-        return found | {"charts": [landscape(scene, local) for local in (False, True)]}
+        return found | {"charts": [surface_3d(scene, local) for local in (False, True)]}
     if view == "curves":
         each = curves.term_structure, curves.forward_curve, curves.dividend_curve, curves.rate_curve
         return found | {"charts": [draw(scene) for draw in each]}

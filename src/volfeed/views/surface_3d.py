@@ -22,7 +22,7 @@ _REACH = np.log([0.5, 1.5])
 _SCALE = [[0, "#2a5d9f"], [0.3, "#2f9bb3"], [0.55, "#7cc49a"], [0.8, "#e7c65a"], [1, "#e0774d"]]
 
 
-def landscape(scene: Scene, local: bool) -> Chart:
+def surface_3d(scene: Scene, local: bool) -> Chart:
     """Each expiry spans the strikes that matter to it, so the sheet narrows to the front."""
     surface = scene.surface
     first, last = (scene.years(surface.expiries[end]) for end in (0, -1))

@@ -7,9 +7,9 @@ import sys
 if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
     from volfeed.calibration import engine
     from volfeed.market.instants import SECOND
-    from volfeed.monitors.monitored_engine import Watch
+    from volfeed.monitors.monitored_engine import MonitoredEngine
 
-    calibrate, apply = engine.Engine._calibrate, Watch.apply
+    calibrate, apply = engine.Engine._calibrate, MonitoredEngine.apply
 
     def broken_fit(self, hurried):
         hour_is_old = self.book.now // SECOND % 3600 >= 2
@@ -37,4 +37,4 @@ if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
             os.kill(os.getpid(), signal.SIGKILL)
         return reasons
 
-    engine.Engine._calibrate, Watch.apply = broken_fit, broken_apply
+    engine.Engine._calibrate, MonitoredEngine.apply = broken_fit, broken_apply

@@ -11,7 +11,7 @@ from typing import Any
 from ib_async import IB, Contract, Index, Option, StartupFetch, Ticker
 
 from volfeed.adapters.live.feed import Feed, FeedError
-from volfeed.adapters.live.strike_selection import RECENTRE, Listed, most_telling
+from volfeed.adapters.live.strike_selection import RECENTRE, Listed, most_informative
 from volfeed.config.venues import IbkrSource
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND
@@ -170,7 +170,7 @@ class _Lines:
         level = self._levels.get(underlying, math.nan)
         centre, terms, chosen = self._chosen.get(underlying, (math.nan, (0, 0), []))
         if level > 0 and not (abs(level / centre - 1) < RECENTRE and terms == (lines, id(chain))):
-            chosen = most_telling(options, level, time.time_ns() + 60 * SECOND, lines - 1)
+            chosen = most_informative(options, level, time.time_ns() + 60 * SECOND, lines - 1)
             self._chosen[underlying] = level, (lines, id(chain)), chosen
         return [index, *chosen]
 

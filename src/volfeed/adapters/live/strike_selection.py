@@ -33,7 +33,7 @@ class Listed(NamedTuple):
         }
 
 
-def most_telling(options: Iterable[Listed], level: float, now: int, count: int) -> list[Listed]:
+def most_informative(options: Iterable[Listed], level: float, now: int, count: int) -> list[Listed]:
     """The expiries take turns. Each starts with a call and a put at one strike, for its forward."""
     by_expiry = defaultdict(list)
     for option in options:

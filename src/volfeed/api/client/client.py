@@ -6,11 +6,10 @@ from typing import Any, Self
 
 from volfeed.api.client.subscription import Subscription
 from volfeed.api.client.transports import HttpLink, Link, RedisLink
-from volfeed.calibration.document import surface_of
+from volfeed.api.surface import Surface, from_document
 from volfeed.config.settings import REDIS_SCHEMES
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
-from volfeed.models.surface import Surface
 from volfeed.store.subscription import Choice
 
 
@@ -42,7 +41,7 @@ class Client:
 
     def latest(self, underlying: str) -> Surface:
         """The newest surface. If it is not `live`, this also warns."""
-        surface = surface_of(self._link.document(underlying_name(underlying), None))
+        surface = from_document(self._link.document(underlying_name(underlying), None))
         if surface.status != "live":
             told = f"the surface of {surface.underlying} is {surface.status}"
             warnings.warn(f"{told}, as of {surface.as_of.isoformat()}", stacklevel=2)
@@ -52,7 +51,7 @@ class Client:
         """The last surface that is kept from that time or before: see its `as_of`."""
         if not (isinstance(time, datetime) and time.tzinfo):
             raise InputError(f"time must be an aware datetime, not {time!r}")
-        return surface_of(self._link.document(underlying_name(underlying), time))
+        return from_document(self._link.document(underlying_name(underlying), time))
 
     def open_alerts(self) -> list[dict[str, Any]]:
         return list(self._link.open_alerts())
@@ -62,7 +61,9 @@ class Client:
 
         It reconnects by itself. When the link is lost, each surface comes again, marked stale.
         """
-        return Subscription(self._link, _choice(underlyings)._replace(only="surface"), surface_of)
+        return Subscription(
+            self._link, _choice(underlyings)._replace(only="surface"), from_document
+        )
 
     def alerts(self, *underlyings: str) -> Subscription[dict[str, Any]]:
         """The open alerts, and then each that fires or resolves, once, also across an outage."""

@@ -17,8 +17,15 @@ from volfeed.config.settings import is_loopback
 from volfeed.errors import InputError, VolfeedError
 from volfeed.market.instants import to_instant
 from volfeed.store.connection import Store
-from volfeed.store.published import Board
-from volfeed.store.subscription import Choice, Item, News, alert_item, present_state, surface_item
+from volfeed.store.published import Published
+from volfeed.store.subscription import (
+    Choice,
+    Item,
+    Subscriber,
+    alert_item,
+    present_state,
+    surface_item,
+)
 
 SILENT_SECONDS = 6.0  # a status comes each second, so a link this quiet is lost
 
@@ -122,13 +129,18 @@ def _items(message: bytes) -> list[Item]:
 
 class RedisLink:
     def __init__(self, url: str, prefix: str) -> None:
-        self._board = Board(Store(url, prefix))
+        self._published = Published(Store(url, prefix))
 
     def document(self, underlying: str, at: datetime | None) -> Any:
-        with self._reaching() as board:
-            if at is None and (text := board.document(underlying)) is None:
-                raise InputError(f"{underlying} has no surface: {board.why_unfitted(underlying)}")
-            if at is not None and (text := board.document_at(underlying, to_instant(at))) is None:
+        with self._reaching() as published:
+            if at is None and (text := published.document(underlying)) is None:
+                raise InputError(
+                    f"{underlying} has no surface: {published.why_unfitted(underlying)}"
+                )
+            if (
+                at is not None
+                and (text := published.document_at(underlying, to_instant(at))) is None
+            ):
                 raise InputError(
                     f"Redis no longer holds {underlying} at {at.isoformat()}: "
                     "ask the daemon over HTTP, which also reads the history"
@@ -136,22 +148,22 @@ class RedisLink:
             return json.loads(text or b"")
 
     def open_alerts(self) -> Any:
-        with self._reaching() as board:
-            return board.alerts()
+        with self._reaching() as published:
+            return published.alerts()
 
     def follow(self, choice: Choice, since: float | None, put: Sink, stop: threading.Event) -> None:
-        with self._reaching() as board:
-            news = News(board)
-            put(present_state(board, choice, since))
+        with self._reaching() as published:
+            news = Subscriber(published)
+            put(present_state(published, choice, since))
             while not stop.is_set():
                 put(news.poll([choice]))
 
     def close(self) -> None:
-        self._board.store.close()
+        self._published.store.close()
 
     @contextmanager
-    def _reaching(self) -> Iterator[Board]:
+    def _reaching(self) -> Iterator[Published]:
         try:
-            yield self._board
+            yield self._published
         except redis.RedisError as error:
-            raise LinkLostError(f"cannot use {self._board.store.address}: {error}") from None
+            raise LinkLostError(f"cannot use {self._published.store.address}: {error}") from None

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -59,18 +58,6 @@ class HestonProblem:
     def cost(self, params: Floats) -> float:
         """The mean squared error."""
         return float(np.mean(self.errors(params)[0] ** 2))
-
-    def to_json(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name).tolist() for field in fields(self)}
-
-    @classmethod
-    def from_json(cls, lists: Mapping[str, Any]) -> Self:
-        whole = ("bounds", "quoted", "legs")
-        arrays: dict[str, Any] = {
-            name: np.array(values, np.int64 if name in whole else float)
-            for name, values in lists.items()
-        }
-        return cls(**arrays)
 
 
 _POINTS: WeakKeyDictionary[ExpiryFit, Floats] = WeakKeyDictionary()
@@ -154,20 +141,18 @@ def quotes_in_range(
 def _points(fit: ExpiryFit, settings: HestonSettings) -> Floats:
     """Log-moneyness, mid, total volatility, vega, bid and ask of an expiry's quotes."""
     if fit not in _POINTS:
-        targets, sd = fit.evidence.targets, fit.mixture.atm_sd
+        bands, sd = fit.evidence.bands, fit.mixture.atm_sd
         lowest, highest = (math.exp(n * sd) for n in settings.standard_deviations)
-        used = targets.fitted & ~fit.far & (not fit.interpolated)
-        kept, mids = _mids(
-            targets.x, targets.low, targets.high, fit.value, used, sd, lowest, highest
-        )
-        x = targets.x[kept]
+        used = bands.fitted & ~fit.far & (not fit.interpolated)
+        kept, mids = _mids(bands.x, bands.low, bands.high, fit.value, used, sd, lowest, highest)
+        x = bands.x[kept]
         if len(x) > _DENSE and settings.error != "vol":
             # They only set the weights, so every fourth one is enough.
             some = np.arange(len(x) + 3, step=4).clip(max=len(x) - 1)
             sds = np.interp(x, x[some], black.implied_sd(x[some], mids[some]))
         else:
             sds = black.implied_sd(x, mids)
-        _POINTS[fit] = _with_vegas(x, mids, sds, targets.low[kept], targets.high[kept])
+        _POINTS[fit] = _with_vegas(x, mids, sds, bands.low[kept], bands.high[kept])
     return _POINTS[fit]
 
 

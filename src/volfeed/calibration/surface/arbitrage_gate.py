@@ -8,7 +8,7 @@ from volfeed.models.mixture import Mixture
 ARBITRAGE_LIMIT = 5e-10  # of the forward
 
 
-class Gate:
+class ArbitrageGate:
     """Finds what is wrong with mixtures in order of expiry. It remembers pairs that passed."""
 
     def __init__(self) -> None:

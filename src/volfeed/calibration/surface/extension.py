@@ -6,7 +6,7 @@ import numpy as np
 
 from volfeed.calibration.surface.mixture_grid import grid_for
 from volfeed.calibration.surface.quadratic_programme import programme_of, solve_run
-from volfeed.calibration.surface.quote_bands import Targets
+from volfeed.calibration.surface.quote_bands import QuoteBands
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import SECOND, YEAR
 from volfeed.models import black, heston
@@ -38,11 +38,11 @@ def extend(params: Floats, last: Mixture, last_expiry: int, now: int) -> dict[in
         sd = float(np.interp(1.0, x, sds))
         mid, half = black.time_value(x, sds), _ROOM * sds * np.maximum(black.vega(x, sds), 0.01)
         every = np.ones(len(x), bool)
-        targets = Targets(x, mid - half, mid + half, half, half, every, ~every)
+        bands = QuoteBands(x, mid - half, mid + half, half, half, every, ~every)
         grid = grid_for(sd, x[0], x[-1], floor)
         basis = time_value_basis(x, grid.means, grid.widths)
         margin = 0.02 * sd**2 * (years - since) / years
-        solution = solve_run([programme_of(grid, basis, targets, every, margin, None)], floor, None)
+        solution = solve_run([programme_of(grid, basis, bands, every, margin, None)], floor, None)
         if solution is None:
             break
         floor, since = solution.mixtures[0], years

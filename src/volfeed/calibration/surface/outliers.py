@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from volfeed.calibration.surface.quote_bands import Targets
+from volfeed.calibration.surface.quote_bands import QuoteBands
 from volfeed.filtering.chains import Chain
 from volfeed.market.arrays import Bools, Codes, Floats, Ints
 from volfeed.market.rejection_reasons import Reason
@@ -16,12 +16,12 @@ _SPIKE_TOLERANCES = 4.0
 _WITNESSES = 4  # standing quotes that must still agree with the last surface
 
 
-def breaking_arbitrage(targets: Targets) -> Bools:
+def breaking_arbitrage(bands: QuoteBands) -> Bools:
     """The fewest quotes without which some convex, falling call price lies inside all the rest."""
-    return _blame(targets.x, targets.low, targets.high, targets.tolerance, targets.fitted)
+    return _blame(bands.x, bands.low, bands.high, bands.tolerance, bands.fitted)
 
 
-def spikes(targets: Targets, young: Bools, last: Mixture) -> Bools:
+def spikes(bands: QuoteBands, young: Bools, last: Mixture) -> Bools:
     """Young quotes far from the last surface, while the standing majority still agrees with it.
 
     When many move together, or once a quote has stood for a while, the market has moved.
@@ -29,15 +29,15 @@ def spikes(targets: Targets, young: Bools, last: Mixture) -> Bools:
     none = np.zeros(len(young), bool)
     if not 0 < np.count_nonzero(young) <= len(young) // 2:
         return none
-    value = last.quick_time_value(targets.x)
-    distance = np.maximum(targets.low - value, value - targets.high) / targets.tolerance
+    value = last.quick_time_value(bands.x)
+    distance = np.maximum(bands.low - value, value - bands.high) / bands.tolerance
     far = young & (distance > _SPIKE_TOLERANCES)
     moved, agreeing = np.count_nonzero(young & (distance > 1)), np.count_nonzero(distance <= 0)
     return far if moved <= 2 and agreeing >= _WITNESSES else none
 
 
 def outlier_reasons(
-    chain: Chain, targets: Targets, value: Floats, far: Bools, arbitrage: Bools, spiked: Bools
+    chain: Chain, bands: QuoteBands, value: Floats, far: Bools, arbitrage: Bools, spiked: Bools
 ) -> Codes:
     """Name what is wrong with each quote that is `far` from its fitted time `value`."""
     reasons = np.zeros(len(far), np.uint8)
@@ -45,10 +45,10 @@ def outlier_reasons(
         reasons[far] = Reason.OUTLIER
         reasons[far & arbitrage] = Reason.ARBITRAGE
         reasons[spiked] = Reason.SPIKE
-        base = black.intrinsic(targets.x[far], chain.is_call[far])
-        low, high = np.maximum(targets.low[far], 0) + base, targets.high[far] + base
+        base = black.intrinsic(bands.x[far], chain.is_call[far])
+        low, high = np.maximum(bands.low[far], 0) + base, bands.high[far] + base
         slipped = slipped_decimal(low, high, value[far] + base)
-        reasons[np.flatnonzero(far)[slipped & (targets.low[far] > 0)]] = Reason.TYPO
+        reasons[np.flatnonzero(far)[slipped & (bands.low[far] > 0)]] = Reason.TYPO
     return reasons
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from volfeed.calibration.surface.mixture_grid import Grid
-from volfeed.calibration.surface.quote_bands import Targets
+from volfeed.calibration.surface.quote_bands import QuoteBands
 from volfeed.market.arrays import Bools, Floats
 from volfeed.models.jit import kernel
 from volfeed.models.mixture import Mixture, time_value_basis
@@ -54,7 +54,7 @@ class Solution(NamedTuple):
 
 
 def programme_of(
-    grid: Grid, basis: Floats, targets: Targets, used: Bools, margin: float, prior: Mixture | None
+    grid: Grid, basis: Floats, bands: QuoteBands, used: Bools, margin: float, prior: Mixture | None
 ) -> Programme:
     """`basis` prices the grid's components at every target."""
     mass, ridge, centre = grid.mass, _THIN_TAILS, 0.0
@@ -62,7 +62,7 @@ def programme_of(
         mass = prior.density(grid.means) * grid.means * grid.widths
         mass, ridge, centre = mass / mass.sum() + 1e-3 * grid.mass, _PRIOR, _PRIOR
     rows, limits, mids, pulls = _quote_rows(
-        basis, mass, grid.means, targets.low, targets.high, targets.half, used, targets.firm
+        basis, mass, grid.means, bands.low, bands.high, bands.half, used, bands.firm
     )
     hessian = _SMOOTHNESS * grid.roughness
     hessian.flat[:: len(mass) + 1] += ridge

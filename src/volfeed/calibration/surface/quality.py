@@ -18,9 +18,9 @@ _UNQUOTED = 0.15  # of the volatility: the error of a smile taken from the neigh
 
 def assess(fit: ExpiryFit, years: float, rejected: int) -> Quality:
     """The error bar treats each quote as a reading of the smile that blurs with distance."""
-    targets, sd, root = fit.evidence.targets, fit.mixture.atm_sd, math.sqrt(years)
+    bands, sd, root = fit.evidence.bands, fit.mixture.atm_sd, math.sqrt(years)
     two_sided, inside, error, places, blurs = _readings(
-        targets.x, targets.low, targets.high, targets.half, targets.fitted, fit.far, fit.value, sd
+        bands.x, bands.low, bands.high, bands.half, bands.fitted, fit.far, fit.value, sd
     )
     for quote in fit.structures:
         legs = quote.legs[fit.evidence.expiry]

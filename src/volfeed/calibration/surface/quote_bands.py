@@ -15,7 +15,7 @@ _ENOUGH = 4  # two-sided quotes in a wing; with fewer, the in-the-money side is 
 _NEAR_MONEY = 5
 
 
-class Targets(NamedTuple):
+class QuoteBands(NamedTuple):
     """One entry a quote of the chain, undiscounted and in units of the forward."""
 
     x: Floats
@@ -27,20 +27,20 @@ class Targets(NamedTuple):
     firm: Bools
 
 
-def targets_of(chain: Chain, premium: Floats, carry: Carry, outlier_spreads: float) -> Targets:
+def quote_bands(chain: Chain, premium: Floats, carry: Carry, outlier_spreads: float) -> QuoteBands:
     x, low, high, half, tolerance, fitted = _normalise(
         chain.strike, chain.is_call, chain.bid, chain.ask, chain.coin, chain.firm, premium,
         carry.quoted_forward, carry.discount, carry.error, outlier_spreads,
     )  # fmt: skip
-    return Targets(x, low, high, half, tolerance, fitted, chain.firm)
+    return QuoteBands(x, low, high, half, tolerance, fitted, chain.firm)
 
 
-def atm_estimate(targets: Targets, used: Bools) -> tuple[float, float, int]:
+def atm_estimate(bands: QuoteBands, used: Bools) -> tuple[float, float, int]:
     """Total volatility near the money and its relative doubt (NaN if unknown), and a count.
 
     The count is of the two-sided quotes in use.
     """
-    x, mid, relative, count = _near_money(targets.x, targets.low, targets.high, used)
+    x, mid, relative, count = _near_money(bands.x, bands.low, bands.high, used)
     sds = sorted(sd for sd in map(black.one_implied_sd, x.tolist(), mid.tolist()) if sd > 0)
     if not sds:
         return math.nan, math.nan, count

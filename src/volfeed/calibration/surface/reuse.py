@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from volfeed.calibration.surface.expiry_fit import RICH, Evidence, ExpiryFit, unfitted
-from volfeed.calibration.surface.quote_bands import Targets
+from volfeed.calibration.surface.quote_bands import QuoteBands
 from volfeed.market.arrays import Bools, Floats
 from volfeed.models.jit import kernel
 
@@ -14,22 +14,22 @@ _MOST_MOVE = 0.2  # of the mids since the solution, in half-spreads, as a root m
 def reused(fit: ExpiryFit, evidence: Evidence) -> ExpiryFit | None:
     """The same law on new evidence, unless a quote has left it, changed its verdict, or the mids
     have moved. They are held against those that it was solved for, so small moves add up."""
-    solved, targets = fit.solved or fit, evidence.targets
+    solved, bands = fit.solved or fit, evidence.bands
     before = solved.evidence
     if before.structures or evidence.structures or evidence.two_sided < RICH:
         return None
-    if len(targets.x) != len(before.targets.x):
+    if len(bands.x) != len(before.bands.x):
         return None
     judged = unfitted(evidence, fit.mixture)
     value, far, missed = judged.value, judged.far | evidence.spiked, judged.missed
-    if not _move(before.targets, solved.value, solved.far, targets, value, far) <= _MOST_MOVE:
+    if not _move(before.bands, solved.value, solved.far, bands, value, far) <= _MOST_MOVE:
         return None
     return replace(fit, evidence=evidence, value=value, far=far, missed=missed, solved=solved)
 
 
 @kernel
 def _move(
-    old: Targets, old_value: Floats, old_far: Bools, new: Targets, value: Floats, far: Bools
+    old: QuoteBands, old_value: Floats, old_far: Bools, new: QuoteBands, value: Floats, far: Bools
 ) -> float:
     squares, count = 0.0, 0
     for i in range(len(value)):

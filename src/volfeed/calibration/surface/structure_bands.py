@@ -26,7 +26,7 @@ class Legs(NamedTuple):
     amounts: Floats  # the structure's price per unit of each leg's time value
 
 
-class StructureQuote(NamedTuple):
+class StructureBand(NamedTuple):
     structure: Structure
     legs: dict[int, Legs]
     intrinsic: float
@@ -58,9 +58,9 @@ class StructureQuote(NamedTuple):
         return self.low - self.tolerance <= most and self.high + self.tolerance >= least
 
 
-def structure_quote(
+def structure_band(
     structure: Structure, carries: Mapping[int, Carry], inputs: CarryInputs, outlier_spreads: float
-) -> StructureQuote:
+) -> StructureBand:
     """Price the legs on the forwards that held at the structure's reference level."""
     shift = 1.0
     if not math.isnan(structure.reference):
@@ -79,11 +79,11 @@ def structure_quote(
     low = -math.inf if math.isnan(structure.bid) else structure.bid - intrinsic
     high = math.inf if math.isnan(structure.ask) else structure.ask - intrinsic
     tolerance = _TOLERANCE * outlier_spreads * max(2 * half, 2e-4 * gross)
-    return StructureQuote(structure, legs, intrinsic, low, high, half, tolerance)
+    return StructureBand(structure, legs, intrinsic, low, high, half, tolerance)
 
 
 def links_of(
-    quotes: Sequence[StructureQuote], grids: Mapping[int, Grid], fixed: Mapping[int, Mixture]
+    quotes: Sequence[StructureBand], grids: Mapping[int, Grid], fixed: Mapping[int, Mixture]
 ) -> Links | None:
     """Rows over the expiries in `grids`; legs at the other expiries keep their `fixed` prices."""
     if not quotes:

@@ -26,10 +26,10 @@ from volfeed.errors import InputError
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Parsed
 from volfeed.market.rejection_reasons import Reason
-from volfeed.store.producer import Inlet
-from volfeed.store.published import Board
+from volfeed.store.producer import Producer
+from volfeed.store.published import Published
 
-Run = Callable[[Inlet, threading.Event], None]
+Run = Callable[[Producer, threading.Event], None]
 
 _log = structlog.get_logger()
 
@@ -63,44 +63,48 @@ def _context(source: FileSource, settings: Settings) -> Context:
 
 
 def _rounds(
-    name: str, note: str, seconds: float, inlet: Inlet, stop: threading.Event
+    name: str, note: str, seconds: float, producer: Producer, stop: threading.Event
 ) -> Iterator[None]:
     """Yield at each multiple of the seconds, and keep the source listed meanwhile."""
-    board, status = Board(inlet.store), {"state": "live", "cause": note, "events": {}}
+    published, status = Published(producer.store), {"state": "live", "cause": note, "events": {}}
     due = 0.0
     while not stop.wait(min(seconds - time.time() % seconds, 1.0)):
-        board.report_source(name, status | {"silent_seconds": 0.0})
+        published.report_source(name, status | {"silent_seconds": 0.0})
         if time.time() >= due:
             due = (time.time() // seconds + 1) * seconds - 0.002
             yield
-    board.report_source(name, None)
+    published.report_source(name, None)
 
 
-def _follow(source: FileSource, context: Context, inlet: Inlet, stop: threading.Event) -> None:
+def _follow(
+    source: FileSource, context: Context, producer: Producer, stop: threading.Event
+) -> None:
     """Its quotes are live ones. A file that cannot be read is counted, and the next is taken."""
     follower = Follower(source.path)
-    for _ in _rounds(source.name, "following a file", 0.2, inlet, stop):
+    for _ in _rounds(source.name, "following a file", 0.2, producer, stop):
         with suppress(FileNotFoundError):  # while it is being replaced
             for path, name in follower.news():
                 try:
                     with TextFile(path) as file:
                         for parsed in read_file(file, context):
-                            inlet.put(parsed, name)
+                            producer.put(parsed, name)
                 except InputError as error:
-                    inlet.refuse("", Reason.MALFORMED, 1, str(error), name)
+                    producer.refuse("", Reason.MALFORMED, 1, str(error), name)
 
 
 def _simulate(
-    source: SimulatorSource, settings: Settings, inlet: Inlet, stop: threading.Event
+    source: SimulatorSource, settings: Settings, producer: Producer, stop: threading.Event
 ) -> None:
     _log.info("these quotes are simulated", underlyings=list(source.underlyings))
     markets = [
         SimulatedMarket(name, settings.spec(name), source, time.time_ns())
         for name in source.underlyings
     ]
-    for _ in _rounds(source.name, "simulated quotes", source.step_seconds, inlet, stop):
+    for _ in _rounds(source.name, "simulated quotes", source.step_seconds, producer, stop):
         for market in markets:
-            inlet.put(Parsed([market.step(time.time_ns() // 1000 * 1000).batch], []), source.name)
+            producer.put(
+                Parsed([market.step(time.time_ns() // 1000 * 1000).batch], []), source.name
+            )
 
 
 class Recording:
@@ -126,23 +130,23 @@ class Recording:
         read = sum(file.position for file in self._files) / size if size else 0.0
         return read * self.rows / max(self._parsed, 1)
 
-    def feed(self, inlet: Inlet, stop: threading.Event, afresh: bool = False) -> None:
+    def feed(self, producer: Producer, stop: threading.Event, afresh: bool = False) -> None:
         """With `afresh`, each underlying starts from an empty book."""
         begun: set[str] = set()
         for piece in self._pieces:
             for batch in piece.parsed.batches:
                 if afresh and batch.underlying not in begun:
-                    inlet.mark(batch.underlying, "begin")
+                    producer.mark(batch.underlying, "begin")
                 begun.add(batch.underlying)
                 stop.wait(self._early_by(piece))
             if stop.is_set():
                 return
-            inlet.put(piece.parsed, piece.origin, recorded=True, more=piece.more)
+            producer.put(piece.parsed, piece.origin, recorded=True, more=piece.more)
             self.rows += piece.parsed.rows
         if not self.rows:
             raise InputError(f"{', '.join(str(f.path) for f in self._files)}: there are no quotes")
         for underlying in begun:
-            inlet.mark(underlying, "end")
+            producer.mark(underlying, "end")
 
     def _tally(self, parsed: Parsed) -> Parsed:
         self._parsed += parsed.rows

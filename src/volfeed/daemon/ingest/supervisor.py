@@ -27,8 +27,8 @@ from volfeed.market.quotes import DELAYED
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.trading_hours import next_quote_due
 from volfeed.store.keys import source_names_key
-from volfeed.store.producer import Inlet
-from volfeed.store.published import Board
+from volfeed.store.producer import Producer
+from volfeed.store.published import Published
 
 _GATHER_SECONDS = 0.005
 _HEALTHY_SECONDS = 60.0
@@ -94,8 +94,8 @@ class Supervisor:
             self._state = "idle"
             self._due_at = time.time() + seconds + self._source.silence_seconds
 
-    def run(self, inlet: Inlet, stop: threading.Event) -> None:
-        board, name = Board(inlet.store), self._source.name
+    def run(self, producer: Producer, stop: threading.Event) -> None:
+        published, name = Published(producer.store), self._source.name
         self.withdraw()  # whatever an earlier run left in the books
         connected = threading.Thread(target=lambda: asyncio.run(self._connect(stop)), daemon=True)
         connected.start()
@@ -103,12 +103,12 @@ class Supervisor:
         while not stop.is_set():
             if self._buffer.filled.wait(0.2):
                 time.sleep(_GATHER_SECONDS)
-            self._carry(self._buffer.take(), inlet)
+            self._carry(self._buffer.take(), producer)
             if time.monotonic() > told_at + 0.25:
                 told_at = time.monotonic()
-                board.report_source(name, self._status())
+                published.report_source(name, self._status())
         connected.join(2)
-        board.report_source(name, None)
+        published.report_source(name, None)
 
     def _status(self) -> dict[str, Any]:
         problems = [*self._problems.copy().values()]
@@ -120,18 +120,18 @@ class Supervisor:
             "events": dict(self._events),
         }
 
-    def _carry(self, waiting: Waiting, inlet: Inlet) -> None:
-        store, name = inlet.store, self._source.name
+    def _carry(self, waiting: Waiting, producer: Producer) -> None:
+        store, name = producer.store, self._source.name
         key = source_names_key(store.prefix, name)
         if waiting.withdrawn:
             with suppress(redis.RedisError):
                 self._names |= {own.decode() for own in store.client.smembers(key)}
                 self._underlyings.update(() if self._underlyings else store.underlyings())
             for underlying in self._underlyings:
-                inlet.mark(underlying, "withdraw", tuple(sorted(self._names)))
+                producer.mark(underlying, "withdraw", tuple(sorted(self._names)))
         if waiting.records:
             parsed = parse_messages(waiting.records, Context(self._settings.spec, name))
-            refused = inlet.put(parsed, name)
+            refused = producer.put(parsed, name)
             self._underlyings |= {batch.underlying for batch in parsed.batches}.difference(refused)
             new = {own for batch in parsed.batches for own in batch.sources} - self._names
             if new and len(self._names) < 1000:
@@ -139,9 +139,9 @@ class Supervisor:
                 with suppress(redis.RedisError):
                     store.client.sadd(key, *new)
         for cause, count in waiting.faults.items():
-            inlet.refuse("", Reason.MALFORMED, count, cause, name)
+            producer.refuse("", Reason.MALFORMED, count, cause, name)
         for underlying, count in waiting.shed.items():
-            inlet.refuse(underlying, Reason.SHED, count, "it was outdated while it waited", name)
+            producer.refuse(underlying, Reason.SHED, count, "it was outdated while it waited", name)
 
     async def _connect(self, stop: threading.Event) -> None:
         failures = 0

@@ -13,24 +13,24 @@ from volfeed.store import metrics
 from volfeed.store.consumer import Stage
 from volfeed.store.entries import pack, unpack
 from volfeed.store.keys import Entry
-from volfeed.store.lease import Claim
+from volfeed.store.lease import Lease
 from volfeed.store.writes import MAX_QUOTE_ENTRIES
 
 _log = structlog.get_logger()
 
 
 def stage(settings: Settings) -> Stage:
-    return Stage("filter", "raw", lambda claim: _Filter(claim, settings))
+    return Stage("filter", "raw", lambda lease: _Filter(lease, settings))
 
 
 class _Filter:
-    def __init__(self, claim: Claim, settings: Settings) -> None:
-        self._claim = claim
-        self._rules = settings.calibration(claim.underlying).filter
+    def __init__(self, lease: Lease, settings: Settings) -> None:
+        self._lease = lease
+        self._rules = settings.calibration(lease.underlying).filter
         self._most = settings.redis.max_stream_quotes
 
     def take(self, entries: list[Entry]) -> None:
-        writes, underlying = self._claim.writes(), self._claim.underlying
+        writes, underlying = self._lease.writes(), self._lease.underlying
         for entry in entries:
             try:
                 update = unpack(underlying, entry.fields)
@@ -44,7 +44,7 @@ class _Filter:
             screened = update._replace(batch=screen(update.batch, self._rules, clock))
             writes.append("clean", pack(screened), MAX_QUOTE_ENTRIES, entry.id)
         writes.command("BOUND", "clean", str(entries[-1].id), self._most)
-        self._claim.commit(writes, entries)
+        self._lease.commit(writes, entries)
 
     def tick(self) -> None:
         """The filter keeps no clock."""

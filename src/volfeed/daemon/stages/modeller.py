@@ -1,32 +1,30 @@
 """From `rounds` to `side_fits`: the models beside Heston, in a process that nothing waits for."""
 
-import json
 import time
-from dataclasses import asdict
 
-from volfeed.calibration.parametric.other_models import Round
+from volfeed.daemon.stages.jobs import ROUND, ROUND_RESULT
 from volfeed.store import metrics
 from volfeed.store.consumer import Stage
+from volfeed.store.failures import Failures
 from volfeed.store.keys import Entry
-from volfeed.store.lease import Claim
+from volfeed.store.lease import Lease
 
 
 class _Modeller:
-    def __init__(self, claim: Claim) -> None:
-        self._claim = claim
+    def __init__(self, lease: Lease) -> None:
+        self._lease, self._failures = lease, Failures()
 
     def take(self, entries: list[Entry]) -> None:
-        writes = self._claim.writes()
+        writes = self._lease.writes()
         try:
-            work = Round.from_json(json.loads(entries[-1].fields[b"json"]))
-            fits, faults = work.run(time.process_time)
-        except (KeyError, TypeError, ValueError) as error:
-            fits, faults = {}, {"models": f"their request could not be read: {error}"}
+            fits, faults = ROUND.decode(entries[-1].fields.get(b"json", b"")).run(time.process_time)
+        except Exception as error:
+            self._failures.note(writes, "the modeller", error)
+            fits, faults = {}, {"models": f"their fit failed: {type(error).__name__} {error}"}
         for name, fit in fits.items():
             writes.observe(metrics.FIT_TIME, fit.seconds or 0.0, name)
-        outcome = [{name: asdict(fit) for name, fit in fits.items()}, faults]
-        writes.command("SET", "side_fits", json.dumps(outcome))
-        self._claim.commit(writes, entries)
+        writes.command("SET", "side_fits", ROUND_RESULT.encode((fits, faults)))
+        self._lease.commit(writes, entries)
 
     def tick(self) -> None:
         """The calibrator asks for each round."""

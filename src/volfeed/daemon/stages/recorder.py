@@ -3,7 +3,6 @@
 import json
 import time
 from collections import defaultdict
-from contextlib import suppress
 from functools import partial
 
 import pandas as pd
@@ -11,13 +10,14 @@ import structlog
 
 from volfeed.config.settings import RecorderSettings
 from volfeed.market.instants import SECOND
-from volfeed.monitors.open_alerts import Ledger
+from volfeed.monitors.open_alerts import OpenAlerts
 from volfeed.store import history, metrics
 from volfeed.store.consumer import Stage
-from volfeed.store.document_header import stamp_of
+from volfeed.store.document_header import header_of
 from volfeed.store.entries import unpack
 from volfeed.store.keys import Entry
-from volfeed.store.lease import Claim
+from volfeed.store.lease import Lease
+from volfeed.store.serialisation import public_json
 from volfeed.store.writes import MAX_ALERT_ENTRIES
 
 _WAIT_SECONDS = {"surfaces": 0.0, "alerts": 1.0, "raw": 30.0}
@@ -33,25 +33,25 @@ def stages(settings: RecorderSettings, store: history.Archive) -> list[Stage]:
 
 
 class _Recorder:
-    def __init__(self, settings: RecorderSettings, store: history.Archive, claim: Claim) -> None:
-        self._settings, self._archive, self._claim = settings, store, claim
+    def __init__(self, settings: RecorderSettings, store: history.Archive, lease: Lease) -> None:
+        self._settings, self._archive, self._lease = settings, store, lease
         self._waiting: list[Entry] = []  # to be written
         self._held: tuple[Entry, int] | None = None  # the newest surface, and its period
-        self._last, self._heard_at = claim.done, 0.0
+        self._last, self._heard_at = lease.done, 0.0
         self._due = self._prune_at = 0.0
         self._bytes = 0
-        self._ledger, self._key = Ledger(claim.underlying), claim.group
-        if text := claim.store.client.hget(claim.keys("open_alerts"), self._key):
-            self._ledger.open[self._key] = json.loads(text)
+        self._alerts, self._key = OpenAlerts(lease.underlying), lease.group
+        if text := lease.store.client.hget(lease.keys("open_alerts"), self._key):
+            self._alerts.open[self._key] = json.loads(text)
 
     def take(self, entries: list[Entry]) -> None:
         """Of the surfaces in each period, the last is kept."""
         self._last, self._heard_at, passed = entries[-1].id, time.monotonic(), []
         for entry in entries:
-            if self._claim.stream != "surfaces":
+            if self._lease.stream != "surfaces":
                 self._queue(entry)
                 continue
-            if (stamp := stamp_of(entry.fields.get(b"json", b""))) is None:
+            if (stamp := header_of(entry.fields.get(b"json", b""))) is None:
                 passed.append(entry)
                 continue
             period = stamp.as_of // int(self._settings.cadence_seconds * SECOND)
@@ -60,23 +60,23 @@ class _Recorder:
             elif self._held:
                 passed.append(self._held[0])
             self._held = entry, period
-        writes = self._claim.writes()
+        writes = self._lease.writes()
         for entry in passed:
-            writes.command("XACK", self._claim.stream, self._claim.group, str(entry.id))
-        self._claim.commit(writes)
+            writes.command("XACK", self._lease.stream, self._lease.group, str(entry.id))
+        self._lease.commit(writes)
 
     def tick(self) -> None:
         now = time.monotonic()
         if now > self._heard_at + _QUIET_SECONDS:  # as at a close
             self._release()
         if self._waiting and (
-            now >= self._due or (self._bytes > _FULL_FILE and not self._ledger.open)
+            now >= self._due or (self._bytes > _FULL_FILE and not self._alerts.open)
         ):
             self._write()
 
     def close(self) -> None:
-        claim = self._claim
-        if entries := claim.store.between(claim.keys(claim.stream), self._last, None, 5000):
+        lease = self._lease
+        if entries := lease.store.between(lease.keys(lease.stream), self._last, None, 5000):
             self.take(entries)
         self._release()
         if self._waiting:
@@ -89,21 +89,24 @@ class _Recorder:
 
     def _queue(self, entry: Entry) -> None:
         if not self._waiting:
-            self._due = time.monotonic() + _WAIT_SECONDS[self._claim.stream]
+            self._due = time.monotonic() + _WAIT_SECONDS[self._lease.stream]
         self._waiting.append(entry)
         self._bytes += sum(map(len, entry.fields.values()))
-        while self._bytes > _MOST_HELD and self._ledger.open:
-            lost, writes = self._waiting.pop(0), self._claim.writes()
+        while self._bytes > _MOST_HELD and self._alerts.open:
+            lost, writes = self._waiting.pop(0), self._lease.writes()
             self._bytes -= sum(map(len, lost.fields.values()))
             writes.count(metrics.FAULTS, 1, "unrecorded")
-            self._claim.commit(writes, [lost])
+            self._lease.commit(writes, [lost])
 
     def _write(self) -> None:
-        name, tables = self._claim.underlying, defaultdict(list)
+        name, tables = self._lease.underlying, defaultdict(list)
+        unreadable = 0
         for entry in self._waiting:
-            with suppress(LookupError, ValueError, TypeError, AttributeError):  # not one of ours
+            try:
                 for table, rows in self._rows(entry).items():
                     tables[table].append(rows)
+            except (LookupError, ValueError, TypeError, AttributeError):  # not one of ours
+                unreadable += 1
         first, written = self._waiting[0].id, self._waiting
         try:
             for table, parts in tables.items():
@@ -113,25 +116,26 @@ class _Recorder:
                 self._archive.write(table, name, file, pd.concat(parts, ignore_index=True))
         except OSError as error:
             message = f"cannot be recorded in {self._archive.folder}: {error.strerror or error}"
-            self._ledger.fire(self._key, "cannot_write", time.time_ns(), message, {})
+            self._alerts.fire(self._key, "cannot_write", time.time_ns(), message, {})
             self._due, written = time.monotonic() + _RETRY_SECONDS, []
         else:
-            self._ledger.resolve(self._key, time.time_ns())
+            self._alerts.resolve(self._key, time.time_ns())
             self._waiting, self._bytes = [], 0
             if time.monotonic() > self._prune_at:
                 self._prune_at = time.monotonic() + _PRUNE_SECONDS
-        writes = self._claim.writes()
-        for key, alert in self._ledger.drain():
-            text, firing = json.dumps(alert).encode(), alert["state"] == "firing"
+        writes = self._lease.writes()
+        writes.count(metrics.FAULTS, unreadable if written else 0, "unrecorded")
+        for key, alert in self._alerts.drain():
+            text, firing = public_json(alert), alert["state"] == "firing"
             _log.warning(f"alert {alert['state']}", id=alert["id"], message=alert["message"])
             writes.append("alerts", {b"json": text}, MAX_ALERT_ENTRIES)
             writes.command("HSET" if firing else "HDEL", "open_alerts", key, *[text] * firing)
             writes.count(metrics.ALERTS, firing, alert["rule"])
             writes.gauge(metrics.OPEN_ALERTS, firing, alert["type"], alert["rule"])
-        self._claim.commit(writes, written)
+        self._lease.commit(writes, written)
 
     def _rows(self, entry: Entry) -> dict[str, pd.DataFrame]:
-        if self._claim.stream == "raw":
-            return history.quote_rows(unpack(self._claim.underlying, entry.fields).batch)
-        rows = history.surface_rows if self._claim.stream == "surfaces" else history.alert_rows
+        if self._lease.stream == "raw":
+            return history.quote_rows(unpack(self._lease.underlying, entry.fields).batch)
+        rows = history.surface_rows if self._lease.stream == "surfaces" else history.alert_rows
         return rows(entry.fields[b"json"])

@@ -13,9 +13,10 @@ from volfeed.market.quotes import Batch
 from volfeed.market.rejection_reasons import Reason
 from volfeed.monitors.arbitrage.scanner import Key, Scanner
 from volfeed.monitors.arbitrage.trades import Trade, describe
-from volfeed.monitors.open_alerts import Ledger
+from volfeed.monitors.guard import Guard
+from volfeed.monitors.open_alerts import OpenAlerts
 
-_PREFIX = "trade"
+_NAME, _PREFIX = "the arbitrage monitor", "trade"
 _FINEST, _COARSEST = SECOND // 100, SECOND // 10
 
 
@@ -34,10 +35,16 @@ class ArbitrageMonitor:
     """
 
     def __init__(
-        self, book: Book, spec: ContractSpec, settings: CalibrationSettings, ledger: Ledger
+        self,
+        book: Book,
+        spec: ContractSpec,
+        settings: CalibrationSettings,
+        alerts: OpenAlerts,
+        guard: Guard,
     ) -> None:
-        self._book, self._spec, self._ledger = book, spec, ledger
-        self._scanner = Scanner(spec, settings, index=ledger.underlying in BUILT_IN)
+        self._book, self._spec, self._alerts = book, spec, alerts
+        self._guard = guard
+        self._scanner = Scanner(spec, settings, index=alerts.underlying in BUILT_IN)
         self._persistence = int(settings.parity.persistence_seconds * SECOND)
         self._hysteresis = int(settings.parity.resolve_seconds * SECOND)
         self._grid = _COARSEST if self._persistence >= SECOND else _FINEST
@@ -47,7 +54,7 @@ class ArbitrageMonitor:
 
     def resume(self) -> None:
         """Take over the ledger's open alerts, after a restart."""
-        for name, alert in self._ledger.open.items():
+        for name, alert in self._alerts.open.items():
             prefix, *rest = name.split("|")
             if prefix == _PREFIX:
                 what = rest[1] if rest[1].isalpha() else float(rest[1])
@@ -64,7 +71,8 @@ class ArbitrageMonitor:
         starts = np.flatnonzero(np.diff(cells)).tolist()
         reasons = [self.apply_whole(batch.part(0, starts[0] if starts else len(batch)))]
         for start, stop in zip(starts, [*starts[1:], len(batch)], strict=False):
-            self._examine(int(times[start]), self._persistence)
+            with self._guard(_NAME):
+                self._examine(int(times[start]), self._persistence)
             reasons.append(self.apply_whole(batch.part(start, stop)))
         return np.concatenate(reasons)
 
@@ -75,7 +83,8 @@ class ArbitrageMonitor:
 
     def conclude(self, snapshot: bool) -> None:
         """End the present cell now. A lone snapshot has no persistence to wait for."""
-        self._examine(self._book.now, 0 if snapshot else self._persistence)
+        with self._guard(_NAME):
+            self._examine(self._book.now, 0 if snapshot else self._persistence)
 
     def _examine(self, until: int, persistence: int) -> None:
         """The book as it is now has stood until `until`."""
@@ -87,14 +96,14 @@ class ArbitrageMonitor:
         for key, trade in self._trades.items():
             spell = self._spells.setdefault(key, _Spell(max(trade.made_at, began), 0.0))
             spell.peak, spell.gone_at = max(spell.peak, trade.edge), None
-            if until - spell.since >= persistence and _name(key) not in self._ledger.open:
+            if until - spell.since >= persistence and _name(key) not in self._alerts.open:
                 message, evidence = describe(trade, book, self._spec)
-                self._ledger.fire(_name(key), trade.rule, spell.since, message, evidence)
+                self._alerts.fire(_name(key), trade.rule, spell.since, message, evidence)
         for key in [key for key in self._spells if key not in self._trades]:
             spell = self._spells[key]
             spell.gone_at = spell.gone_at or book.now
-            if _name(key) not in self._ledger.open or until - spell.gone_at >= self._hysteresis:
-                self._ledger.resolve(_name(key), spell.gone_at, peak_edge=round(spell.peak, 8))
+            if _name(key) not in self._alerts.open or until - spell.gone_at >= self._hysteresis:
+                self._alerts.resolve(_name(key), spell.gone_at, peak_edge=round(spell.peak, 8))
                 del self._spells[key]
 
 

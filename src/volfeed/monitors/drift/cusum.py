@@ -10,7 +10,7 @@ _LEAST_SAMPLES, _WINDOW = 6, 360
 
 
 @dataclass
-class Detector:
+class Cusum:
     """A `trailing` baseline follows the signal while all is well; another stays as it warmed up."""
 
     trailing: bool

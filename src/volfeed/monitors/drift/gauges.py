@@ -21,13 +21,13 @@ from volfeed.config.calibration import HestonSettings
 from volfeed.market.arrays import Floats
 from volfeed.models import black, heston
 from volfeed.models.historical_vol import History
-from volfeed.models.surface import Surface
+from volfeed.models.surface import VolSurface
 
 _MONTH, _QUARTER = 30 / 365, 91 / 365
 _PROBES = np.array([-1.5, 0.0, 1.0])  # standard deviations
 
 
-def market_gauges(surface: Surface) -> dict[str, float]:
+def market_gauges(surface: VolSurface) -> dict[str, float]:
     """Constant-maturity volatilities, with deltas by the forward."""
     listed = surface.expiries
     after = bisect_left(listed, surface.as_of + timedelta(days=30))
@@ -53,12 +53,12 @@ def market_gauges(surface: Surface) -> dict[str, float]:
 
 def fit_gauges(fits: Mapping[int, ExpiryFit]) -> dict[str, float]:
     """The share of fitted quotes that are priced outside their spread, and of all set aside."""
-    fitted = np.concatenate([fit.evidence.targets.fitted for fit in fits.values()])
+    fitted = np.concatenate([fit.evidence.bands.fitted for fit in fits.values()])
     far = np.concatenate([fit.far for fit in fits.values()])
     # One quote in a thin chain is a large share, and no sign of anything.
     return {
-        "outside_share": sum(fit.missed for fit in fits.values()) / (np.count_nonzero(fitted) + 20),
-        "rejected_share": np.count_nonzero(far) / (len(far) + 20),
+        "outside_share": sum(fit.missed for fit in fits.values()) / (int(fitted.sum()) + 20),
+        "rejected_share": int(far.sum()) / (len(far) + 20),
     }
 
 
@@ -77,7 +77,9 @@ def history_gaps(history: History, atm: float, fits: Mapping[str, ModelFit]) -> 
     return gaps
 
 
-def probe_vols(surface: Surface, fit: ModelFit, years: Floats, level: float) -> list[list[float]]:
+def probe_vols(
+    surface: VolSurface, fit: ModelFit, years: Floats, level: float
+) -> list[list[float]]:
     """The surface's volatilities and Heston's, at a few strikes of each of these maturities."""
     log_x = np.outer(level * np.sqrt(years), _PROBES)
     market = [

@@ -1,7 +1,7 @@
 """Questions kept apart: the fit, the parameters, the basin, the market, and history."""
 
 import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,10 @@ from volfeed.calibration.engine import Engine
 from volfeed.calibration.parametric.annealing import Contest
 from volfeed.errors import FitError
 from volfeed.market.instants import SECOND, YEAR
-from volfeed.models.surface import Surface
+from volfeed.models.surface import VolSurface
 from volfeed.monitors.drift import gauges
-from volfeed.monitors.drift.cusum import Detector
-from volfeed.monitors.open_alerts import Ledger
+from volfeed.monitors.drift.cusum import Cusum
+from volfeed.monitors.open_alerts import OpenAlerts
 
 TRIGGERS = ("fit_quality", "parameter_wander", "parameter_pinned", "better_basin")
 
@@ -27,10 +27,12 @@ _PINNED_EVERY = 20 * SECOND
 
 
 @dataclass
-class _State:
+class DriftState:
+    """All that the monitor must keep across a restart."""
+
     began: int = 0
     sampled: int = 0
-    detectors: dict[str, Detector] = field(default_factory=dict)
+    detectors: dict[str, Cusum] = field(default_factory=dict)
     alarms: dict[str, int] = field(default_factory=dict)  # when each open alert began
     probe: list[float] = field(default_factory=list)  # the level, then the maturities
     probed: list[list[list[float]]] = field(default_factory=list)
@@ -40,23 +42,16 @@ class _State:
 
 
 class DriftMonitor:
-    def __init__(self, engine: Engine, ledger: Ledger) -> None:
-        self._engine, self._ledger, self._rules = engine, ledger, engine.settings.drift
-        self._state = _State()
+    def __init__(self, engine: Engine, alerts: OpenAlerts) -> None:
+        self._engine, self._alerts, self._rules = engine, alerts, engine.settings.drift
+        self.state = DriftState()
         self._weight = 1.0
         self.market: dict[str, float] = {}
         self.gaps: dict[str, float] = {}  # to history
         self.scores: dict[str, float] = {}  # by rule: 1 is the level at which it fires
 
-    def saved(self) -> dict[str, Any]:
-        return asdict(self._state)
-
-    def resume(self, saved: dict[str, Any]) -> None:
-        detectors = {name: Detector(**state) for name, state in saved["detectors"].items()}
-        self._state = replace(_State(**saved), detectors=detectors)
-
     def review(self) -> None:
-        state, now = self._state, self._engine.book.now
+        state, now = self.state, self._engine.book.now
         step = max(int(self._rules.sample_seconds * SECOND), 1)
         if now // step == state.sampled // step:
             return
@@ -79,7 +74,7 @@ class DriftMonitor:
         self.scores["better_basin"] = max(1 - after / before, 0) / _CLEARLY_BETTER if before else 0
         if not contest.adopted:
             return
-        self._state.probed = []
+        self.state.probed = []
         if self.scores["better_basin"] >= 1 and before - after > _LEAST_ERROR / 2:
             self._raise(
                 "better_basin",
@@ -90,7 +85,7 @@ class DriftMonitor:
 
     def _begin_day(self) -> None:
         """The fit's baselines warm up again, and the market's become the last close."""
-        state = self._state
+        state = self.state
         state.detectors = {n: d for n, d in state.detectors.items() if not d.trailing}
         for detector in state.detectors.values():
             detector.accept()
@@ -105,7 +100,7 @@ class DriftMonitor:
     def _watch_fit(self, now: int) -> None:
         engine = self._engine
         signals = {name: (v, _LEAST_SHARE) for name, v in gauges.fit_gauges(engine.fits).items()}
-        for name, fit in (engine.models | engine.side_fits).items():
+        for name, fit in (engine.models | engine.other_fits).items():
             # Errors grow with volatility itself, which is no fault of the fit.
             scale = self.market["atm_30d"]
             usual = self._detector(f"{name}_relative_error", True).baseline
@@ -113,9 +108,9 @@ class DriftMonitor:
             signals[f"{name}_relative_error"] = fit.error / scale, least
         self._watch("fit_quality", signals, now, "the fit is worse")
 
-    def _watch_wander(self, surface: Surface, now: int) -> None:
+    def _watch_wander(self, surface: VolSurface, now: int) -> None:
         """How far Heston's prices have moved of late, beyond twice the market's own move."""
-        state, fit = self._state, self._engine.models.get("heston")
+        state, fit = self.state, self._engine.models.get("heston")
         if fit is None:
             self._settle("parameter_wander", now)
             return
@@ -131,7 +126,7 @@ class DriftMonitor:
 
     def _watch_bounds(self, now: int) -> None:
         """A parameter at its bound matters only if the bound costs accuracy."""
-        state, engine, fit = self._state, self._engine, self._engine.models.get("heston")
+        state, engine, fit = self.state, self._engine, self._engine.models.get("heston")
         if fit is None or not fit.at_bounds:
             state.pin_cost = self.scores["parameter_pinned"] = 0.0
             self._settle("parameter_pinned", now)
@@ -162,10 +157,10 @@ class DriftMonitor:
         if engine.history is None:
             self._settle("history_gap", now)
             return
-        fits = engine.models | engine.side_fits
+        fits = engine.models | engine.other_fits
         self.gaps = gauges.history_gaps(engine.history, self.market["atm_30d"], fits)
         name, gap = max(self.gaps.items(), key=lambda pair: abs(pair[1]))
-        lasting, self._state.gap = min(abs(gap), self._state.gap), abs(gap)
+        lasting, self.state.gap = min(abs(gap), self.state.gap), abs(gap)
         self.scores["history_gap"] = lasting / most
         if lasting >= most:
             message = f"options put {name} {gap:+.4f} from history's"
@@ -183,7 +178,7 @@ class DriftMonitor:
             if math.isfinite(value):
                 detectors[name].add(value, least, self._weight, self._warmed_up(now))
         hold = self._rules.hold_seconds * (_GIVE_WAY if trailing else 1)
-        if now - self._state.alarms.get(rule, now) > hold * SECOND:
+        if now - self.state.alarms.get(rule, now) > hold * SECOND:
             for detector in detectors.values():
                 detector.accept()
         self.scores[rule] = max(detector.score for detector in detectors.values())
@@ -196,14 +191,14 @@ class DriftMonitor:
         self._raise(rule, now, f"{headline}: {told}", {"moved": list(moved), "gauges": readings})
 
     def _warmed_up(self, now: int) -> bool:
-        return now - self._state.began >= self._rules.warm_up_seconds * SECOND
+        return now - self.state.began >= self._rules.warm_up_seconds * SECOND
 
-    def _detector(self, name: str, trailing: bool) -> Detector:
-        return self._state.detectors.setdefault(name, Detector(trailing))
+    def _detector(self, name: str, trailing: bool) -> Cusum:
+        return self.state.detectors.setdefault(name, Cusum(trailing))
 
     def _raise(self, rule: str, now: int, message: str, evidence: dict[str, Any]) -> None:
-        self._ledger.fire(rule, rule, self._state.alarms.setdefault(rule, now), message, evidence)
+        self._alerts.fire(rule, rule, self.state.alarms.setdefault(rule, now), message, evidence)
 
     def _settle(self, rule: str, now: int) -> None:
-        self._state.alarms.pop(rule, None)
-        self._ledger.resolve(rule, now)
+        self.state.alarms.pop(rule, None)
+        self._alerts.resolve(rule, now)

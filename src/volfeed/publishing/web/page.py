@@ -12,7 +12,7 @@ from volfeed.config.settings import Settings
 from volfeed.market.frames import judged_frame
 from volfeed.publishing.web.responses import known_name
 from volfeed.store.book_snapshot import read_book
-from volfeed.store.published import ANNEALINGS, TRENDS, Board
+from volfeed.store.published import ANNEALINGS, TRENDS, Published
 from volfeed.views import assets
 
 # Plotly sets styles inline, and makes its pictures as blobs.
@@ -24,7 +24,7 @@ _FRESH_SECONDS = 0.8  # for which viewers share one drawing
 _MOST_KEPT = 32
 
 
-def routes(settings: Settings, board: Board) -> APIRouter:
+def routes(settings: Settings, published: Published) -> APIRouter:
     router, lock = APIRouter(include_in_schema=False), threading.Lock()
     drawn: dict[object, tuple[float, bytes]] = {}
 
@@ -51,7 +51,7 @@ def routes(settings: Settings, board: Board) -> APIRouter:
         with lock:  # one at a time, since the adapters may share this process
             if key not in drawn or time.monotonic() > drawn[key][0] + _FRESH_SECONDS:
                 drawn.pop(key, None)
-                text = _draw(board, settings, *key)
+                text = _draw(published, settings, *key)
                 drawn[key] = time.monotonic(), text
                 if len(drawn) > _MOST_KEPT:
                     del drawn[next(iter(drawn))]
@@ -60,25 +60,25 @@ def routes(settings: Settings, board: Board) -> APIRouter:
     return router
 
 
-def _draw(board: Board, settings: Settings, name: str, view: str, expiry: str) -> bytes:
+def _draw(published: Published, settings: Settings, name: str, view: str, expiry: str) -> bytes:
     """A missing surface is no error here, as a browser would log it as one."""
-    from volfeed.views import catalogue  # it loads the numerical libraries
+    from volfeed.views import registry  # it loads the numerical libraries
 
-    text, quotes = board.document(name), None
+    text, quotes = published.document(name), None
     if text is None:
-        return json.dumps({"missing": f"no surface: {board.why_unfitted(name)}"}).encode()
-    if view == "smile" and (book := read_book(board.store, name)) and book.document:
+        return json.dumps({"missing": f"no surface: {published.why_unfitted(name)}"}).encode()
+    if view == "smile" and (book := read_book(published.store, name)) and book.document:
         text, quotes = book.document, judged_frame(book.quotes, book.model_prices)
-    scene = catalogue.scene_of(json.loads(text), settings.spec(name).zone, quotes)
+    scene = registry.scene_of(json.loads(text), settings.spec(name).zone, quotes)
     if view == "drift":
         points: dict[str, Any] = {
             point["time"]: point
             for stream, (_, most) in TRENDS.items()
-            for point in board.recent(name, stream, most)
+            for point in published.recent(name, stream, most)
         }
         scene = scene._replace(
             trend=[*points.values()],
-            annealings=board.recent(name, ANNEALINGS, 1500),
-            alerts=board.recent(name, "alerts", 500),
+            annealings=published.recent(name, ANNEALINGS, 1500),
+            alerts=published.recent(name, "alerts", 500),
         )
-    return catalogue.encoded(catalogue.drawn(scene, view, expiry))
+    return registry.encoded(registry.drawn(scene, view, expiry))

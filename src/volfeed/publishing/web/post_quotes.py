@@ -13,7 +13,7 @@ from volfeed.adapters.quote_records import Context, parse_messages
 from volfeed.config.settings import Settings
 from volfeed.publishing.web.responses import as_json
 from volfeed.publishing.web.schemas import Problem, Receipt
-from volfeed.store.producer import Inlet
+from volfeed.store.producer import Producer
 
 _FAULTS_SHOWN = 100
 _AT_ONCE = 2  # bodies being decoded, each of which takes several times its size
@@ -22,7 +22,7 @@ _BODY_SECONDS = 30.0
 _RECORDS = {"type": "array", "items": {"$ref": "#/components/schemas/Quote"}}
 
 
-def routes(settings: Settings, inlet: Inlet) -> APIRouter:
+def routes(settings: Settings, producer: Producer) -> APIRouter:
     router, turns = APIRouter(), asyncio.Semaphore(_AT_ONCE)
     most, bodies = settings.http.max_body_bytes, dict[int, bytearray]()
 
@@ -54,7 +54,7 @@ def routes(settings: Settings, inlet: Inlet) -> APIRouter:
                     if sum(map(len, bodies.values())) > _BODIES_HELD * most:
                         raise HTTPException(429, "too many quotes wait", {"retry-after": "1"})
             async with turns:
-                return await run_in_threadpool(_take, body, settings, inlet)
+                return await run_in_threadpool(_take, body, settings, producer)
         except ClientDisconnect:
             raise HTTPException(400, "the body was cut short") from None
         except TimeoutError:
@@ -65,7 +65,7 @@ def routes(settings: Settings, inlet: Inlet) -> APIRouter:
     return router
 
 
-def _take(body: bytearray, settings: Settings, inlet: Inlet) -> Response:
+def _take(body: bytearray, settings: Settings, producer: Producer) -> Response:
     try:
         records: Any = json.loads(body)
     except RecursionError:
@@ -75,7 +75,7 @@ def _take(body: bytearray, settings: Settings, inlet: Inlet) -> Response:
     if not isinstance(records, list):
         raise HTTPException(400, "the body must be a JSON list of quote records")
     parsed = parse_messages(records, Context(settings.spec, "http", time=datetime.now(UTC)))
-    refused = inlet.put(parsed, "http")
+    refused = producer.put(parsed, "http")
     answer = {
         "received": parsed.rows,
         "malformed": len(parsed.malformed),

@@ -14,14 +14,14 @@ from prometheus_client.utils import floatToGoString
 from volfeed.store import metrics
 from volfeed.store.keys import UNKNOWN
 from volfeed.store.metrics import Metric
-from volfeed.store.published import SOURCE_STATES, STAGES, STATUSES, Board
+from volfeed.store.published import SOURCE_STATES, STAGES, STATUSES, Published
 
 _OF_UNKNOWN = (metrics.RECEIVED, metrics.ACCEPTED, metrics.REJECTED)
 
 
 class Scraper(Collector):
-    def __init__(self, board: Board) -> None:
-        self._board = board
+    def __init__(self, published: Published) -> None:
+        self._published = published
 
     def text(self) -> bytes:
         return generate_latest(self)
@@ -36,14 +36,14 @@ class Scraper(Collector):
         yield from families
 
     def _families(self) -> Iterator[Family]:
-        store = self._board.store
+        store = self._published.store
         workers = GaugeMetricFamily("volfeed_workers", "Live workers of a stage", labels=["stage"])
         for stage in STAGES:
             workers.add_metric([stage], len(store.workers(stage)))
         yield workers
         yield from self._of_sources()
         values = {name: self._values(name) for name in store.underlyings()}
-        unknown = self._board.counts(UNKNOWN)
+        unknown = self._published.counts(UNKNOWN)
         for metric in metrics.ALL:
             name = f"volfeed_{metric.name}"
             family = Family(name.removesuffix("_total"), metric.help, metric.kind)
@@ -65,7 +65,7 @@ class Scraper(Collector):
         events = CounterMetricFamily(
             "volfeed_source_events", "What has befallen it", labels=["source", "event"]
         )
-        for name, source in self._board.sources().items():
+        for name, source in self._published.sources().items():
             silences.add_metric([name], source["silent_seconds"])
             for state in SOURCE_STATES:
                 states.add_metric([name, state], state == source["state"])
@@ -74,10 +74,10 @@ class Scraper(Collector):
         yield from (states, silences, events)
 
     def _values(self, underlying: str) -> dict[str, float]:
-        values = self._board.counts(underlying)
-        for stage, lag in self._board.lags(underlying).items():
+        values = self._published.counts(underlying)
+        for stage, lag in self._published.lags(underlying).items():
             values[metrics.LAG.field([stage])] = lag
-        if summary := self._board.summary(underlying):
+        if summary := self._published.summary(underlying):
             values[metrics.AGE.field()] = summary["age_seconds"]
             for status in STATUSES:
                 values[metrics.STATUS.field([status])] = status == summary["status"]

@@ -18,31 +18,31 @@ from volfeed.market.instants import to_datetime, to_instant
 from volfeed.publishing.web import schemas
 from volfeed.publishing.web.responses import ALSO_CSV, Format, as_json, as_table, known_name
 from volfeed.store.book_snapshot import read_book
-from volfeed.store.document_header import stamp_of
+from volfeed.store.document_header import header_of
 from volfeed.store.history import Archive
-from volfeed.store.published import Board
+from volfeed.store.published import Published
 
 _MOST_STRIKES, _MOST_EXPIRIES, _MOST_VALUES = 1000, 100, 20_000
 
 At = Annotated[str | None, Query(description="A past time; with no offset, the exchange's zone")]
 
 
-def routes(settings: Settings, board: Board) -> APIRouter:
+def routes(settings: Settings, published: Published) -> APIRouter:
     router = APIRouter(prefix="/v1")
 
     def document(name: str, at: str | None) -> bytes:
         if at is not None:
             when = cells.asked_time(at, settings.spec(name), True)
-            if (text := _document_at(board, settings, name, when)) is None:
+            if (text := _document_at(published, settings, name, when)) is None:
                 raise HTTPException(404, f"no surface of {name} is recorded by {when.isoformat()}")
-        elif (text := board.document(name)) is None:
-            raise HTTPException(404, f"{name} has no surface: {board.why_unfitted(name)}")
+        elif (text := published.document(name)) is None:
+            raise HTTPException(404, f"{name} has no surface: {published.why_unfitted(name)}")
         return text
 
     @router.get("/surfaces", response_model=list[schemas.Summary], responses=ALSO_CSV)
     def surfaces(form: Format = "json") -> Response:
         """A summary of each underlying's latest surface."""
-        return as_table(board.summaries(), form)
+        return as_table(published.summaries(), form)
 
     @router.get("/surfaces/{underlying}", response_model=schemas.Surface, responses=ALSO_CSV)
     def surface(underlying: str, at: At = None, form: Format = "json") -> Response:
@@ -87,16 +87,16 @@ def routes(settings: Settings, board: Board) -> APIRouter:
     ) -> Response:
         """Each source's newest quotes. The header `Volfeed-Sequence` names their surface."""
         name = known_name(underlying)
-        if (found := read_book(board.store, name)) is None:
+        if (found := read_book(published.store, name)) is None:
             raise HTTPException(404, f"{name} has no book yet")
-        frame, stamp = judged_frame(found.quotes, found.model_prices), stamp_of(found.document)
+        frame, stamp = judged_frame(found.quotes, found.model_prices), header_of(found.document)
         headers = stamp and {"volfeed-sequence": str(stamp.sequence)}
         return as_table(frame[frame["rejected"].notna()] if rejected else frame, form, headers)
 
     @router.get("/alerts", response_model=list[schemas.Alert], responses=ALSO_CSV)
     def alerts(form: Format = "json") -> Response:
         """The open alerts, oldest first."""
-        return as_table(board.alerts(), form)
+        return as_table(published.alerts(), form)
 
     @router.get("/schemas/{name}", response_model=dict[str, Any])
     def schema(name: Literal["quote", "surface", "alert"]) -> Response:
@@ -114,9 +114,9 @@ def _values(
     expiries: list[str] | None,
     kind: str,
 ) -> pd.DataFrame:
-    from volfeed.calibration.document import surface_of  # it loads the numerical libraries
+    from volfeed.calibration.document import from_document  # it loads the numerical libraries
 
-    surface, parts = surface_of(document), []
+    surface, parts = from_document(document).surface, []
     listed = surface.expiries
     wanted = [_expiry(text, listed, spec) for text in expiries] if expiries else [*listed]
     if len(wanted) * len(strikes) > _MOST_VALUES:
@@ -164,9 +164,11 @@ def _expiry(text: str, listed: list[datetime], spec: ContractSpec) -> datetime |
     return years
 
 
-def _document_at(board: Board, settings: Settings, underlying: str, at: datetime) -> bytes | None:
+def _document_at(
+    published: Published, settings: Settings, underlying: str, at: datetime
+) -> bytes | None:
     """From Redis if its stream reaches back so far, and else from the history on disk."""
-    if recent := board.document_at(underlying, to_instant(at)):
+    if recent := published.document_at(underlying, to_instant(at)):
         return recent
     recorded = Archive(history_dir_of(settings)).surface_at(underlying, at)
     return None if recorded is None else json.dumps(recorded).encode()

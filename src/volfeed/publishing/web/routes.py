@@ -18,8 +18,8 @@ from volfeed.publishing.web.access import Access
 from volfeed.publishing.web.prometheus import Scraper
 from volfeed.publishing.web.responses import PROBLEMS, as_json
 from volfeed.publishing.web.websocket import Hub
-from volfeed.store.producer import Inlet
-from volfeed.store.published import Board
+from volfeed.store.producer import Producer
+from volfeed.store.published import Published
 
 
 class _Application(FastAPI):
@@ -39,7 +39,11 @@ class _Application(FastAPI):
 
 
 def create_app(
-    settings: Settings, board: Board, inlet: Inlet, hub: Hub, obstacles: Callable[[], list[str]]
+    settings: Settings,
+    published: Published,
+    producer: Producer,
+    hub: Hub,
+    obstacles: Callable[[], list[str]],
 ) -> FastAPI:
     """`obstacles` lists whatever keeps the daemon from doing its job."""
     # The usual pages for the OpenAPI document would load scripts from another host.
@@ -53,7 +57,7 @@ def create_app(
     app.add_middleware(Access, settings=settings.http)
     for kind in (HTTPException, RequestValidationError, InputError, redis.RedisError):
         app.add_exception_handler(kind, _explain)
-    scraper = Scraper(board)
+    scraper = Scraper(published)
 
     @app.get("/healthz")
     async def alive() -> dict[str, str]:
@@ -66,7 +70,10 @@ def create_app(
     def ready(request: Request) -> Response:
         """Whether a quote would become a surface in time. The causes need the read token."""
         try:
-            found, sources = obstacles(), {n: own["state"] for n, own in board.sources().items()}
+            found, sources = (
+                obstacles(),
+                {n: own["state"] for n, own in published.sources().items()},
+            )
         except redis.RedisError as error:
             found, sources = [f"Redis is not available: {error}"], {}
         told = request.state.may_read
@@ -78,10 +85,10 @@ def create_app(
         """For Prometheus. It covers every process that shares this Redis."""
         return Response(scraper.text(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
-    app.include_router(queries.routes(settings, board))
-    app.include_router(post_quotes.routes(settings, inlet))
+    app.include_router(queries.routes(settings, published))
+    app.include_router(post_quotes.routes(settings, producer))
     app.include_router(hub.routes())
-    app.include_router(page.routes(settings, board))
+    app.include_router(page.routes(settings, published))
     return app
 
 

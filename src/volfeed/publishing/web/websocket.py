@@ -15,8 +15,8 @@ from fastapi.concurrency import run_in_threadpool
 from volfeed.config.settings import HttpSettings
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
-from volfeed.store.published import Board
-from volfeed.store.subscription import Choice, Item, Mailbox, News, present_state
+from volfeed.store.published import Published
+from volfeed.store.subscription import Choice, Item, Mailbox, Subscriber, present_state
 
 PROTOCOL = "volfeed"
 
@@ -27,9 +27,9 @@ _log = structlog.get_logger()
 
 class Hub:
     def __init__(
-        self, board: Board, settings: HttpSettings, obstacles: Callable[[], list[str]]
+        self, published: Published, settings: HttpSettings, obstacles: Callable[[], list[str]]
     ) -> None:
-        self._board, self._settings, self._obstacles = board, settings, obstacles
+        self._published, self._settings, self._obstacles = published, settings, obstacles
         self._readers: set[_Reader] = set()
         self._loop: asyncio.AbstractEventLoop | None = None
 
@@ -37,7 +37,7 @@ class Hub:
         news = None
         while not stop.is_set():
             try:
-                news = news or News(self._board, self._obstacles)
+                news = news or Subscriber(self._published, self._obstacles)
                 items = news.poll({reader.mailbox.choice for reader in self._readers.copy()})
             except Exception as error:
                 if not isinstance(error, redis.RedisError):
@@ -81,7 +81,7 @@ class Hub:
         self._readers.add(reader)
         listening = asyncio.create_task(reader.listen())
         try:
-            reader.begin(await run_in_threadpool(present_state, self._board, choice, since))
+            reader.begin(await run_in_threadpool(present_state, self._published, choice, since))
             # However many read, together they take a bounded share of the machine.
             budget = self._settings.stream_bytes_per_second
             await reader.send(lambda sent: max(interval, sent * len(self._readers) / budget))

@@ -16,7 +16,7 @@ from volfeed.adapters.live.feed import UNREADABLE, Feed, FeedError
 from volfeed.adapters.live.kis import wire
 from volfeed.adapters.live.kis.master import INDEX, read_master
 from volfeed.adapters.live.kis.rest import Rest
-from volfeed.adapters.live.strike_selection import RECENTRE, Listed, most_telling, worth_polling
+from volfeed.adapters.live.strike_selection import RECENTRE, Listed, most_informative, worth_polling
 from volfeed.config.venues import KisSource
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND
@@ -103,7 +103,7 @@ class _Line:
             moved = not abs(self._level / centre - 1) < RECENTRE
             if self._level > 0 and (moved or lines != self._lines):
                 centre, lines = self._level, self._lines
-                chosen = most_telling(self._options, centre, time.time_ns(), lines - len(fixed))
+                chosen = most_informative(self._options, centre, time.time_ns(), lines - len(fixed))
                 wanted = [*fixed, *chosen][:lines]
             refusals = self._refusals
             for listed in self._asked.difference(wanted):

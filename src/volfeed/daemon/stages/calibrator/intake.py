@@ -1,127 +1,95 @@
-"""What the calibrator reads: entries joined into runs, and the tally of their quotes."""
+"""Runs of entries into the book. What the book cannot take is kept in `dead_letters`."""
 
 import time
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from typing import NamedTuple
 
-import numpy as np
-import structlog
-
-from volfeed.errors import InputError
-from volfeed.market.arrays import Codes
-from volfeed.market.instants import SECOND
-from volfeed.market.quotes import joined
+from volfeed.daemon.stages.calibrator import checkpoint, writers
+from volfeed.daemon.stages.calibrator.context import Context
+from volfeed.daemon.stages.calibrator.engine_state import EngineState
+from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
+from volfeed.daemon.stages.calibrator.runs import Run
+from volfeed.market.book import is_snapshot
 from volfeed.market.rejection_reasons import Reason
-from volfeed.store import metrics
-from volfeed.store.entries import Update, count_of, unpack
+from volfeed.store.entries import Update, count_of
 from volfeed.store.keys import Entry
-from volfeed.store.writes import Writes
+from volfeed.store.writes import MAX_DEAD_LETTERS
 
-_MOST_JOINED = 5000  # quotes
-_SLACK = 0.02  # seconds: the gaps between the batches of a busy feed
-
-_log = structlog.get_logger()
+_WAIT_FOR_THE_REST = 1.0  # seconds that a live fit waits for the rest of a split update
 
 
-class Run(NamedTuple):
-    entries: list[Entry]
-    update: Update | None  # None for a lone entry that cannot be read
+class Intake:
+    def __init__(
+        self, context: Context, state: EngineState, counts: QuoteCounts, recorded: bool
+    ) -> None:
+        self._context, self._state, self._counts = context, state, counts
+        self.recorded = recorded  # the quotes come from a file, and go by their own clock
+        self._more = False  # the last entry was part of a split update
+        self._quotes = 0  # since the recording began
+        self._refusals = 0  # by the book, in a row
 
+    @property
+    def fit_is_due(self) -> bool:
+        """Live, all that is waiting goes into one fit, once no update is half-way through."""
+        waited = time.monotonic() - self._counts.waiting_since
+        if self.recorded:  # whose steps are fitted as they end, unless the rest never comes
+            return bool(self._counts.unjudged) and waited > 30 * _WAIT_FOR_THE_REST
+        return not self._more or waited > _WAIT_FOR_THE_REST
 
-def each_of(underlying: str, entries: Iterable[Entry]) -> Iterator[Run]:
-    for entry in entries:
+    def apply(self, run: Run) -> bool:
+        """Return whether the run is dealt with. If not, the book is as it was before."""
+        context, counts, (entries, update) = self._context, self._counts, run
+        serial = entries[-1].id.serial
+        if update is None:
+            counts.lose(context.writes, serial, Reason.MALFORMED)
+        else:
+            before = serial - len(update.batch)
+            if before > counts.counted:
+                self._state.monitored.doubt()  # what was shed may have outdated any price
+            if not self._into_book(entries, update):
+                return False
+            counts.lose(context.writes, before, Reason.SHED)
+            counts.counted = max(counts.counted, serial)
+            self._state.note_unsaved(len(update.batch), len(entries))
+        self._more = bool(update and update.more)
+        context.taken += entries
+        return True
+
+    def book_is_to_blame(self, run: Run) -> bool:
+        """Whether it has refused two entries in a row, of which an empty book takes the second."""
+        context = self._context
+        self._refusals += 1
+        if self._refusals != 2 or run.update is None:
+            return False
+        with context.contained("the book"), context.time_limit():
+            checkpoint.new_engine(context.underlying, context.settings).apply(run.update.batch)
+            return True
+        return False
+
+    def set_aside(self, entry: Entry) -> None:
+        context, serial = self._context, entry.id.serial
+        self._counts.lose(context.writes, serial - count_of(entry.fields), Reason.SHED)
+        self._counts.lose(context.writes, serial, Reason.INTERNAL_ERROR)
+        context.writes.append("dead_letters", entry.fields, MAX_DEAD_LETTERS)
+        context.taken.append(entry)
+        self._state.monitored.doubt()
+
+    def _into_book(self, entries: list[Entry], update: Update) -> bool:
+        context, monitored = self._context, self._state.monitored
+        if update.marker == "withdraw":
+            monitored.withdraw(update.batch.sources)
+            return True
         try:
-            yield Run([entry], unpack(underlying, entry.fields))
-        except InputError:
-            yield Run([entry], None)
+            with context.time_limit():
+                reasons = monitored.apply(update.batch)
+        except Exception as error:
+            context.fail("the book", error)
+            self._state.roll_back()
+            return False
+        self.recorded, self._refusals = update.recorded, 0
+        self._quotes = 0 if update.marker else self._quotes + len(update.batch.records)
+        writers.write_rejected(context.writes, update.batch.refused(reasons))
+        if self._counts.hear(entries, reasons) and not self.recorded:
+            monitored.staleness.feed_heard()
+        return True
 
-
-def runs_of(underlying: str, entries: Iterable[Entry]) -> Iterator[Run]:
-    """Join small live entries: most of the book's cost is by the batch, not by the quote.
-
-    A run has no lost quote within it, and spans at most a second of event time, so no long silence.
-    """
-    run: list[Entry] = []
-    updates: list[Update] = []
-    size = first = last = 0
-    for lone in each_of(underlying, entries):
-        (entry,), update = lone
-        if update is None or not _is_plain(update):
-            yield from _as_one(run, updates)
-            yield lone
-            run, updates = [], []
-            continue
-        times = update.batch.records["time"]
-        low, high = int(times.min()), int(times.max())
-        size, first, last = size + len(times), min(first, low), max(last, high)
-        if not (
-            run
-            and size <= _MOST_JOINED
-            and last - first <= SECOND
-            and entry.id.serial - len(times) == run[-1].id.serial
-            and update.batch.sources == updates[0].batch.sources
-        ):
-            yield from _as_one(run, updates)
-            run, updates, size, first, last = [], [], len(times), low, high
-        run.append(entry)
-        updates.append(update)
-    yield from _as_one(run, updates)
-
-
-def _is_plain(update: Update) -> bool:
-    special = update.more or update.recorded or update.marker or update.batch.structures
-    return len(update.batch) > 0 and not special
-
-
-def _as_one(run: list[Entry], updates: list[Update]) -> Iterator[Run]:
-    if run:
-        records = joined([update.batch.records for update in updates])
-        yield Run(run, Update(replace(updates[0].batch, records=records)))
-
-
-class Tally:
-    """It is stored with every commit, so that each quote is counted once."""
-
-    def __init__(self, underlying: str, state: dict[str, bytes]) -> None:
-        self._underlying = underlying
-        self.counted = int(state.get("counted", 0))  # the serial of the last quote seen
-        self.unjudged = int(state.get("unjudged", 0))  # in the book, and yet to meet a fit
-        self.heard_at = float(state.get("heard_at", 0))  # when the last sound quote arrived
-        self.arrivals: list[tuple[float, int]] = []  # of the unjudged ones
-        self.waiting_since = time.monotonic()
-
-    def hear(self, entries: list[Entry], reasons: Codes) -> bool:
-        """Note the entries' sound quotes, and return whether there were any."""
-        before, start = self.unjudged, 0
-        for entry in entries:
-            stop = start + count_of(entry.fields)
-            if sound := int(np.count_nonzero(reasons[start:stop] == Reason.NONE)):
-                self.heard_at = entry.id.milliseconds / 1000
-                self.arrivals.append((self.heard_at, sound))
-                self.unjudged += sound
-            start = stop
-        if self.unjudged and not before:
-            self.waiting_since = time.monotonic()
-        return self.unjudged > before
-
-    def was_waiting_at(self, moment: float) -> bool:
-        """Whether an unjudged quote had arrived by about then, on Redis's clock."""
-        return bool(self.arrivals) and self.arrivals[0][0] < moment + _SLACK
-
-    def lose(self, writes: Writes, serial: int, reason: Reason) -> bool:
-        """Count the quotes up to this one that never reached the book. Return whether any."""
-        if (lost := serial - self.counted) > 0:
-            _log.warning(
-                "quotes are lost", underlying=self._underlying, count=lost, why=reason.label
-            )
-            writes.count(metrics.REJECTED, lost, reason.label)
-            self.counted = serial
-        return lost > 0
-
-    def settle(self, writes: Writes, refused: int) -> None:
-        writes.count(metrics.ACCEPTED, self.unjudged - refused)
-        self.unjudged, self.arrivals = 0, []
-
-    def write(self, writes: Writes) -> None:
-        writes.note(counted=self.counted, unjudged=self.unjudged, heard_at=self.heard_at)
+    def end_recording(self) -> None:
+        self._state.monitored.conclude(is_snapshot(self._quotes, len(self._state.engine.book.rows)))

@@ -1,4 +1,4 @@
-"""What keeps one underlying's arithmetic from hanging or crashing the worker for good."""
+"""What keeps one underlying's arithmetic from hanging the worker."""
 
 import signal
 from collections.abc import Iterator
@@ -7,10 +7,7 @@ from types import FrameType
 
 from numba.core.compiler_lock import global_compiler_lock
 
-from volfeed.store.lease import Claim
-
 _FATAL = 12  # times the limit, by the wall clock
-_MOST_ATTEMPTS = 3
 
 
 class OverrunError(Exception):
@@ -47,16 +44,3 @@ class Watchdog:
             self._set(self._seconds)
         elif self._seconds:
             raise OverrunError(f"it took over {self._seconds:g} s")
-
-
-@contextmanager
-def attempt(claim: Claim, step: str) -> Iterator[bool]:
-    """Count the tries at a step in Redis. Yield whether so many have died that it is hopeless."""
-    field, writes = f"attempts:{step}", claim.writes()
-    failed = int(claim.store.client.hget(claim.keys("state"), field) or 0)
-    writes.note(**{field: failed + 1})
-    claim.commit(writes)
-    yield failed >= _MOST_ATTEMPTS
-    writes = claim.writes()
-    writes.command("HDEL", "state", field)
-    claim.commit(writes)

@@ -5,36 +5,33 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-import structlog
-from pydantic_core import to_json
 
 from volfeed.calibration.document import summary_of
 from volfeed.config.settings import Settings
 from volfeed.market.alert_rules import RULES
 from volfeed.market.quotes import Batch
 from volfeed.market.rejection_reasons import Reason
-from volfeed.monitors.monitored_engine import Watch
-from volfeed.monitors.open_alerts import Alert, Ledger
+from volfeed.monitors.monitored_engine import MonitoredEngine
+from volfeed.monitors.open_alerts import Alert, OpenAlerts
 from volfeed.store import metrics
 from volfeed.store.entries import Update, pack
 from volfeed.store.keys import EntryId
+from volfeed.store.serialisation import public_json
 from volfeed.store.writes import MAX_ALERT_ENTRIES, MAX_REJECTED_ENTRIES, Writes
 
 _KEPT_MILLISECONDS = 60_000  # for `volfeed tail`, and to mend a damaged checkpoint
 _REJECTED_SHOWN = 500  # of one batch; all of them are counted
 
-_log = structlog.get_logger()
-
 
 def write_surface(writes: Writes, document: dict[str, Any], most: int) -> tuple[bytes, float]:
     """Return the document's text, and the surface's error."""
-    text = to_json(document, inf_nan_mode="null")
+    text = public_json(document)
     summary, qualities = summary_of(document), [own["quality"] for own in document["expiries"]]
     quotes, rejected = (sum(own[name] for own in qualities) for name in ("quotes", "rejected"))
     inside, error = (np.nan if summary[n] is None else summary[n] for n in ("inside", "error"))
     writes.append("surfaces", {b"json": text}, most)
     writes.command("SET", "latest", text)
-    writes.note(sequence=document["sequence"], summary=to_json(summary, inf_nan_mode="null"))
+    writes.note(sequence=document["sequence"], summary=public_json(summary))
     writes.count(metrics.PUBLISHED)
     writes.gauge(metrics.INSIDE, inside)
     writes.gauge(metrics.REJECTED_SHARE, rejected / max(quotes + rejected, 1))
@@ -54,33 +51,33 @@ def write_rejected(writes: Writes, refused: Batch) -> None:
     writes.append("rejected", pack(Update(refused.part(0, _REJECTED_SHOWN))), MAX_REJECTED_ENTRIES)
 
 
-def write_alerts(writes: Writes, changes: list[tuple[str, Alert]], ledger: Ledger) -> None:
+def write_alerts(writes: Writes, changes: list[tuple[str, Alert]], alerts: OpenAlerts) -> None:
     for key, alert in changes:
-        text = to_json(alert, inf_nan_mode="null")
+        text = public_json(alert)
         writes.append("alerts", {b"json": text}, MAX_ALERT_ENTRIES)
         if alert["state"] == "firing":
             writes.command("HSET", "open_alerts", key, text)
             writes.count(metrics.ALERTS, 1, alert["rule"])
         else:
             writes.command("HDEL", "open_alerts", key)
-    counts = Counter(alert["rule"] for alert in ledger.open.values())
+    counts = Counter(alert["rule"] for alert in alerts.open.values())
     for kind, rules in RULES.items():
         for rule in rules if kind != "recorder" else ():
             writes.gauge(metrics.OPEN_ALERTS, counts[rule], kind, rule)
 
 
-def write_open_alerts(writes: Writes, ledger: Ledger) -> None:
+def write_open_alerts(writes: Writes, alerts: OpenAlerts) -> None:
     """Into an empty Redis. They are not raised again."""
-    for key, alert in ledger.open.items():
-        writes.command("HSET", "open_alerts", key, to_json(alert, inf_nan_mode="null"))
+    for key, alert in alerts.open.items():
+        writes.command("HSET", "open_alerts", key, public_json(alert))
 
 
-def write_drift(writes: Writes, watch: Watch) -> None:
-    for rule, score in watch.drift.scores.items():
+def write_drift(writes: Writes, monitored: MonitoredEngine) -> None:
+    for rule, score in monitored.drift.scores.items():
         writes.gauge(metrics.DRIFT, score, rule)
-    for name, gap in watch.drift.gaps.items():
+    for name, gap in monitored.drift.gaps.items():
         writes.gauge(metrics.GAP, gap, name)
-    for name, value in watch.drift.market.items():
+    for name, value in monitored.drift.market.items():
         writes.gauge(metrics.MARKET, value, name)
 
 
@@ -91,9 +88,3 @@ def write_checkpoint(
     writes.command("HSET", "checkpoint", *chain(*fields.items()))
     for stream in ("clean",) if settings.recorder.quotes else ("clean", "raw"):
         writes.command("XTRIM", stream, "MINID", max(at.milliseconds - _KEPT_MILLISECONDS, 0))
-
-
-def log_alerts(changes: list[tuple[str, Alert]]) -> None:
-    for _, alert in changes:
-        say = _log.warning if alert["state"] == "firing" else _log.info
-        say(f"alert {alert['state']}", **{n: alert[n] for n in ("id", "type", "message")})
