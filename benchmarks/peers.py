@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 from tests.support import measures
 from volfeed.models import black
+from volfeed.models.implied_vol import implied_sd
 
 TODAY = ql.Date(5, 1, 2024)
 COUNTER = ql.Actual365Fixed()
@@ -54,7 +55,7 @@ def smiles_of(result):
             part[n].to_numpy() / (forward * surface.discount(expiry)) for n in ("bid", "ask")
         )
         atm_sd = surface.implied_vol(forward, expiry) * years**0.5
-        sds = black.implied_sd(x, (bid + ask) / 2)
+        sds = implied_sd(x, (bid + ask) / 2)
         smiles.append(Smile(years, max(round(years * 365), 1), x, bid, ask, sds, atm_sd))
     return smiles
 

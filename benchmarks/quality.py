@@ -15,6 +15,7 @@ import volfeed
 from benchmarks import peers
 from tests.support import measures, real_data, scenarios
 from volfeed.models import black
+from volfeed.models.implied_vol import implied_sd
 
 BODY = (-4, 2.5)  # standard deviations
 
@@ -117,9 +118,7 @@ def draw(result):
     ):
         smile = min(smiles, key=lambda smile: abs(smile.days - days)).within(*BODY)
         years, strikes = smile.years, smile.x * surface.forward(smile.years)
-        ends = (
-            100 * black.implied_sd(smile.x, side) / years**0.5 for side in (smile.bid, smile.ask)
-        )
+        ends = (100 * implied_sd(smile.x, side) / years**0.5 for side in (smile.bid, smile.ask))
         dense = np.linspace(strikes[0], strikes[-1], 400)
         top.vlines(strikes, *ends, color="tab:orange", linewidth=2, label="bid to ask")
         top.plot(dense, 100 * surface.implied_vol(dense, years), linewidth=0.8, label="volfeed")

@@ -18,6 +18,7 @@ import volfeed
 from benchmarks import peers
 from tests.support import real_data, scenarios
 from volfeed.models import black, heston
+from volfeed.models.implied_vol import implied_sd
 
 REPEATS = 9
 
@@ -107,11 +108,11 @@ def main():
     x, sds = (np.concatenate([getattr(s, name) for s in smiles] * 20) for name in ("x", "sds"))
     value, ones = black.time_value(x, sds), np.ones(len(x))
     low, high = np.minimum(x, 1), np.maximum(x, 1)
-    ours = cpu_time(*[lambda: black.implied_sd(x, value)] * 5)
+    ours = cpu_time(*[lambda: implied_sd(x, value)] * 5)
     direct = cpu_time(
         *[lambda: iv_engine.implied_volatilities(value, low, high, ones, True, False)] * 5
     )
-    worst = abs(black.implied_sd(x, value) / sds - 1).max()
+    worst = abs(implied_sd(x, value) / sds - 1).max()
     print(f"implied vol: {ours / direct:.2f} of iv-engine's own time, to {worst:.0e}")
 
     fits = [partial(volfeed.fit, denser(chain, surface, times), models=[]) for times in (1, 10)]

@@ -4,6 +4,7 @@ import pytest
 import volfeed
 from tests.support.made_up import at, chain
 from volfeed.models import black, heston
+from volfeed.models.implied_vol import implied_sd
 
 TRUE = {"v0": 0.03, "kappa": 1.5, "theta": 0.06, "xi": 0.6, "rho": -0.65}
 
@@ -38,7 +39,7 @@ def test_frozen_parameters_and_bounds_hold():
 def test_the_extension_follows_heston_and_is_marked():
     surface = volfeed.fit(heston_chain((30, 91, 182, 365))).surface
     x = np.linspace(0.5, 1.5, 11)
-    true = black.implied_sd(x, heston.time_value(np.array([*TRUE.values()]), 3.0, x)) / 3**0.5
+    true = implied_sd(x, heston.time_value(np.array([*TRUE.values()]), 3.0, x)) / 3**0.5
     assert surface.implied_vol(100 * x, 3.0) == pytest.approx(true, abs=0.002)
     assert surface.is_extrapolated(100, 3.0)
     assert surface.is_extrapolated([40, 100], 0.5).tolist() == [True, False]

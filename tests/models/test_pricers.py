@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from volfeed.models import binomial, black, heston, qp_solver
+from volfeed.models.implied_vol import implied_sd
 
 
 # Calls on a forward of 100, from the characteristic function integrated at 30 digits.
@@ -40,7 +41,7 @@ def test_implied_volatility_is_exact(z, sd):
         low, high = mpmath.mpf(min(x, 1)), mpmath.mpf(max(x, 1))
         d1 = mpmath.log(low / high) / sd + mpmath.mpf(sd) / 2
         value = float(low * mpmath.ncdf(d1) - high * mpmath.ncdf(d1 - sd))
-    assert black.implied_sd(np.array([x]), np.array([value]))[0] == pytest.approx(sd, rel=1e-12)
+    assert implied_sd(np.array([x]), np.array([value]))[0] == pytest.approx(sd, rel=1e-12)
 
 
 def test_the_american_put_matches_quantlib():

@@ -85,14 +85,14 @@ def number(cell: object, decimal_comma: bool = False) -> float:
     return value
 
 
-def day_comes_first(cells: Iterable[object]) -> bool | None:
+def day_comes_first(cells: Iterable[str]) -> bool | None:
     """Whether dates such as 05/01/2024 are day first: None if nothing tells."""
-    for cell in cells:
-        if isinstance(cell, str) and (found := _DAY_OR_MONTH.match(cell.strip())):
-            if int(found[1]) > 12 or found[2] == ".":
-                return True
-            if int(found[3]) > 12:
-                return False
+    dates = filter(None, map(_DAY_OR_MONTH.match, map(str.strip, cells)))
+    for found in sorted(dates, key=lambda found: found.string):
+        if int(found[1]) > 12 or found[2] == ".":
+            return True
+        if int(found[3]) > 12:
+            return False
     return None
 
 

@@ -1,5 +1,6 @@
 """Quote records in columns, from a file, a message or a DataFrame, checked and packed."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -219,13 +220,23 @@ class _Table:
             values = np.asarray(column, float) if plain else column.to_numpy(float, na_value=np.nan)
             self._refuse(abs(values) >= cells.LARGEST, f"{name} is not a number below 1e+15")
             return values
-        if isinstance(column, list) and set(map(type, column)) <= {float, int, NoneType}:
-            with suppress(OverflowError):
-                values = np.array(column, float)
-                if not (abs(values) >= cells.LARGEST).any():  # else each fault is named below
-                    return values
+        if isinstance(column, list) and (plain_numbers := self._plain_numbers(column)) is not None:
+            return plain_numbers
         convert = partial(cells.number, decimal_comma=self.context.decimal_comma)
         return self._convert(name, convert, float, missing=np.nan)
+
+    def _plain_numbers(self, column: list[Any]) -> Floats | None:
+        """All at once, if no cell needs mending or naming as a fault."""
+        kinds = set(map(type, column))
+        with suppress(OverflowError, ValueError):
+            if kinds <= {float, int, NoneType}:
+                values = np.array(column, float)
+                return None if (abs(values) >= cells.LARGEST).any() else values
+            if kinds <= {str, NoneType} and not self.context.decimal_comma:
+                values = np.array([float(cell) if cell else math.nan for cell in column])
+                sound = np.count_nonzero(abs(values) < cells.LARGEST)
+                return values if sound == sum(map(bool, column)) else None
+        return None
 
     def _instants(self, name: str, convert: Callable[[Any], int], rows: Ints | slice) -> Records:
         column = self.columns.get(name)

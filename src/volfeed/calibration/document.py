@@ -14,8 +14,8 @@ from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import YEAR, from_iso, to_iso
 from volfeed.market.key_figures import key_figures
-from volfeed.models import black
 from volfeed.models.carry_curve import CarryCurve
+from volfeed.models.implied_vol import implied_sd
 from volfeed.models.mixture import Mixture
 from volfeed.models.surface import Slice, implied_sds
 
@@ -111,7 +111,7 @@ def _find_smiles(laws: list[Mixture]) -> None:
         return
     x = np.exp(np.outer([law.atm_sd for law in laws], _GRID))
     values = np.array([law.quick_time_value(own) for law, own in zip(laws, x, strict=True)])
-    sds = black.implied_sd(x.ravel(), values.ravel()).reshape(x.shape)
+    sds = implied_sd(x.ravel(), values.ravel()).reshape(x.shape)
     exact = (values > 1e-8) & (sds > 0)
     for n, law in enumerate(laws):
         _SMILES[law] = x[n], sds[n] if exact[n].all() else implied_sds(law, x[n])

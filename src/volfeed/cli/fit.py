@@ -1,5 +1,6 @@
 """`volfeed fit`."""
 
+import gc
 import json
 import sys
 from datetime import tzinfo
@@ -39,6 +40,7 @@ def fit(
     config: Config = None,
 ) -> None:
     """Fit one chain, with no server. Print a table, or the surface document."""
+    gc.disable()  # the command ends soon, and a collection would only walk the libraries' objects
     from volfeed.adapters import cells
     from volfeed.api import calibrator
     from volfeed.api.inputs import read_quotes

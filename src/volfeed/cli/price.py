@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.progress import Progress
 
 from volfeed.cli.options import Json
 from volfeed.errors import InputError
@@ -90,6 +88,9 @@ def _pairs(given: Words, flag: str, key: Callable[[str], Any]) -> list[tuple[Any
 @contextmanager
 def _bar() -> Iterator[Callable[[float], None]]:
     """It appears only once a simulation reports."""
+    from rich.console import Console
+    from rich.progress import Progress
+
     bar = Progress(console=Console(stderr=True))
     task = bar.add_task("simulating", total=1.0)
 

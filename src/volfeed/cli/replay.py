@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from volfeed.cli.lifecycle import redis_at_hand, scratch_data, stop_on_signals
 from volfeed.cli.options import (
@@ -50,6 +48,15 @@ def replay(
     """Take files of quotes through the whole pipeline."""
     stop = stop_on_signals()
     with without_collection():
+        from rich.console import Console
+        from rich.progress import (
+            BarColumn,
+            Progress,
+            TaskProgressColumn,
+            TextColumn,
+            TimeElapsedColumn,
+        )
+
         from volfeed.daemon.app import Daemon
         from volfeed.daemon.ingest.sources import Recording
         from volfeed.daemon.processes import ROLES

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
-from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from volfeed.config.section import Section
 from volfeed.config.settings import Settings
@@ -40,20 +39,14 @@ _MAX_BYTES = 2**20
 _PREFIX = "VOLFEED_"
 
 
-class _FromEnvironment(Settings, BaseSettings):
-    model_config = SettingsConfigDict(env_prefix=_PREFIX, env_nested_delimiter="__")
-
-
 def load_settings(config: str | Path | None, flags: Mapping[str, Any] | None = None) -> Settings:
     """Read a file or a preset, then the environment, then `flags`; the later wins."""
     given = read_config(config) if config is not None else {}
-    try:
-        environment = EnvSettingsSource(_FromEnvironment)()
-    except SettingsError as error:
-        raise InputError(f"a {_PREFIX} variable is not valid JSON: {error}") from None
-    origin = str(config or "settings")
-    if environment:
-        names = sorted(name for name in os.environ if name.upper().startswith(_PREFIX))
+    origin, names = (
+        str(config or "settings"),
+        sorted(n for n in os.environ if n.upper().startswith(_PREFIX)),
+    )
+    if environment := _from_environment() if names else {}:
         origin += f" (with {', '.join(names)})"
     return parse_settings(_merged(_merged(given, environment), flags or {}), origin)
 
@@ -99,6 +92,19 @@ def parse_table(model: type[Table], table: Mapping[str, Any], origin: str) -> Ta
     except ValidationError as error:
         faults = "; ".join(_explain(fault, model) for fault in error.errors())
         raise InputError(f"{origin}: {faults}") from None
+
+
+def _from_environment() -> dict[str, Any]:
+    # Imported here, as most commands have no variable to read.
+    from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
+
+    class Variables(Settings, BaseSettings):
+        model_config = SettingsConfigDict(env_prefix=_PREFIX, env_nested_delimiter="__")
+
+    try:
+        return EnvSettingsSource(Variables)()
+    except SettingsError as error:
+        raise InputError(f"a {_PREFIX} variable is not valid JSON: {error}") from None
 
 
 def _anchor_paths(table: dict[str, Any], folder: Path) -> None:

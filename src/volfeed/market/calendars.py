@@ -2,7 +2,7 @@
 
 from copy import copy
 from datetime import date, timedelta
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from volfeed.errors import InputError
@@ -61,22 +61,24 @@ def _built(calendar: str, start: date, end: date) -> Any:
     # Imported here: it takes half a second, and most quotes name their expiry in full.
     import exchange_calendars
     from exchange_calendars.exchange_calendar_xkrx import XKRXExchangeCalendar
+    from exchange_calendars.exchange_calendar_xnys import XNYSExchangeCalendar
 
-    if calendar != "XKRX":
+    whole = {"XKRX": XKRXExchangeCalendar, "XNYS": XNYSExchangeCalendar}.get(calendar)
+    if whole is None:
         return exchange_calendars.get_calendar(calendar, start=start, end=end)
 
-    class Korea(XKRXExchangeCalendar):  # type: ignore[misc]
-        """Left alone, it works out every lunar holiday since 1970, which takes seconds."""
+    class Decade(whole):  # type: ignore[misc, valid-type]
+        """Left alone, it works out each holiday from 1970 to 2200: for Korea that takes seconds."""
 
         regular_holidays = None
 
-        @property
+        @cached_property
         def adhoc_holidays(self) -> list[Any]:
             regular = super().regular_holidays
             regular.rules = [_from(start, rule) for rule in regular.rules]
             return [*super().adhoc_holidays, *regular.holidays(start, end)]
 
-    return Korea(start, end)
+    return Decade(start, end)
 
 
 def _from(start: date, rule: Any) -> Any:

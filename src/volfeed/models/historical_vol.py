@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit
 
 from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
@@ -33,6 +31,9 @@ class History:
 
 
 def estimate(closes: Floats) -> History:
+    from scipy.optimize import minimize  # slow to import, and most fits do without
+    from scipy.special import expit
+
     returns = np.diff(np.log(closes))
     if len(closes) < LEAST_CLOSES or not returns.std() > 1e-9:
         raise InputError(

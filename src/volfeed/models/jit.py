@@ -1,9 +1,17 @@
-"""How kernels are compiled."""
+"""How kernels are compiled, and kept on disk.
 
+The cache extends numba's own, which numba does not document: pyproject.toml bounds its version.
+"""
+
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -13,11 +21,28 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "cont
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, and keep the result on disk wherever that is possible.
+    """Compile on first use. To call another file's kernel from one, import it by its name."""
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # neither the install nor the user's cache folder is writable
+        compiled._cache = _Cache(function)
+    return cast(Function, compiled)
 
-    numba notices edits to a kernel's own file only, so a kernel calls none in another file.
-    """
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    def load_overload(self, signature: object, context: object) -> Any:
+        """numba would first import its whole compiler, and scipy.linalg, only to load code."""
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
+
+    def _index_key(self, signature: object, codegen: object) -> object:
+        """numba watches only the kernel's own file, and would keep an outdated callee."""
+        others = sorted(_files_of(self._py_func) - {self._py_func.__code__.co_filename})
+        digests = [hashlib.sha256(Path(name).read_bytes()).hexdigest() for name in others]
+        return *super()._index_key(signature, codegen), *digests
+
+
+def _files_of(function: Any) -> set[str]:
+    """Those of a kernel and of all the kernels that it calls."""
+    named = map(function.__globals__.get, function.__code__.co_names)
+    callees = (own.py_func for own in named if hasattr(own, "py_func"))
+    return {function.__code__.co_filename}.union(*map(_files_of, callees))

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from volfeed.market.arrays import Floats
 from volfeed.models import black
@@ -37,13 +37,16 @@ class Mixture:
 
     @cached_property
     def atm_sd(self) -> float:
-        return float(2 * ndtri((1 + self.atm_value) / 2))
+        chance = (1 + self.atm_value) / 2
+        return math.inf if chance >= 1 else 2 * NormalDist().inv_cdf(chance)
 
     def time_value(self, x: Floats) -> Floats:
         """The out-of-the-money price, to full relative precision however far out."""
         side = np.where(x >= 1, 1.0, -1.0)[:, None]
         d2 = self._d2(x)
-        legs = self.means * ndtr(side * (d2 + self.widths)) - x[:, None] * ndtr(side * d2)
+        legs = self.means * black.normal_cdf(side * (d2 + self.widths)) - x[
+            :, None
+        ] * black.normal_cdf(side * d2)
         return np.maximum(side * legs, 0.0) @ self.weights
 
     def quick_time_value(self, x: Floats) -> Floats:
@@ -56,7 +59,7 @@ class Mixture:
 
     def survival(self, x: Floats) -> Floats:
         """The probability of ending above x."""
-        survival: Floats = ndtr(self._d2(x)) @ self.weights
+        survival: Floats = black.normal_cdf(self._d2(x)) @ self.weights
         return survival
 
     def reach(self, widths: float) -> Floats:
@@ -88,7 +91,7 @@ class Mixture:
         growth -= (law.weights * law.means) @ growth
         side = np.where(x >= 1, 1.0, -1.0)[:, None]
         d1 = law._d2(x) + law.widths
-        terms = side * ndtr(side * d1) * growth + black.normal_density(d1) * self.widths
+        terms = side * black.normal_cdf(side * d1) * growth + black.normal_density(d1) * self.widths
         slope: Floats = terms @ (law.weights * law.means)
         return slope
 
@@ -123,7 +126,7 @@ def _taylor_table() -> Floats:
     phi = black.normal_density(z)
     hermite = (np.ones_like(z), -z, z**2 - 1, 3 * z - z**3, z**4 - 6 * z**2 + 3)
     terms: list[Floats] = [
-        ndtr(z),
+        np.array([math.erfc(-own / math.sqrt(2)) / 2 for own in z]),
         *(phi * h / math.factorial(n + 1) for n, h in enumerate(hermite)),
     ]
     return np.ascontiguousarray(np.array(terms).T)

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.special import i0e, i1e
 
 from volfeed.market.arrays import Floats
 from volfeed.models import black
@@ -26,6 +25,8 @@ def regime_switching(
     sigma: float, other_sigma: float, leave: float, come_back: float, years: float
 ) -> Mixture:
     """Exact: given the time spent in the starting regime, whose law is known, it is lognormal."""
+    from scipy.special import i0e, i1e  # slow to import, and most fits do without
+
     total = leave + come_back + 1e-300
     reach = 9 * math.sqrt(2 * leave * come_back * years / total) / total + 25 / total
     centre = years * come_back / total

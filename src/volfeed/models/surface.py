@@ -9,13 +9,13 @@ from typing import Any, Literal, TypedDict, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 
 from volfeed.errors import InputError
 from volfeed.market.arrays import Bools, Floats
 from volfeed.market.instants import YEAR, to_datetime, to_instant, to_iso
 from volfeed.models import black
 from volfeed.models.carry_curve import CarryCurve
+from volfeed.models.implied_vol import implied_sd
 from volfeed.models.mixture import Mixture
 from volfeed.models.term_structure import Law, TermStructure
 
@@ -158,8 +158,8 @@ class VolSurface:
         discount, level = self._carry.discount(years), self.spot or forward
         sd = implied_sds(self._laws.at(years), x)
         d1 = sd / 2 - np.log(x) / sd
-        asset = side * discount * forward * ndtr(side * d1)
-        cash = side * discount * forward * x * ndtr(side * (d1 - sd))
+        asset = side * discount * forward * black.normal_cdf(side * d1)
+        cash = side * discount * forward * x * black.normal_cdf(side * (d1 - sd))
         by_sd = discount * forward * black.normal_density(d1)
         drift = math.log(forward / level) * asset + math.log(discount) * (asset - cash)
         values = {
@@ -227,7 +227,7 @@ def implied_sds(law: Law, x: Floats) -> Floats:
         x = x.copy()
         x[lost] = np.clip(x[lost], *law.reach(30))
         value[lost] = law.time_value(x[lost])
-    return black.implied_sd(x, np.minimum(value, np.minimum(x, 1.0) * (1 - 1e-14)))
+    return implied_sd(x, np.minimum(value, np.minimum(x, 1.0) * (1 - 1e-14)))
 
 
 def _is_call(kind: str) -> bool:

@@ -12,6 +12,7 @@ from volfeed.market.arrays import Floats
 from volfeed.market.instants import from_iso, to_instant
 from volfeed.models import black
 from volfeed.models.families import FAMILIES
+from volfeed.models.implied_vol import implied_sd
 from volfeed.views.chart_data import (
     BAD,
     BAND,
@@ -159,7 +160,7 @@ class Smile:
         for side in ("bid", "ask", "last"):
             own = value + (book[side] - book["model_price"]).to_numpy(float) / unit
             usable = (own > 0) & (own < np.minimum(x, 1))
-            sds = black.implied_sd(x, np.where(usable, own, 1e-9 * np.minimum(x, 1)))
+            sds = implied_sd(x, np.where(usable, own, 1e-9 * np.minimum(x, 1)))
             found[f"{side}_vol"] = np.where(usable, sds / self._root, np.nan)
         return book.assign(**found)
 
@@ -244,7 +245,7 @@ class Smile:
                 return None
         x = self._strikes / self._forward
         value = FAMILIES[name].price(np.array([*params.values()], float), self._years, x)
-        sds = black.implied_sd(x, np.clip(np.nan_to_num(value), 1e-9, np.minimum(x, 1) * 0.999))
+        sds = implied_sd(x, np.clip(np.nan_to_num(value), 1e-9, np.minimum(x, 1) * 0.999))
         return np.where(value > 1e-8, sds / self._root, np.nan)
 
 

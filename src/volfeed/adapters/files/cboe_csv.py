@@ -24,6 +24,7 @@ _COLUMNS = {
     "open_interest": "open_interest", "open_int": "open_interest", "bid_size": "bid_size",
     "ask_size": "ask_size",
 }  # fmt: skip
+_TERMS = ("underlying", "kind", "expiry", "strike", "exercise")
 _STAMP = re.compile(r"date: *(.+?\d:\d\d(?::\d\dZ)?(?: *[ap]m)?(?: +[a-z]{3}\b)?)", re.IGNORECASE)
 _OLD_STAMP = re.compile(r"(\w{3} \d\d? \d{4}) @ (\d\d?:\d\d) ET", re.IGNORECASE)
 _OLD_LAST = re.compile(r"\) *, +([\d.,]*\d)")
@@ -52,24 +53,27 @@ def recognise(head: Head, context: Context) -> RowReader | None:
 
     def read(columns: Sequence[list[str]], lines: Ints, context: Context) -> Parsed:
         nonlocal spot
-        rows: list[dict[str, Any]] = []
-        numbers, malformed = [], []
-        places = {kind: _places(names, start) for kind, start in starts.items()}
+        contracts, rows, kinds, malformed = [], [], [], []
         for row, line in enumerate(lines.tolist()):
             for kind, start in starts.items():
                 try:
-                    record = _contract(columns[start][row], kind)
+                    contracts.append(_contract(columns[start][row], kind))
                 except ValueError as error:
                     malformed.append(Malformed(line, str(error)))
                     continue
-                rows.append(record | {name: columns[at][row] for name, at in places[kind].items()})
-                numbers.append(line)
-        if rows and spot:
-            rows.insert(0, {"underlying": rows[0]["underlying"], "kind": "spot", "last": spot})
-            numbers.insert(0, len(head.above))
-            spot = None
-        fields = ("underlying", "kind", "expiry", "strike", "exercise", *_COLUMNS.values())
-        table = {name: [record.get(name) for record in rows] for name in fields}
+                rows.append(row)
+                kinds.append(kind)
+        table: dict[str, list[Any]] = {
+            name: [own.get(name) for own in contracts] for name in _TERMS
+        }
+        for field in set(_COLUMNS.values()):
+            sides = {kind: _column(columns, names, start, field) for kind, start in starts.items()}
+            table[field] = [sides[kind][row] for row, kind in zip(rows, kinds, strict=True)]
+        numbers = lines[rows].tolist()
+        if contracts and spot:
+            record = {"underlying": contracts[0]["underlying"], "kind": "spot", "last": spot}
+            table = {name: [record.get(name), *column] for name, column in table.items()}
+            numbers, spot = [len(head.above), *numbers], None
         parsed = parse_table(table, np.array(numbers, np.int64), replace(context, time=time))
         return Parsed(parsed.batches, sorted(parsed.malformed + malformed, key=lambda m: m.line))
 
@@ -107,11 +111,12 @@ def _valuation_time(above: list[str], context: Context) -> datetime:
     raise InputError("the download's Date line is missing: give the time with --as-of")
 
 
-def _places(names: list[str], start: int) -> dict[str, int]:
-    """Where each field is, in the half of the row that begins at `start`."""
-    return {
-        field: names.index(name, start) for name, field in _COLUMNS.items() if name in names[start:]
-    }
+def _column(
+    columns: Sequence[list[str]], names: list[str], start: int, field: str
+) -> Sequence[str | None]:
+    """A field's cells, in the half of the row that begins at `start`."""
+    found = [name for name, own in _COLUMNS.items() if own == field and name in names[start:]]
+    return columns[names.index(found[-1], start)] if found else [None] * len(columns[0])
 
 
 def _contract(symbol: str, kind: str | None) -> dict[str, Any]:

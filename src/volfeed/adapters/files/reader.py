@@ -136,12 +136,14 @@ def _next_piece(lines: Lines) -> list[tuple[int, str | None]]:
 
 def with_conventions(context: Context, columns: list[list[str]], separator: str) -> Context:
     """Tell from the first rows how numbers and dates are written."""
-    distinct = sorted({cell for column in columns for cell in column})
+    distinct, decimal_comma = set[str]().union(*columns), False
     commas = sum(bool(_DECIMAL_COMMA.fullmatch(cell.strip())) for cell in distinct if "," in cell)
-    points = sum(cell.count(".") == 1 and cell.replace(".", "").isdigit() for cell in distinct)
+    if commas or separator == ";":
+        points = sum(cell.count(".") == 1 and cell.replace(".", "").isdigit() for cell in distinct)
+        decimal_comma = commas > points or (separator == ";" and not points)
     return replace(
         context,
-        decimal_comma=commas > points or (separator == ";" and not points),
+        decimal_comma=decimal_comma,
         day_first=cells.day_comes_first(distinct)
         if context.day_first is None
         else context.day_first,

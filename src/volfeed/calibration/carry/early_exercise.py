@@ -10,6 +10,7 @@ from volfeed.market.arrays import Bools, Floats
 from volfeed.models import black
 from volfeed.models.binomial import early_exercise_premium
 from volfeed.models.carry_curve import CarryCurve
+from volfeed.models.implied_vol import implied_sd
 
 _STEPS = 96
 _FRESH_YEARS = 8 / 365
@@ -51,7 +52,7 @@ def stripped_premiums(
     """Each quote's premium, at the volatility that the quotes have without the `earlier` ones."""
     x = chain.strike / carry.quoted_forward
     price = ((chain.bid + chain.ask) / 2 - earlier) / (carry.discount * carry.quoted_forward)
-    sds = black.implied_sd(x, price - black.intrinsic(x, chain.is_call))
+    sds = implied_sd(x, price - black.intrinsic(x, chain.is_call))
     known = (sds > 0) & (chain.is_call == (x >= 1))
     known = known if known.any() else sds > 0
     sds = np.interp(x, x[known], sds[known]) if known.any() else 0 * x + 0.3 * math.sqrt(years)

@@ -7,7 +7,6 @@ from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from volfeed.calibration.carry.implied_forward import Line
 from volfeed.config.calibration import CarrySettings
@@ -17,6 +16,7 @@ from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import DAY, YEAR
 from volfeed.models import black
 from volfeed.models.carry_curve import CarryCurve
+from volfeed.models.implied_vol import implied_sd
 
 _SAME_DAY = DAY // 2
 _RATE_LEVEL, _RATE_WALK = 0.05, 0.01  # prior scatter of the zero rate, and of its term structure
@@ -195,6 +195,8 @@ def _where_vols_meet(chain: Chain, discount: float) -> float | None:
     calls, puts = (np.flatnonzero((mid > 0) & side) for side in (chain.is_call, ~chain.is_call))
     if not (len(calls) and len(puts)) or chain.strike[puts[-1]] >= chain.strike[calls[0]]:
         return None
+    from scipy.optimize import brentq  # slow to import, and most fits do without
+
     both = [puts[-1], calls[0]]
     strikes = chain.strike[both]
 
@@ -202,7 +204,7 @@ def _where_vols_meet(chain: Chain, discount: float) -> float | None:
         x = strikes / forward
         price = mid[both] / np.where(chain.coin[both], 1.0, discount * forward)
         value = np.maximum(price - black.intrinsic(x, chain.is_call[both]), 1e-30)
-        put, call = np.nan_to_num(black.implied_sd(x, value), nan=10.0)
+        put, call = np.nan_to_num(implied_sd(x, value), nan=10.0)
         return float(put - call)
 
     low, high = strikes[0] * 0.9, strikes[1] * 1.1

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import dual_annealing
 
 from volfeed.calibration.parametric.heston_fit import (
     COLD_ITERATIONS,
@@ -38,6 +37,8 @@ def search(
     between_steps: Callable[[], None] = lambda: None,
 ) -> Floats:
     """Anneal over the whole of the bounds, in a few chains that each end in a local descent."""
+    from scipy.optimize import dual_annealing  # slow to import, and most fits do without
+
     box = Box(heston)
     if not box.free.any():
         return box.params(box.low)

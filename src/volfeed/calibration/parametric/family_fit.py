@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import dual_annealing, least_squares
 
 from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.calibration.parametric.heston_objective import evenly, quotes_in_range
@@ -109,6 +108,8 @@ def solve(
     seed: int | None = None,
 ) -> tuple[dict[str, float], tuple[str, ...]]:
     """The parameters, and those of them that sit at a bound."""
+    from scipy.optimize import least_squares  # slow to import, and most fits do without
+
     low, guess, high = np.array(family.ranges(smiles[0].vol, smiles[0].years), float).T
     params, free = np.clip(_vector(start) if start else guess, low, high), low < high
     root = math.sqrt(sum(len(smile.x) for smile in smiles))
@@ -140,6 +141,8 @@ def solve(
 def _annealed(
     errors: Callable[[Floats], Floats], bounds: tuple[Floats, Floats], budget: int, seed: int
 ) -> Floats:
+    from scipy.optimize import dual_annealing
+
     def energy(point: Floats) -> float:
         return math.log(np.square(errors(point)).sum() + 1e-30)
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from volfeed.calibration.parametric.heston_objective import HestonProblem
 from volfeed.config.calibration import HestonParameter, HestonSettings
@@ -172,6 +171,8 @@ def _levenberg_marquardt(
 def _trust_region(
     problem: HestonProblem, origin: Floats, box: Box, iterations: int
 ) -> tuple[Floats, float, float]:
+    from scipy.optimize import least_squares  # slow to import, and most fits do without
+
     seen = {origin.tobytes(): _linearised(problem, origin, box)}
 
     def at(point: Floats) -> tuple[Floats, Floats]:

@@ -13,6 +13,7 @@ from volfeed.errors import FitError
 from volfeed.market.arrays import Bools, Floats, Ints
 from volfeed.market.instants import YEAR
 from volfeed.models import black, heston
+from volfeed.models.implied_vol import implied_sd
 from volfeed.models.jit import kernel
 from volfeed.models.surface import implied_sds
 
@@ -48,7 +49,7 @@ class HestonProblem:
             values = np.hstack([values[:, self.quoted], values[:, self.legs] @ self.amounts.T])
         if count := len(self.sds):
             x = np.exp(self.log_x[self.quoted])
-            sds = np.nan_to_num(black.implied_sd(x, np.maximum(values[0, :count], 1e-12)), nan=10.0)
+            sds = np.nan_to_num(implied_sd(x, np.maximum(values[0, :count], 1e-12)), nan=10.0)
             values[1:, :count] /= np.maximum(black.vega(x, sds), 1e-12)
             values[0, :count] = sds
         values[0] -= self.targets
@@ -149,9 +150,9 @@ def _points(fit: ExpiryFit, settings: HestonSettings) -> Floats:
         if len(x) > _DENSE and settings.error != "vol":
             # They only set the weights, so every fourth one is enough.
             some = np.arange(len(x) + 3, step=4).clip(max=len(x) - 1)
-            sds = np.interp(x, x[some], black.implied_sd(x[some], mids[some]))
+            sds = np.interp(x, x[some], implied_sd(x[some], mids[some]))
         else:
-            sds = black.implied_sd(x, mids)
+            sds = implied_sd(x, mids)
         _POINTS[fit] = _with_vegas(x, mids, sds, bands.low[kept], bands.high[kept])
     return _POINTS[fit]
 

@@ -10,6 +10,7 @@ from volfeed.calibration.surface.quote_bands import QuoteBands
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import SECOND, YEAR
 from volfeed.models import black, heston
+from volfeed.models.implied_vol import implied_sd
 from volfeed.models.mixture import Mixture, time_value_basis
 from volfeed.models.surface import implied_sds
 
@@ -53,4 +54,4 @@ def extend(params: Floats, last: Mixture, last_expiry: int, now: int) -> dict[in
 def _variance(params: Floats, years: float, x: Floats) -> Floats:
     """Heston's total implied variance; NaN where its price is lost in rounding."""
     value = heston.time_value(params, years, x, tolerance=1e-9)
-    return np.where(value > 1e-8 * math.sqrt(years), black.implied_sd(x, value) ** 2, np.nan)
+    return np.where(value > 1e-8 * math.sqrt(years), implied_sd(x, value) ** 2, np.nan)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from volfeed.calibration.surface.mixture_grid import Grid
 from volfeed.calibration.surface.quote_bands import QuoteBands
@@ -114,9 +113,9 @@ def solve_run(
 def _assembled(run: Sequence[Programme], links: Links | None) -> tuple[Floats, ...]:
     if len(run) == 1 and links is None:
         return run[0].hessian, run[0].gradient, run[0].rows, run[0].limits
-    hessian = block_diag(*(part.hessian for part in run))
+    hessian = _block_diagonal([part.hessian for part in run])
     gradient = np.concatenate([part.gradient for part in run])
-    rows, limits = [block_diag(*(part.rows for part in run))], [part.limits for part in run]
+    rows, limits = [_block_diagonal([part.rows for part in run])], [part.limits for part in run]
     if links is not None:
         mass, every = np.concatenate([part.mass for part in run]), np.ones(len(links.low), bool)
         linked, ranges, mids, pulls = _quote_rows(
@@ -126,6 +125,13 @@ def _assembled(run: Sequence[Programme], links: Links | None) -> tuple[Floats, .
         rows.append(linked[:, 2:])
         limits.append(ranges[:, 2:])
     return hessian, gradient, np.concatenate(rows, axis=1), np.concatenate(limits, axis=1)
+
+
+def _block_diagonal(blocks: Sequence[Floats]) -> Floats:
+    whole, row, column = np.zeros(np.sum([block.shape for block in blocks], axis=0)), 0, 0
+    for block in blocks:
+        whole[row : (row := row + len(block)), column : (column := column + block.shape[1])] = block
+    return whole
 
 
 def _calendar_rows(

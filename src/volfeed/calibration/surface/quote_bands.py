@@ -8,7 +8,7 @@ import numpy as np
 from volfeed.calibration.carry.policies import Carry
 from volfeed.filtering.chains import Chain
 from volfeed.market.arrays import Bools, Floats
-from volfeed.models import black
+from volfeed.models.implied_vol import one_implied_sd
 from volfeed.models.jit import kernel
 
 _ENOUGH = 4  # two-sided quotes in a wing; with fewer, the in-the-money side is fitted too
@@ -40,8 +40,8 @@ def atm_estimate(bands: QuoteBands, used: Bools) -> tuple[float, float, int]:
 
     The count is of the two-sided quotes in use.
     """
-    x, mid, relative, count = _near_money(bands.x, bands.low, bands.high, used)
-    sds = sorted(sd for sd in map(black.one_implied_sd, x.tolist(), mid.tolist()) if sd > 0)
+    near, relative, count = _near_money(bands.x, bands.low, bands.high, used)
+    sds = sorted(sd for sd in near.tolist() if sd > 0)
     if not sds:
         return math.nan, math.nan, count
     return sds[len(sds) // 2], relative + (sds[-1] - sds[0]) / sds[-1] / 2, count
@@ -58,9 +58,7 @@ def bid_range(x: Floats, low: Floats, fitted: Bools, out: Bools) -> tuple[float,
 
 
 @kernel
-def _near_money(
-    x: Floats, low: Floats, high: Floats, used: Bools
-) -> tuple[Floats, Floats, float, int]:
+def _near_money(x: Floats, low: Floats, high: Floats, used: Bools) -> tuple[Floats, float, int]:
     rows, count = np.empty(len(x), np.int64), 0
     for i in range(len(x)):
         if used[i] and high[i] - low[i] < math.inf:
@@ -69,12 +67,13 @@ def _near_money(
     size, first = min(count, _NEAR_MONEY if count > 2 * _NEAR_MONEY else 3), 0
     while first + size < count and x[rows[first + size]] * x[rows[first]] < 1:
         first += 1
-    near, mid, relative = np.empty(size), np.empty(size), 1.0
+    sds, relative = np.empty(size), 1.0
     for j in range(size):
         i = rows[first + j]
-        near[j], mid[j] = x[i], (low[i] + high[i]) / 2
-        relative = min(relative, (high[i] - low[i]) / (2 * mid[j]))
-    return near, mid, relative, count
+        mid = (low[i] + high[i]) / 2
+        sds[j] = one_implied_sd(x[i], mid)
+        relative = min(relative, (high[i] - low[i]) / (2 * mid))
+    return sds, relative, count
 
 
 @kernel

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from volfeed.calibration.carry.implied_forward import robust_line
 from volfeed.monitors.arbitrage.strike_ladder import CALL_ASK, CALL_BID, PUT_ASK, PUT_BID, Ladder
@@ -51,7 +51,8 @@ def _own_rate(ladder: Ladder, years: float) -> tuple[float, float] | None:
     strike, low, high = ladder.strike[paired], low[paired], high[paired]
     # A wrong quote is often a tight one: it must not outweigh its neighbours for that.
     half = (high - low) / 2 + 1e-8 * strike
-    half = np.maximum(half, median_filter(half, 5, mode="mirror"))
+    mirrored = np.concatenate([half[2:0:-1], half, half[-2:-4:-1]])
+    half = np.maximum(half, np.sort(sliding_window_view(mirrored, 5))[:, 2])
     line = robust_line(strike, (low + high) / 2, half, years)
     discount, error = line[2], line[4]
     if not (discount > 0.01 and 0 < error < math.inf):

@@ -4,9 +4,9 @@ import math
 from bisect import bisect_left
 from collections.abc import Mapping
 from datetime import timedelta
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtri
 
 from volfeed.calibration.parametric.heston_fit import (
     COLD_ITERATIONS,
@@ -19,8 +19,9 @@ from volfeed.calibration.parametric.heston_objective import HestonProblem
 from volfeed.calibration.surface.expiry_fit import ExpiryFit
 from volfeed.config.calibration import HestonSettings
 from volfeed.market.arrays import Floats
-from volfeed.models import black, heston
+from volfeed.models import heston
 from volfeed.models.historical_vol import History
+from volfeed.models.implied_vol import implied_sd
 from volfeed.models.surface import VolSurface
 
 _MONTH, _QUARTER = 30 / 365, 91 / 365
@@ -37,7 +38,7 @@ def market_gauges(surface: VolSurface) -> dict[str, float]:
     swaps = [-2 * surface.moments(at)["mean"] for at in around or years]
     forward, root = surface.forward(_MONTH), math.sqrt(_MONTH)
     atm = surface.implied_vol(forward, _MONTH)
-    wings, d1 = np.array([atm, atm]), ndtri([0.25, 0.75])
+    wings, d1 = np.array([atm, atm]), np.array(NormalDist().quantiles(4)[::2])
     for _ in range(3):
         sd = wings * root
         wings = surface.implied_vol(forward * np.exp(sd * (sd / 2 - d1)), _MONTH)
@@ -88,7 +89,7 @@ def probe_vols(
     ]
     bounds = np.arange(len(years) + 1) * len(_PROBES)
     values = heston.time_values(vector(fit), years, bounds, log_x.ravel(), 1e-7, 1500, False)[0]
-    sds = np.nan_to_num(black.implied_sd(np.exp(log_x.ravel()), np.maximum(values, 1e-14)))
+    sds = np.nan_to_num(implied_sd(np.exp(log_x.ravel()), np.maximum(values, 1e-14)))
     return [np.concatenate(market).tolist(), (sds / np.sqrt(years).repeat(len(_PROBES))).tolist()]
 
 
