@@ -76,9 +76,10 @@ def replay(
     with ExitStack() as held, redis_at_hand():
         given = settings_from(config, port, data_dir, redis)
         idle = ["adapters", *["recorder"] * (not (given.data_dir or given.recorder.path))]
+        roles = [role for role in ROLES if role not in idle]
         settings = held.enter_context(scratch_data(given))
         recording = Recording(files, source, settings, held)
-        daemon = held.enter_context(Daemon(settings, stop, [r for r in ROLES if r not in idle]))
+        daemon = held.enter_context(Daemon(settings, stop, roles, live=False))
         rows = TextColumn("{task.fields[rows]:,} rows")
         columns = BarColumn(), TaskProgressColumn(), rows, TimeElapsedColumn()
         with Progress(*columns, console=Console(stderr=True)) as bar:

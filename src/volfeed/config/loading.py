@@ -118,7 +118,7 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
     holders = [table, *(named.values() if isinstance(named, dict) else ())]
     tables += [own.get("history") for own in holders if isinstance(own, dict)]
     places = [(own, key) for own in tables for key in ("path", "ca_file", "cert_file", "key_file")]
-    for holder, key in [(table, "data_dir"), *places]:
+    for holder, key in [(table, "data_dir"), (table.get("redis"), "server"), *places]:
         if isinstance(holder, dict) and isinstance(holder.get(key), str):
             if "\0" in holder[key]:
                 raise ValueError(f"{key}: a path may not hold a null character")

@@ -29,6 +29,7 @@ _RELOADED = (
 
 class RedisSettings(Section):
     url: Annotated[Secret, starting_with(*REDIS_SCHEMES)] | None = None
+    server: Path | None = None  # the program to embed when there is no url
     prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,64}$")] = "volfeed"
     max_stream_quotes: Annotated[int, Field(ge=1000)] = 300_000
     max_stream_surfaces: PositiveInt = 100

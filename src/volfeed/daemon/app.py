@@ -51,7 +51,9 @@ class Daemon:
         stop: threading.Event,
         roles: Collection[str] = ROLES,
         waiting: Sequence[Worker] = (),
+        live: bool = True,
     ) -> None:
+        self._live = live  # a replay waits for its annealer, which must then keep its priority
         self.settings, self.stop, self._roles = settings, stop, roles
         self.workers = [*waiting]
         self.url: str | None = None  # of the HTTP routes
@@ -79,9 +81,9 @@ class Daemon:
             if settings.redis.url:
                 url = settings.redis.url.get_secret_value()
             else:
-                data_dir = data_dir_of(settings)
-                self._server = resources.enter_context(EmbeddedServer(data_dir))
-                url = self._server.url
+                self._server = EmbeddedServer(data_dir_of(settings), settings.redis.server)
+                url = resources.enter_context(self._server).url
+                _log.info("the embedded server is running", program=self._server.program)
             self.store = Store(url, settings.redis.prefix)
             resources.callback(self.store.close)
             self.store.check()
@@ -206,7 +208,8 @@ class Daemon:
             roles.append("modeller")
         for role in roles:
             if all(worker.role != role for worker in self.workers):
-                self.workers.append(Worker(role, self.settings, self.store.url))
+                background = self._live and role in ("annealer", "modeller")
+                self.workers.append(Worker(role, self.settings, self.store.url, background))
         if "publisher" in self._roles:
             self._receivers.keep(self.settings.receivers)
 

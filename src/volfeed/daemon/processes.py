@@ -23,10 +23,12 @@ _log = structlog.get_logger()
 
 
 class Worker:
-    """Without a `url` it gets ready, and waits for `connect`."""
+    """Without a `url` it gets ready, and waits for `connect`. In the `background` it yields CPU."""
 
-    def __init__(self, role: str, settings: Settings, url: str | None) -> None:
-        self.role = role
+    def __init__(
+        self, role: str, settings: Settings, url: str | None, background: bool = False
+    ) -> None:
+        self.role, self._background = role, background
         self.deaths = 0
         self.failures = 0  # deaths in a row
         self._url, self._settings = url, settings
@@ -92,9 +94,10 @@ class Worker:
         table = self._settings.model_dump(
             mode="json", exclude_unset=True, exclude=secret | {"redis": {"url"}}
         )
+        order = {"settings": table, "url": self._url, "background": self._background}
         assert self._process.stdin is not None
         with suppress(OSError, ValueError):  # it has died already, which `supervise` will see
-            self._process.stdin.write(json.dumps({"settings": table, "url": self._url}).encode())
+            self._process.stdin.write(json.dumps(order).encode())
             self._process.stdin.write(b"\n")
             self._process.stdin.flush()
 

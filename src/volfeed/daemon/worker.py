@@ -10,6 +10,7 @@ import sys
 import threading
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 from volfeed.config.settings import Settings
@@ -31,6 +32,8 @@ def main(role: str) -> None:
     order = orders.get()
     settings = Settings.model_validate(order["settings"])
     configure_logs(settings.log)
+    if order["background"]:
+        os.nice(10)
     make = _maker(role, stop)
     store = Store(order["url"] or orders.get()["url"], settings.redis.prefix)
     runner = StageRunner(make(settings), store, settings.redis.lease_seconds, stop)
@@ -52,18 +55,16 @@ def _maker(role: str, stop: threading.Event) -> Maker:
         from volfeed.daemon.stages import filter as screening
 
         return screening.stage
-    if role in ("annealer", "modeller"):
-        os.nice(10)
-    if role == "annealer":
-        with without_collection():
+    with without_collection():
+        import_module("scipy.optimize")  # or the first fit that needs it would stall
+        if role == "annealer":
             from volfeed.daemon.stages import annealer
 
-        return annealer.stage
-    if role == "modeller":
-        from volfeed.daemon.stages import modeller
+            return annealer.stage
+        if role == "modeller":
+            from volfeed.daemon.stages import modeller
 
-        return lambda _: modeller.STAGE
-    with without_collection():
+            return lambda _: modeller.STAGE
         from volfeed.daemon.stages.calibrator.stage import Process, stage
         from volfeed.daemon.warm_up import warm_up
 

@@ -12,6 +12,7 @@ from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.errors import FitError
 from volfeed.store import metrics
+from volfeed.store.writes import Writes
 
 _log = structlog.get_logger()
 
@@ -25,6 +26,7 @@ class Job:
         self._context, self._stage, self._stream = context, stage, stream
         self._name, self._key, self._patience = key, context.lease.keys(key), patience
         self._lost_at = 0.0
+        self._sent_with: Writes | None = None
 
     @property
     def outstanding(self) -> bool:
@@ -33,11 +35,13 @@ class Job:
     def send(self, request: bytes) -> None:
         self._context.writes.command("DEL", self._name)
         self._context.writes.append(self._stream, {b"json": request}, 1)
-        self._lost_at = time.monotonic() + self._patience
+        self._lost_at, self._sent_with = time.monotonic() + self._patience, self._context.writes
 
     def answer(self) -> bytes | None:
-        """None until it has come."""
-        text: bytes | None = self._context.store.client.get(self._key) if self.outstanding else None
+        """None until it has come. Until the request is committed, the key has the last answer."""
+        if not self.outstanding or self._sent_with is self._context.writes:
+            return None
+        text: bytes | None = self._context.store.client.get(self._key)
         if text:
             self._lost_at = 0.0
         return text
