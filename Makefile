@@ -1,13 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
 
-.PHONY: demo test kernels lint benchmark constraints
+.PHONY: install demo test test-slow programs kernels lint benchmark constraints
+
+install: .venv/installed
 
 demo: .venv/installed
 	$(BIN)/volfeed demo $(ARGS)
 
 test: kernels
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-slow: kernels
+	$(PYTEST) -m slow $(ARGS)
+
+programs:
+	.ci/programs
 
 kernels: .venv/installed-dev
 	$(BIN)/python -m compileall -q src
@@ -21,6 +30,7 @@ lint: .venv/installed-dev
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.start_up
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.alerts
 	$(BIN)/python -m benchmarks.simulation

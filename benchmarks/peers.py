@@ -10,6 +10,8 @@ from tests.support import measures
 from volfeed.models import black
 from volfeed.models.implied_vol import implied_sd
 
+BODY = (-4, 2.5)  # standard deviations
+STRIKE_COUNTS = (10, 15, 20)  # an expiry, for Andreasen-Huge
 TODAY = ql.Date(5, 1, 2024)
 COUNTER = ql.Actual365Fixed()
 ql.Settings.instance().evaluationDate = TODAY
@@ -60,23 +62,22 @@ def smiles_of(result):
     return smiles
 
 
-def one_a_day(smiles):
+def compared_smiles(result):
     """Andreasen-Huge takes dates, so of a morning and an afternoon series it gets one."""
-    return list({smile.days: smile for smile in smiles}.values())
+    return [*{smile.days: smile.within(*BODY) for smile in smiles_of(result)}.values()]
 
 
-def central(smile, count=10):
-    return smile.only(np.sort(np.argsort(abs(np.log(smile.x)))[:count]))
-
-
-def spaced(smile, count=10):
+def spaced(smile, count):
     return smile.only(np.unique(np.linspace(0, len(smile.x) - 1, count).round().astype(int)))
 
 
-def andreasen_huge(smiles):
-    """Returns a function that calibrates afresh, so that building the inputs is not timed."""
+def andreasen_huge(smiles, count):
+    """On so many strikes of each smile, spread over its range.
+
+    Returns a function that calibrates afresh, so that building the inputs is not timed.
+    """
     options = ql.CalibrationSet()
-    for smile in smiles:
+    for smile in (spaced(whole, count) for whole in smiles):
         exercise = ql.EuropeanExercise(TODAY + smile.days)
         for x, vol in zip(smile.x, smile.day_vols, strict=True):
             payoff = ql.PlainVanillaPayoff(ql.Option.Call if x >= 1 else ql.Option.Put, x)

@@ -3,21 +3,22 @@
 python -m benchmarks.quality
 """
 
-import time
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 
 import volfeed
 from benchmarks import peers
+from benchmarks.peers import BODY
+from benchmarks.speed import cpu_time
 from tests.support import measures, real_data, scenarios
 from volfeed.models import black
 from volfeed.models.implied_vol import implied_sd
-
-BODY = (-4, 2.5)  # standard deviations
 
 
 def clean_chain(name):
@@ -66,9 +67,7 @@ def structures():
 
 def compare(name, smiles, fit):
     """`fit` returns a pricing function for each smile."""
-    started = time.process_time()
-    pricers = fit()
-    seconds = time.process_time() - started
+    pricers, seconds = fit(), cpu_time(*[fit] * 5)
     inside = np.concatenate(
         [s.inside(price(s.x)) for s, price in zip(smiles, pricers, strict=True)]
     )
@@ -80,13 +79,13 @@ def compare(name, smiles, fit):
     for x, (near, far) in zip(grids, pairwise(pricers), strict=False):
         calendars += (near(x) - far(x)).max() > 1e-9
     print(
-        f"{name:16} inside {inside.mean():7.2%} of {len(inside)}, expiries with butterfly "
-        f"{butterflies:2} and calendar {calendars:2} arbitrage of {len(smiles)}, {seconds:.2f} s"
+        f"{name:17} inside {inside.mean():7.2%} of {len(inside)}, expiries with butterfly "
+        f"{butterflies:2} and calendar {calendars:2} arbitrage of {len(smiles)}, {seconds:.3f} s"
     )
 
 
 def beside_quantlib(quotes, result):
-    smiles = [smile.within(*BODY) for smile in peers.one_a_day(peers.smiles_of(result))]
+    smiles = peers.compared_smiles(result)
 
     def ours():
         surface = volfeed.fit(quotes, models=[]).surface
@@ -100,14 +99,16 @@ def beside_quantlib(quotes, result):
 
         return [pricer(smile.years) for smile in smiles]
 
-    def andreasen_huge():
-        fitted = peers.andreasen_huge([peers.spaced(smile) for smile in smiles])()
+    def andreasen_huge(calibrate):
+        fitted = calibrate()
         return [lambda x, s=smile: peers.andreasen_huge_prices(fitted, s, x) for smile in smiles]
 
     compare("volfeed", smiles, ours)
     compare("SVI", smiles, lambda: [*map(peers.svi, smiles)])
     compare("SABR", smiles, lambda: [*map(peers.sabr, smiles)])
-    compare("Andreasen-Huge", smiles, andreasen_huge)
+    for count in peers.STRIKE_COUNTS:
+        calibrate = peers.andreasen_huge(smiles, count)
+        compare(f"Andreasen-Huge {count}", smiles, partial(andreasen_huge, calibrate))
 
 
 def draw(result):
@@ -143,4 +144,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):
+        main()

@@ -74,8 +74,9 @@ def peak_memory(call):
     return peak
 
 
-def report(name, ours, theirs):
-    print(f"{name:42} {ours * 1e3:8.2f} ms {theirs * 1e3:9.1f} ms {theirs / ours:8.1f}x")
+def report(name, ours, *theirs):
+    others = "".join(f" {own * 1e3:9.1f} ms {own / ours:6.1f}x" for own in theirs)
+    print(f"{name:42} {ours * 1e3:8.2f} ms{others}")
 
 
 def main():
@@ -84,15 +85,17 @@ def main():
     surface = first.surface
     updates = [moved(chain, surface, step) for step in range(1, REPEATS + 1)]
     busiest = chain.expiry.mode()[0]
-    print(f"{'':42} {'volfeed':>11} {'QuantLib':>12} {'ratio':>9}")
+    print(f"{'':42} {'volfeed':>11}    QuantLib; Andreasen-Huge at {peers.STRIKE_COUNTS} strikes")
 
-    central = [peers.central(smile) for smile in peers.one_a_day(peers.smiles_of(first))]
-    andreasen_huge = cpu_time(*[peers.andreasen_huge(central)] * 5)
+    compared = peers.compared_smiles(first)
+    andreasen_huge = [
+        cpu_time(*[peers.andreasen_huge(compared, count)] * 5) for count in peers.STRIKE_COUNTS
+    ]
     cold = cpu_time(*[lambda: volfeed.Calibrator("SPX", models=[]).update(chain)] * REPEATS)
-    report("cold fit", cold, andreasen_huge)
-    report("warm refit, every quote moved", warm(chain, updates, []), andreasen_huge)
+    report("cold fit", cold, *andreasen_huge)
+    report("warm refit, every quote moved", warm(chain, updates, []), *andreasen_huge)
     one = [update[update.expiry == busiest] for update in updates]
-    report("warm refit, the largest expiry moved", warm(chain, one, []), andreasen_huge)
+    report("warm refit, the largest expiry moved", warm(chain, one, []), *andreasen_huge)
 
     calibrator = volfeed.Calibrator("SPX")
     calibrator.update(chain)

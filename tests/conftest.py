@@ -1,8 +1,10 @@
 import os
+from collections import Counter
 
 import pytest
 from hypothesis import settings
 
+from tests.support.programs import INSTALL, basic_path
 from tests.support.servers import Daemon, redis_server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -11,7 +13,18 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The longest tests go first, so that no worker is left alone with them at the end."""
-    items.sort(key=lambda item: item.path.parent.name != "web")
+    items.sort(key=lambda item: "start" not in getattr(item, "fixturenames", ()))
+
+
+def pytest_unconfigure(config):
+    """The run ends with what it skipped, and how to get it."""
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    skipped = reporter.stats.get("skipped", []) if reporter else []
+    causes = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in skipped)
+    for cause, count in sorted(causes.items()):
+        reporter.write_line(f"skipped {count}: {cause}")
+    if any("is not installed" in cause for cause in causes):
+        reporter.write_line(f"To install the missing programs, run: {INSTALL}")
 
 
 @pytest.hookimpl(wrapper=True)
@@ -25,7 +38,8 @@ def pytest_runtest_makereport():
 
 
 @pytest.fixture(autouse=True)
-def _plain_environment(monkeypatch, tmp_path):
+def _plain_environment(monkeypatch, tmp_path, tmp_path_factory):
+    monkeypatch.setenv("PATH", basic_path(tmp_path_factory.mktemp("bin")))
     for name in [name for name in os.environ if name.startswith("VOLFEED_")]:
         monkeypatch.delenv(name)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))

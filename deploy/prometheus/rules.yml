@@ -36,6 +36,10 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.underlying }} is not being fitted in full"}
+      - alert: VolfeedInternalError
+        expr: max by (underlying) (increase(volfeed_faults_total{kind="internal"}[15m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "A part of volfeed has failed on {{ $labels.underlying }}"}
       - alert: VolfeedRecorder
         expr: max(volfeed_alerts_open{type="recorder"}) > 0
         labels: {severity: warning}

@@ -14,6 +14,8 @@ tests:
         values: 1x5 9x5
       - series: volfeed_quotes_rejected_total{underlying="SPX", reason="shed"}
         values: 7x5 8+1x5
+      - series: volfeed_faults_total{underlying="SPX", kind="internal"}
+        values: 7x5 8+1x5
       - series: volfeed_surface_status{underlying="SPX", status="degraded"}
         values: 0x5 1x5
       - series: volfeed_alert_deliveries_total{underlying="SPX", outcome="retried"}
@@ -73,6 +75,11 @@ tests:
         exp_alerts:
           - exp_labels: {underlying: SPX, severity: critical}
             exp_annotations: {summary: SPX is not being fitted in full}
+      - alertname: VolfeedInternalError
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {underlying: SPX, severity: warning}
+            exp_annotations: {summary: A part of volfeed has failed on SPX}
       - alertname: VolfeedDeliveryFailing
         eval_time: 11m
         exp_alerts:

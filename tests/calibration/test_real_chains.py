@@ -105,3 +105,12 @@ def test_awkward_files_still_give_a_sound_surface(name):
     assert measures.worst_arbitrage(surface) < 1e-9
     assert all(0.1 < surface.implied_vol(surface.forward(t), t) < 0.6 for t in (0.1, 0.5, 1.0))
     assert quotes.rejected[quotes.expiry > surface.as_of].notna().mean() < 0.1
+
+
+def test_the_raw_density_of_the_krx_closes_is_negative_where_ours_is_not():
+    calls = real_data.chain("KRX").query("kind == 'call' and 305 <= strike <= 342.5")
+    prices = calls.set_index("strike")["last"].sort_index()
+    raw = prices.diff().diff().shift(-1) / (np.exp(-0.0341 * 6 / 252) * 2.5**2)
+    assert [*raw[[317.5, 307.5, 340]]] == pytest.approx([0.052843, -0.012810, -0.001601], abs=1e-6)
+    surface = volfeed.fit(real_data.chain("KRX")).surface
+    assert surface.density([307.5, 340], surface.expiries[0]).min() > 0

@@ -1,13 +1,13 @@
 import re
-from pathlib import Path
 
 import pytest
 
+from tests.support.programs import ROOT
 from volfeed.config.loading import load_settings
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = ROOT / "docs"
 
 
 def load(tmp_path, text, flags=None):

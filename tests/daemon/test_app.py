@@ -12,7 +12,8 @@ import redis
 import volfeed
 from tests.support import made_up, servers
 from tests.support.made_up import chain, records
-from tests.support.servers import gone, until
+from tests.support.programs import program
+from tests.support.servers import CORE, gone, until
 
 
 def test_posted_quotes_become_the_surface_that_the_library_gives(start):
@@ -45,7 +46,7 @@ def test_posted_quotes_become_the_surface_that_the_library_gives(start):
 
 
 def test_after_a_burst_the_surface_settles_on_the_librarys(start):
-    daemon = start("run").ready()
+    daemon = start("run", *CORE).ready()
     chains = [chain(n / 100, vol=0.2 + n * 1e-6, days=range(30, 400, 30)) for n in range(20)]
     for body in [json.dumps(records(own)) for own in chains]:
         daemon.post(content=body)
@@ -59,7 +60,7 @@ def test_after_a_burst_the_surface_settles_on_the_librarys(start):
 
 
 def test_bad_requests_are_refused_with_their_cause(start):
-    daemon = start("run", config="max_underlyings = 1\nhttp.max_body_bytes = 100000").ready()
+    daemon = start("run", *CORE, config="max_underlyings = 1\nhttp.max_body_bytes = 100000").ready()
     for options, status, cause in [
         ({"content": b"[{"}, 400, "not JSON"),
         ({"content": b"\xff\xff"}, 400, "not JSON"),
@@ -77,7 +78,7 @@ def test_bad_requests_are_refused_with_their_cause(start):
     daemon.drained(153)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_a_stop_leaves_no_process_and_a_restart_carries_on(start, tmp_path, number):
     folder = tmp_path / ("long " * 30)
     daemon = start("run", "--data-dir", folder).ready()
@@ -88,10 +89,10 @@ def test_a_stop_leaves_no_process_and_a_restart_carries_on(start, tmp_path, numb
     children = daemon.children()
     assert not [link for child in children for link in child.net_connections("inet")]
     assert daemon.stop(number) == (-number if number == signal.SIGKILL else 0)
-    until(lambda: all(map(gone, children)), 15)
+    until(lambda: all(map(gone, children)))
     assert number == signal.SIGKILL or "error" not in {line["level"] for line in daemon.log}
 
-    daemon = start("run", "--data-dir", folder).ready()
+    daemon = start("run", *CORE, "--data-dir", folder).ready()
     assert daemon.surface("XYZ")["as_of"] == before["as_of"]
     daemon.post(records(chain(5, vol=0.21, days=[30])))
     after = daemon.surface("XYZ", lambda document: document["as_of"] > before["as_of"])
@@ -101,7 +102,7 @@ def test_a_stop_leaves_no_process_and_a_restart_carries_on(start, tmp_path, numb
 
 
 def test_a_killed_worker_or_server_is_started_again(start):
-    daemon = start("run", config="redis.lease_seconds = 2").ready()
+    daemon = start("run", *CORE, config="redis.lease_seconds = 2").ready()
     daemon.post(records(chain()))
     daemon.drained(150)
     daemon.worker("calibrator").kill()
@@ -112,7 +113,7 @@ def test_a_killed_worker_or_server_is_started_again(start):
 
 
 def test_roles_run_apart_on_redis_7(start, tmp_path):
-    with servers.redis_server(tmp_path, servers.program("redis-server")) as url:
+    with servers.redis_server(tmp_path, program("redis-server")) as url:
         options = ("run", "--redis", url, "--role")
         small = "redis.max_stream_quotes = 1000"
         front = start(*options, "publisher", config=small)
@@ -139,7 +140,7 @@ def test_roles_run_apart_on_redis_7(start, tmp_path):
 
 
 def test_a_silent_feed_turns_stale_and_recovers(start):
-    daemon = start("run", config="stale_seconds = 2").ready()
+    daemon = start("run", *CORE, config="stale_seconds = 2").ready()
     daemon.post(records(chain()))
     (alert,) = until(lambda: daemon.alerts("stale"))
     assert alert["rule"] == "silent_feed"
@@ -156,13 +157,16 @@ def test_the_demo_publishes_both_markets_and_an_alert_comes_and_goes(start):
         expiries = daemon.surface(underlying)["expiries"]
         assert np.mean([expiry["quality"]["inside"] for expiry in expiries]) > 0.97
     alert = until(lambda: daemon.alerts("parity"))[0]
-    until(lambda: alert not in daemon.alerts("parity"), 30)
+    until(lambda: alert not in daemon.alerts("parity"))
+    children = daemon.children()
     assert daemon.stop(signal.SIGINT) == 0
+    until(lambda: all(map(gone, children)))
+    assert "error" not in {line["level"] for line in daemon.log}
 
 
 def test_fits_keep_their_interval_and_the_last_quotes_are_fitted(start):
     settings = "models = []\nfit_interval_seconds = 1"
-    daemon = start("run", "--role", "filter,calibrator,publisher", config=settings).ready()
+    daemon = start("run", *CORE, config=settings).ready()
     for second in range(20):
         daemon.post(records(chain(second)))
         daemon.surface("XYZ")

@@ -2,20 +2,18 @@
 
 import signal
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 import pandas as pd
 import pytest
 import redis
 
 from tests.support import servers
-from tests.support.faults import Feeder, advancing, network_to, rising
+from tests.support.faults import Feeder, advancing, network_to, rising, sabotage
 from tests.support.made_up import at, chain, records, shifted
-from tests.support.servers import gone, until
+from tests.support.servers import CORE, gone, until
 
 QUICK = "redis.lease_seconds = 3\nredis.max_stream_surfaces = 5000\ndrift.enabled = false\n"
 PLAIN = QUICK + "models = []\n"
-CORE = "--role", "filter,calibrator,publisher"
 
 
 def told(daemon, stream, field, underlying="XYZ"):
@@ -94,6 +92,7 @@ def test_redis_restarts_comes_back_empty_and_runs_out_of_memory(start, tmp_path)
     assert rising(sequences)
 
 
+@pytest.mark.slow
 def test_lost_replies_a_cut_network_and_a_frozen_worker(start, redis_url):
     with network_to(redis_url) as first, network_to(redis_url) as second:
         front = start("run", "--role", "publisher", "--redis", first.url, config=PLAIN)
@@ -141,7 +140,7 @@ def events(lines):
 
 
 def test_poison_a_hang_and_nan_affect_only_themselves(start, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(Path(servers.__file__).with_name("sabotage")))
+    sabotage(monkeypatch)
     daemon = start("run", *CORE, config=PLAIN + "fit_timeout_seconds = 1").ready()
     client = redis.Redis.from_url(daemon.redis_url)
     for name in ("HANG", "NANS"):
@@ -158,7 +157,7 @@ def test_poison_a_hang_and_nan_affect_only_themselves(start, monkeypatch):
         assert daemon.post(wild).status_code == 202
         for stream in ("surfaces", "alerts"):
             client.xadd(f"volfeed:{{XYZ}}:{stream}", {"json": "[not ours"})
-        until(lambda: daemon.metric("quotes_rejected_total", reason="malformed") == 50)
+        until(lambda: daemon.metric("quotes_rejected_total", reason="internal_error") == 50)
         document = advancing(daemon)
         assert (len(document["expiries"]), document["as_of"] < "2026-03-02T17") == (3, True)
     feeder.taken, feeder.sent = feeder.taken + 350, feeder.sent + 350
@@ -167,7 +166,7 @@ def test_poison_a_hang_and_nan_affect_only_themselves(start, monkeypatch):
 
 
 def test_poison_among_waiting_entries_costs_its_neighbours_nothing(start, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(Path(servers.__file__).with_name("sabotage")))
+    sabotage(monkeypatch)
     daemon = start("run", *CORE, config="models = []").ready()
     daemon.post(records(chain()))
     daemon.drained(150)
@@ -178,21 +177,23 @@ def test_poison_among_waiting_entries_costs_its_neighbours_nothing(start, monkey
     until(lambda: client.xlen("volfeed:{XYZ}:clean") == 5)
     calibrator.resume()
     daemon.drained(350)
-    assert daemon.metric("quotes_rejected_total", reason="malformed") == 50
+    assert daemon.metric("quotes_rejected_total", reason="internal_error") == 50
     assert daemon.metric("quotes_accepted_total") == 300
+    assert daemon.metric("quotes_rejected_total", reason="malformed") == 0
+    assert [quote["bid_size"] for quote in daemon.stream("dead_letters", "XYZ", 9)] == [666] * 50
     days = [round(own["years"] * 365) for own in daemon.surface("XYZ")["expiries"]]
     assert days == [30, 91, 182, 200, 250, 350]
 
 
-def test_an_entry_that_kills_the_worker_is_given_up(start, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(Path(servers.__file__).with_name("sabotage")))
+def test_an_entry_that_kills_the_worker_is_set_aside(start, monkeypatch):
+    sabotage(monkeypatch)
     daemon = start("run", *CORE, config=PLAIN).ready()
     daemon.post(records(chain()))
     daemon.drained(150)
     # As if it had died twice already, which spares the test those restarts.
     redis.Redis.from_url(daemon.redis_url).hset("volfeed:{XYZ}:state", "attempts:take", 2)
     daemon.post(records(chain(1, days=[400]).assign(source="fatal")))
-    until(lambda: daemon.metric("quotes_rejected_total", reason="malformed") == 50, 120)
+    until(lambda: daemon.metric("quotes_rejected_total", reason="internal_error") == 50, 120)
     daemon.post(records(chain(2, days=[30])))
     assert len(daemon.surface("XYZ", lambda own: "15:00:02" in own["as_of"])["expiries"]) == 3
     assert len(daemon.logged("a worker died")) == 2

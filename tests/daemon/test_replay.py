@@ -1,3 +1,4 @@
+import json
 import time
 
 import pandas as pd
@@ -5,34 +6,64 @@ import pytest
 
 import volfeed
 from tests.support import made_up, real_data, servers
-from tests.support.servers import replayed
+from tests.support.faults import sabotage
+from tests.support.servers import CORE, replayed
 
 
 def balanced(account):
     return account["read"] == account["accepted"] + sum(account["rejected"].values())
 
 
+# The rows of each, the least number of surfaces, and whether its quotes are free of faults.
+RECORDINGS = {
+    real_data.KOSPI200: (16_004, 30, True),
+    real_data.DERIBIT: (6_982, 8, True),
+    real_data.SPX: (21_039, 1, True),
+    real_data.ES: (246_233, 1_300, True),
+    real_data.NIKKEI: (10_817, 1, False),
+    real_data.TWX: (30_618, 389, False),
+    real_data.THIN_SPXW: (4_823, 300, False),
+}
+
+
+def test_every_stream_is_among_the_recordings():
+    streams = {f"streams/{path.name}" for path in real_data.path("streams").iterdir()}
+    assert streams <= RECORDINGS.keys()
+
+
 @pytest.mark.parametrize(
-    ("name", "rows", "surfaces"),
-    [
-        (real_data.KOSPI200, 16_004, 30),
-        (real_data.DERIBIT, 6_982, 8),
-        (real_data.SPX, 21_039, 1),
-        (real_data.ES, 246_233, 1_300),
-    ],
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == real_data.ES)) for name in RECORDINGS],
 )
-def test_real_data_gives_surfaces_and_no_false_alert(name, rows, surfaces):
-    account = replayed(real_data.path(name))
+def test_real_data_gives_surfaces_and_no_failure_or_false_alert(name):
+    account, (rows, surfaces, clean) = replayed(real_data.path(name)), RECORDINGS[name]
     assert (account["read"], balanced(account), account["complete"]) == (rows, True, True)
-    assert account["accepted"] > 0.97 * rows
+    assert not {"malformed", "internal_error", "shed"} & account["rejected"].keys()
     assert account["surfaces"] >= surfaces
-    assert account["alerts"] == []
+    if clean:
+        assert (account["accepted"] > 0.97 * rows, account["alerts"]) == (True, [])
     latest = account["latest"]
     if name == real_data.KOSPI200:
         assert latest["KOSPI200"]["front"]["forward"] == pytest.approx(264.7, abs=0.05)
     if name == real_data.SPX:
         assert latest["SPX"]["as_of"] == "2024-01-05T21:15:00Z"
         assert latest["SPX"]["inside"] > 0.997
+
+
+def test_a_fault_of_ours_fails_the_replay_and_costs_no_quote(tmp_path, monkeypatch):
+    sabotage(monkeypatch)
+    names = "DRIFT", "SAVE", "XYZ"
+    quotes = pd.concat(made_up.chain(n, underlying=name) for n in range(3) for name in names)
+    quotes.to_csv(tmp_path / "day.csv", index=False)
+    done = servers.volfeed("replay", tmp_path / "day.csv", "--json", "--port", 0)
+    account = json.loads(done.stdout)
+    assert (done.returncode, account["accepted"], account["rejected"]) == (1, len(quotes), {})
+    assert [account["latest"][name]["as_of"] for name in names] == ["2026-03-02T15:00:02Z"] * 3
+    assert [failure.partition(" (")[0] for failure in sorted(account["failures"])] == [
+        "DRIFT: the drift monitor failed: TypeError sabotaged",
+        "SAVE: the checkpoint failed: TypeError sabotaged",
+    ]
+    assert done.stderr.count("the replay cannot be trusted") == 2
 
 
 def test_annealing_rescues_a_start_where_the_local_step_stalls(tmp_path):
@@ -68,9 +99,10 @@ def test_files_are_merged_and_alerts_are_the_same_at_any_speed(tmp_path, redis_u
     assert alert["resolved_at"] == "2026-03-02T15:00:08Z"
 
 
-def test_a_replay_will_not_empty_a_live_daemons_books(start, tmp_path, redis_url):
-    start("run", "--redis", redis_url).ready()
+def test_a_replay_will_not_empty_a_live_daemons_books(start, tmp_path, redis_url, monkeypatch):
+    start("run", *CORE, "--redis", redis_url).ready()
     made_up.chain().to_csv(path := tmp_path / "chain.csv", index=False)
+    monkeypatch.setenv("VOLFEED_REDIS__LEASE_SECONDS", "1")  # which is how long it waits
     done = servers.volfeed("replay", path, "--redis", redis_url, "--port", 0)
     assert (done.returncode, "a daemon is running" in done.stderr) == (2, True)
 

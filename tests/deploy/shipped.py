@@ -7,7 +7,9 @@ from pathlib import Path
 
 import yaml
 
-DEPLOY = Path(__file__).parents[2] / "deploy"
+from tests.support.programs import ROOT
+
+DEPLOY = ROOT / "deploy"
 TOOLS = Path(sys.executable).parent
 COMPOSE = yaml.safe_load((DEPLOY / "compose/compose.yaml").read_text())
 SERVICES = COMPOSE["services"]

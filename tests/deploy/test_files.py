@@ -22,7 +22,7 @@ from tests.deploy.shipped import (
     passes,
     service_environment,
 )
-from tests.support.servers import program
+from tests.support.programs import program
 from volfeed.cli.check_config import check_config
 from volfeed.cli.main import app
 from volfeed.daemon.processes import ROLES

@@ -1,12 +1,11 @@
 import re
 import subprocess
-from pathlib import Path
 
 from tests.support import made_up
-from tests.support.servers import free_port, program
+from tests.support.programs import ROOT, program
+from tests.support.servers import free_port
 from volfeed.market.alert_rules import RULES
 
-ROOT = Path(__file__).parents[2]
 RULE_FILE = ROOT / "deploy/prometheus/rules.yml"
 
 

@@ -25,7 +25,8 @@ from tests.deploy.shipped import (
     swapped,
 )
 from tests.support import made_up
-from tests.support.servers import free_port, listening, program, until, valkey_server
+from tests.support.programs import program
+from tests.support.servers import free_port, listening, until, valkey_server
 
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/volfeed.json").read_text())
 QUERIES = [
@@ -81,7 +82,8 @@ class Stack:
         return valkey(command, self.ports["valkey"], self.folder)
 
     def mosquitto(self):
-        program("mosquitto")
+        for name in ("mosquitto", "mosquitto_passwd"):  # which its script calls
+            program(name)
         copied("mosquitto", self.folder, self.swaps)
         variables = map("=".join, service_environment("mosquitto").items())
         command = [swapped(word, self.swaps) for word in SERVICES["mosquitto"]["entrypoint"]]

@@ -1,8 +1,9 @@
-"""Each example of the manual, run in a folder that holds the files it names."""
+"""Each example of the manual, run in a folder that holds a copy of `examples`."""
 
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,13 +18,13 @@ import redis
 
 import volfeed
 from tests.support.made_up import STRIKES, chain, records
-from tests.support.servers import program, until
+from tests.support.programs import ROOT, program
+from tests.support.servers import CORE, until
 from volfeed.adapters.broker_text import Conventions, parse_line
 from volfeed.adapters.quote_records import Context, parse_messages
 from volfeed.cli.check_config import check_config
 from volfeed.config.settings import Settings
 
-ROOT = Path(__file__).parents[2]
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 ADDRESS = "http://127.0.0.1:8642"
 BIN = Path(sys.executable).parent
@@ -36,8 +37,8 @@ def examples(name):
     return re.findall(r"^```(\w*)\n(.*?)^```", PAGES[name].read_text(), re.DOTALL | re.MULTILINE)
 
 
-def spx(seconds=0, underlying="SPX"):
-    return chain(seconds, spot=4700, strikes=47 * STRIKES, half=0.5, underlying=underlying)
+def spx():
+    return chain(spot=4700, strikes=47 * STRIKES, half=0.5, underlying="SPX")
 
 
 def is_recording(daemon, stream):
@@ -54,31 +55,32 @@ def folder(tmp_path, monkeypatch):
     for name in ("MAKEFLAGS", "ARGS"):  # of the make that runs this test
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("VOLFEED_HTTP__PORT", "0")
-    spx().to_csv("chain.csv", index=False)
-    for name in ("day.csv.gz", "quotes.csv.gz"):
-        pd.concat([spx(), spx(5)]).to_csv(name, index=False)
-    for name in ("SPX", "KOSPI200"):
-        document = volfeed.fit(spx(underlying=name)).to_document()
-        Path(f"{name.lower()}.json").write_text(json.dumps(document))
+    shutil.copytree(ROOT / "examples", "examples")
+    Path(".venv").symlink_to(sys.prefix)
     closes = 300 * np.exp(np.random.default_rng(1).normal(0, 0.01, 800).cumsum())
     days = pd.bdate_range(end="2026-02-27", periods=800)
     pd.DataFrame({"date": days, "close": closes}).to_csv("kospi200.csv", index=False)
-    Path("other.toml").write_text("filter.two_sided = true")
     return tmp_path
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
 def test_each_example_runs(name, folder, start):
-    (note,) = (text for kind, text in examples("valuation.md") if kind == "toml")
-    Path("els.toml").write_text(note.replace("KOSPI200", "SPX") if name == "README.md" else note)
+    note = Path("examples/els.toml").read_text()
     whole, names = str(examples(name)), {"volfeed": volfeed}
     url = ADDRESS
     if ADDRESS in whole or "volfeed history" in whole:
         settings = "recorder.quotes = true\nstale_seconds = 600\n"
-        daemon = start("run", "--data-dir", folder / ".local/state/volfeed", config=settings)
+        daemon = start(
+            "run",
+            *CORE,
+            "--role",
+            "recorder",
+            "--data-dir",
+            folder / ".local/state/volfeed",
+            config=settings,
+        )
         daemon.ready().post(records(spx()))
         daemon.surface("SPX")
         url = daemon.url
@@ -96,8 +98,9 @@ def test_each_example_runs(name, folder, start):
 def run_commands(text):
     for line in text.replace("\\\n", "").splitlines():
         command = line.partition(" #")[0].strip()
-        program(command.split()[0])
-        endless = command in ("make demo", "volfeed run")
+        if command.startswith("curl"):
+            program("curl")
+        endless = command.startswith(("make demo", "volfeed run"))
         command = command.replace("make test", f"make test {FEW_TESTS}").replace("make", MAKE, 1)
         if endless:
             run_until_started(command)
@@ -105,6 +108,16 @@ def run_commands(text):
             done = subprocess.run(command, shell=True, capture_output=True, text=True)
             assert done.returncode == 0, f"{line}\n{done.stdout}{done.stderr}"
             assert "Traceback" not in done.stderr
+
+
+def check_output(text):
+    """The words must be the same, and the numbers may differ in their last digits."""
+    command, _, shown = text.removeprefix("$ ").partition("\n")
+    done = subprocess.run(command, shell=True, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    ours, theirs = (re.split(r"(\d+\.\d+)", " ".join(own.split())) for own in (done.stdout, shown))
+    assert ours[::2] == theirs[::2]
+    assert [*map(float, ours[1::2])] == pytest.approx([*map(float, theirs[1::2])], rel=2e-3)
 
 
 def run_until_started(command):
@@ -138,13 +151,14 @@ def read_broker_lines(text):
 
 
 def read_entry_point(text):
-    """`test_venues.py` runs the adapter under this name."""
+    """`test_registry.py` runs the adapter under this name."""
     (table := ConfigParser()).read_string(text)
     assert dict(table['project.entry-points."volfeed.adapters"']) == {"lines": '"my_feed:stream"'}
 
 
 RUNNERS = {
     "sh": run_commands,
+    "console": check_output,
     "toml": check_settings,
     "json": read_record,
     "": read_broker_lines,
@@ -160,6 +174,13 @@ def test_each_link_leads_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_each_file_that_the_architecture_names_exists():
+    named = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", PAGES["architecture.md"].read_text())
+    homes = ROOT, ROOT / "src/volfeed", ROOT / "src/volfeed/calibration"
+    assert len(named) > 40
+    assert [name for name in named if not any((home / name).exists() for home in homes)] == []
 
 
 def test_each_setting_is_in_the_manual():

@@ -1,7 +1,10 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import volfeed
+from tests.support.made_up import chain
 from volfeed.market.book import Book
 from volfeed.market.instants import DAY
 from volfeed.market.quotes import Batch, blank_records
@@ -33,3 +36,12 @@ def test_the_book_is_each_sources_newest_quote_however_it_is_batched(quotes, siz
     reasons = [book.apply(batch.part(n, n + size)) for n in range(0, len(quotes), size)]
     assert np.concatenate(reasons).tolist() == expected
     assert book.rows["bid"].tolist() == [newest[contract][1] for contract in sorted(newest)]
+
+
+@pytest.mark.parametrize("bid", [-1.0, 0.0])
+def test_an_emptied_side_is_gone_and_a_late_quote_is_passed_over(bid):
+    calibrator = volfeed.Calibrator("XYZ", models=[])
+    calibrator.update(chain())
+    calibrator.update(chain(2, strikes=[100]).assign(bid=bid, bid_size=0.0))
+    quotes = calibrator.update(chain(1, strikes=[100])).quotes
+    assert quotes.bid[quotes.strike == 100].isna().all()

@@ -4,7 +4,8 @@ import httpx
 
 from tests.support import real_data, servers
 from tests.support.made_up import chain, records, shifted
-from tests.support.servers import until
+from tests.support.programs import program
+from tests.support.servers import CORE, until
 
 
 def receiver(kind, url):
@@ -20,7 +21,7 @@ def test_an_alert_outlives_a_dead_receiver_and_a_killed_daemon_and_is_raised_onc
     with servers.webhook() as hook:
         config = "stale_seconds = 600\nredis.lease_seconds = 2\n" + receiver("webhook", hook.url)
         hook.status = 503
-        daemon = start("run", config=config).ready()
+        daemon = start("run", *CORE, config=config).ready()
         post(daemon, range(4), 0.3)
         (alert,) = until(lambda: daemon.alerts("parity"))
         until(lambda: len(hook.refused) > 1)
@@ -30,7 +31,7 @@ def test_an_alert_outlives_a_dead_receiver_and_a_killed_daemon_and_is_raised_onc
         daemon.stop(signal.SIGKILL)
 
         hook.status = 200
-        daemon = start("run", config=config).ready()
+        daemon = start("run", *CORE, config=config).ready()
         post(daemon, range(5, 9), 0.3)
         daemon.drained(9 * 150)
         assert daemon.alerts("parity") == [alert]
@@ -46,7 +47,7 @@ def test_alertmanager_holds_an_alert_for_as_long_as_it_fires(start, tmp_path):
     port, settings = servers.free_port(), tmp_path / "alertmanager.yml"
     settings.write_text("route: {receiver: none}\nreceivers: [{name: none}]")
     command = [
-        servers.program("prometheus-alertmanager"),
+        program("prometheus-alertmanager"),
         f"--config.file={settings}",
         f"--storage.path={tmp_path}",
         f"--web.listen-address=127.0.0.1:{port}",
@@ -59,7 +60,7 @@ def test_alertmanager_holds_an_alert_for_as_long_as_it_fires(start, tmp_path):
         return [alert for alert in alerts if alert["labels"]["alertname"] == "VolfeedParity"]
 
     with servers.listening(command, port):
-        daemon = start("run", config=receiver("alertmanager", url)).ready()
+        daemon = start("run", *CORE, config=receiver("alertmanager", url)).ready()
         post(daemon, range(4), 0.3)
         (alert,) = until(held)
         assert alert["labels"]["id"] == daemon.alerts("parity")[0]["id"]

@@ -18,14 +18,14 @@ from volfeed.store.producer import Producer
 from volfeed.store.published import Published
 
 SETTINGS, NEVER = Settings(), threading.Event()
-WORKER = calibrator.Worker(NEVER)
-FILTER, CALIBRATOR = screening.stage(SETTINGS), calibrator.stage(SETTINGS, WORKER)
+PROCESS = calibrator.Process(NEVER)
+FILTER, CALIBRATOR = screening.stage(SETTINGS), calibrator.stage(SETTINGS, PROCESS)
 
 
 @pytest.fixture
 def store(redis_url):
     yield Store(redis_url, "volfeed")
-    WORKER.calibrators.clear()
+    PROCESS.calibrators.clear()
 
 
 def parsed(quotes):

@@ -6,35 +6,19 @@ from contextlib import ExitStack, closing
 import pytest
 import redis
 import trustme
-from hypothesis import given
-from hypothesis import strategies as st
 
 import volfeed
 from tests.support import servers
 from tests.support.faults import Feeder, advancing, rising
 from tests.support.made_up import chain, records
-from tests.support.servers import free_port, listening, until
+from tests.support.programs import program
+from tests.support.servers import CORE, free_port, listening, until
 from volfeed.store.connection import Store
-from volfeed.store.workers import assign
 
 PLAIN = "models = []\ndrift.enabled = false\nredis.lease_seconds = 3\n"
-CORE = "--role", "filter,calibrator,publisher"
 
 
-@given(st.integers(1, 200), st.integers(1, 9))
-def test_the_deal_is_even_and_leaves_nothing_out(count, workers):
-    names = tuple(f"U{n}" for n in range(count))
-    hands = assign(names, tuple(f"w{n}" for n in range(workers))).values()
-    assert sorted(name for hand in hands for name in hand) == sorted(names)
-    assert max(map(len, hands)) < count / workers + 1
-
-
-def test_few_underlyings_move_when_a_worker_goes():
-    names, workers = tuple(f"U{n}" for n in range(500)), tuple(f"w{n}" for n in range(10))
-    before, after = assign(names, workers), assign(names, workers[1:])
-    assert sum(len({*before[w]} - {*after[w]}) for w in workers[1:]) < 50
-
-
+@pytest.mark.slow
 def test_workers_share_a_cluster_and_take_over_from_the_dead(start, tmp_path):
     ports, names = [free_port() for _ in range(3)], ("A", "B", "C", "D", "E", "F")
     with ExitStack() as running:
@@ -52,23 +36,23 @@ def test_workers_share_a_cluster_and_take_over_from_the_dead(start, tmp_path):
         url = f"redis://127.0.0.1:{ports[1]}"
         store = running.enter_context(closing(Store(url, "volfeed")))
 
-        def hands():
+        def shares():
             leases = (store.client.get(store.keys(name)("lease:calibrator")) for name in names)
             return sorted(Counter(own.partition(b"/")[0] for own in leases if own).values())
 
         first = start("run", *CORE, "--redis", url, config=PLAIN).ready()
         with Feeder(first, names) as feeder, volfeed.Client(url).surfaces("F") as surfaces:
-            until(lambda: hands() == [6])
+            until(lambda: shares() == [6])
             assert all(
                 node.keys("*:surfaces") for node in until(lambda: all_of(first, 6) and nodes)
             )
             second = start("run", "--role", "filter,calibrator", "--redis", url, config=PLAIN)
-            until(lambda: hands() == [3, 3])
+            until(lambda: shares() == [3, 3])
             assert second.ready().get("/readyz").json()["obstacles"] == []
             sequences = [advancing(first, "F")["sequence"]]
             for process in (second.process, *second.children()):
                 process.kill()
-            until(lambda: hands() == [6])
+            until(lambda: shares() == [6])
             sequences += [[advancing(first, name) for name in names][-1]["sequence"]]
             assert rising(
                 [*sequences, next(s.sequence for s in surfaces if s.sequence > sequences[1])]
@@ -81,6 +65,7 @@ def all_of(daemon, count):
     return len(daemon.get("/v1/surfaces").json()) == count
 
 
+@pytest.mark.slow
 def test_a_sentinel_failover(start, tmp_path):
     master, replica, watcher = (free_port() for _ in range(3))
     (tmp_path / "sentinel.conf").write_text(
@@ -130,7 +115,7 @@ def test_tls_with_a_user_who_has_only_our_keys(start, tmp_path):
         "user volfeed on >s3cret ~volfeed:* +@all -@dangerous -@pubsub\n"
     )
     place, trust = f"127.0.0.1:{port}", f"?ssl_ca_certs={tmp_path}/ca.pem"
-    with listening([servers.program("redis-server"), tmp_path / "redis.conf"], port):
+    with listening([program("redis-server"), tmp_path / "redis.conf"], port):
         url = f"rediss://volfeed:s3cret@{place}{trust}"
         daemon = start("run", *CORE, "--redis", url, config=PLAIN).ready()
         daemon.post(records(chain()))

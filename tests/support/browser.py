@@ -1,10 +1,11 @@
 """Headless Chromium, which may load nothing but the page under test."""
 
+import os
 from contextlib import contextmanager
 
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support.servers import program
+from tests.support.programs import MACHINE_PATH, program
 
 _FLAGS = (
     "--disable-quic --no-first-run --disable-background-networking --disable-component-update "
@@ -16,9 +17,10 @@ _FLAGS = (
 def browser_page(url, width=1366, height=900, **options):
     """A page whose `errors` are those of its console, and its requests to other places."""
     expect.set_options(timeout=90_000)
+    environment = os.environ | {"PATH": MACHINE_PATH}  # Debian starts it from a script
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
-            executable_path=program("chromium"), args=_FLAGS.split()
+            executable_path=program("chromium"), args=_FLAGS.split(), env=environment
         )
         page = browser.new_page(viewport={"width": width, "height": height}, **options)
         page.set_default_timeout(90_000)

@@ -5,6 +5,7 @@ import threading
 from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import count
+from pathlib import Path
 
 import httpx
 
@@ -99,3 +100,8 @@ def network_to(url):
         network.start()
         yield network
         listener.shutdown(socket.SHUT_RDWR)
+
+
+def sabotage(monkeypatch):
+    """Calibrators that start from now on have the faults of `sabotage/sitecustomize.py`."""
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).with_name("sabotage")))

@@ -7,6 +7,8 @@ import pandas as pd
 from scipy.linalg import solve_banded
 from scipy.stats import norm
 
+from tests.support.made_up import at
+
 CONTRACT = ["kind", "expiry", "strike"]
 
 
@@ -136,3 +138,12 @@ def local_vol_error(surface, expiries, steps=15):
             vega = norm.pdf(sds / 2 - np.log(x[near]) / sds) * end**0.5
             worst = max(worst, abs((calls[near] - exact) / vega).max())
     return worst
+
+
+def atm(result, days=91):
+    return result.surface.implied_vol(result.surface.forward(at(days=days)), at(days=days))
+
+
+def rejected(result):
+    quotes = result.quotes.dropna(subset="rejected")
+    return dict(zip(quotes.strike, quotes.rejected, strict=True))

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from tests.support.made_up import at
 from volfeed.adapters.files.replay_steps import in_steps
 from volfeed.adapters.quote_records import Context, parse_frame
 from volfeed.api.inputs import settings_of
@@ -117,3 +118,12 @@ def _violating_prices(window, discount, slack, kind, side, tick):
         if ticks > 1 and price.notna().all():
             prices[strike] = ticks * tick
     return pd.Series(prices)
+
+
+def first_seen(calibrator, updates):
+    """Each rule that fires, and the seconds at which it first does."""
+    seen = {}
+    for quotes in updates:
+        for alert in calibrator.update(quotes).alerts:
+            seen.setdefault(alert["rule"], (quotes.time.max() - at()).total_seconds())
+    return seen

@@ -19,6 +19,8 @@ SPY = "vendor/cboe-spy-2025-04-30.csv"
 KOSPI200 = "streams/kospi200-2011-02-16.csv"
 ES = "streams/es-2020-01-06.csv.gz"
 DERIBIT = "streams/deribit-2026-02-05.csv"
+TWX = "streams/twx-2014-06-05.csv.gz"
+THIN_SPXW = "streams/spxw-2021-01-04.csv.gz"
 NIKKEI = "streams/nikkei225-2026-06-23.csv"
 
 
@@ -27,7 +29,7 @@ def path(name):
     if not found.exists():
         import pytest
 
-        pytest.skip(f"the real data set {name} is not in {FOLDER}")
+        pytest.skip(f"the recorded quotes are not in {FOLDER}: see docs/figures.md#data")
     return found
 
 

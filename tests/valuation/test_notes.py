@@ -1,8 +1,6 @@
 import json
-import re
 from datetime import date
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +8,8 @@ import pytest
 import volfeed
 from tests.support import real_data, servers
 from tests.support.made_up import black, chain, records, with_rows
+from tests.support.programs import ROOT
+from tests.support.servers import CORE
 
 ENGINES = ("monte-carlo", "finite-differences")
 STEP_DOWN = {"coupon": 0.06, "barriers": [0.9, 0.9, 0.85, 0.85, 0.8, 0.75], "knock_in": 0.5}
@@ -102,7 +102,7 @@ def test_impossible_terms_are_refused(change, cause):
         value(STEP_DOWN | change, flat())
 
 
-def test_the_command_prices_from_parameters_a_live_surface_and_the_docs_note(start, tmp_path):
+def test_the_command_prices_from_parameters_a_live_surface_and_a_note(start, tmp_path):
     def price(words, *more):
         done = servers.volfeed("price", "--json", *words.split(), *more)
         assert done.returncode == 0, done.stderr
@@ -112,7 +112,7 @@ def test_the_command_prices_from_parameters_a_live_surface_and_the_docs_note(sta
         "--model black-scholes --spot 100 --strike 105 --years 0.5 --rate 0.05 --param sigma=0.2"
     )
     assert price(given) == pytest.approx(4.581680, abs=1e-6)
-    daemon = start("run").ready()
+    daemon = start("run", *CORE).ready()
     daemon.post(records(chain(underlying="KOSPI200")))
     (saved := tmp_path / "saved.json").write_text(
         json.dumps(document := daemon.surface("KOSPI200"))
@@ -122,6 +122,7 @@ def test_the_command_prices_from_parameters_a_live_surface_and_the_docs_note(sta
     )
     surface = volfeed.from_document(document)
     assert straddle == pytest.approx(sum(surface.price(100, 0.3, kind) for kind in ("call", "put")))
-    page = (Path(__file__).parents[2] / "docs/valuation.md").read_text()
-    (note := tmp_path / "note.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    (note := tmp_path / "note.toml").write_text(
+        (ROOT / "examples/els.toml").read_text().replace("SPX", "KOSPI200")
+    )
     assert 90 < price("--engine finite-differences --surface", saved, "--note", note) < 103

@@ -1,4 +1,4 @@
-"""The daemon's own Valkey or Redis: kept on disk, open to this user alone, and never left behind."""
+"""The daemon's own server: kept on disk, open to this user alone, and never left behind."""
 
 import fcntl
 import hashlib

@@ -30,7 +30,7 @@ _log = structlog.get_logger()
 
 def choose_server(configured: Path | None, folder: Path) -> str:
     """The first program that can read what is in `folder`. A configured one has no fallback."""
-    stored, refusals = _stored_format(folder), []
+    stored, refusals = _stored_format(folder), list[str]()
     for program in [str(configured.absolute())] if configured else _candidates():
         if not (cause := _refusal(program, stored)):
             for refusal in refusals:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.servers import until
+from tests.support.servers import CORE, until
 from tests.support.venues.deribit import Deribit
 from tests.support.venues.fix import Fix
 from tests.support.venues.ibkr import Ibkr
@@ -10,7 +10,10 @@ from tests.support.venues.kis import Kis
 from tests.support.venues.mqtt import Mqtt
 
 
-@pytest.mark.parametrize("kind", [Deribit, Mqtt, Kis, Ibkr, Fix])
+@pytest.mark.parametrize(
+    "kind",
+    [Mqtt, *(pytest.param(kind, marks=pytest.mark.slow) for kind in (Deribit, Kis, Ibkr, Fix))],
+)
 def test_it_recovers_and_serves_no_old_price_as_live(kind, start, tmp_path):
     with kind(tmp_path) as venue:
         settings = (
@@ -18,7 +21,9 @@ def test_it_recovers_and_serves_no_old_price_as_live(kind, start, tmp_path):
         )
         name = venue.underlying
         never_closes = f'\n[underlyings.{name}.contract]\nopens = "00:00"\ncloses = "00:00"'
-        daemon = start("run", config=settings + venue.config + never_closes)
+        daemon = start(
+            "run", *CORE, "--role", "adapters", config=settings + venue.config + never_closes
+        )
 
         def live():
             daemon.ready()

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import volfeed
 from tests.support import real_data, servers
@@ -82,17 +81,6 @@ def test_the_consistency_experiment():
     assert experiment("heston", true, start, 0.0) == pytest.approx(true, rel=1e-3)
 
 
-def test_maximum_likelihood_matches_statsmodels():
-    path = real_data.path("history/kospi200.csv")
-    ours, returns = volfeed.estimate_history(path), np.diff(np.log(pd.read_csv(path).close))
-    theirs = MarkovRegression(100 * returns, 2, switching_variance=True).fit()
-    stay, come, *means, calm, wild = theirs.params
-    assert ours.log_likelihood == pytest.approx(theirs.llf + len(returns) * np.log(100), abs=1e-3)
-    assert [ours.p12, ours.p21] == pytest.approx([1 - stay, come], rel=0.005)
-    assert [ours.sigma1, ours.sigma2] == pytest.approx(np.sqrt([calm / 40, wild / 40]), rel=1e-3)
-    assert [ours.mean1, ours.mean2] == pytest.approx(2.5 * np.array(means), abs=0.003)
-
-
 def test_closes_read_in_any_order_and_spelling(closes, tmp_path):
     table = pd.read_csv(closes, parse_dates=["Date"])[::-1]
     table.to_csv(
@@ -137,12 +125,3 @@ def test_the_daemon_and_a_replay_publish_every_model(start, closes, tmp_path):
         TRUE["sabr"], rel=0.02
     )
     assert account["read"] == account["accepted"] + sum(account["rejected"].values())
-
-
-def test_the_raw_density_of_the_krx_closes_is_negative_where_ours_is_not():
-    calls = real_data.chain("KRX").query("kind == 'call' and 305 <= strike <= 342.5")
-    prices = calls.set_index("strike")["last"].sort_index()
-    raw = prices.diff().diff().shift(-1) / (np.exp(-0.0341 * 6 / 252) * 2.5**2)
-    assert [*raw[[317.5, 307.5, 340]]] == pytest.approx([0.052843, -0.012810, -0.001601], abs=1e-6)
-    surface = volfeed.fit(real_data.chain("KRX")).surface
-    assert surface.density([307.5, 340], surface.expiries[0]).min() > 0

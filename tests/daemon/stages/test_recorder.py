@@ -47,6 +47,7 @@ def test_the_past_outlives_a_kill_and_a_disk_that_cannot_be_written(start, tmp_p
     assert duckdb.sql(query).fetchall() == [("XYZ", "recorder")]
 
 
+@pytest.mark.slow
 def test_a_recorded_demo_replays_to_the_same_parity_alerts(start, tmp_path, monkeypatch):
     monkeypatch.setenv("VOLFEED_RECORDER__QUOTES", "true")
     daemon = start("demo", "--data-dir", tmp_path / "data")
@@ -57,18 +58,3 @@ def test_a_recorded_demo_replays_to_the_same_parity_alerts(start, tmp_path, monk
     again = [a for a in servers.replayed(folder / "quotes")["alerts"] if a["type"] == "parity"]
     assert {(a["id"], a["message"]) for a in again} == set(zip(live.id, live.message, strict=True))
     assert len(again) >= 2
-
-
-def test_a_growing_file_and_a_drop_folder_are_followed(start, tmp_path):
-    (tmp_path / "drop").mkdir()
-    chain().to_csv(growing := tmp_path / "growing.csv", index=False)
-    table = '[[sources]]\ntype = "file"\nfollow = true\npath = "{}"\n'
-    daemon = start("run", config=table.format("drop") + table.format("growing.csv")).ready()
-    (tmp_path / "drop/notes.txt").write_text("not quotes")
-    chain(underlying="ABC").to_parquet(tmp_path / "drop/a.parquet")
-    with growing.open("a") as file:
-        file.write(chain(5).to_csv(index=False, header=False) + "call,2026-04")
-    daemon.surface("XYZ", lambda document: document["as_of"].endswith("05Z"))
-    daemon.surface("ABC")
-    until(lambda: daemon.metric("quotes_received_total") == 451)
-    daemon.drained(451)

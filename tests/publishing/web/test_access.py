@@ -6,7 +6,7 @@ from websockets.sync.client import connect
 
 import volfeed
 from tests.support.made_up import chain, records
-from tests.support.servers import until
+from tests.support.servers import CORE, until
 from volfeed.cli.load_surface import load_surface
 from volfeed.config.loading import parse_settings
 
@@ -43,7 +43,7 @@ def test_an_unguarded_listener_is_refused(table, cause):
 
 def test_reading_and_posting_have_separate_tokens(start, monkeypatch):
     settings = f'models = []\nhttp.read_token = "{READ}"\nhttp.post_token = "{POST}"'
-    daemon = start("run", "--role", "filter,calibrator,publisher", config=settings)
+    daemon = start("run", *CORE, config=settings)
     assert daemon.get("/readyz").json()["obstacles"] == []
     daemon.ready()
     quotes = records(chain())

@@ -1,4 +1,4 @@
-"""The page and the report in Chromium, and the notebook's figures."""
+"""The page and the report in Chromium."""
 
 import re
 
@@ -6,13 +6,11 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-import volfeed
 from tests.support import servers
 from tests.support.browser import browser_page
 from tests.support.made_up import at, chain, records, shifted, with_rows
-from tests.support.servers import free_port, until
+from tests.support.servers import CORE, free_port, until
 from volfeed.views.assets import report_page
-from volfeed.views.registry import drawn, scene_of
 
 MARKUP = '<img src=x onerror="window.broken=1"></script><b>'
 
@@ -28,6 +26,7 @@ def updated(page, name):
     until(lambda: plot(page, name, "data.map(own => own.z ?? own.y).join()") != before, 90)
 
 
+@pytest.mark.slow
 def test_the_page_follows_the_demo_through_a_stall_and_a_restart(start, tmp_path, monkeypatch):
     monkeypatch.setenv("VOLFEED_STALE_SECONDS", "5")
     monkeypatch.setenv("VOLFEED_SOURCES", '[{"type": "simulator", "parity_violation_seconds": 20}]')
@@ -96,7 +95,7 @@ def test_the_page_follows_the_demo_through_a_stall_and_a_restart(start, tmp_path
 def test_a_guarded_page_asks_for_its_token_and_fits_a_phone(start):
     read, post = "reading-0123456789", {"authorization": "Bearer posting-0123456789"}
     settings = f'models = []\nhttp.read_token = "{read}"\nhttp.post_token = "posting-0123456789"'
-    daemon = start("run", "--role", "filter,calibrator,publisher", config=settings).ready()
+    daemon = start("run", *CORE, config=settings).ready()
     daemon.post(records(chain()), headers=post)
     with browser_page(f"{daemon.url}/", 375, 700, color_scheme="dark") as page:
         page.get_by_label("Read token").fill(read)
@@ -134,29 +133,3 @@ def test_a_report_is_one_file_with_every_view(tmp_path):
         expect(page.locator("article")).to_contain_text("Strike 100")
         assert page.errors == []
     assert MARKUP not in report_page(f'"{MARKUP}"')
-
-
-@pytest.mark.parametrize("premium", ["cash", "coin"])
-def test_the_markets_bars_are_at_its_volatilities(premium):
-    quotes = chain(skew=0, rate=0, half=0.001).assign(premium=premium)
-    if premium == "coin":
-        quotes[["bid", "ask"]] /= 100
-    result = volfeed.fit(quotes, models=[])
-    scene = scene_of(result.to_document(), at().tz, result.quotes.assign(source=MARKUP))
-    smile = drawn(scene, "smile", at(days=182).isoformat())["charts"][0]["figure"]["data"]
-    (bars,) = (trace for trace in smile if trace["name"] == "bid-ask")
-    assert (len(bars["y"]), bars["y"]) == (25, pytest.approx([0.2] * 25, abs=2e-5))
-    assert "<img" not in bars["text"][0]
-
-
-def test_a_notebook_gets_each_figure():
-    surface = volfeed.fit(chain(days=[30])).surface
-    assert [trace.type for trace in volfeed.fit(chain()).surface.plot().data] == ["surface"] * 2
-    for view in ("local_vol", "term_structure", "forward", "density"):
-        assert surface.plot(view).layout.title.text.startswith("XYZ")
-    (fit,) = surface.plot("smile", surface.expiries[0]).select_traces({"name": "fit"})
-    strike, vol = fit.x[len(fit.x) // 2], fit.y[len(fit.x) // 2]
-    assert vol == pytest.approx(surface.implied_vol(strike, 30 / 365), rel=1e-5)
-    assert surface.plot("smile", 0.5).layout.title.text.startswith("XYZ: smile at 182 days")
-    with pytest.raises(volfeed.InputError, match="not a view"):
-        surface.plot("smirk")

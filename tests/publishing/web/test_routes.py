@@ -1,9 +1,6 @@
-"""The routes, the stream and the client, on one daemon."""
+"""The routes and the client, on one daemon."""
 
-import asyncio
 import io
-import json
-import socket
 import subprocess
 import sys
 from datetime import timedelta
@@ -13,34 +10,18 @@ import jsonschema
 import numpy as np
 import pandas as pd
 import pytest
-from websockets.exceptions import ConnectionClosed
-from websockets.sync.client import connect
 
 import volfeed
 from tests.support import made_up
-from tests.support.faults import Feeder, advancing, rising
 from tests.support.made_up import STRIKES, at, chain, records, shifted, with_rows
-from tests.support.servers import free_port, until
-from volfeed.store.subscription import Choice, Item, Mailbox, alert_item
-from volfeed.store.writes import MAX_ALERT_ENTRIES
+from tests.support.servers import CORE
 
-CORE = "run", "--role", "filter,calibrator,publisher"
-PLAIN = "models = []\ndrift.enabled = false\nstale_seconds = 600\n"
 BROKER = {"kind": "structure", "code": "STRD", "strike": 100, "expiry": at(days=30)}
 CROSSED = {"kind": "put", "strike": 99, "expiry": at(days=30), "bid": 3, "ask": 2}
 
 
-def stream(daemon, query="", **options):
-    return connect(f"ws{daemon.url[4:]}/v1/stream?{query}", proxy=None, max_size=None, **options)
-
-
-def messages(link):
-    while True:
-        yield json.loads(link.recv(60))
-
-
 def test_routes_agree_with_the_library_and_with_their_schemas(start, tmp_path):
-    daemon = start(*CORE, config="stale_seconds = 600").ready()
+    daemon = start("run", *CORE, config="stale_seconds = 600").ready()
     odd = BROKER | {"bid": 4.5, "ask": 4.65}, CROSSED | {"source": "-cmd"}
     for second in range(4):
         quotes = records(with_rows(shifted(chain(second), 1.0), *odd))
@@ -131,97 +112,3 @@ def schemathesis_finds_no_fault(daemon, folder):
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-5000:]
     assert "error" not in {line["level"] for line in daemon.log}
-
-
-def test_a_slow_reader_gets_the_newest_surface_and_every_alert(start):
-    daemon = start(*CORE, config=PLAIN + "http.max_streams = 2").ready()
-    days = np.arange(10, 400, 10)
-    daemon.post(records(chain(days=days)) + records(chain(underlying="ABC")))
-    daemon.drained(2100)
-    narrow = socket.socket()
-    narrow.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-    narrow.connect(("127.0.0.1", int(daemon.url.rpartition(":")[2])))
-    with stream(daemon, "underlying=xyz", sock=narrow, max_queue=1, ping_interval=None) as slow:
-        first = next(messages(slow))
-        assert (first["type"], first["data"]["underlying"]) == ("surface", "XYZ")
-        with (
-            stream(daemon, "underlying=a{b}") as wrong,
-            pytest.raises(ConnectionClosed, match="name"),
-        ):
-            wrong.recv(60)
-        with stream(daemon, "only=alert") as other:
-            status = next(messages(other))["data"]
-            assert [own["underlying"] for own in status["surfaces"]] == ["ABC", "XYZ"]
-            with stream(daemon) as third, pytest.raises(ConnectionClosed, match="2 streams"):
-                third.recv(60)
-        for step in range(1, 61):
-            quotes = chain(3 * step, days=[90])
-            daemon.post(records(shifted(quotes, 1.0, days=90) if step % 6 < 3 else quotes))
-            daemon.surface("XYZ", lambda own, step=step: pd.Timestamp(own["as_of"]) == at(3 * step))
-        last, published = daemon.surface("XYZ")["sequence"], daemon.stream("alerts", "XYZ", 100)
-        sequences, alerts = [], []
-        for message in messages(slow):
-            if message["type"] == "surface":
-                sequences.append(message["data"]["sequence"])
-            alerts += [message["data"]] * (message["type"] == "alert")
-            if sequences[-1:] == [last] and len(alerts) >= len(published):
-                break
-    assert (len(published) >= 18, alerts) == (True, published)
-    assert rising(sequences)
-    assert len(sequences) < 20
-
-
-def test_a_mailbox_is_bounded():
-    box = Mailbox(Choice())
-    for n in range(MAX_ALERT_ENTRIES + 5):
-        box.put([alert_item({"id": str(n), "state": "firing", "underlying": "A"})])
-        box.put([Item("surface", "A", b"", (n, "live"))])
-    assert (len(box.alerts), box.overflowed, len(box.surfaces)) == (MAX_ALERT_ENTRIES, True, 1)
-
-
-def test_iterators_mark_an_outage_and_miss_no_alert_of_it(start, redis_url):
-    front = "run", "--redis", redis_url, "--port", free_port(), "--role", "publisher"
-    workers = start(*CORE, "--redis", redis_url, config=PLAIN.replace("600", "3")).ready()
-    daemon = start(*front).ready()
-    client = volfeed.Client(daemon.url)
-    with Feeder(workers) as feeder, client.surfaces("XYZ") as surfaces, client.alerts() as alerts:
-        parity = (alert for alert in alerts if alert["type"] == "parity")
-        feeder.broken = True
-        first = next(parity)
-        held = advancing(daemon)["sequence"]
-        advancing(daemon)
-        until(lambda: next(surfaces).sequence >= held)
-
-        daemon.stop(9)
-        assert next(own for own in surfaces if own.status == "stale").sequence >= held
-        with pytest.raises(volfeed.VolfeedError, match="cannot reach"):
-            client.latest("XYZ")
-        for broken in (False, True, False):
-            feeder.broken = broken
-            until(lambda broken=broken: bool(workers.alerts("parity")) == broken)
-        start(*front)
-        later = [next(parity) for _ in range(3)]
-        assert [alert["state"] for alert in later] == ["resolved", "firing", "resolved"]
-        assert later[0]["id"] == first["id"] != later[1]["id"]
-        assert next(own for own in surfaces if own.status == "live").sequence > held
-
-        async def two_from(url):
-            with volfeed.Client(url).surfaces() as own:
-                return [(await anext(own)).sequence for _ in range(2)]
-
-        for url in (daemon.url, redis_url):
-            first, second = asyncio.run(two_from(url))
-            assert held < first <= second
-
-    with volfeed.Client(redis_url).surfaces() as surfaces:
-        workers.stop(9)  # so that nothing publishes a stale document
-        assert next(own for own in surfaces if own.status != "live").status == "stale"
-    assert list(surfaces) == []
-    for url in (daemon.url, redis_url):
-        with pytest.warns(UserWarning, match="XYZ is stale"):
-            assert volfeed.Client(url).latest("XYZ").status == "stale"
-
-
-def test_importing_the_package_loads_no_heavy_library():
-    code = "import sys, volfeed; print({'numpy', 'pandas', 'numba', 'redis'} & {*sys.modules})"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

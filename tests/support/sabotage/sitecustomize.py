@@ -1,4 +1,4 @@
-"""On a calibrator's PYTHONPATH, this breaks the arithmetic for underlyings with these names."""
+"""On a calibrator's PYTHONPATH, this breaks one part for underlyings with these names."""
 
 import os
 import signal
@@ -6,7 +6,9 @@ import sys
 
 if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
     from volfeed.calibration import engine
+    from volfeed.daemon.stages.calibrator import checkpoint
     from volfeed.market.instants import SECOND
+    from volfeed.monitors.drift.monitor import DriftMonitor
     from volfeed.monitors.monitored_engine import MonitoredEngine
 
     calibrate, apply = engine.Engine._calibrate, MonitoredEngine.apply
@@ -37,4 +39,14 @@ if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
             os.kill(os.getpid(), signal.SIGKILL)
         return reasons
 
+    def failing_for(name, sound, engine_of):
+        def broken(subject, *more):
+            if engine_of(subject).underlying == name:
+                raise TypeError("sabotaged")
+            return sound(subject, *more)
+
+        return broken
+
+    checkpoint.save = failing_for("SAVE", checkpoint.save, lambda monitored: monitored.engine)
+    DriftMonitor.review = failing_for("DRIFT", DriftMonitor.review, lambda own: own._engine)
     engine.Engine._calibrate, MonitoredEngine.apply = broken_fit, broken_apply

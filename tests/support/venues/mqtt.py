@@ -8,6 +8,7 @@ from pathlib import Path
 from paho.mqtt import publish
 
 from tests.support import servers
+from tests.support.programs import program
 from tests.support.venues.stand_in import StandIn, simulated_chain
 
 
@@ -21,7 +22,7 @@ def mosquitto(folder, port, *lines):
         "persistence false",
     ]
     settings.write_text("\n".join([*common, *lines]) + "\n")
-    with servers.listening([servers.program("mosquitto"), "-c", settings], port):
+    with servers.listening([program("mosquitto"), "-c", settings], port):
         yield
 
 

@@ -1,18 +1,8 @@
-import numpy as np
 import pytest
 
-from volfeed.daemon.stages.calibrator.intake import Tally, runs_of
-from volfeed.market.instants import SECOND
-from volfeed.market.quotes import Batch, blank_records
-from volfeed.market.rejection_reasons import Reason
-from volfeed.store.entries import Update, pack
+from tests.support.entries import entry
+from volfeed.daemon.stages.calibrator.runs import runs_of
 from volfeed.store.keys import Entry, EntryId
-
-
-def entry(serial, count=10, seconds=0, source="a", **terms):
-    quotes = blank_records(count)
-    quotes["strike"], quotes["time"] = np.arange(serial - count, serial), seconds * SECOND
-    return Entry(EntryId(serial, serial), pack(Update(Batch("XYZ", quotes, (source,)), **terms)))
 
 
 def test_small_entries_are_joined_in_order():
@@ -41,17 +31,3 @@ def test_any_other_entry_stands_alone(odd):
 
 def test_lost_quotes_end_a_run():
     assert [len(run.entries) for run in runs_of("XYZ", map(entry, (10, 20, 31, 41)))] == [2, 2]
-
-
-def test_each_joined_entry_keeps_its_own_time_of_arrival():
-    tally, reasons = Tally("XYZ", {}), np.zeros(30, np.uint8)
-    reasons[17:] = Reason.OUT_OF_ORDER
-    assert tally.hear([entry(10), entry(20), entry(30)], reasons)
-    assert (tally.arrivals, tally.unjudged, tally.heard_at) == ([(0.01, 10), (0.02, 7)], 17, 0.02)
-
-
-def test_quotes_were_waiting_only_if_the_oldest_had_come():
-    tally = Tally("XYZ", {})
-    assert not tally.was_waiting_at(9.0)
-    tally.hear([entry(5000), entry(8000)], np.zeros(20, np.uint8))
-    assert [tally.was_waiting_at(moment) for moment in (4.9, 5.0, 9.0)] == [False, True, True]

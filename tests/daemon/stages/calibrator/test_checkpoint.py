@@ -1,0 +1,75 @@
+"""Whatever state quotes can bring about survives the round trip."""
+
+import json
+from contextlib import suppress
+from dataclasses import asdict
+
+import numpy as np
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from tests.support.made_up import at, chain, shifted, with_rows
+from volfeed.adapters.quote_records import Context, parse_frame
+from volfeed.config.settings import Settings
+from volfeed.daemon.stages.calibrator import checkpoint
+from volfeed.errors import FitError
+from volfeed.store.keys import EntryId
+from volfeed.store.serialisation import public_json
+
+SETTINGS = Settings.model_validate(
+    {"drift": {"sample_seconds": 1, "warm_up_seconds": 1}, "heston": {"bounds": {"xi": [1, 2]}}}
+)
+STRADDLE = {"kind": "structure", "code": "STRD", "strike": 100, "expiry": at(days=400), "ask": 19}
+EVENTS = {
+    "calm": lambda quotes, _: quotes,
+    "dirty": lambda quotes, rng: quotes.assign(
+        **quotes[["bid", "ask"]].mul(np.exp(rng.normal(0, 0.1, len(quotes))), axis=0)
+    ),
+    "one-sided": lambda quotes, _: quotes.assign(bid=np.nan),
+    "off parity": lambda quotes, _: shifted(quotes, 1.0),
+    "a few": lambda quotes, rng: quotes.sample(3, random_state=rng),
+    "another source": lambda quotes, _: quotes.assign(source="거래소 \\"),
+    "a spot": lambda quotes, _: with_rows(quotes, {"kind": "spot", "bid": 99.9, "ask": 100.1}),
+    "a structure": lambda quotes, _: with_rows(quotes, STRADDLE),
+}
+STEPS = st.tuples(
+    st.sampled_from(sorted(EVENTS)),
+    st.sampled_from([0.2, 0.21, 0.4]),
+    st.sampled_from([1, 60, 9000]),
+)
+WARM_UP = [("calm", 0.2, 2)] * 8
+
+
+def state_of(monitored):
+    engine, book = monitored.engine, monitored.engine.book
+    levels = book.history.times, book.history.levels
+    arrays = book.rows, book.heard_at, book.shows_sides, *levels
+    return {
+        "arrays": [array.tobytes() for array in arrays],
+        "book": (book.now, book.level_expiry, book.sources, repr([*book.structures.values()])),
+        "models": {name: asdict(fit) for name, fit in engine.models.items()},
+        "drift": asdict(monitored.drift.state),
+    }
+
+
+@settings(max_examples=12)
+@given(st.lists(STEPS, min_size=4, max_size=10), st.integers(0, 99))
+@example([("dirty", 0.2, 60)] * 4 + [("calm", 0.4, 60)] * 4, 0)  # opens the drift alerts
+def test_any_reachable_state_survives_the_round_trip(steps, seed):
+    monitored, rng = checkpoint.new_engine("XYZ", SETTINGS), np.random.default_rng(seed)
+    seconds = 0
+    for event, vol, gap in WARM_UP + steps:
+        seconds += gap
+        quotes = EVENTS[event](chain(seconds, vol=vol, strikes=range(80, 121, 5)), rng)
+        for batch in parse_frame(quotes, Context(SETTINGS.spec, "test")).batches:
+            monitored.apply(screen(batch, SETTINGS.filter))
+        with suppress(FitError):
+            monitored.calibrate()
+
+        saved = checkpoint.save(monitored, EntryId(seconds, 1))
+        restored = checkpoint.new_engine("XYZ", SETTINGS)
+        assert checkpoint.load(restored, saved) == EntryId(seconds, 1)
+        np.testing.assert_equal(state_of(restored), state_of(monitored))
+        for alert in monitored.alerts.open.values():
+            assert json.loads(public_json(alert))["id"] == alert["id"]
+    assert monitored.drift.state.detectors
