@@ -41,9 +41,7 @@ def main(commit=FIRST_RELEASE):
             turns = [[seconds(own, file) for own in sources] for _ in range(REPEATS + 1)][1:]
             for n, clock in enumerate(("elapsed", "CPU")):
                 ours, theirs = (statistics.median(t[side][n] for t in turns) for side in (0, 1))
-                print(
-                    f"{file.name}, {clock}: {ours:.2f} s against {theirs:.2f} s, {theirs / ours:.2f}x"
-                )
+                print(f"{file.name} {clock}: {ours:.2f} s for {theirs:.2f} s, {theirs / ours:.2f}x")
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import gc
 import os
 from collections import Counter
 
@@ -14,6 +15,7 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """The longest tests go first, so that no worker is left alone with them at the end."""
     items.sort(key=lambda item: "start" not in getattr(item, "fixturenames", ()))
+    gc.freeze()  # or each full collection walks all the libraries' objects
 
 
 def pytest_unconfigure(config):
@@ -68,3 +70,9 @@ def start(tmp_path):
     yield start
     for daemon in started:
         daemon.stop()
+
+
+@pytest.fixture
+def short_searches(monkeypatch):
+    """For a daemon or a replay whose annealing is not what is tested."""
+    monkeypatch.setenv("VOLFEED_ANNEALING__MAX_EVALUATIONS", "30")

@@ -48,7 +48,9 @@ def test_densities_have_one_mode(name):
     assert np.mean([measures.modes(surface, expiry) == 1 for expiry in surface.expiries]) >= 0.95
 
 
-@pytest.mark.parametrize("name", [*CLEAN, "KOSPI200"])
+@pytest.mark.parametrize(
+    "name", ["KOSPI200", *(pytest.param(name, marks=pytest.mark.slow) for name in CLEAN)]
+)
 def test_a_pde_under_the_local_volatility_reprices_vanillas(name):
     surface = fitted(name).surface
     assert measures.local_vol_error(surface, surface.expiries[1::5], steps=6) < 0.0005

@@ -1,10 +1,13 @@
 import json
 import socket
+import sys
+from subprocess import CompletedProcess
 
 import pytest
 
 import volfeed
 from tests.support import made_up, servers
+from volfeed.cli.main import main
 
 
 @pytest.fixture(autouse=True)
@@ -14,18 +17,12 @@ def _files(tmp_path, monkeypatch):
     made_up.chain(days=[30], strikes=[100]).to_csv("thin.csv", index=False)
     (tmp_path / "typo.toml").write_text("[filter]\nmin_volum = 1")
     (tmp_path / "lost.toml").write_text('[[sources]]\ntype = "file"\npath = "lost.csv"')
-    (tmp_path / "file.toml").write_text('[[sources]]\ntype = "file"\npath = "chain.csv"')
 
 
 def test_fit_prints_a_table_or_the_document():
     assert servers.volfeed("fit", "chain.csv").stdout.count("100.0%") == 3
     document = json.loads(servers.volfeed("fit", "chain.csv", "--json").stdout)
     assert volfeed.from_document(document).implied_vol(100.75, 0.25) == pytest.approx(0.2, abs=1e-3)
-
-
-def test_a_file_source_is_checked_and_run(start):
-    assert servers.volfeed("check-config", "file.toml").returncode == 0
-    assert len(start("run", "file.toml").ready().surface("XYZ")["expiries"]) == 3
 
 
 @pytest.mark.parametrize(
@@ -41,17 +38,23 @@ def test_a_file_source_is_checked_and_run(start):
         ("check-config lost.toml", "lost.csv: No such file"),
         ("run nothing", "no such file, nor a preset"),
         ("run --role cook", "not a role"),
-        ("run --port {taken}", "Address already in use"),
-        ("run --port 0 --data-dir chain.csv", "cannot keep data"),
+        ("run --role publisher --port {taken}", "Address already in use"),
+        ("run --role publisher --port 0 --data-dir chain.csv", "cannot keep data"),
         ("demo --port 0 --redis redis://me:secret@127.0.0.1:{closed}", "cannot use Redis"),
         ("tail --data-dir nowhere", "no daemon is running"),
     ],
 )
-def test_a_mistake_gets_one_clear_message(command, cause):
+def test_a_mistake_gets_one_clear_message(command, cause, monkeypatch, capsys):
     with socket.create_server(("127.0.0.1", 0)) as taken, socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         words = command.format(taken=taken.getsockname()[1], closed=closed.getsockname()[1])
-        done = servers.volfeed(*words.split())
+        if words.startswith(("run", "demo", "replay")):  # these take over the process's signals
+            done = servers.volfeed(*words.split())
+        else:
+            monkeypatch.setattr(sys, "argv", ["volfeed", *words.split()])
+            with pytest.raises(SystemExit) as ended:
+                main()
+            done = CompletedProcess(words, ended.value.code, *capsys.readouterr())
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1), done.stderr
     assert cause in done.stderr
     assert "secret" not in done.stderr

@@ -16,7 +16,7 @@ from tests.support.programs import program
 from tests.support.servers import CORE, gone, until
 
 
-def test_posted_quotes_become_the_surface_that_the_library_gives(start):
+def test_posted_quotes_become_the_surface_that_the_library_gives(start, short_searches):
     daemon = start("run").ready()
     assert daemon.get("/healthz").status_code == 200
     assert daemon.get("/v1/surfaces").json() == []
@@ -42,21 +42,21 @@ def test_posted_quotes_become_the_surface_that_the_library_gives(start):
 
     lines = servers.volfeed("tail", "rejected", "-n", 5).stdout.splitlines()
     assert {json.loads(line)["rejected"] for line in lines} == {"crossed", "malformed"}
-    assert json.loads(servers.volfeed("tail").stdout)["underlying"] == "XYZ"
+    after_a_burst_the_surface_settles_on_the_librarys(daemon)
 
 
-def test_after_a_burst_the_surface_settles_on_the_librarys(start):
-    daemon = start("run", *CORE).ready()
-    chains = [chain(n / 100, vol=0.2 + n * 1e-6, days=range(30, 400, 30)) for n in range(20)]
+def after_a_burst_the_surface_settles_on_the_librarys(daemon):
+    terms = {"days": range(30, 400, 30), "underlying": "ABC"}
+    chains = [chain(n / 100, vol=0.2 + n * 1e-6, **terms) for n in range(20)]
     for body in [json.dumps(records(own)) for own in chains]:
         daemon.post(content=body)
-    daemon.drained(sum(map(len, chains)))
+    daemon.drained(153 + sum(map(len, chains)))
     ours = volfeed.fit(chains[-1], models=[]).surface.implied_vol(made_up.STRIKES, 0.5)
 
     def gap(document):
         return abs(volfeed.from_document(document).implied_vol(made_up.STRIKES, 0.5) - ours).max()
 
-    assert daemon.surface("XYZ", lambda document: gap(document) < 1e-6)["status"] == "live"
+    assert daemon.surface("ABC", lambda document: gap(document) < 1e-6)["status"] == "live"
 
 
 def test_bad_requests_are_refused_with_their_cause(start):
@@ -78,38 +78,38 @@ def test_bad_requests_are_refused_with_their_cause(start):
     daemon.drained(153)
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
-def test_a_stop_leaves_no_process_and_a_restart_carries_on(start, tmp_path, number):
+def test_a_stop_leaves_no_process_and_a_restart_carries_on(start, tmp_path):
     folder = tmp_path / ("long " * 30)
-    daemon = start("run", "--data-dir", folder).ready()
+    arguments, config = ("run", *CORE, "--data-dir", folder), "redis.lease_seconds = 2"
+    daemon = start(*arguments, config=config).ready()
     daemon.post(records(chain()))
-    before = daemon.surface("XYZ")
     assert stat.S_IMODE((folder / "valkey").stat().st_mode) == 0o700
-    assert "another volfeed" in servers.volfeed("run", "--data-dir", folder, "--port", 0).stderr
-    children = daemon.children()
-    assert not [link for child in children for link in child.net_connections("inet")]
-    assert daemon.stop(number) == (-number if number == signal.SIGKILL else 0)
-    until(lambda: all(map(gone, children)))
-    assert number == signal.SIGKILL or "error" not in {line["level"] for line in daemon.log}
+    again = "run", "--role", "publisher", "--data-dir", folder, "--port", 0
+    assert "another volfeed" in servers.volfeed(*again).stderr
+    for n, number in enumerate((signal.SIGTERM, signal.SIGKILL), 1):
+        before, children = daemon.surface("XYZ"), daemon.children()
+        assert not [link for child in children for link in child.net_connections("inet")]
+        assert daemon.stop(number) == (-number if number == signal.SIGKILL else 0)
+        until(lambda children=children: all(map(gone, children)))
+        assert number == signal.SIGKILL or "error" not in {line["level"] for line in daemon.log}
 
-    daemon = start("run", *CORE, "--data-dir", folder).ready()
-    assert daemon.surface("XYZ")["as_of"] == before["as_of"]
-    daemon.post(records(chain(5, vol=0.21, days=[30])))
-    after = daemon.surface("XYZ", lambda document: document["as_of"] > before["as_of"])
-    assert after["sequence"] > before["sequence"]
-    assert [round(expiry["atm_vol"], 2) for expiry in after["expiries"]] == [0.21, 0.2, 0.2]
-    daemon.drained(200)
+        daemon = start(*arguments, config=config).ready()
+        assert daemon.surface("XYZ")["as_of"] == before["as_of"]
+        daemon.post(records(chain(5 * n, vol=0.2 + n / 100, days=[30])))
+        after = daemon.surface("XYZ", lambda own, before=before: own["as_of"] > before["as_of"])
+        assert after["sequence"] > before["sequence"]
+        vols = [expiry["atm_vol"] for expiry in after["expiries"]]
+        assert vols == pytest.approx([0.2 + n / 100, 0.2, 0.2], abs=0.004)
+        daemon.drained(150 + 50 * n)
+    a_killed_worker_or_server_is_started_again(daemon)
 
 
-def test_a_killed_worker_or_server_is_started_again(start):
-    daemon = start("run", *CORE, config="redis.lease_seconds = 2").ready()
-    daemon.post(records(chain()))
-    daemon.drained(150)
+def a_killed_worker_or_server_is_started_again(daemon):
     daemon.worker("calibrator").kill()
     next(child for child in daemon.children() if "valkey" in child.name()).kill()
-    until(lambda: daemon.post(records(chain(5, vol=0.25))).status_code == 202)
+    until(lambda: daemon.post(records(chain(15, vol=0.25))).status_code == 202)
     daemon.surface("XYZ", lambda document: document["expiries"][0]["atm_vol"] > 0.24)
-    daemon.drained(300)
+    daemon.drained(400)
 
 
 def test_roles_run_apart_on_redis_7(start, tmp_path):
@@ -139,19 +139,19 @@ def test_roles_run_apart_on_redis_7(start, tmp_path):
     assert "volfeed_redis_up 0" in front.get("/metrics").text
 
 
-def test_a_silent_feed_turns_stale_and_recovers(start):
-    daemon = start("run", *CORE, config="stale_seconds = 2").ready()
-    daemon.post(records(chain()))
+def a_silent_feed_turns_stale_and_recovers(daemon):
     (alert,) = until(lambda: daemon.alerts("stale"))
     assert alert["rule"] == "silent_feed"
     assert daemon.surface("XYZ")["status"] == "stale"
     assert json.loads(servers.volfeed("tail").stdout)["status"] == "stale"
-    daemon.post(records(chain(10)))
-    daemon.surface("XYZ", lambda document: document["status"] == "live")
-    assert alert["id"] in [line.get("id") for line in daemon.log if "resolved" in line["event"]]
+    daemon.post(records(chain(30)))
+    until(lambda: alert["id"] in [line["id"] for line in daemon.logged("alert resolved")])
+    later = until(lambda: [s for s in daemon.stream("surfaces", "XYZ", 9) if "30Z" in s["as_of"]])
+    assert later[0]["status"] == "live"
 
 
-def test_the_demo_publishes_both_markets_and_an_alert_comes_and_goes(start):
+def test_the_demo_publishes_both_markets_and_an_alert_comes_and_goes(start, monkeypatch):
+    monkeypatch.setenv("VOLFEED_SOURCES", '[{"type": "simulator", "parity_violation_seconds": 12}]')
     daemon = start("demo").ready()
     for underlying in ("KOSPI200", "SPX"):
         expiries = daemon.surface(underlying)["expiries"]
@@ -164,13 +164,14 @@ def test_the_demo_publishes_both_markets_and_an_alert_comes_and_goes(start):
     assert "error" not in {line["level"] for line in daemon.log}
 
 
-def test_fits_keep_their_interval_and_the_last_quotes_are_fitted(start):
-    settings = "models = []\nfit_interval_seconds = 1"
+def test_fits_keep_their_interval_and_silence_is_noticed(start):
+    settings = "models = []\nfit_interval_seconds = 1\nstale_seconds = 2"
     daemon = start("run", *CORE, config=settings).ready()
     for second in range(20):
         daemon.post(records(chain(second)))
         daemon.surface("XYZ")
     daemon.surface("XYZ", lambda own: own["as_of"].endswith("19Z"))
-    surfaces = daemon.stream("surfaces", "XYZ", 100)
+    surfaces = [own for own in daemon.stream("surfaces", "XYZ", 100) if own["status"] == "live"]
     times = pd.to_datetime([own["published_at"] for own in surfaces], format="ISO8601")
     assert (times.diff()[1:] >= pd.Timedelta(seconds=1)).all()
+    a_silent_feed_turns_stale_and_recovers(daemon)

@@ -25,6 +25,7 @@ def parity_states(daemon):
     return [alert["state"] for alert in alerts if alert["type"] == "parity"]
 
 
+@pytest.mark.slow
 def test_killing_each_process_and_then_all_loses_and_repeats_nothing(start, tmp_path):
     arguments = "run", "--data-dir", tmp_path / "data"
     daemon = start(*arguments, config=QUICK).ready()
@@ -185,6 +186,7 @@ def test_poison_among_waiting_entries_costs_its_neighbours_nothing(start, monkey
     assert days == [30, 91, 182, 200, 250, 350]
 
 
+@pytest.mark.slow
 def test_an_entry_that_kills_the_worker_is_set_aside(start, monkeypatch):
     sabotage(monkeypatch)
     daemon = start("run", *CORE, config=PLAIN).ready()

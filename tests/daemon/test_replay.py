@@ -14,43 +14,60 @@ def balanced(account):
     return account["read"] == account["accepted"] + sum(account["rejected"].values())
 
 
-# The rows of each, the least number of surfaces, and whether its quotes are free of faults.
-RECORDINGS = {
-    real_data.KOSPI200: (16_004, 30, True),
-    real_data.DERIBIT: (6_982, 8, True),
-    real_data.SPX: (21_039, 1, True),
-    real_data.ES: (246_233, 1_300, True),
-    real_data.NIKKEI: (10_817, 1, False),
-    real_data.TWX: (30_618, 389, False),
-    real_data.THIN_SPXW: (4_823, 300, False),
+# The rows of each, and the least number of surfaces.
+SNAPSHOTS = {
+    real_data.KOSPI200: (16_004, 30),
+    real_data.DERIBIT: (6_982, 8),
+    real_data.SPX: (21_039, 1),
+    real_data.NIKKEI: (10_817, 1),
 }
+DAYS = {
+    real_data.ES: (246_233, 1_300),
+    real_data.TWX: (30_618, 389),
+    real_data.THIN_SPXW: (4_823, 300),
+}
+CLEAN = {"KOSPI200", "BTC", "ETH", "ES"}
 
 
-def test_every_stream_is_among_the_recordings():
-    streams = {f"streams/{path.name}" for path in real_data.path("streams").iterdir()}
-    assert streams <= RECORDINGS.keys()
-
-
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * (name == real_data.ES)) for name in RECORDINGS],
-)
-def test_real_data_gives_surfaces_and_no_failure_or_false_alert(name):
-    account, (rows, surfaces, clean) = replayed(real_data.path(name)), RECORDINGS[name]
+def replayed_whole(recordings, *more):
+    """With no failure of a stage, no quote lost or blamed for one, and no false alert."""
+    account = replayed(*map(real_data.path, recordings), *more)
+    rows = sum(count for count, _ in recordings.values())
     assert (account["read"], balanced(account), account["complete"]) == (rows, True, True)
     assert not {"malformed", "internal_error", "shed"} & account["rejected"].keys()
-    assert account["surfaces"] >= surfaces
-    if clean:
-        assert (account["accepted"] > 0.97 * rows, account["alerts"]) == (True, [])
+    assert account["accepted"] > 0.97 * rows
+    assert [alert for alert in account["alerts"] if alert["underlying"] in CLEAN] == []
+    return account
+
+
+def test_every_stream_is_replayed_here():
+    streams = {f"streams/{path.name}" for path in real_data.path("streams").iterdir()}
+    assert streams <= SNAPSHOTS.keys() | DAYS.keys()
+
+
+def test_the_short_recordings_give_their_surfaces(short_searches):
+    account = replayed_whole(SNAPSHOTS)
+    assert account["surfaces"] >= sum(count for _, count in SNAPSHOTS.values())
+    assert "SPX" not in [alert["underlying"] for alert in account["alerts"]]
     latest = account["latest"]
-    if name == real_data.KOSPI200:
-        assert latest["KOSPI200"]["front"]["forward"] == pytest.approx(264.7, abs=0.05)
-    if name == real_data.SPX:
-        assert latest["SPX"]["as_of"] == "2024-01-05T21:15:00Z"
-        assert latest["SPX"]["inside"] > 0.997
+    assert latest["KOSPI200"]["front"]["forward"] == pytest.approx(264.7, abs=0.05)
+    assert latest["SPX"]["as_of"] == "2024-01-05T21:15:00Z"
+    assert latest["SPX"]["inside"] > 0.997
 
 
-def test_a_fault_of_ours_fails_the_replay_and_costs_no_quote(tmp_path, monkeypatch):
+def test_the_whole_days_with_a_fit_each_quarter_hour(short_searches, monkeypatch):
+    monkeypatch.setenv("VOLFEED_REPLAY__FIT_SECONDS", "900")
+    assert replayed_whole(DAYS)["latest"].keys() == {"ES", "TWX", "SPX"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SNAPSHOTS | DAYS)
+def test_each_recording_with_the_default_settings(name):
+    _, surfaces = terms = (SNAPSHOTS | DAYS)[name]
+    assert replayed_whole({name: terms})["surfaces"] >= surfaces
+
+
+def test_a_fault_of_ours_fails_the_replay_and_costs_no_quote(tmp_path, monkeypatch, short_searches):
     sabotage(monkeypatch)
     names = "DRIFT", "SAVE", "XYZ"
     quotes = pd.concat(made_up.chain(n, underlying=name) for n in range(3) for name in names)
@@ -68,17 +85,14 @@ def test_a_fault_of_ours_fails_the_replay_and_costs_no_quote(tmp_path, monkeypat
 
 def test_annealing_rescues_a_start_where_the_local_step_stalls(tmp_path):
     stuck = "[heston]\nstart = {v0 = 4, kappa = 0.02, theta = 0.0002, xi = 14, rho = 0.98}\n"
-    errors = []
-    for annealing in ("false", "true"):
-        (config := tmp_path / "stuck.toml").write_text(f"annealing.enabled = {annealing}\n{stuck}")
-        account = replayed(real_data.path(real_data.SPX), "--config", config)
-        errors.append(account["latest"]["SPX"]["models"]["heston"]["error"])
-    assert errors[0] > 0.02
-    assert errors[1] < 0.0075
+    (config := tmp_path / "stuck.toml").write_text(stuck)
+    assert volfeed.fit(real_data.chain("SPX"), config=config).models["heston"].error > 0.02
+    account = replayed(real_data.path(real_data.SPX), "--config", config)
+    assert account["latest"]["SPX"]["models"]["heston"]["error"] < 0.0075
     assert [alert["rule"] for alert in account["alerts"]] == ["better_basin"]
 
 
-def test_files_are_merged_and_alerts_are_the_same_at_any_speed(tmp_path, redis_url):
+def test_files_are_merged_and_alerts_are_the_same_at_any_speed(tmp_path, redis_url, short_searches):
     steps = [made_up.chain(n / 2) for n in range(24)]
     steps[4:6] = [made_up.shifted(step, 0.3, strike=95) for step in steps[4:6]]
     steps[9:16] = [made_up.shifted(step, 0.3) for step in steps[9:16]]
@@ -107,7 +121,7 @@ def test_a_replay_will_not_empty_a_live_daemons_books(start, tmp_path, redis_url
     assert (done.returncode, "a daemon is running" in done.stderr) == (2, True)
 
 
-def test_a_row_with_a_wild_date_costs_only_itself(tmp_path):
+def test_a_row_with_a_wild_date_costs_only_itself(tmp_path, short_searches):
     quotes = pd.concat([made_up.chain(n, vol=0.2 + n / 100) for n in range(4)], ignore_index=True)
     quotes.loc[200, "time"] += pd.DateOffset(years=36)
     quotes.to_csv(tmp_path / "day.csv", index=False)

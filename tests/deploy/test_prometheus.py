@@ -3,7 +3,7 @@ import subprocess
 
 from tests.support import made_up
 from tests.support.programs import ROOT, program
-from tests.support.servers import free_port
+from tests.support.servers import CORE, free_port
 from volfeed.market.alert_rules import RULES
 
 RULE_FILE = ROOT / "deploy/prometheus/rules.yml"
@@ -22,7 +22,7 @@ def test_the_rules_pass_their_tests():
 
 def test_the_scrape_is_sound_and_has_what_the_rules_and_the_docs_name(start):
     dead = f'[[sources]]\ntype = "mqtt"\nurl = "mqtt://127.0.0.1:{free_port()}"'
-    daemon = start("run", config=dead)
+    daemon = start("run", *CORE, "--role", "adapters", config=dead)
     daemon.post(made_up.records(made_up.chain()))
     daemon.drained(150)
     promtool("check", "metrics", text=daemon.get("/metrics").text)

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from configparser import ConfigParser
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,7 @@ PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("doc
 ADDRESS = "http://127.0.0.1:8642"
 BIN = Path(sys.executable).parent
 # With this install, and with one small file in place of the whole suite.
-MAKE = f"make -C {ROOT} -o .venv/installed -o .venv/installed-dev BIN={BIN}"
+MAKE = f"make -C {ROOT} -o .venv/installed -o .venv/installed-dev -o kernels BIN={BIN}"
 FEW_TESTS = "ARGS='-n 0 -p no:cacheprovider tests/config'"
 
 
@@ -65,41 +66,35 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
-def test_each_example_runs(name, folder, start):
-    note = Path("examples/els.toml").read_text()
-    whole, names = str(examples(name)), {"volfeed": volfeed}
-    url = ADDRESS
-    if ADDRESS in whole or "volfeed history" in whole:
-        settings = "recorder.quotes = true\nstale_seconds = 600\n"
-        daemon = start(
-            "run",
-            *CORE,
-            "--role",
-            "recorder",
-            "--data-dir",
-            folder / ".local/state/volfeed",
-            config=settings,
-        )
-        daemon.ready().post(records(spx()))
-        daemon.surface("SPX")
-        url = daemon.url
-        if "volfeed history" in whole:
+def test_each_example_runs(folder, start, short_searches):
+    """On one daemon. A command that two pages give is run once, where its output is shown."""
+    program("curl")
+    settings = "recorder.quotes = true\nstale_seconds = 600"
+    roles, data = (*CORE, "--role", "recorder"), folder / ".local/state/volfeed"
+    daemon = start("run", *roles, "--data-dir", data, config=settings).ready()
+    daemon.post(records(spx()))
+    daemon.surface("SPX")
+    note, seen = Path("examples/els.toml").read_text(), set()
+    runners = RUNNERS | {"sh": partial(run_commands, seen), "console": partial(check_output, seen)}
+    for name in sorted(PAGES, key=lambda name: (name == "history.md", name != "first-steps.md")):
+        if name == "history.md":  # the recorder writes its last rows as it stops
             until(lambda: is_recording(daemon, "surfaces") and is_recording(daemon, "raw"))
             daemon.stop()
-    for kind, text in examples(name):
-        text = text.replace(ADDRESS, url)
-        if kind == "python":
-            exec(text, names)
-        elif text != note:  # which the commands price
-            RUNNERS[kind](text)
+        names = {"volfeed": volfeed}
+        for kind, text in examples(name):
+            text = text.replace(ADDRESS, daemon.url)
+            if kind == "python":
+                exec(text, names)
+            elif text != note:  # which the commands price
+                runners[kind](text)
 
 
-def run_commands(text):
+def run_commands(seen, text):
     for line in text.replace("\\\n", "").splitlines():
-        command = line.partition(" #")[0].strip()
-        if command.startswith("curl"):
-            program("curl")
+        command = " ".join(line.partition(" #")[0].split())
+        if command in seen:
+            continue
+        seen.add(command)
         endless = command.startswith(("make demo", "volfeed run"))
         command = command.replace("make test", f"make test {FEW_TESTS}").replace("make", MAKE, 1)
         if endless:
@@ -110,9 +105,10 @@ def run_commands(text):
             assert "Traceback" not in done.stderr
 
 
-def check_output(text):
+def check_output(seen, text):
     """The words must be the same, and the numbers may differ in their last digits."""
     command, _, shown = text.removeprefix("$ ").partition("\n")
+    seen.add(command)
     done = subprocess.run(command, shell=True, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     ours, theirs = (re.split(r"(\d+\.\d+)", " ".join(own.split())) for own in (done.stdout, shown))
@@ -157,8 +153,6 @@ def read_entry_point(text):
 
 
 RUNNERS = {
-    "sh": run_commands,
-    "console": check_output,
     "toml": check_settings,
     "json": read_record,
     "": read_broker_lines,

@@ -46,7 +46,7 @@ def test_a_daemon_resumes_from_the_state(kept, start):
     assert [line for line in daemon.log if line["level"] in ("warning", "error")] == []
 
 
-def test_the_history_is_read_and_the_recording_replays(kept):
+def test_the_history_is_read_and_the_recording_replays(kept, short_searches):
     folder, served = kept
 
     def history(*words):

@@ -30,10 +30,11 @@ _HELD = []
 
 def until(condition, seconds=60):
     """The condition's first true value."""
-    deadline = time.monotonic() + seconds
+    started = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"still false after {seconds} s"
-        time.sleep(0.05)
+        waited = time.monotonic() - started
+        assert waited < seconds, f"still false after {seconds} s"
+        time.sleep(min(0.02 + waited / 4, 0.25))  # asking takes CPU from what is waited for
     return value
 
 
@@ -131,7 +132,7 @@ class Daemon:
             token = os.environ.get(f"VOLFEED_HTTP__{use}_TOKEN")
             self._headers[use] = {"headers": token and {"authorization": f"Bearer {token}"}}
         fresh = httpx.Limits(max_keepalive_connections=0)
-        self._http = httpx.Client(timeout=60, trust_env=False, limits=fresh)
+        self._http = httpx.Client(timeout=60, trust_env=False, limits=fresh, verify=False)
         with log.open("w") as errors:
             port = [] if "--port" in arguments else ["--port", "0"]
             command = [*VOLFEED, *map(str, arguments), *port]

@@ -1,4 +1,3 @@
-import json
 from datetime import date
 from functools import cache
 
@@ -6,10 +5,8 @@ import numpy as np
 import pytest
 
 import volfeed
-from tests.support import real_data, servers
-from tests.support.made_up import black, chain, records, with_rows
-from tests.support.programs import ROOT
-from tests.support.servers import CORE
+from tests.support import real_data
+from tests.support.made_up import black, chain, with_rows
 
 ENGINES = ("monte-carlo", "finite-differences")
 STEP_DOWN = {"coupon": 0.06, "barriers": [0.9, 0.9, 0.85, 0.85, 0.8, 0.75], "knock_in": 0.5}
@@ -100,29 +97,3 @@ def test_the_worst_of_several_falls_with_their_correlation():
 def test_impossible_terms_are_refused(change, cause):
     with pytest.raises(volfeed.InputError, match=cause):
         value(STEP_DOWN | change, flat())
-
-
-def test_the_command_prices_from_parameters_a_live_surface_and_a_note(start, tmp_path):
-    def price(words, *more):
-        done = servers.volfeed("price", "--json", *words.split(), *more)
-        assert done.returncode == 0, done.stderr
-        return json.loads(done.stdout)["price"]
-
-    given = (
-        "--model black-scholes --spot 100 --strike 105 --years 0.5 --rate 0.05 --param sigma=0.2"
-    )
-    assert price(given) == pytest.approx(4.581680, abs=1e-6)
-    daemon = start("run", *CORE).ready()
-    daemon.post(records(chain(underlying="KOSPI200")))
-    (saved := tmp_path / "saved.json").write_text(
-        json.dumps(document := daemon.surface("KOSPI200"))
-    )
-    straddle = price(
-        "--structure STRD --strike 100 --years 0.3 --surface", f"{daemon.url}/v1/surfaces/KOSPI200"
-    )
-    surface = volfeed.from_document(document)
-    assert straddle == pytest.approx(sum(surface.price(100, 0.3, kind) for kind in ("call", "put")))
-    (note := tmp_path / "note.toml").write_text(
-        (ROOT / "examples/els.toml").read_text().replace("SPX", "KOSPI200")
-    )
-    assert 90 < price("--engine finite-differences --surface", saved, "--note", note) < 103

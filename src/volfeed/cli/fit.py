@@ -1,6 +1,5 @@
 """`volfeed fit`."""
 
-import gc
 import json
 import sys
 from datetime import tzinfo
@@ -12,6 +11,7 @@ import typer
 from volfeed.cli.options import AsOf, Columns, Config, DayFirst, Json, Underlying, columns_from
 from volfeed.config.calibration import ModelName
 from volfeed.config.loading import load_settings
+from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ _MODEL = "{:<17} {:>8} {:>7} {:>8}  {}"
 _ROW = "{:<17} {:>8} {:>11} {:>8} {:>7} {:>6} {:>8} {:>7} {:>9}"
 
 
+@without_collection()  # the command is mostly imports, and ends soon
 def fit(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A chain, or a stream of quotes.")],
     as_json: Json = False,
@@ -40,7 +41,6 @@ def fit(
     config: Config = None,
 ) -> None:
     """Fit one chain, with no server. Print a table, or the surface document."""
-    gc.disable()  # the command ends soon, and a collection would only walk the libraries' objects
     from volfeed.adapters import cells
     from volfeed.api import calibrator
     from volfeed.api.inputs import read_quotes

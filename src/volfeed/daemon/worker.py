@@ -56,7 +56,8 @@ def _maker(role: str, stop: threading.Event) -> Maker:
 
         return screening.stage
     with without_collection():
-        import_module("scipy.optimize")  # or the first fit that needs it would stall
+        if role != "calibrator":
+            import_module("scipy.optimize")  # now, as a stop would wait for it during a search
         if role == "annealer":
             from volfeed.daemon.stages import annealer
 

@@ -82,4 +82,4 @@ def legs_of(code: str, strikes: Sequence[float], expiries: Sequence[int]) -> tup
     ):
         if given != needed:
             raise InputError(f"{code} needs {needed} different {name}, not {given}")
-    return tuple(Leg(call, expiries[t], strikes[k], ratio) for call, t, k, ratio in pattern)
+    return tuple(Leg(call, expiries[t], strikes[k], float(ratio)) for call, t, k, ratio in pattern)

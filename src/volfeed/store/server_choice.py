@@ -76,7 +76,7 @@ def _refusal(program: str, stored: bytes) -> str:
     version = re.search(r"version=((\d+)[\d.]*)", said)
     if version and int(version[2]) < _OLDEST_VERSION:
         return f"is too old, at version {version[1]}"
-    if version and stored and "rdb" in said.lower() and not ready:
+    if version and stored and "loading the DB" in said:
         return f"cannot read data in the format {stored.decode()}"
     return "" if ready else f"does not start: {''.join(said.strip().splitlines()[-1:])}"
 

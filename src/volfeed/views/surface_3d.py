@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.ndimage import binary_dilation
+from numpy.lib.stride_tricks import sliding_window_view
 
 from volfeed.views.chart_data import (
     MARKET,
@@ -52,7 +52,8 @@ def surface_3d(scene: Scene, local: bool) -> Chart:
         "lighting": {"ambient": 0.85, "diffuse": 0.35, "specular": 0.05},
         "contours": {side: {"highlight": False} for side in "xyz"},
     }
-    grey = binary_dilation(outside, np.ones((3, 3), bool))  # it must meet the coloured sheet
+    # One cell wider, so that it meets the coloured sheet.
+    grey = sliding_window_view(np.pad(outside, 1), (3, 3)).any(axis=(2, 3))
     traces: list[Trace] = [
         sheet
         | {"name": "quoted", "z": numbers(np.where(outside, np.nan, vols)), "colorscale": _SCALE}

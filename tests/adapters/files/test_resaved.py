@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import volfeed
-from tests.adapters.test_files import CBOE, RECORDS
+from tests.adapters.files.test_reader import CBOE, RECORDS
 
 SAMPLES = {
     "records": RECORDS,

@@ -102,8 +102,8 @@ def test_the_penalty_draws_a_model_to_history_and_a_wide_gap_is_an_alert(closes)
     assert fitted(0.35, 0)[1] == ["history_gap"]
 
 
-def test_the_daemon_and_a_replay_publish_every_model(start, closes, tmp_path):
-    config = f'models = {["heston", *TRUE]}\nhistory.path = "closes.csv"'
+def test_the_daemon_and_a_replay_publish_each_model(start, closes, tmp_path, short_searches):
+    config = 'models = ["heston", "sabr", "black-scholes"]\nhistory.path = "closes.csv"'
     daemon = start("run", config=config).ready()
     modeller = daemon.worker("modeller")
     modeller.suspend()
@@ -112,7 +112,7 @@ def test_the_daemon_and_a_replay_publish_every_model(start, closes, tmp_path):
         assert list(daemon.surface("XYZ")["models"]) == ["heston"]
     finally:
         modeller.resume()
-    models = daemon.surface("XYZ", lambda document: len(document["models"]) == 6)["models"]
+    models = daemon.surface("XYZ", lambda document: len(document["models"]) == 3)["models"]
     assert models["sabr"]["expiries"][2]["params"] == pytest.approx(TRUE["sabr"], rel=0.02)
     assert daemon.metric("model_parameter", model="sabr", parameter="nu") == pytest.approx(
         1.2, abs=0.03

@@ -8,14 +8,14 @@ import pytest
 
 from tests.support import servers
 from tests.support.made_up import chain, records
-from tests.support.servers import until
+from tests.support.servers import CORE, until
 
 
 def test_the_past_outlives_a_kill_and_a_disk_that_cannot_be_written(start, tmp_path):
     folder, config = tmp_path / "data", "redis.lease_seconds = 2\nstale_seconds = 600"
     (folder / "history").mkdir(parents=True)
     (blocker := folder / "history" / "v1").touch()
-    daemon = start("run", "--data-dir", folder, config=config).ready()
+    daemon = start("run", *CORE, "--role", "recorder", "--data-dir", folder, config=config).ready()
     for minute in range(4):
         daemon.post(records(chain(60 * minute, vol=0.2 + minute / 1000)))
         daemon.surface("XYZ", lambda document, n=minute: f"15:0{n}" in document["as_of"])
@@ -25,7 +25,7 @@ def test_the_past_outlives_a_kill_and_a_disk_that_cannot_be_written(start, tmp_p
     blocker.unlink()
     (old := blocker / "surfaces/underlying=XYZ/day=2020-01-01").mkdir(parents=True)
     os.utime(old, (0, 0))
-    daemon = start("run", "--data-dir", folder, config=config).ready()
+    daemon = start("run", *CORE, "--role", "recorder", "--data-dir", folder, config=config).ready()
     until(lambda: not daemon.alerts("recorder"))
     past = daemon.get("/v1/surfaces/XYZ?at=2026-03-03T00:01:30+09:00").json()
     assert (past["as_of"], old.exists()) == ("2026-03-02T15:01:00Z", False)

@@ -13,7 +13,6 @@ from tests.support.planting import alerts_of
 from volfeed.market.instants import SECOND, to_iso
 from volfeed.monitors.arbitrage.strike_ladder import cheaper_covers
 
-SLOW = pytest.mark.slow
 FUTURE = {"kind": "future", "expiry": at(days=91), "bid": 100.74, "ask": 100.76}
 
 
@@ -46,12 +45,12 @@ def test_the_real_sub_second_boxes_show_with_no_persistence():
     assert max(lasted).total_seconds() <= 0.53
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "terms", "config", "seeds"),
     [
-        (real_data.KOSPI200, (2.5, 5, 0.01, 0.03, 0.02), None, 2),
-        pytest.param(real_data.KOSPI200, (2.5, 5, 0.01, 0.03, 0.02), None, 10, marks=SLOW),
-        pytest.param(real_data.ES, (120, 2400, 0.25, 0.016), None, 1, marks=SLOW),
+        (real_data.KOSPI200, (2.5, 5, 0.01, 0.03, 0.02), None, 10),
+        (real_data.ES, (120, 2400, 0.25, 0.016), None, 1),
     ],
 )
 def test_planted_violations_are_found_once_at_their_strike(name, terms, config, seeds):

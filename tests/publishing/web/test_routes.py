@@ -1,6 +1,7 @@
 """The routes and the client, on one daemon."""
 
 import io
+import json
 import subprocess
 import sys
 from datetime import timedelta
@@ -12,15 +13,15 @@ import pandas as pd
 import pytest
 
 import volfeed
-from tests.support import made_up
+from tests.support import made_up, servers
 from tests.support.made_up import STRIKES, at, chain, records, shifted, with_rows
-from tests.support.servers import CORE
+from tests.support.servers import CORE, until
 
 BROKER = {"kind": "structure", "code": "STRD", "strike": 100, "expiry": at(days=30)}
 CROSSED = {"kind": "put", "strike": 99, "expiry": at(days=30), "bid": 3, "ask": 2}
 
 
-def test_routes_agree_with_the_library_and_with_their_schemas(start, tmp_path):
+def test_routes_agree_with_the_library_and_with_their_schemas(start):
     daemon = start("run", *CORE, config="stale_seconds = 600").ready()
     odd = BROKER | {"bid": 4.5, "ask": 4.65}, CROSSED | {"source": "-cmd"}
     for second in range(4):
@@ -39,7 +40,7 @@ def test_routes_agree_with_the_library_and_with_their_schemas(start, tmp_path):
         jsonschema.validate(document, schema)
         assert not jsonschema.Draft202012Validator(schema).is_valid(document | {"underlying": 1})
         assert name != "surface" or document.keys() == schema["properties"].keys()
-    schemathesis_finds_no_fault(daemon, tmp_path)
+    the_command_prices_on_it(daemon)
 
 
 def values_are_the_surfaces(daemon):
@@ -100,8 +101,21 @@ def the_client_has_the_daemons_surface(daemon):
                 client.at("XYZ", at() - timedelta(days=1))
 
 
-def schemathesis_finds_no_fault(daemon, folder):
-    (folder / "schemathesis.toml").write_text(
+def the_command_prices_on_it(daemon):
+    words = "price", "--json", "--structure", "STRD", "--strike", 100, "--years", 0.3, "--surface"
+    done = servers.volfeed(*words, f"{daemon.url}/v1/surfaces/XYZ")
+    surface = volfeed.from_document(daemon.surface("XYZ"))
+    straddle = sum(surface.price(100, 0.3, kind) for kind in ("call", "put"))
+    assert json.loads(done.stdout)["price"] == pytest.approx(straddle)
+
+
+@pytest.mark.slow
+def test_fuzzed_requests_find_no_fault(start, tmp_path):
+    daemon = start("run", *CORE, config="stale_seconds = 600").ready()
+    for second in range(4):
+        daemon.post(records(shifted(chain(second), 1.0)))
+    until(lambda: daemon.alerts("parity"))
+    (tmp_path / "schemathesis.toml").write_text(
         '[[operations]]\ninclude-path-regex = "underlying"\n'
         'parameters = { "path.underlying" = "XYZ" }\n'
     )
@@ -109,6 +123,6 @@ def schemathesis_finds_no_fault(daemon, folder):
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{daemon.url}/openapi.json"]
     command += ["--checks", checks, "--max-examples", "15", "--seed", "1", "--no-color"]
     command += ["--phases", "coverage,fuzzing", "--suppress-health-check", "all"]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-5000:]
     assert "error" not in {line["level"] for line in daemon.log}

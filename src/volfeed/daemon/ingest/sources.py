@@ -16,7 +16,6 @@ from volfeed.adapters.files.replay_steps import Piece, in_steps
 from volfeed.adapters.files.text import TextFile
 from volfeed.adapters.live.registry import adapter_for
 from volfeed.adapters.quote_records import Context
-from volfeed.adapters.simulator.market import SimulatedMarket
 from volfeed.config.paths import data_dir_of
 from volfeed.config.settings import Settings
 from volfeed.config.sources import FileSource, SimulatorSource, Source
@@ -95,6 +94,8 @@ def _follow(
 def _simulate(
     source: SimulatorSource, settings: Settings, producer: Producer, stop: threading.Event
 ) -> None:
+    from volfeed.adapters.simulator.market import SimulatedMarket  # it loads scipy
+
     _log.info("these quotes are simulated", underlyings=list(source.underlyings))
     markets = [
         SimulatedMarket(name, settings.spec(name), source, time.time_ns())

@@ -13,6 +13,7 @@ from volfeed.adapters.quote_records import Context, parse_frame
 from volfeed.config.settings import Settings
 from volfeed.daemon.stages.calibrator import checkpoint
 from volfeed.errors import FitError
+from volfeed.filtering.screen import screen
 from volfeed.store.keys import EntryId
 from volfeed.store.serialisation import public_json
 
