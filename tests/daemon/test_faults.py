@@ -57,6 +57,7 @@ def test_killing_each_process_and_then_all_loses_and_repeats_nothing(start, tmp_
     assert rising(told(daemon, "surfaces", "sequence"))
 
 
+@pytest.mark.slow
 def test_redis_restarts_comes_back_empty_and_runs_out_of_memory(start, tmp_path):
     port, durable = servers.free_port(), ("--appendonly", "yes", "--appendfsync", "always")
     url, sequences = f"redis://127.0.0.1:{port}", []

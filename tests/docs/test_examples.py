@@ -66,9 +66,10 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_each_example_runs(folder, start, short_searches):
+def test_each_example_runs(folder, start, monkeypatch):
     """On one daemon. A command that two pages give is run once, where its output is shown."""
     program("curl")
+    monkeypatch.setenv("VOLFEED_ANNEALING__ENABLED", "false")  # which can add a surface at any time
     settings = "recorder.quotes = true\nstale_seconds = 600"
     roles, data = (*CORE, "--role", "recorder"), folder / ".local/state/volfeed"
     daemon = start("run", *roles, "--data-dir", data, config=settings).ready()
@@ -76,7 +77,8 @@ def test_each_example_runs(folder, start, short_searches):
     daemon.surface("SPX")
     note, seen = Path("examples/els.toml").read_text(), set()
     runners = RUNNERS | {"sh": partial(run_commands, seen), "console": partial(check_output, seen)}
-    for name in sorted(PAGES, key=lambda name: (name == "history.md", name != "first-steps.md")):
+    order = {"first-steps.md": -1, "api.md": 1, "history.md": 2}  # api.md posts a later quote
+    for name in sorted(PAGES, key=lambda name: order.get(name, 0)):
         if name == "history.md":  # the recorder writes its last rows as it stops
             until(lambda: is_recording(daemon, "surfaces") and is_recording(daemon, "raw"))
             daemon.stop()

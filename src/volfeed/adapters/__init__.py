@@ -1,1 +1,1 @@
-"""Where quotes come from: files, messages, data frames and the simulator."""
+"""Where quotes come from: venues, files, messages and the simulator."""

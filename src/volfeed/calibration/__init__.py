@@ -1,1 +1,1 @@
-"""Book in, calibration out: filters, carry and fits. Time is always an argument."""
+"""Book in, calibration out: carry, surface, parametric models. Time is always an argument."""

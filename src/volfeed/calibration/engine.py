@@ -92,13 +92,13 @@ class Engine:
 
     @property
     def provisional(self) -> bool:
-        """Whether a hurried fit has left some expiry on its earlier solution."""
+        """Whether a fit with `reuse` has left some expiry on its earlier solution."""
         return any(fit.solved for fit in self._fits.values())
 
-    def fit_surface(self, hurried: bool = False) -> None:
+    def fit_surface(self, reuse: bool = False) -> None:
         """Fit what has changed. If that fails the last surface stays, marked; if none, raise."""
         try:
-            self.latest = self._calibrate(hurried)
+            self.latest = self._calibrate(reuse)
         except FitError as error:
             self._fits = {}
             if self.latest is None:
@@ -203,11 +203,11 @@ class Engine:
         """After a fit that failed, if it got as far as judging the quotes."""
         return self.rejections() if len(self._evidence.standing) == len(self.book.rows) else None
 
-    def _calibrate(self, hurried: bool) -> Calibration:
+    def _calibrate(self, reuse: bool) -> Calibration:
         self.book.forget_the_past()
         evidence = self._evidence.refresh(self.book, self._fits)
         self._require_enough(evidence)
-        fits = fit_surface(evidence, self.book.now, self._fits, hurried)
+        fits = fit_surface(evidence, self.book.now, self._fits, reuse)
         self._curve = carry_curve(self._evidence.carries, self._evidence.inputs)
         skipped = {
             to_iso(expiry): "its forward is unknown"

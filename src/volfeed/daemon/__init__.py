@@ -1,1 +1,1 @@
-"""What runs: streams, stages, supervision, HTTP and metrics."""
+"""What runs: the processes, the sources and the stages."""

@@ -26,5 +26,5 @@ def warm_up() -> None:
         monitored.apply(market.step(start + second * SECOND).batch)
         to_document(monitored.calibrate(), 0, 0)
     monitored.apply(market.step(start + 3 * SECOND + SECOND // 10).batch)
-    monitored.fit_surface(hurried=True)
+    monitored.fit_surface(reuse=True)
     notice.cancel()

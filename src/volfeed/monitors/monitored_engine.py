@@ -65,10 +65,10 @@ class MonitoredEngine:
         self.refit_models()
         return self.calibration()
 
-    def fit_surface(self, hurried: bool = False) -> None:
+    def fit_surface(self, reuse: bool = False) -> None:
         if not self.engine.settings.parity.persistence_seconds:
             self.conclude(False)
-        self.engine.fit_surface(hurried)
+        self.engine.fit_surface(reuse)
         if self.engine.fits:
             with self._guard("the staleness monitor"):
                 self.staleness.review(self.engine.fits)

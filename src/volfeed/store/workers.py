@@ -9,7 +9,7 @@ from volfeed.store.connection import Store
 from volfeed.store.keys import FORMAT, format_key, registry_key, workers_key
 from volfeed.store.writes import EVEN_IF_FULL
 
-# KEYS: the roll. ARGV: worker, now, until.
+# KEYS: the workers' set. ARGV: worker, now, until.
 _ANSWER = (
     EVEN_IF_FULL
     + """
@@ -49,7 +49,7 @@ class WorkerPool:
 
 @lru_cache(16)
 def assign(underlyings: Sequence[str], workers: Sequence[str]) -> dict[str, list[str]]:
-    """Every worker works out the same deal. It is even, and few move when a worker comes or goes.
+    """Every worker works out the same shares. They are even, and few move as workers come and go.
 
     Each underlying goes to the worker with which it hashes highest, among those that have room.
     """

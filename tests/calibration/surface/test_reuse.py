@@ -9,10 +9,10 @@ from volfeed.config.settings import Settings
 HALF = 0.02
 
 
-def fit(engine, quotes, hurried):
+def fit(engine, quotes, reuse):
     """Each expiry's law after these quotes."""
     engine.apply(parse_frame(quotes, Context(Settings().spec, "test")).batches[0])
-    engine.fit_surface(hurried)
+    engine.fit_surface(reuse)
     return [own.mixture for own in engine.fits.values()]
 
 

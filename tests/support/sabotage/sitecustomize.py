@@ -13,7 +13,7 @@ if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
 
     calibrate, apply = engine.Engine._calibrate, MonitoredEngine.apply
 
-    def broken_fit(self, hurried):
+    def broken_fit(self, reuse):
         hour_is_old = self.book.now // SECOND % 3600 >= 2
         while self.underlying == "HANG" and hour_is_old:
             pass
@@ -21,10 +21,10 @@ if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
             sound = engine.fit_surface
             engine.fit_surface = lambda *given: spoiled(sound(*given))
             try:
-                return calibrate(self, hurried)
+                return calibrate(self, reuse)
             finally:
                 engine.fit_surface = sound
-        return calibrate(self, hurried)
+        return calibrate(self, reuse)
 
     def spoiled(fits):
         for fit in fits.values():

@@ -9,7 +9,7 @@ _UNFINISHED = (".tmp", ".part", ".crdownload")
 
 
 class Follower:
-    """Each call of `news` yields files to read, with a name for messages."""
+    """Each call of `new_files` yields files to read, with a name for messages."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -17,7 +17,7 @@ class Follower:
         self._read: dict[Path, tuple[int, int]] = {}
         self._inode = self._offset = self._lines = 0
 
-    def news(self) -> Iterator[tuple[Path, str]]:
+    def new_files(self) -> Iterator[tuple[Path, str]]:
         yield from self._dropped() if self._path.is_dir() else self._grown()
 
     def _dropped(self) -> Iterator[tuple[Path, str]]:

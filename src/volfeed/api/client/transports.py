@@ -45,7 +45,7 @@ class Link(Protocol):
     def open_alerts(self) -> Any: ...
 
     def follow(self, choice: Choice, since: float | None, put: Sink, stop: threading.Event) -> None:
-        """Give `put` the present state and then the news, until `stop` or `LinkLostError`."""
+        """Give `put` the present state and then each change, until `stop` or `LinkLostError`."""
 
     def close(self) -> None: ...
 
@@ -153,10 +153,10 @@ class RedisLink:
 
     def follow(self, choice: Choice, since: float | None, put: Sink, stop: threading.Event) -> None:
         with self._reaching() as published:
-            news = Subscriber(published)
+            subscriber = Subscriber(published)
             put(present_state(published, choice, since))
             while not stop.is_set():
-                put(news.poll([choice]))
+                put(subscriber.poll([choice]))
 
     def close(self) -> None:
         self._published.store.close()

@@ -29,12 +29,12 @@ _UNKNOWN_VOL = 0.25
 
 
 def fit_surface(
-    evidence: Sequence[Evidence], now: int, earlier: Mapping[int, ExpiryFit], hurried: bool
+    evidence: Sequence[Evidence], now: int, earlier: Mapping[int, ExpiryFit], reuse: bool
 ) -> dict[int, ExpiryFit]:
     """An expiry keeps its `earlier` fit if that still stands, and order holds."""
     consistent = _in_calendar_order(evidence)
     fitter = _Fitter(consistent, now)
-    kept = [_kept(earlier.get(own.expiry), own, hurried) for own in consistent]
+    kept = [_kept(earlier.get(own.expiry), own, reuse) for own in consistent]
     changed = [fit is None for fit in kept]
     was_after = dict(_predecessors(earlier))
     for j, (fit, own) in enumerate(zip(kept, consistent, strict=True)):
@@ -57,12 +57,12 @@ def fit_surface(
     return dict(sorted(fits.items()))
 
 
-def _kept(fit: ExpiryFit | None, evidence: Evidence, hurried: bool) -> ExpiryFit | None:
-    if fit is None or fit.interpolated or (fit.solved and not hurried):
+def _kept(fit: ExpiryFit | None, evidence: Evidence, reuse: bool) -> ExpiryFit | None:
+    if fit is None or fit.interpolated or (fit.solved and not reuse):
         return None
     if fit.evidence is evidence:
         return fit
-    return reused(fit, evidence) if hurried else None
+    return reused(fit, evidence) if reuse else None
 
 
 class _Fitter:

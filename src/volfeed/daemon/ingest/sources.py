@@ -1,4 +1,4 @@
-"""The configured sources, each feeding the inlet from a thread of its own."""
+"""The configured sources, each feeding the `raw` streams from a thread of its own."""
 
 import threading
 import time
@@ -82,7 +82,7 @@ def _follow(
     follower = Follower(source.path)
     for _ in _rounds(source.name, "following a file", 0.2, producer, stop):
         with suppress(FileNotFoundError):  # while it is being replaced
-            for path, name in follower.news():
+            for path, name in follower.new_files():
                 try:
                     with TextFile(path) as file:
                         for parsed in read_file(file, context):

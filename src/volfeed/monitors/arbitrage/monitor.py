@@ -53,7 +53,7 @@ class ArbitrageMonitor:
         self._spells: dict[Key, _Spell] = {}
 
     def resume(self) -> None:
-        """Take over the ledger's open alerts, after a restart."""
+        """Take over the open alerts, after a restart."""
         for name, alert in self._alerts.open.items():
             prefix, *rest = name.split("|")
             if prefix == _PREFIX:

@@ -34,11 +34,11 @@ class Hub:
         self._loop: asyncio.AbstractEventLoop | None = None
 
     def follow(self, stop: threading.Event) -> None:
-        news = None
+        subscriber = None
         while not stop.is_set():
             try:
-                news = news or Subscriber(self._published, self._obstacles)
-                items = news.poll({reader.mailbox.choice for reader in self._readers.copy()})
+                subscriber = subscriber or Subscriber(self._published, self._obstacles)
+                items = subscriber.poll({reader.mailbox.choice for reader in self._readers.copy()})
             except Exception as error:
                 if not isinstance(error, redis.RedisError):
                     _log.exception("the stream's follower failed")
