@@ -14,7 +14,7 @@ from pathlib import Path
 
 from tests.support import real_data
 
-ROOT, FIRST_RELEASE, REPEATS = Path(__file__).parents[1], "4d8040c", 9
+ROOT, FIRST_RELEASE, REPEATS = Path(__file__).parents[1], "4d8040c", 15
 
 
 def seconds(source, file):

@@ -1,6 +1,7 @@
 """What a calibration returns."""
 
 import time
+from collections import Counter
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from volfeed.calibration.engine import Calibration
 from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.calibration.rejections import Rejections
 from volfeed.market.frames import judged_frame
+from volfeed.market.rejection_reasons import Reason
 from volfeed.monitors.open_alerts import Alert
 
 
@@ -39,3 +41,9 @@ class Result:
     def to_document(self) -> dict[str, Any]:
         """The surface document, as the daemon publishes it."""
         return documents.to_document(self._calibration, self._sequence, time.time_ns())
+
+
+def count_rejected(result: Result) -> dict[str, int]:
+    """By reason, the commonest first, without the cost of pricing the book."""
+    reasons = result._rejections.reasons
+    return {Reason(n).label: count for n, count in Counter(reasons[reasons > 0]).most_common()}

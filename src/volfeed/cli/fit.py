@@ -88,6 +88,8 @@ def _what_was_read(quotes: "pd.DataFrame", timezone: str) -> str:
 
 
 def _table(result: "Result") -> str:
+    from volfeed.api.result import count_rejected
+
     document = result.to_document()
     headings = "days", "forward", "discount", "atm vol", "quotes", "rejected", "inside", "error bar"
     lines = [
@@ -118,7 +120,7 @@ def _table(result: "Result") -> str:
         inside = "-" if model.inside is None else f"{model.inside:.1%}"
         spent = "-" if model.seconds is None else f"{1000 * model.seconds:.0f} ms"
         lines.append(_MODEL.format(name, f"{model.error:.2%}", inside, spent, params))
-    if counts := result.quotes["rejected"].value_counts().to_dict():
+    if counts := count_rejected(result):
         lines.append("rejected: " + ", ".join(f"{n:,} {reason}" for reason, n in counts.items()))
     lines += [f"left out {what}: {why}" for what, why in result.skipped.items()]
     lines += [f"alert: {alert['message']}" for alert in result.alerts[:_ALERTS_SHOWN]]

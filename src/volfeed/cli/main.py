@@ -5,10 +5,13 @@ import os
 import sys
 from typing import Annotated
 
-import typer
-
-from volfeed.cli import check_config, export, fit, history, price, replay, run, tail
+from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import VolfeedError
+
+with without_collection():
+    import typer
+
+    from volfeed.cli import check_config, export, fit, history, price, replay, run, tail
 
 app = typer.Typer(
     help="Live option quotes in, arbitrage-free volatility surfaces out.",
