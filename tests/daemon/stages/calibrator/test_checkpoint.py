@@ -14,6 +14,7 @@ from volfeed.config.settings import Settings
 from volfeed.daemon.stages.calibrator import checkpoint
 from volfeed.errors import FitError
 from volfeed.filtering.screen import screen
+from volfeed.monitors.drift.cusum import Cusum
 from volfeed.store.keys import EntryId
 from volfeed.store.serialisation import public_json
 
@@ -74,3 +75,14 @@ def test_any_reachable_state_survives_the_round_trip(steps, seed):
         for alert in monitored.alerts.open.values():
             assert json.loads(public_json(alert))["id"] == alert["id"]
     assert monitored.drift.state.detectors
+
+
+@given(st.lists(st.floats(-1, 1), max_size=12), st.booleans())
+@example([1, 1, 1, 0.002], True)  # an alarm that is fading, whose flag is then numpy's own
+def test_a_detector_that_is_fed_numpys_numbers_survives_it(figures, trailing):
+    monitored, restored = (checkpoint.new_engine("XYZ", SETTINGS) for _ in range(2))
+    detector = monitored.drift.state.detectors["figure"] = Cusum(trailing)
+    for figure in np.array([0.0] * 7 + figures):
+        detector.add(figure, 0.01, 1.0, True)
+    checkpoint.load(restored, checkpoint.save(monitored, EntryId()))
+    assert restored.drift.state == monitored.drift.state
