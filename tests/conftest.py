@@ -1,4 +1,3 @@
-import gc
 import os
 from collections import Counter
 
@@ -7,15 +6,21 @@ from hypothesis import settings
 
 from tests.support.programs import INSTALL, basic_path
 from tests.support.servers import Daemon, redis_server
+from volfeed.daemon.fast_import import without_collection
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    with without_collection():
+        return (yield)
+
+
 def pytest_collection_modifyitems(items):
     """The longest tests go first, so that no worker is left alone with them at the end."""
     items.sort(key=lambda item: "start" not in getattr(item, "fixturenames", ()))
-    gc.freeze()  # or each full collection walks all the libraries' objects
 
 
 def pytest_unconfigure(config):

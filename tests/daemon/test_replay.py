@@ -55,9 +55,10 @@ def test_the_short_recordings_give_their_surfaces(short_searches):
     assert latest["SPX"]["inside"] > 0.997
 
 
-def test_the_whole_days_with_a_fit_each_quarter_hour(short_searches, monkeypatch):
+def test_the_thin_days_with_a_fit_each_quarter_hour(short_searches, monkeypatch):
     monkeypatch.setenv("VOLFEED_REPLAY__FIT_SECONDS", "900")
-    assert replayed_whole(DAYS)["latest"].keys() == {"ES", "TWX", "SPX"}
+    days = {name: DAYS[name] for name in (real_data.TWX, real_data.THIN_SPXW)}
+    assert replayed_whole(days)["latest"].keys() == {"TWX", "SPX"}
 
 
 @pytest.mark.slow

@@ -140,6 +140,7 @@ def test_the_desk_cannot_publish_a_surface(tmp_path):
         assert subscribe.simple("volfeed/#", **stack.as_user("desk")).payload == b"volfeed"
 
 
+@pytest.mark.slow
 def test_the_desk_s_quotes_reach_the_dashboard_and_alertmanager(tmp_path, start, monkeypatch):
     stack = Stack(tmp_path)
     (tmp_path / "read_token").write_text(secret("READ_TOKEN"))
@@ -194,6 +195,7 @@ def test_the_desk_s_quotes_reach_the_dashboard_and_alertmanager(tmp_path, start,
             assert "id" in alert["labels"]  # the daemon's own, and not Prometheus's copy
 
 
+@pytest.mark.slow
 def test_the_deployments_turn_a_posted_quote_into_a_surface(tmp_path, start, monkeypatch):
     roles = "filter", "calibrator", "publisher"
     port, server = free_port(), PODS["valkey"]["containers"][0]

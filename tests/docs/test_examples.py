@@ -66,6 +66,19 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+def test_the_examples_that_need_no_daemon_run(folder):
+    for name in PAGES:
+        names = {"volfeed": volfeed}
+        for kind, text in examples(name):
+            if kind == "python" and ADDRESS not in text:
+                exec(text, names)
+            elif kind == "console" and "replay" not in text:
+                check_output(set(), text)
+            elif kind in RUNNERS and text != Path("examples/els.toml").read_text():
+                RUNNERS[kind](text)
+
+
+@pytest.mark.slow
 def test_each_example_runs(folder, start, monkeypatch):
     """On one daemon. A command that two pages give is run once, where its output is shown."""
     program("curl")

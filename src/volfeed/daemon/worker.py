@@ -13,11 +13,13 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
-from volfeed.config.settings import Settings
 from volfeed.daemon.fast_import import without_collection
-from volfeed.daemon.logs import configure_logs
-from volfeed.store.connection import Store
-from volfeed.store.consumer import Stage, StageRunner
+
+with without_collection():
+    from volfeed.config.settings import Settings
+    from volfeed.daemon.logs import configure_logs
+    from volfeed.store.connection import Store
+    from volfeed.store.consumer import Stage, StageRunner
 
 _GRACE_SECONDS = 5.0
 

@@ -7,6 +7,7 @@ import pytest
 from tests.support.programs import ROOT, program
 
 
+@pytest.mark.slow
 def test_quickfix_accepts_the_session_and_every_request(tmp_path):
     pytest.importorskip("quickfix")
     script = f'{program("ip")} link set lo up && exec "$@"'

@@ -102,7 +102,7 @@ def test_the_penalty_draws_a_model_to_history_and_a_wide_gap_is_an_alert(closes)
     assert fitted(0.35, 0)[1] == ["history_gap"]
 
 
-def test_the_daemon_and_a_replay_publish_each_model(start, closes, tmp_path, short_searches):
+def test_the_daemon_publishes_each_model(start, closes, short_searches):
     config = 'models = ["heston", "sabr", "black-scholes"]\nhistory.path = "closes.csv"'
     daemon = start("run", config=config).ready()
     modeller = daemon.worker("modeller")
@@ -119,8 +119,13 @@ def test_the_daemon_and_a_replay_publish_each_model(start, closes, tmp_path, sho
     )
     assert abs(daemon.metric("history_gap", parameter="volatility")) < 0.01
 
+
+@pytest.mark.slow
+def test_a_replay_ends_with_every_model_fitted_to_its_last_quotes(tmp_path):
+    (config := tmp_path / "all.toml").write_text(f"models = {['heston', *TRUE]}")
     pd.concat([chain_of("black-scholes"), chain_of("sabr", 9)]).to_csv(day := tmp_path / "day.csv")
-    account = servers.replayed(day, "--config", tmp_path / "config0.toml")
+    account = servers.replayed(day, "--config", config)
+    assert len(account["latest"]["XYZ"]["models"]) == 6
     assert account["latest"]["XYZ"]["models"]["sabr"]["params"] == pytest.approx(
         TRUE["sabr"], rel=0.02
     )
