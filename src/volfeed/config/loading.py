@@ -42,11 +42,10 @@ _PREFIX = "VOLFEED_"
 def load_settings(config: str | Path | None, flags: Mapping[str, Any] | None = None) -> Settings:
     """Read a file or a preset, then the environment, then `flags`; the later wins."""
     given = read_config(config) if config is not None else {}
-    origin, names = (
-        str(config or "settings"),
-        sorted(n for n in os.environ if n.upper().startswith(_PREFIX)),
-    )
-    if environment := _from_environment() if names else {}:
+    names = sorted(name for name in os.environ if name.upper().startswith(_PREFIX))
+    environment = _from_environment() if names else {}
+    origin = str(config or "settings")
+    if environment:
         origin += f" (with {', '.join(names)})"
     return parse_settings(_merged(_merged(given, environment), flags or {}), origin)
 

@@ -66,7 +66,7 @@ def recognise(head: Head, context: Context) -> RowReader | None:
         table: dict[str, list[Any]] = {
             name: [own.get(name) for own in contracts] for name in _TERMS
         }
-        for field in set(_COLUMNS.values()):
+        for field in dict.fromkeys(_COLUMNS.values()):
             sides = {kind: _column(columns, names, start, field) for kind, start in starts.items()}
             table[field] = [sides[kind][row] for row, kind in zip(rows, kinds, strict=True)]
         numbers = lines[rows].tolist()

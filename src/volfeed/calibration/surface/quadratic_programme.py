@@ -128,9 +128,12 @@ def _assembled(run: Sequence[Programme], links: Links | None) -> tuple[Floats, .
 
 
 def _block_diagonal(blocks: Sequence[Floats]) -> Floats:
+    """As scipy's `block_diag`, whose import would slow the start of every fit."""
     whole, row, column = np.zeros(np.sum([block.shape for block in blocks], axis=0)), 0, 0
     for block in blocks:
-        whole[row : (row := row + len(block)), column : (column := column + block.shape[1])] = block
+        height, width = block.shape
+        whole[row : row + height, column : column + width] = block
+        row, column = row + height, column + width
     return whole
 
 
