@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import volfeed
@@ -10,7 +10,6 @@ from tests.support import measures
 from tests.support.made_up import chain
 
 
-@settings(max_examples=20)
 @given(
     spot=st.sampled_from([0.5, 100.0, 90_000.0]),
     vol=st.floats(0.05, 1.5),
@@ -34,7 +33,6 @@ def test_any_sound_market_is_fitted_inside_and_free_of_arbitrage(spot, vol, skew
     assert result.alerts == []
 
 
-@settings(max_examples=20)
 @given(seed=st.integers(0, 10_000))
 def test_nonsense_gives_a_reason_or_a_surface_free_of_arbitrage(seed):
     rng = np.random.default_rng(seed)

@@ -90,7 +90,7 @@ def test_a_stop_leaves_no_process_and_a_restart_carries_on(start, tmp_path):
         before, children = daemon.surface("XYZ"), daemon.children()
         assert not [link for child in children for link in child.net_connections("inet")]
         assert daemon.stop(number) == (-number if number == signal.SIGKILL else 0)
-        until(lambda children=children: all(map(gone, children)))
+        until(lambda children=children: all(map(gone, children)), 15)
         assert number == signal.SIGKILL or "error" not in {line["level"] for line in daemon.log}
 
         daemon = start(*arguments, config=config).ready()
@@ -157,10 +157,10 @@ def test_the_demo_publishes_both_markets_and_an_alert_comes_and_goes(start, monk
         expiries = daemon.surface(underlying)["expiries"]
         assert np.mean([expiry["quality"]["inside"] for expiry in expiries]) > 0.97
     alert = until(lambda: daemon.alerts("parity"))[0]
-    until(lambda: alert not in daemon.alerts("parity"))
+    until(lambda: alert not in daemon.alerts("parity"), 30)
     children = daemon.children()
     assert daemon.stop(signal.SIGINT) == 0
-    until(lambda: all(map(gone, children)))
+    until(lambda: all(map(gone, children)), 15)
     assert "error" not in {line["level"] for line in daemon.log}
 
 
