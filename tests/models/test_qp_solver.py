@@ -13,9 +13,9 @@ def test_the_quadratic_programme_matches_daqp_with_slack_variables(seed):
     root, rows, gradient = rng.normal(size=(n, n)), rng.normal(size=(n, m)), rng.normal(size=n)
     hessian, lower = root @ root.T + np.eye(n), rng.normal(size=m)
     softness, cap = rng.uniform(0.01, 1, m), rng.uniform(0.5, 5, m)
-    ours, _ = qp_solver.solve(
-        hessian, gradient, rows, np.array([lower, lower + 1, softness, cap]), 0.0
-    )
+    search, limits = qp_solver.begin(hessian, gradient), np.array([lower, lower + 1, softness, cap])
+    for count in (rng.integers(m), m):  # the second goes on from the first
+        ours, search = qp_solver.solve(search, rows[:, :count].copy(), limits[:, :count].copy(), 0.0)
 
     # Huber's loss is the cheapest split of a miss into a squared part and two linear ones.
     whole = np.diag(np.r_[np.zeros(n), 1 / softness, np.full(2 * m, 1e-7)])

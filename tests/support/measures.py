@@ -36,10 +36,14 @@ def inside_of(result):
 def inside_surface(quotes, surface):
     """The same for European cash quotes that the surface may never have seen."""
     quotes = out_of_the_money(quotes, surface)
+    return inside(quotes, prices_of(quotes, surface))
+
+
+def prices_of(quotes, surface):
     prices = pd.Series(np.nan, quotes.index)
     for (expiry, kind), part in quotes.groupby(["expiry", "kind"]):
         prices[part.index] = surface.price(part.strike.to_numpy(), expiry, kind)
-    return inside(quotes, prices)
+    return prices
 
 
 def every_fifth_strike(quotes):

@@ -22,6 +22,8 @@ DERIBIT = "streams/deribit-2026-02-05.csv"
 TWX = "streams/twx-2014-06-05.csv.gz"
 THIN_SPXW = "streams/spxw-2021-01-04.csv.gz"
 NIKKEI = "streams/nikkei225-2026-06-23.csv"
+NIGHT = "days/spx-2026-08-06-night.csv.gz"
+SPY_2026 = "days/spy-2026-08-05.csv.gz"
 
 
 def path(name):

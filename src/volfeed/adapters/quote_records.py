@@ -25,6 +25,7 @@ from volfeed.market.quotes import (
     Kind,
     Malformed,
     Parsed,
+    numbers_of,
     select,
 )
 from volfeed.market.structures import Structure
@@ -34,7 +35,7 @@ FIELDS = frozenset(
     | {*NUMBER_FIELDS, *structure_records.FIELDS}
 )
 
-Column = Any  # a list, or a pandas array
+Column = Any  # a list, or an array of numpy or pandas
 _STRUCTURE = len(Kind)
 _KINDS = {kind.name.lower(): int(kind) for kind in Kind} | {
     "c": 0,
@@ -76,8 +77,11 @@ def parse_messages(messages: Sequence[Any], context: Context) -> Parsed:
 
 
 def parse_frame(frame: pd.DataFrame, context: Context) -> Parsed:
-    named = ((str(name).strip().lower(), column) for name, column in frame.items())
-    columns = {name: column.array for name, column in named if name in FIELDS}
+    # A Series for each column would cost more than all else, for a few quotes.
+    quick = getattr(frame, "_iter_column_arrays", None)
+    arrays = quick() if quick else (column.array for _, column in frame.items())
+    names = (str(name).strip().lower() for name in frame.columns.tolist())
+    columns = {name: array for name, array in zip(names, arrays, strict=True) if name in FIELDS}
     return parse_table(columns, np.arange(1, len(frame) + 1), context)
 
 
@@ -135,7 +139,8 @@ class _Table:
         self, names: list[str], name_of: Ints, structures: dict[int, Structure]
     ) -> list[Batch]:
         sound = self.records["kind"] != _STRUCTURE
-        sound[list(self.causes)] = False
+        if self.causes:
+            sound[list(self.causes)] = False
         sources = tuple(self.sources)
         if len(names) == 1 and sound.all():
             return [Batch(names[0], self.records, sources)]
@@ -153,25 +158,39 @@ class _Table:
         ]
 
     def _read_numbers(self, kinds: Records) -> None:
-        values = {name: self._numbers(name) for name in NUMBER_FIELDS}
-        option = kinds <= Kind.PUT
-        self._refuse(option & ~(values["strike"] > 0), "strike must be given, and positive")
-        self._refuse(values["reference"] <= 0, "reference must be positive")
-        values["strike"] = np.where(option, values["strike"], 0.0)
-        underlier = (kinds == Kind.FUTURE) | (kinds == Kind.SPOT)
+        table = np.empty((len(NUMBER_FIELDS), self.count))
+        values = dict(zip(NUMBER_FIELDS, table, strict=True))
+        for name, column in values.items():
+            column[:] = self._numbers(name)
+        least, most = (
+            dict(zip(NUMBER_FIELDS, end.reduce(table, axis=1).tolist(), strict=True))
+            for end in (np.fmin, np.fmax)
+        )
+        for name, column in values.items():
+            if max(most[name], -least[name]) >= cells.LARGEST:
+                self._refuse(abs(column) >= cells.LARGEST, f"{name} is not a number below 1e+15")
+        option = kinds <= Kind.PUT.value
+        self._refuse(option > (values["strike"] > 0), "strike must be given, and positive")
+        if least["reference"] <= 0:
+            self._refuse(values["reference"] <= 0, "reference must be positive")
+        values["strike"][~option] = 0.0
         for name in ("strike", "reference", "bid", "ask", "last"):
-            tiny = (values[name] > 0) & (values[name] < cells.LEAST_LEVEL)
-            is_level = underlier | (name in ("strike", "reference"))
-            self._refuse(tiny & is_level, f"{name} is below {cells.LEAST_LEVEL:g}")
+            if least[name] < cells.LEAST_LEVEL:
+                tiny = (values[name] > 0) & (values[name] < cells.LEAST_LEVEL)
+                is_level = name in ("strike", "reference") or (kinds != _STRUCTURE) > option
+                self._refuse(tiny & is_level, f"{name} is below {cells.LEAST_LEVEL:g}")
         for side in ("bid", "ask"):
             price, size = values[side], values[f"{side}_size"]
-            self._refuse(size < 0, f"{side}_size is negative")
-            gone = ((price <= 0) & (size == 0)) | ((price == 0) & (kinds != Kind.FUTURE))
-            values[side] = np.where(gone, np.nan, price)
-        values["last"] = np.where(values["last"] == 0, np.nan, values["last"])
-        for name, column in values.items():
-            self.records[name] = column
-        self.records["tied"] = values["reference"] > 0
+            if least[f"{side}_size"] < 0:
+                self._refuse(size < 0, f"{side}_size is negative")
+            if least[side] <= 0:
+                gone = ((price <= 0) & (size == 0)) | ((price == 0) & (kinds != Kind.FUTURE.value))
+                price[gone] = np.nan
+        if least["last"] <= 0:
+            values["last"][values["last"] == 0] = np.nan
+        numbers_of(self.records)[:] = table.T
+        if most["reference"] > 0:
+            self.records["tied"] = values["reference"] > 0
 
     def _read_terms(
         self, spec: ContractSpec, weekly: bool, rows: Ints | slice, kinds: Records
@@ -187,8 +206,10 @@ class _Table:
         def expiry_of(cell: object) -> int:
             return cells.expiry_time(cell, spec, context.day_first, monthly)
 
-        unread = np.arange(self.count)[rows][records["time"][rows] == 0]
-        if len(unread):
+        unread = rows
+        if isinstance(self.columns.get("time"), list) and self.count >= _MANY_TIMES:
+            unread = np.arange(self.count)[rows][records["time"][rows] == 0]
+        if isinstance(unread, slice) or len(unread):
             records["time"][unread] = self._instants("time", time_of, unread)
         expiries = self._instants("expiry", lambda c: 0 if c is None else expiry_of(c), rows)
         records["expiry"][rows] = expiries // SECOND * SECOND
@@ -198,7 +219,8 @@ class _Table:
         records["coin"][rows] = self._convert("premium", coin, bool, rows)
 
         structures = {}
-        for row in np.arange(self.count)[rows][kinds[rows] == _STRUCTURE].tolist():
+        held = kinds[rows] == _STRUCTURE
+        for row in np.arange(self.count)[rows][held].tolist() if held.any() else ():
             try:
                 structures[row] = structure_records.parse_structure(
                     {name: column[row] for name, column in self.columns.items()},
@@ -211,14 +233,13 @@ class _Table:
                 self.causes.setdefault(row, str(error))
         return structures
 
-    def _numbers(self, name: str) -> Floats:
+    def _numbers(self, name: str) -> Floats | float:
         column = self.columns.get(name)
         if column is None:
-            return np.full(self.count, np.nan)
+            return math.nan
         if not isinstance(column, list) and column.dtype.kind in "fiu":
-            plain = isinstance(column, pd.arrays.NumpyExtensionArray)
-            values = np.asarray(column, float) if plain else column.to_numpy(float, na_value=np.nan)
-            self._refuse(abs(values) >= cells.LARGEST, f"{name} is not a number below 1e+15")
+            plain = isinstance(column, np.ndarray)
+            values: Floats = column if plain else column.to_numpy(float, na_value=np.nan)
             return values
         if isinstance(column, list) and (plain_numbers := self._plain_numbers(column)) is not None:
             return plain_numbers
@@ -243,11 +264,13 @@ class _Table:
         if not (isinstance(column, pd.arrays.DatetimeArray) and column.tz is not None):
             return self._convert(name, convert, np.int64, rows)
         ticks, unit = np.asarray(column.view("i8"))[rows], _NANOSECONDS[column.unit]
+        instants: Records = ticks // 1000 * 1000 if unit == 1 else ticks * unit
+        if ticks.min(initial=1) > cells.EARLIEST and ticks.max(initial=0) < cells.LATEST // unit:
+            return instants
         absent = ticks == np.iinfo(np.int64).min
         wrong = np.zeros(self.count, bool)
         wrong[rows] = ~absent & ((ticks <= cells.EARLIEST) | (ticks >= cells.LATEST // unit))
         self._refuse(wrong, f"{name} is not between 1970 and 2199")
-        instants: Records = (ticks // 1000 * 1000 if unit == 1 else ticks * unit) * ~absent
         return np.where(absent, convert(None), instants) if absent.any() else instants
 
     def _convert(
@@ -264,8 +287,8 @@ class _Table:
         codes, values = self._distinct[name]
         codes = codes[rows]
         results: Records = np.full(len(values), missing, dtype)
-        faults = {}
-        for code in np.flatnonzero(np.bincount(codes)).tolist():
+        faults, constant = {}, len(values) == 1 and len(codes) > 0
+        for code in [0] if constant else np.bincount(codes).nonzero()[0].tolist():
             try:
                 results[code] = convert(None if cells.is_absent(values[code]) else values[code])
             except (ValueError, OverflowError) as error:
@@ -274,7 +297,7 @@ class _Table:
             faulty = np.isin(codes, list(faults))
             for row, code in zip(np.arange(self.count)[rows][faulty], codes[faulty], strict=True):
                 self.causes.setdefault(int(row), faults[code])
-        return results[codes]
+        return results.repeat(len(codes)) if constant else results[codes]
 
     def _refuse(self, rows: Bools, cause: str) -> None:
         for row in rows.nonzero()[0].tolist():
@@ -306,6 +329,10 @@ def _distinct(column: Column, count: int) -> tuple[Ints, list[Any]]:
     """Each row's code, and each code's cell."""
     if column is None:
         return np.zeros(count, np.int64), [None]
+    if count == 1 and isinstance(cell := column[0], str):
+        return np.zeros(1, np.int64), [cell]
+    if isinstance(column, np.ndarray):
+        column = pd.arrays.NumpyExtensionArray(column)
     if not isinstance(column, list):
         try:
             if _is_constant(column):

@@ -7,6 +7,8 @@ from dataclasses import replace
 from datetime import date
 from typing import get_args
 
+import numpy as np
+
 from volfeed.adapters.files.daily_closes import history_of
 from volfeed.adapters.quote_records import Context
 from volfeed.api.inputs import Config, Quotes, nothing_read, parse, read_quotes, settings_of
@@ -78,7 +80,7 @@ class Calibrator:
     def _take(self, batches: list[Batch], seed: int | None = None) -> Result:
         engine, monitored = self._engine, self._monitored
         lone = bool(batches) and not len(engine.book.rows)
-        if lone:
+        if lone and len({*(int(end(b.times)) for b in batches for end in (np.min, np.max))}) > 1:
             records = joined([batch.records for batch in batches])
             lone = is_snapshot(len(records), count_contracts(records))
         for batch in batches:
@@ -91,7 +93,7 @@ class Calibrator:
             raise FitError(f"{self.underlying} cannot be fitted: {error}") from None
         started = time.process_time()
         monitored.refit_models()
-        if engine.settings.other_models and engine.fits:
+        if engine.settings.other_models and engine.solutions:
             seconds, work = time.process_time() - started, engine.other_models_round(seed)
             engine.other_fits, engine.other_faults = work.run(time.process_time)
             engine.models = {

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from volfeed.api.surface import surface_of
+from volfeed.api.surface import Surface, surface_of
 from volfeed.calibration import document as documents
 from volfeed.calibration.engine import Calibration
 from volfeed.calibration.parametric.heston_fit import ModelFit
@@ -24,7 +24,6 @@ class Result:
         self, calibration: Calibration, rejections: Rejections, alerts: list[Alert], sequence: int
     ) -> None:
         self._calibration, self._rejections, self._sequence = calibration, rejections, sequence
-        self.surface = surface_of(calibration)
         self.models: dict[str, ModelFit] = dict(calibration.models)
         self.status: str = calibration.status
         self.skipped: dict[str, str] = dict(calibration.skipped)
@@ -32,6 +31,10 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result {self.status}: {self.surface!r}, models {list(self.models)}>"
+
+    @cached_property
+    def surface(self) -> Surface:
+        return surface_of(self._calibration)
 
     @cached_property
     def quotes(self) -> pd.DataFrame:

@@ -36,6 +36,7 @@ def to_document(calibration: Calibration, sequence: int, published_at: int) -> d
         "published_at": to_iso(published_at),
         "status": calibration.status,
         "spot": curve.spot,
+        "stickiness": calibration.stickiness,
         "expiries": [_expiry(s, calibration) for s in slices if s.basis != "heston"],
         "extension": [_expiry(s, calibration) for s in slices if s.basis == "heston"],
         "carry": {
@@ -73,6 +74,7 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
             {name: _model_fit(fit) for name, fit in document["models"].items()},
             document["skipped"],
             frozenset(from_iso(own["expiry"]) for own in document["expiries"] if own["stale"]),
+            document.get("stickiness"),
         )
     except InputError:
         raise
@@ -138,7 +140,7 @@ def _expiry(piece: Slice, calibration: Calibration) -> dict[str, Any]:
 
 
 def _slice(entry: Mapping[str, Any]) -> Slice:
-    law = Mixture(*(np.array(entry["mixture"][n], float) for n in ("weights", "means", "widths")))
+    law = Mixture.of(*(entry["mixture"][name] for name in ("weights", "means", "widths")))
     quoted, quality = entry["quoted_moneyness"], entry["quality"]
     return Slice(
         from_iso(entry["expiry"]), law, entry["basis"], quoted and tuple(quoted), lambda: quality

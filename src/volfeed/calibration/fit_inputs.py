@@ -1,197 +1,157 @@
-"""From the book to each expiry's evidence, keeping whatever has not changed."""
+"""From the tracker to each expiry's evidence: its quotes, its carry and its last surface."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from volfeed.calibration.carry import early_exercise
+from volfeed.calibration.carry.forwards import resolve_carry
 from volfeed.calibration.carry.implied_forward import Line, parity_line
-from volfeed.calibration.carry.policies import Carry, CarryInputs, carry_curve, resolve_carry
-from volfeed.calibration.surface import outliers
-from volfeed.calibration.surface.expiry_fit import Evidence, ExpiryFit
-from volfeed.calibration.surface.quote_bands import atm_estimate, quote_bands
+from volfeed.calibration.carry.inputs import CarryInputs
+from volfeed.calibration.carry.policies import Carry, carry_curve
+from volfeed.calibration.carry.rates import Reading, pooled_rates, read_rates
+from volfeed.calibration.surface.outliers import mark_arbitrage, mark_spikes
+from volfeed.calibration.surface.expiry_fit import Evidence
+from volfeed.calibration.surface.quote_bands import NO_BANDS, atm_estimate, quote_bands
 from volfeed.calibration.surface.structure_bands import StructureBand, structure_band
-from volfeed.config.calibration import CalibrationSettings
-from volfeed.filtering.chains import Chain, chains_of, standing_reasons
-from volfeed.market.arrays import Codes, Floats
-from volfeed.market.book import Book
-from volfeed.market.contracts import ContractSpec
-from volfeed.market.instants import SECOND, YEAR
-from volfeed.market.rejection_reasons import Reason
+from volfeed.calibration.tracking.tracker import Tracker
+from volfeed.config.calibration import FilterSettings
+from volfeed.jit import kernel
+from volfeed.market.arrays import Bools, Records
+from volfeed.market.instants import SECOND
 from volfeed.market.structures import Structure
 
 _STRIPPING_ROUNDS = 12
-_NO_CHAIN = Chain._make(np.zeros(0, kind) for kind in "qqd?dd???")
+_HELD = 900 * SECOND  # for which an expiry outlives its last price
+_NEVER = 2**62
 
 
-@dataclass
-class ExpiryState:
-    chain: Chain
-    standing: bytes
-    premium: Floats  # of early exercise
-    line: Line | None
-    carry: Carry | None = None
-    evidence: Evidence | None = None
-    review_at: float = math.inf  # when a quote held as a spike will have stood long enough
+class Prepared(NamedTuple):
+    evidence: Evidence
+    chain: Records
+    carry: Carry
+    review_at: int  # when a spike will have stood long enough, or an empty expiry; or 0
 
 
 class FitInputs:
-    """What the book says about each expiry, as of the last `refresh`."""
+    """For one solve. It settles the carry of the expiries that are `due`."""
 
-    def __init__(self, spec: ContractSpec, settings: CalibrationSettings) -> None:
-        self.spec, self.settings = spec, settings
-        self.states: dict[int, ExpiryState] = {}
-        self.standing: Codes = np.zeros(0, np.uint8)
-        self.carries: dict[int, Carry] = {}
-        self.structures: list[StructureBand] = []
-        self.inputs = CarryInputs(0, spec, settings.carry, None, {})
-        self._level = math.nan
-        self._wanted: set[int] = set()
-
-    def refresh(self, book: Book, last: Mapping[int, ExpiryFit]) -> list[Evidence]:
-        """The evidence of each expiry that has a forward: the same object if it is unchanged."""
-        self.standing = standing_reasons(book, self.spec, self.settings.filter)
-        live = [s for s in book.structures.values() if not self.structure_reason(s, book.now)]
-        self._read_chains(book, {leg.expiry for structure in live for leg in structure.legs})
-        self.inputs = self._carry_inputs(book, live)
-        self._settle_carry()
-
-        spreads = self.settings.filter.outlier_spreads
-        self.structures = [
-            structure_band(structure, self.carries, self.inputs, spreads)
-            for structure in live
+    def __init__(
+        self,
+        tracker: Tracker,
+        due: Collection[int],
+        structures: Sequence[Structure],
+        inputs: CarryInputs,
+        rules: FilterSettings,
+    ) -> None:
+        self._tracker, self._rules, self.inputs = tracker, rules, inputs
+        self._tracked = tracker.carries()
+        self._legs = {leg.expiry for structure in structures for leg in structure.legs}
+        self._chains = {expiry: tracker.chain(expiry) for expiry in due}
+        self.gone = [at for at, chain in self._chains.items() if not (len(chain) or self._held(at))]
+        for expiry in self.gone:
+            del self._chains[expiry]
+            self._tracked.pop(expiry, None)
+        self.readings: dict[int, Reading] = tracker.rates
+        self.rates = np.zeros(len(tracker.tracks))
+        self.carries = self._tracked | self._settled_carry(structures)
+        self.due = sorted(self._chains.keys() & self.carries.keys())
+        self.unknown = [at for at, own in self._chains.items() if at not in self.carries and len(own)]
+        self.structures: list[StructureBand] = [
+            structure_band(structure, self.carries, self.inputs, rules.outlier_spreads)
+            for structure in structures
             if all(leg.expiry in self.carries for leg in structure.legs)
         ]
-        found = []
-        for expiry, carry in self.carries.items():
-            state = self.states[expiry]
-            if state.evidence is None or book.now >= state.review_at:
-                state.evidence = self._weigh(expiry, state, carry, book.now, last.get(expiry))
-            own = [quote for quote in self.structures if quote.structure.last_expiry == expiry]
-            found.append(replace(state.evidence, structures=own) if own else state.evidence)
-        return found
+        self.prepared: dict[int, Prepared] = {}
 
-    def structure_reason(self, structure: Structure, now: int) -> Reason:
-        ttl = structure.ttl_seconds
-        ttl = self.settings.filter.structure_ttl_seconds if math.isnan(ttl) else ttl
-        if structure.reason:
-            return structure.reason
-        if structure.first_expiry <= now:
-            return Reason.EXPIRED
-        return Reason.STALE if now - structure.time > ttl * SECOND else Reason.NONE
+    def evidence(self, expiry: int) -> Evidence:
+        """Of any expiry that has a carry."""
+        if expiry not in self.prepared:
+            self.prepared[expiry] = self._prepare(expiry)
+        return self.prepared[expiry].evidence
 
-    def _read_chains(self, book: Book, of_legs: set[int]) -> None:
-        touched = book.fresh
-        if book.level != self._level and not math.isnan(book.level):
-            touched, self._level = touched | book.rows["tied"], book.level
-        spans = {expiry: span for expiry, span in book.spans.items() if expiry > book.now}
-        standing = {expiry: self.standing[span].tobytes() for expiry, span in spans.items()}
-        starts = [span.start for span in spans.values()]
-        moved = np.logical_or.reduceat(touched, starts).tolist() if spans else []
-        dirty = [
-            expiry
-            for expiry, fresh in zip(spans, moved, strict=True)
-            if fresh
-            or expiry not in self.states
-            or self.states[expiry].standing != standing[expiry]
-        ]
-        for expiry, chain in chains_of(book, self.standing, dirty, self.spec).items():
-            old = self.states.get(expiry)
-            if old and old.standing == standing[expiry] and chain.repeats(old.chain):
-                continue
-            premium = np.zeros(len(chain.strike))
-            line = parity_line(chain, premium, (expiry - book.now) / YEAR)
-            carry = old.carry if old else None
-            self.states[expiry] = ExpiryState(chain, standing[expiry], premium, line, carry)
-        for expiry in of_legs - self.states.keys():
-            self.states[expiry] = ExpiryState(_NO_CHAIN, b"", np.zeros(0), None)
-        self._wanted = of_legs | {at for at in spans if len(self.states[at].chain.strike)}
-        self.states = {at: s for at, s in self.states.items() if at in spans or at in of_legs}
+    def _held(self, expiry: int) -> bool:
+        if expiry in self._legs:
+            return True
+        return expiry in self._tracked and self.inputs.now < self._tracker.emptied_at(expiry) + _HELD
 
-    def _carry_inputs(self, book: Book, structures: list[Structure]) -> CarryInputs:
-        futures = book.underliers()
-        spot = futures.pop(0, None)
-        lines = sorted((at, state.line) for at, state in self.states.items() if state.line)
-        if not (spot or futures or lines):
-            spot = next((s.reference for s in structures if s.reference > 0), None)
-        inputs = CarryInputs(book.now, self.spec, self.settings.carry, spot, futures)
-        if not lines:
-            return inputs
+    def _prepare(self, expiry: int) -> Prepared:
+        tracker, rules, carry = self._tracker, self._rules, self.carries[expiry]
+        chain = self._chains[expiry] if expiry in self._chains else tracker.chain(expiry)
+        last, hold = tracker.last_sd(expiry), int(rules.spike_seconds * SECOND)
+        bands, suspect, spiked_at, sd, doubt, count = _weighed(
+            chain, *carry, rules.outlier_spreads, tracker.moneyness,
+            self.inputs.now - hold if last else _NEVER,
+        )  # fmt: skip
+        memory, review_at = tracker.memory(expiry, bands) if last else NO_BANDS, 0
+        if len(memory) and not abs(math.log(sd / last)) > doubt:
+            sd, doubt = last, doubt if doubt < 0.05 else 0.05
+        if spiked_at:
+            review_at = spiked_at + hold
+        elif not len(chain) and expiry not in self._legs:
+            review_at = tracker.emptied_at(expiry) + _HELD
+        own = [quote for quote in self.structures if quote.structure.last_expiry == expiry]
+        evidence = Evidence(expiry, bands, suspect, memory, sd, doubt, count, own)
+        return Prepared(evidence, chain, carry, review_at)
 
-        def believable(expiry: int, price: float) -> bool:
-            """A mistyped spot or future must not bend the curve that the options give."""
-            at, line = min(lines, key=lambda pair: abs(pair[0] - expiry))
-            apart = abs(inputs.years(max(expiry, book.now)) - inputs.years(at))
-            return abs(math.log(price / line.forward(1.0))) < 0.3 + 0.3 * apart
-
-        return replace(
-            inputs,
-            spot=spot if spot and believable(0, spot) else None,
-            futures={at: price for at, price in futures.items() if believable(at, price)},
-        )
-
-    def _settle_carry(self) -> None:
+    def _settled_carry(self, structures: Sequence[Structure]) -> dict[int, Carry]:
         """American premiums depend on the carry, and the carry on them: repeat until both rest."""
-        states = {expiry: self.states[expiry] for expiry in self._wanted}
-        chains = {expiry: state.chain for expiry, state in states.items()}
-        stripped = {e: s for e, s in states.items() if not s.evidence and s.chain.american.any()}
-
-        def resolved() -> dict[int, Carry]:
-            return resolve_carry(
-                {e: state.line for e, state in states.items()}, chains, self.inputs
-            )
-
-        carries = resolved()
-        carries |= {e: s.carry for e, s in stripped.items() if s.carry and e in carries}
-        for _ in range(_STRIPPING_ROUNDS if stripped and carries else 0):
-            curve, on_future = carry_curve(carries, self.inputs), self.spec.underlier == "future"
-            for expiry in stripped.keys() & carries.keys():
-                state, years = stripped[expiry], self.inputs.years(expiry)
-                state.premium = early_exercise.stripped_premiums(
-                    state.chain, state.premium, years, carries[expiry], curve, on_future
-                )
-                state.line = parity_line(state.chain, state.premium, years)
-            before, carries = carries, resolved()
-            if all(e in before and _close(before[e], c, 10.0) for e, c in carries.items()):
+        chains, years = self._chains, self.inputs.years
+        lines = {expiry: parity_line(chain, years(expiry)) for expiry, chain in chains.items()}
+        implied = {at: line.forward(1.0) for at, line in lines.items() if line and line.pairs > 1}
+        implied = implied or {at: carry.forward for at, carry in self._tracked.items()}
+        self.inputs = inputs = self.inputs.believed(*(np.array([*own]) for own in (implied, implied.values())))
+        if not (inputs.spot or inputs.futures or implied or any(lines.values())):
+            spot = next((s.reference for s in structures if s.reference > 0), None)
+            self.inputs = inputs = inputs._replace(spot=spot)
+        carries = self._resolved(lines)
+        american = [expiry for expiry in carries if _has_american(chains[expiry])]
+        for _ in range(_STRIPPING_ROUNDS if american else 0):
+            on_future = inputs.spec.underlier == "future"
+            curve = None if on_future else carry_curve(self._tracked | carries, inputs)
+            for expiry in american:
+                chain, table = chains[expiry], self._tracker.premiums(expiry)
+                early_exercise.strip(chain, table, years(expiry), carries[expiry], curve)
+                lines[expiry] = parity_line(chain, years(expiry))
+            before, carries = carries, carries | self._resolved(lines)
+            american = [at for at in american if not _close(before[at], carries[at])]
+            if not american:
                 break
+        return carries
 
-        for expiry, carry in carries.items():
-            state = states[expiry]
-            old = state.carry if state.evidence else None
-            if old and state.chain.coin.all():
-                old = old._replace(discount=carry.discount)
-            exact = self.settings.carry.policy == "options" or (
-                old and old.forward == carry.forward
-            )
-            if old and exact and _close(old, carry, 1.0):
-                carries[expiry] = state.carry = old
-            else:
-                state.carry, state.evidence = carry, None
-        self.carries = carries
-
-    def _weigh(
-        self, expiry: int, state: ExpiryState, carry: Carry, now: int, last: ExpiryFit | None
-    ) -> Evidence:
-        rules, chain = self.settings.filter, state.chain
-        bands = quote_bands(chain, state.premium, carry, rules.outlier_spreads)
-        if rules.moneyness:
-            bands.fitted[(bands.x < rules.moneyness[0]) | (bands.x > rules.moneyness[1])] = False
-        arbitrage = outliers.breaking_arbitrage(bands)
-        spiked, state.review_at = np.zeros(len(arbitrage), bool), math.inf
-        if last is not None and not last.interpolated:
-            hold = int(rules.spike_seconds * SECOND)
-            spiked = outliers.spikes(bands, chain.time > now - hold, last.mixture)
-            if spiked.any():
-                state.review_at = int(chain.time[spiked].min()) + hold
-        sd, doubt, count = atm_estimate(bands, bands.fitted & ~(arbitrage | spiked))
-        return Evidence(expiry, bands, arbitrage, spiked, sd, doubt, count)
+    def _resolved(self, lines: Mapping[int, Line | None]) -> dict[int, Carry]:
+        tracker, years = self._tracker, self._tracker.tracks["years"]
+        self.readings = read_rates(tracker.rates, lines, self.inputs)
+        self.rates = pooled_rates(self.readings, years, self.inputs)
+        discounts = dict(zip(tracker.places, np.exp(-self.rates * years).tolist(), strict=True))
+        return resolve_carry(lines, self._chains, discounts, self._tracked, self.inputs)
 
 
-def _close(old: Carry, new: Carry, slack: float) -> bool:
-    """Whether the change is too small to be worth fitting again."""
-    return (
-        abs(new.quoted_forward / old.quoted_forward - 1) < 2e-6 * slack
-        and abs(new.discount - old.discount) < 2e-5 * slack
-    )
+def _close(old: Carry, new: Carry) -> bool:
+    return abs(new.forward / old.forward - 1) < 2e-5 and abs(new.discount - old.discount) < 2e-4
+
+
+@kernel
+def _has_american(chain: Records) -> bool:
+    found = False
+    for quote in chain:
+        found |= quote["american"] and not quote["coin"]
+    return found
+
+
+@kernel
+def _weighed(
+    chain: Records, forward: float, discount: float, error: float, spreads: float,
+    moneyness: tuple[float, float], young: int,
+) -> tuple[Records, Bools, int, float, float, int]:  # fmt: skip
+    bands, suspect = quote_bands(chain, forward, discount, error, spreads), np.empty(len(chain), np.bool_)
+    for band in bands:
+        band["fitted"] &= moneyness[0] <= band["x"] <= moneyness[1]
+    mark_arbitrage(bands)
+    spiked_at = mark_spikes(bands, chain, young)
+    for i in range(len(bands)):
+        suspect[i] = bands[i]["arbitrage"] or bands[i]["spiked"]
+    sd, doubt, count = atm_estimate(bands, suspect)
+    return bands, suspect, spiked_at, sd, doubt, count

@@ -1,146 +1,128 @@
 """What one calibration made of each quote in the book: its reason, and its model price."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 
 import numpy as np
 
-from volfeed.calibration.carry import early_exercise
+from volfeed.calibration.carry.early_exercise import premium_at
+from volfeed.calibration.carry.inputs import CarryInputs
 from volfeed.calibration.carry.policies import Carry
-from volfeed.calibration.surface import outliers
-from volfeed.calibration.surface.expiry_fit import ExpiryFit
-from volfeed.calibration.surface.structure_bands import StructureBand
-from volfeed.filtering.chains import Chain
-from volfeed.market.arrays import Bools, Codes, Floats
-from volfeed.market.instants import YEAR
-from volfeed.market.quotes import Batch, Kind, copied, select
+from volfeed.calibration.surface.outliers import slipped_decimal
+from volfeed.calibration.surface.structure_bands import StructureBand, structure_band
+from volfeed.calibration.tracking.tracker import Picture
+from volfeed.jit import kernel
+from volfeed.market.arrays import Bools, Codes, Floats, Records
+from volfeed.market.book_rows import Image
+from volfeed.market.quotes import Batch, Kind, select
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
 from volfeed.models import black
 from volfeed.models.carry_curve import CarryCurve
-from volfeed.models.surface import implied_sds
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Rejections:
     """Worked out only when asked for. Arrays hold the book's rows, then its structures."""
 
-    book: Batch  # a copy, with each quote's standing reason
-    now: int
-    spans: Mapping[int, slice]
-    chains: Mapping[int, Chain]
-    fits: Mapping[int, ExpiryFit]
-    carries: Mapping[int, Carry]
-    curve: CarryCurve | None
-    structure_quotes: Sequence[StructureBand]
-    moneyness: tuple[float, float] | None
-    on_future: bool
+    underlying: str
+    image: Image
+    sources: tuple[str, ...]
+    structures: Sequence[Structure]  # each with its standing reason
+    level: float
+    picture: Picture
+    curve: CarryCurve | None  # None if the fit failed
+    inputs: CarryInputs
+    outlier_spreads: float
 
     @cached_property
     def reasons(self) -> Codes:
-        reasons = self.book.records["reason"].copy()
-        for expiry in self.fits.keys() & self.spans.keys():
-            reasons[self.spans[expiry]] = self.reasons_at(expiry)
-        return np.append(reasons, np.array([*map(self._reason, self.book.structures)], np.uint8))
+        return np.append(self._row_reasons, np.array([*map(self._reason, self.structures)], np.uint8))
 
     def judged_book(self) -> Batch:
         """The book, with each quote's final reason."""
-        records, count = copied(self.book.records), len(self.book.records)
-        records["reason"] = self.reasons[:count]
-        structures = tuple(replace(s, reason=self._reason(s)) for s in self.book.structures)
-        return replace(self.book, records=records, structures=structures)
+        records = self.image.rows()
+        records["reason"] = self._row_reasons
+        structures = tuple(replace(s, reason=self._reason(s)) for s in self.structures)
+        return Batch(self.underlying, records, self.sources, structures)
 
-    def reasons_at(self, expiry: int) -> Codes:
-        """The reasons of one fitted expiry's rows."""
-        reasons: Codes = self.book.records["reason"][self.spans.get(expiry, slice(0))].copy()
-        reasons[self.chains[expiry].offset] = judged(
-            self.chains[expiry], self.fits[expiry], self.moneyness
-        )
-        return reasons
+    def late_rejections(self, sound: Bools, rows: Records) -> Batch:
+        """Of the quotes marked as `sound` on arrival, those that the calibration refused.
 
-    def late_rejections(self, sound: Bools) -> Batch:
-        """Of the quotes marked as `sound` on arrival, those that the calibration refused."""
-        count = len(self.book.records)
-        reasons = self.book.records["reason"].copy()
-        for expiry in self.fits.keys() & self.spans.keys():
-            if sound[self.spans[expiry]].any():
-                reasons[self.spans[expiry]] = self.reasons_at(expiry)
-        refused = sound[:count] & (reasons > 0)
-        records = select(self.book.records, refused)
-        records["reason"] = reasons[refused]
+        `rows` are the book's, which has not changed since.
+        """
+        refused = (sound[: len(rows)] & (self._row_reasons > 0)).nonzero()[0]
+        records = select(rows, refused)
+        records["reason"] = self._row_reasons[refused]
         structures = (
             replace(structure, reason=self._reason(structure))
-            for structure in compress(self.book.structures, sound[count:])
+            for structure in compress(self.structures, sound[len(rows) :])
         )
-        return replace(
-            self.book, records=records, structures=tuple(s for s in structures if s.reason)
-        )
+        return Batch(self.underlying, records, self.sources, tuple(s for s in structures if s.reason))
 
     def model_prices(self) -> Floats:
         """In each quote's own unit, and with its right to exercise early. NaN where not fitted."""
-        prices = np.full(len(self.book.records), np.nan)
-        for expiry in self.fits.keys() & self.spans.keys():
-            prices[self.spans[expiry]] = self._row_prices(expiry)
-        return np.append(prices, [self._price(structure) for structure in self.book.structures])
-
-    def _row_prices(self, expiry: int) -> Floats:
-        assert self.curve is not None
-        rows, carry = self.book.records[self.spans[expiry]], self.carries[expiry]
-        law, chain = self.fits[expiry].mixture, self.chains[expiry]
-        option, is_call = rows["kind"] <= Kind.PUT, rows["kind"] == Kind.CALL
-        # A tied quote is priced at its own level, as its strike in the chain shows.
-        forward = np.full(len(rows), carry.forward)
-        forward[chain.offset] *= rows["strike"][chain.offset] / chain.strike
-        x = np.where(option, rows["strike"] / forward, 1.0)
-        value = law.time_value(x) + black.intrinsic(x, is_call)
-        prices = value * np.where(rows["coin"], 1.0, carry.discount * forward)
-        early = option & rows["american"] & ~rows["coin"]
-        if early.any():
-            prices[early] += early_exercise.exercise_premiums(
-                x[early] * carry.forward,
-                is_call[early],
-                implied_sds(law, x[early]),
-                (expiry - self.now) / YEAR,
-                carry._replace(quoted_forward=carry.forward),
-                self.curve,
-                self.on_future,
-            )
-        return np.where(option, prices, carry.forward)
+        rows, tracks = self.image.rows(), self.picture.tracks
+        prices, expiries = np.full(len(rows), np.nan), rows["expiry"].copy()
+        for track in tracks[tracks["known"]] if self.curve else ():
+            own = slice(*np.searchsorted(expiries, [track["expiry"], track["expiry"] + 1]))
+            prices[own] = self._row_prices(rows[own], int(track["expiry"]), track["premiums"].copy())
+        return np.append(prices, [self._price(structure) for structure in self.structures])
 
     @cached_property
-    def _quotes(self) -> dict[object, StructureBand]:
-        fitted = (q for q in self.structure_quotes if self.fits.keys() >= q.legs.keys())
-        return {quote.structure.key: quote for quote in fitted}
+    def _row_reasons(self) -> Codes:
+        picture = self.picture
+        reasons, judged = picture.standing.copy(), picture.verdicts.nonzero()[0]
+        reasons[picture.rows[judged]] = picture.verdicts[judged]
+        return reasons
+
+    @cached_property
+    def _carries(self) -> dict[int, Carry]:
+        curve, years = self.curve, self.inputs.years
+        if curve is None:
+            return {}
+        return {
+            at: Carry(curve.forward(years(at)), curve.discount(years(at)), 0.0)
+            for at in self.picture.mixtures
+        }
+
+    def _row_prices(self, rows: Records, expiry: int, premiums: Floats) -> Floats:
+        carry, option = self._carries[expiry], rows["kind"] <= Kind.PUT
+        # A tied quote is priced at its own level.
+        move = np.nan_to_num(np.where(rows["tied"], rows["reference"] / self.level, 1.0), nan=1.0)
+        forward, is_call = carry.forward * move, rows["kind"] == Kind.CALL
+        x = np.where(option, rows["strike"] / forward, 1.0)
+        value = self.picture.mixtures[expiry].time_value(x) + black.intrinsic(x, is_call)
+        if (early := rows["american"] & ~rows["coin"]).any():
+            value += early * _premiums(premiums, np.log(x), is_call)
+        prices = value * np.where(rows["coin"], 1.0, carry.discount * forward)
+        return np.where(option, prices, carry.forward)
+
+    def _band(self, structure: Structure) -> StructureBand | None:
+        if structure.reason or any(leg.expiry not in self._carries for leg in structure.legs):
+            return None
+        return structure_band(structure, self._carries, self.inputs, self.outlier_spreads)
 
     def _price(self, structure: Structure) -> float:
-        quote = self._quotes.get(structure.key)
-        if quote is None:
-            return math.nan
-        return quote.intrinsic + quote.value({at: self.fits[at].mixture for at in quote.legs})
+        quote = self._band(structure)
+        return quote.intrinsic + quote.value(self.picture.mixtures) if quote else math.nan
 
     def _reason(self, structure: Structure) -> Reason:
-        quote = self._quotes.get(structure.key)
-        if (
-            quote is None
-            or quote.distance({at: self.fits[at].mixture for at in quote.legs}) <= quote.tolerance
-        ):
+        quote = self._band(structure)
+        if quote is None or quote.distance(self.picture.mixtures) <= quote.tolerance:
             return structure.reason
-        bid, ask, price = np.array([[structure.bid], [structure.ask], [self._price(structure)]])
+        bid, ask = structure.bid, structure.ask
         # Where nothing else holds the price, the surface knows it only roughly.
-        slipped = outliers.slipped_decimal(bid - 0.3 * abs(bid), ask + 0.3 * abs(ask), price)[0]
+        slipped = slipped_decimal(bid - 0.3 * abs(bid), ask + 0.3 * abs(ask), self._price(structure))
         return Reason.TYPO if slipped else Reason.OUTLIER
 
 
-def judged(chain: Chain, fit: ExpiryFit, moneyness: tuple[float, float] | None) -> Codes:
-    """The reason of each quote of the chain."""
-    evidence, x = fit.evidence, fit.evidence.bands.x
-    arbitrage = evidence.arbitrage | fit.interpolated
-    reasons = outliers.outlier_reasons(
-        chain, evidence.bands, fit.value, fit.far, arbitrage, evidence.spiked
-    )
-    if moneyness:
-        reasons[(x < moneyness[0]) | (x > moneyness[1])] = Reason.OUT_OF_RANGE
-    return reasons
+@kernel
+def _premiums(table: Floats, log_x: Floats, is_call: Bools) -> Floats:
+    premiums = np.empty(len(log_x))
+    for i in range(len(log_x)):
+        premiums[i] = premium_at(table, log_x[i], is_call[i])
+    return premiums

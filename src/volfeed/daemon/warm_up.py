@@ -25,6 +25,4 @@ def warm_up() -> None:
     for second in range(4):
         monitored.apply(market.step(start + second * SECOND).batch)
         to_document(monitored.calibrate(), 0, 0)
-    monitored.apply(market.step(start + 3 * SECOND + SECOND // 10).batch)
-    monitored.fit_surface(reuse=True)
     notice.cancel()

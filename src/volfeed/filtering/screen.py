@@ -17,10 +17,12 @@ _CLOCK_SLACK = 2 * SECOND
 
 def screen(batch: Batch, rules: FilterSettings, clock: int | None = None) -> Batch:
     """Give each quote its reason. `clock` is the wall clock at receipt, on a live feed."""
-    records = copied(batch.records)
+    records = batch.records if clock is None else copied(batch.records)
     latest = None if clock is None else clock + int(rules.max_clock_ahead_seconds * SECOND)
     for reason, broken in reversed(_invalid(records, latest) + _against_rules(records, rules)):
-        records["reason"][broken] = reason
+        if broken.any():
+            records = copied(records) if records is batch.records else records
+            records["reason"][broken] = reason
     structures = tuple(replace(s, reason=_of_structure(s, latest)) for s in batch.structures)
     if clock is not None:
         # A source whose clock runs fast would make all the others look silent.
@@ -43,7 +45,7 @@ def screen_again(records: Records, rules: FilterSettings) -> None:
 
 
 def _invalid(records: Records, latest: int | None) -> list[tuple[Reason, Bools]]:
-    bid, ask, expiry = records["bid"], records["ask"], records["expiry"]
+    bid, ask, expiry = (records[name].copy() for name in ("bid", "ask", "expiry"))
     checks = [
         (Reason.EXPIRED, (expiry > 0) & (expiry <= records["time"])),
         (Reason.NON_POSITIVE, (bid <= 0) | (ask <= 0) | (records["last"] < 0)),

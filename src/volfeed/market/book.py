@@ -6,7 +6,9 @@ from math import isnan, nan
 
 import numpy as np
 
+from volfeed.market import book_rows
 from volfeed.market.arrays import Bools, Codes, Ints, Records
+from volfeed.market.book_rows import IGNORED, Image, keys_of
 from volfeed.market.instants import DAY, SECOND
 from volfeed.market.level_history import LevelHistory
 from volfeed.market.quotes import (
@@ -28,8 +30,7 @@ MAX_STRUCTURES = 2_000
 
 _NO_INSTRUMENT = -1
 _WILD = 30 * DAY
-# These say nothing about the contract's present price, so they leave the earlier quote standing.
-_IGNORED = (Reason.OUT_OF_ORDER, Reason.AHEAD_OF_CLOCK, Reason.OVER_LIMIT)
+_IMAGE_COST = 20  # rows, beside those that an image holds
 
 
 class Book:
@@ -41,17 +42,21 @@ class Book:
 
     def __init__(self, polled_sources: Collection[str] = (), gap_seconds: float = 7200) -> None:
         self.rows: Records = np.zeros(0, QUOTE)
-        self.fresh: Bools = np.zeros(0, bool)  # arrived since `settle`
+        self.keys: Records = np.zeros(0, complex)  # a new array whenever rows come or go
+        self.revision = 0  # it rises with each change
+        self._revisions: Ints = np.zeros(0, np.int64)  # at which each row last changed
+        self._settled = 0
+        self.edition = 0  # it rises when rows change with no revision of their own
+        self._image: tuple[int, int, Image] | None = None
         self.structures: dict[tuple[str, tuple[Leg, ...]], Structure] = {}
         self.fresh_structures: set[tuple[str, tuple[Leg, ...]]] = set()
         self.sources: list[str] = []
         self.heard_at: Ints = np.zeros(MAX_SOURCES, np.int64)
         self.shows_sides: Bools = np.zeros(MAX_SOURCES, bool)  # has ever sent an option bid or ask
-        self.quoted_at: dict[int, int] = {}  # the time of each expiry's newest option quote
         self.now = 0
         self.history = LevelHistory()  # of the front future, else of the spot
         self.level_expiry = _NO_INSTRUMENT  # that instrument's expiry
-        self._keys: Records = np.zeros(0, complex)
+        self.basis = 1.0  # by which rolls have restated the level
         self._polled = frozenset(polled_sources)
         self._gap = int(gap_seconds * SECOND)
         self._spans: dict[int, slice] | None = None
@@ -61,6 +66,34 @@ class Book:
     def level(self) -> float:
         """The price of the front future, else of the spot, else NaN."""
         return self.history.latest
+
+    @property
+    def fresh(self) -> Bools:
+        """The rows that have arrived since `settle`."""
+        return self._revisions > self._settled
+
+    @property
+    def quoted_at(self) -> dict[int, int]:
+        """The time of each expiry's newest option quote."""
+        starts = [span.start for span in self.spans.values()]
+        times = np.maximum.reduceat(self.rows["time"] * (self.rows["kind"] <= Kind.PUT), starts)
+        return {at: time for at, time in zip(self.spans, times.tolist(), strict=True) if time}
+
+    def changed_since(self, revision: int) -> Ints:
+        return (self._revisions > revision).nonzero()[0]
+
+    def image(self) -> Image:
+        """The rows as they are now, at about the cost of what has changed."""
+        image = None
+        if self._image and self._image[0] == self.edition:
+            _, revision, earlier = self._image
+            places = self.changed_since(revision)
+            cost = earlier.cost + len(places) + _IMAGE_COST
+            if cost < len(self.rows) // 2:
+                image = Image(earlier, places, select(self.rows, places), cost)
+        image = image or Image(None, slice(None), copied(self.rows), 0)
+        self._image = self.edition, self.revision, image
+        return image
 
     @property
     def underlier_rows(self) -> Records:
@@ -73,7 +106,8 @@ class Book:
     def spans(self) -> dict[int, slice]:
         """The rows of each expiry, earliest first."""
         if self._spans is None:
-            expiries, starts = np.unique(self.rows["expiry"], return_index=True)
+            starts = np.flatnonzero(np.diff(self.rows["expiry"], prepend=-1))
+            expiries = self.rows["expiry"][starts]
             bounds = [*starts.tolist(), len(self.rows)]
             self._spans = {
                 expiry: slice(bounds[i], bounds[i + 1])
@@ -83,18 +117,13 @@ class Book:
 
     def underliers(self) -> dict[int, float]:
         """The newest price of each live future by its expiry, and of the spot under 0."""
-        rows = self.underlier_rows
-        rows = select(rows, np.argsort(rows["time"], kind="stable"))
-        return {
-            expiry: price
-            for expiry, price, reason in zip(
-                rows["expiry"].tolist(),
-                underlier_price(rows).tolist(),
-                rows["reason"].tolist(),
-                strict=True,
-            )
-            if not (reason or isnan(price) or 0 < expiry <= self.now)
-        }
+        rows, prices = self.underlier_rows, {}
+        fields = (rows[name].tolist() for name in ("time", "expiry", "reason"))
+        quotes = zip(*fields, underlier_price(rows).tolist(), strict=True)
+        for _, expiry, reason, price in sorted(quotes, key=lambda quote: quote[0]):
+            if not (reason or isnan(price) or 0 < expiry <= self.now):
+                prices[expiry] = price
+        return prices
 
     def without_wild_dates(self, batch: Batch) -> Batch:
         """Refuse what is dated well after every expiry: the clock could never come back from it."""
@@ -121,12 +150,14 @@ class Book:
         named = np.array([name in sources for name in self.sources], bool)[self.rows["source"]]
         reasons = self.rows["reason"]
         gone = named & ((reasons == Reason.NONE) | (reasons >= FIRST_SUSPECT))
-        reasons[gone], self.fresh[gone] = Reason.STALE, True
+        reasons[gone] = Reason.STALE
+        self._revise(gone)
 
     def doubt(self) -> None:
         """Updates were lost. Until quoted again, each option counts as a polled one does."""
         options = self.rows["kind"] <= Kind.PUT
         self.rows["tied"] |= options
+        self.edition += 1
 
     def unjudged(self) -> Bools:
         """Which rows, and then structures, have arrived since `settle` with no fault so far."""
@@ -138,18 +169,16 @@ class Book:
 
     def settle(self) -> None:
         """Mark every quote as seen."""
-        self.fresh[:] = False
+        self._settled = self.revision
         self.fresh_structures.clear()
 
     def forget_the_past(self) -> None:
         """Drop what expired over a day ago, once it has been seen."""
         horizon = self.now - DAY
-        if any(0 < expiry < horizon for expiry in self.spans):
+        if 0 < next((expiry for expiry in self.spans if expiry), 0) < horizon:
             expiry = self.rows["expiry"]
             kept = (expiry == 0) | (expiry >= horizon) | self.fresh
-            fresh = self.fresh[kept]
-            self.restore(select(self.rows, kept))
-            self.fresh = fresh
+            self._lay_out(select(self.rows, kept), self.keys[kept], self._revisions[kept])
         for key, structure in list(self.structures.items()):
             if (
                 min(structure.first_expiry, structure.time + 6 * DAY) < horizon
@@ -159,97 +188,59 @@ class Book:
 
     def restore(self, rows: Records) -> None:
         """Replace all rows with ones already in the book's order."""
-        self.rows, self._keys = rows, _keys(rows)
-        self._spans = self._underliers = None
-        self.fresh = np.zeros(len(rows), bool)
-        self.quoted_at = {}
-        self._note_quoted(rows)
+        self.revision += 1
+        self._lay_out(rows, keys_of(rows), np.full(len(rows), self.revision))
+
+    def _lay_out(self, rows: Records, keys: Records, revisions: Ints) -> None:
+        self.rows, self.keys, self._revisions = rows, keys, revisions
+        self._spans, self._underliers, self.edition = None, None, self.edition + 1
+
+    def _revise(self, rows: Ints | Bools) -> None:
+        self.revision += 1
+        self._revisions[rows] = self.revision
 
     def _apply_records(self, records: Records, names: tuple[str, ...]) -> Codes:
-        reasons: Codes = records["reason"].copy()
-        numbers = np.array([self._source_number(name) for name in names])[records["source"]]
-        reasons[numbers < 0] = Reason.OVER_LIMIT
-        records["source"] = np.maximum(numbers, 0)
-        order = np.flatnonzero(~_is_ignored(reasons))
-        if not len(order):
-            return reasons
-        keys = _keys(records)
-        order = order[np.argsort(keys[order], kind="stable")]
-        keys = keys[order]
-
-        places = np.searchsorted(self._keys, keys)
-        known = np.zeros(len(keys), bool)
-        floor = np.zeros(len(keys), np.int64)
-        if len(self.rows):
-            nearest = np.minimum(places, len(self.rows) - 1)
-            known = self._keys[nearest] == keys
-            floor = np.where(known, self.rows["time"][nearest], 0)
-        late = _out_of_order(keys, records["time"][order], floor)
-        reasons[order[late]] = Reason.OUT_OF_ORDER
-
-        newest = np.flatnonzero(~late)
-        newest = newest[np.append(keys[newest][1:] != keys[newest][:-1], True)[: len(newest)]]
-        surplus = newest[~known[newest]][max(MAX_CONTRACTS - len(self.rows), 0) :]
-        if len(surplus):
-            reasons[order[np.isin(keys, keys[surplus])]] = Reason.OVER_LIMIT
-            newest = np.setdiff1d(newest, surplus)
-        if not len(newest):
-            return reasons
-
-        ignored = _is_ignored(reasons)
-        taken = select(records, ~ignored) if ignored.any() else records
-        self._hear(taken)
-        latest = select(records, order[newest])
-        written = self._write(latest, keys[newest], places[newest], known[newest])
-        self._note_quoted(latest)
-        self._follow_level(taken)
-        self._stamp(written)
+        numbers, newest = np.array([*map(self._source_number, names)]), self.heard_at.copy()
+        book_rows.adopt_sources(records, numbers, newest)
+        for source in (newest - self.heard_at > self._gap).nonzero()[0].tolist():
+            self._end_silence(source, records)
+        keys = keys_of(records)
+        places, unknown = book_rows.locate(self.keys, keys, records)
+        if unknown:
+            self._list(records, keys, np.flatnonzero(places == book_rows.UNKNOWN))
+            places, _ = book_rows.locate(self.keys, keys, records)
+        reasons, written, underliers = book_rows.write(
+            self.rows, records, places, self.heard_at, self.shows_sides
+        )
+        self._revise(written)
+        self.now = max(self.now, int(self.heard_at.max()))
+        if underliers or 0 < self.level_expiry <= self.now:
+            self._follow_level(records, written)
+        polled = np.array([name in self._polled or name.endswith(DELAYED) for name in self.sources])
+        book_rows.stamp(self.rows, written, self.history.times, self.history.levels, polled)
         return reasons
 
-    def _write(self, records: Records, keys: Records, places: Ints, known: Bools) -> Ints:
-        """Overwrite or insert rows, and return where they now are."""
-        if not known.all():
-            at = places[~known]
-            self.rows = np.insert(opaque(self.rows), at, opaque(records)[~known]).view(QUOTE)
-            self._keys = np.insert(self._keys, at, keys[~known])
-            self.fresh = np.insert(self.fresh, at, True)
-            self._spans = self._underliers = None
-            places = places + np.cumsum(~known) - ~known
-        opaque(self.rows)[places] = opaque(records)
-        self.fresh[places] = True
-        return places
+    def _list(self, records: Records, keys: Records, new: Ints) -> None:
+        """Make a row for each contract among these, as far as there is room."""
+        new = new[np.argsort(keys[new], kind="stable")]
+        first = np.append(True, keys[new][1:] != keys[new][:-1])
+        new = new[first][: max(MAX_CONTRACTS - len(self.rows), 0)]
+        rows, at = select(records, new), np.searchsorted(self.keys, keys[new])
+        if len(self.rows):
+            rows = np.insert(opaque(self.rows), at, opaque(rows)).view(QUOTE)
+        self._lay_out(rows, np.insert(self.keys, at, keys[new]), np.insert(self._revisions, at, 0))
 
-    def _note_quoted(self, rows: Records) -> None:
-        """`rows` are in the book's order."""
-        starts = np.flatnonzero(np.diff(rows["expiry"], prepend=-1))
-        times = np.maximum.reduceat(rows["time"] * (rows["kind"] <= Kind.PUT), starts)
-        for expiry, time in zip(rows["expiry"][starts].tolist(), times.tolist(), strict=True):
-            if time > self.quoted_at.get(expiry, 0):
-                self.quoted_at[expiry] = time
-
-    def _hear(self, records: Records) -> None:
-        """Advance the clocks. What a source said before a long silence is no longer live."""
-        sided = (records["kind"] <= Kind.PUT) & ~(
-            np.isnan(records["bid"]) & np.isnan(records["ask"])
-        )
-        for source in np.flatnonzero(np.bincount(records["source"])):
-            own = records["source"] == source
-            times = np.sort(np.append(records["time"][own], self.heard_at[source]))
-            gaps = np.flatnonzero(np.diff(times) > self._gap)
-            if len(gaps) and self.heard_at[source] and times[gaps[-1]] >= self.heard_at[source]:
-                old = (self.rows["source"] == source) & (self.rows["reason"] == Reason.NONE)
-                self.rows["reason"][old] = Reason.STALE
-            self.heard_at[source] = times[-1]
-            self.shows_sides[source] |= (own & sided).any()
-        self.now = max(self.now, int(self.heard_at.max()))
-
-    def _follow_level(self, records: Records) -> None:
-        if self.level_expiry == _NO_INSTRUMENT or self.now < self.level_expiry:
-            settled = True
-        else:
-            settled = self.level_expiry == 0
-        if settled and not (records["kind"] >= Kind.FUTURE).any():
+    def _end_silence(self, source: int, records: Records) -> None:
+        """What a source said before a long silence is no longer live."""
+        if not (heard := self.heard_at[source]):
             return
+        own = (records["source"] == source) & ~np.isin(records["reason"], IGNORED)
+        times = np.sort(np.append(np.maximum(records["time"][own], heard), heard))
+        if np.diff(times).max() > self._gap:
+            old = (self.rows["source"] == source) & (self.rows["reason"] == Reason.NONE)
+            self.rows["reason"][old], self.edition = Reason.STALE, self.edition + 1
+
+    def _follow_level(self, records: Records, written: Ints) -> None:
         prices = self.underliers()
         front = min((expiry for expiry in prices if expiry), default=0 if prices else None)
         if front is None:
@@ -257,27 +248,19 @@ class Book:
         if front != self.level_expiry and self.level_expiry != _NO_INSTRUMENT:
             # The front rolled: restate the past in the new instrument, so a basis is no move.
             basis = prices[front] / prices.get(self.level_expiry, self.level)
-            self.history.levels = self.history.levels * basis
-            self.rows["reference"][~(self.fresh & self.rows["tied"])] *= basis
+            self.history.levels, self.basis = self.history.levels * basis, self.basis * basis
+            earlier = np.ones(len(self.rows), bool)
+            earlier[written] = False
+            self.rows["reference"][earlier] *= basis
+            self.edition += 1
             self.history.extend(np.array([self.now]), np.array([prices[front]]))
         self.level_expiry = front
-        own = (records["expiry"] == front) & (records["kind"] >= Kind.FUTURE)
-        ticks = select(records, own & (records["reason"] == Reason.NONE))
+        ticks = select(records, (records["kind"] >= Kind.FUTURE).nonzero()[0])
+        ticks = select(ticks, (ticks["expiry"] == front) & (ticks["reason"] == 0))
         self.history.extend(ticks["time"], underlier_price(ticks))
 
-    def _stamp(self, places: Ints) -> None:
-        """Note the level at which each new quote was made, unless it names one itself."""
-        rows = self.rows
-        if len(self.history.times):
-            given = rows["reference"][places]
-            seen = self.history.at(rows["time"][places])
-            rows["reference"][places] = np.where(np.isnan(given), seen, given)
-        polled = np.array([name in self._polled or name.endswith(DELAYED) for name in self.sources])
-        if polled.any():
-            rows["tied"][places] |= polled[rows["source"][places]]
-
     def _apply_structure(self, structure: Structure) -> Reason:
-        if structure.reason in _IGNORED:
+        if structure.reason in IGNORED:
             return structure.reason
         earlier = self.structures.get(structure.key)
         if earlier is None and len(self.structures) >= MAX_STRUCTURES:
@@ -314,36 +297,5 @@ def is_snapshot(quotes: int, contracts: int) -> bool:
 
 
 def count_contracts(records: Records) -> int:
-    keys = np.sort(_keys(records))
+    keys = np.sort(keys_of(records))
     return int(np.count_nonzero(keys[1:] != keys[:-1])) + bool(len(keys))
-
-
-def _is_ignored(reasons: Codes) -> Bools:
-    table = np.zeros(256, bool)
-    table[list(_IGNORED)] = True
-    return table[reasons]
-
-
-def _keys(records: Records) -> Records:
-    """One sortable number a contract and source: numpy orders complex numbers by real part first.
-
-    The source and the premium's unit replace the strike's last eight bits, which hold only
-    rounding noise.
-    """
-    keys = np.empty(len(records), complex)
-    keys.real = records["expiry"] // SECOND * 4 + records["kind"]
-    bits = (records["strike"] + 1.0).view(np.int64)
-    tag = records["source"].astype(np.int64) * 2 + records["coin"]
-    keys.imag = (((bits + 128) & ~255) | tag).view(np.float64)
-    return keys
-
-
-def _out_of_order(keys: Records, times: Ints, floor: Ints) -> Bools:
-    """Which quotes, grouped by contract in order of arrival, are older than one seen before."""
-    late: Bools = times < floor
-    follows = keys[1:] == keys[:-1]
-    if (follows & (times[1:] < times[:-1])).any():
-        rank = np.unique(times, return_inverse=True)[1]
-        ordered = np.cumsum(np.append(False, ~follows)) * len(times) + rank
-        late |= ordered < np.maximum.accumulate(ordered)
-    return late

@@ -42,6 +42,9 @@ class ContractSpec(BaseModel):
     monthly_fixing: time | None = None
     # In place of the week and the weekday: this many business days before the month's last.
     monthly_days_before_end: Annotated[int, Field(ge=0, le=15)] | None = None
+    # The smile's response to the level, until it has been seen: 0 if it moves with the level, and 1
+    # if it stays with the strikes.
+    stickiness: Annotated[float, Field(ge=-1, le=3)] = 0.0
     # (premium from which it applies, tick), rising.
     ticks: Annotated[tuple[tuple[float, PositiveFloat], ...], Field(min_length=1)] = ((0.0, 0.01),)
 
@@ -115,6 +118,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         calendar="XKRX",
         currency="KRW",
         multiplier=250_000,
+        stickiness=1.0,
         opens=time(8, 45),
         closes=time(15, 45),
         fixing=time(15, 30),
@@ -127,6 +131,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         calendar="XNYS",
         currency="USD",
         multiplier=100,
+        stickiness=1.0,
         opens=time(9, 30),
         closes=time(16, 15),
         fixing=time(16),
@@ -139,6 +144,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         calendar="XEUR",
         currency="EUR",
         multiplier=10,
+        stickiness=1.0,
         opens=time(9),
         closes=time(17, 30),
         fixing=time(12),
@@ -149,6 +155,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         calendar="XTKS",
         currency="JPY",
         multiplier=1000,
+        stickiness=1.0,
         opens=time(8, 45),
         closes=time(15, 45),
         fixing=time(9),
@@ -160,6 +167,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         calendar="XHKG",
         currency="HKD",
         multiplier=50,
+        stickiness=1.0,
         premium="futures-style",
         opens=time(9, 15),
         closes=time(16, 30),
@@ -175,6 +183,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         calendar="XNYS",
         currency="USD",
         multiplier=50,
+        stickiness=1.0,
         exercise="american",
         underlier="future",
         opens=time(17),

@@ -22,11 +22,13 @@ class LevelHistory:
         known = np.isfinite(levels)
         times = np.concatenate([self.times, times[known]])
         levels = np.concatenate([self.levels, levels[known]])
-        keep = np.argsort(times, kind="stable")
-        while len(keep) > _CAPACITY:
-            half = len(keep) // 2
-            keep = np.concatenate([keep[:half:2], keep[half:]])
-        self.times, self.levels = times[keep], levels[keep]
+        if len(times) > _CAPACITY or (times[1:] < times[:-1]).any():
+            keep = np.argsort(times, kind="stable")
+            while len(keep) > _CAPACITY:
+                half = len(keep) // 2
+                keep = np.concatenate([keep[:half:2], keep[half:]])
+            times, levels = times[keep], levels[keep]
+        self.times, self.levels = times, levels
 
     def at(self, times: Ints) -> Floats:
         """The level at each time; NaN before the first."""

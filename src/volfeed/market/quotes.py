@@ -49,6 +49,11 @@ def opaque(records: Records) -> Records:
     return records.view(_OPAQUE)
 
 
+def numbers_of(records: Records) -> Floats:
+    """A view of the `NUMBER_FIELDS`, which are its columns."""
+    return records.view(np.float64).reshape(len(records), -1)[:, 2 : 2 + len(NUMBER_FIELDS)]
+
+
 def select(records: Records, which: Records | slice) -> Records:
     """Pick records by mask, index or slice."""
     picked: Records = opaque(records)[which].view(QUOTE)

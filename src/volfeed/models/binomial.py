@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from volfeed.market.arrays import Bools, Floats
-from volfeed.models.jit import kernel
+from volfeed.jit import kernel
 
 
 @kernel
@@ -21,7 +21,11 @@ def early_exercise_premium(
     half = discount ** (1 / steps) / 2
     premium = np.zeros(len(strikes))
     nodes, american, european = np.empty(steps + 1), np.empty(steps + 1), np.empty(steps + 1)
+    # A call is never exercised early if holding it earns interest, and forgoes no dividend.
+    kept = discount <= 1 and not escrow[0] and forwards[-1] * discount >= forwards[0]
     for option in range(len(strikes)):
+        if kept and is_call[option]:
+            continue
         strike, side = strikes[option], 1.0 if is_call[option] else -1.0
         move = sds[option] / math.sqrt(steps)
         down, ratio = math.exp(-move) / math.cosh(move), math.exp(2 * move)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from volfeed.market.arrays import Bools, Floats
-from volfeed.models.jit import kernel
+from volfeed.jit import kernel
 
 ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from volfeed.market.arrays import Floats, Ints
-from volfeed.models.jit import kernel
+from volfeed.jit import kernel
 
 PARAMETERS = ("v0", "kappa", "theta", "xi", "rho")
 

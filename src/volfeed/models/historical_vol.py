@@ -7,7 +7,7 @@ import numpy as np
 
 from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
-from volfeed.models.jit import kernel
+from volfeed.jit import kernel
 
 DAYS = 250  # of trading, a year
 LEAST_CLOSES = 60

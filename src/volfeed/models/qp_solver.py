@@ -13,12 +13,13 @@ Matrices hold one row of the programme in each column, so that the long loops ar
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from volfeed.market.arrays import Floats
-from volfeed.models.jit import kernel
+from volfeed.market.arrays import Bools, Floats, Ints
+from volfeed.jit import kernel
+from volfeed.models.linear_algebra import backward, cholesky, combine, forward
 
 # A row's limits, as the rows of a `limits` matrix.
 LOWER, UPPER, SOFTNESS, CAP = range(4)
@@ -29,56 +30,9 @@ _PIVOT = 1e-12  # keeps the active rows independent
 
 
 @kernel
-def add_squares(
-    hessian: Floats, gradient: Floats, rows: Floats, targets: Floats, weights: Floats
-) -> None:
-    """Add sum_i weights_i (a_i'z - targets_i)^2 / 2 to the objective's lower triangle."""
-    weighted = np.empty(rows.shape[1])
-    for i in range(len(rows)):
-        total = 0.0
-        for r in range(len(weighted)):
-            weighted[r] = rows[i, r] * weights[r]
-            total += weighted[r] * targets[r]
-        gradient[i] += total
-        for j in range(i + 1):
-            total = 0.0
-            for r in range(len(weighted)):
-                total += weighted[r] * rows[j, r]
-            hessian[i, j] += total
-
-
-@kernel
-def combine(weights: Floats, rows: Floats) -> Floats:
-    """`weights @ rows`, without waking a pool of BLAS threads."""
-    out = np.zeros(rows.shape[1])
-    for i in range(len(weights)):
-        for r in range(len(out)):
-            out[r] += weights[i] * rows[i, r]
-    return out
-
-
-@kernel
-def _forward(factor: Floats, vector: Floats, size: int) -> None:
-    for i in range(size):
-        total = vector[i]
-        for j in range(i):
-            total -= factor[i, j] * vector[j]
-        vector[i] = total / factor[i, i]
-
-
-@kernel
-def _backward(factor: Floats, vector: Floats, size: int) -> None:
-    for i in range(size - 1, -1, -1):
-        value = vector[i] / factor[i, i]
-        vector[i] = value
-        for j in range(i):
-            vector[j] -= factor[i, j] * value
-
-
-@kernel
 def _grow(factor: Floats, size: int, diagonal: float, least: float) -> None:
     """Finish row `size` of a Cholesky factor, which holds the matrix's own row on entry."""
-    _forward(factor, factor[size], size)
+    forward(factor, factor[size], size)
     for j in range(size):
         diagonal -= factor[size, j] ** 2
     factor[size, size] = math.sqrt(max(diagonal, least))
@@ -98,60 +52,96 @@ def _shrink(factor: Floats, size: int, gone: int) -> None:
             factor[i, j], factor[i, j + 1] = cos * left + sin * right, cos * right - sin * left
 
 
+class Search(NamedTuple):
+    """A solution in progress, which can go on after more rows have been added."""
+
+    root: Floats  # of the Hessian
+    u: Floats  # root' z, in which the objective is a plain distance
+    normals: Floats  # of the active rows, each scaled to length 1
+    gram: Floats
+    held: Floats  # of each: limit, softness, cap, multiplier and signed scale
+    places: Ints  # of each among the bounds and then the rows; the last entry is their count
+    force: Floats  # on each bound and row: positive at an upper limit, negative at a lower
+    active: Bools
+
+
+@kernel
+def begin(hessian: Floats, gradient: Floats) -> Search:
+    n, root, u = len(gradient), cholesky(hessian), gradient.copy()
+    forward(root, u, n)
+    room = 3 * n + 40
+    normals, gram, held = np.empty((room, n)), np.empty((room, room)), np.empty((room, 5))
+    places = np.zeros(room + 1, np.int64)
+    return Search(root, u, normals, gram, held, places, np.zeros(n), np.zeros(n, np.bool_))
+
+
 @kernel
 def _most_violated(
-    z: Floats, rows: Floats, limits: Floats, least: float, force: Floats, active: np.ndarray
-) -> tuple[int, float]:
-    """The inactive row furthest from its optimality condition, and the side that it presses."""
-    values = combine(z, rows)
-    worst, row, side = TOLERANCE, -1, 0.0
-    for r in range(len(values)):
-        over, under = values[r] - limits[UPPER, r], limits[LOWER, r] - values[r]
-        gap, towards = max(over, under), 1.0 if over > under else -1.0
-        if force[r] != 0:  # at its cap: it returns once it is back in its quadratic range
-            towards = 1.0 if force[r] > 0 else -1.0
-            gap = limits[SOFTNESS, r] * limits[CAP, r] - (over if force[r] > 0 else under)
-        if gap > worst and not active[r]:
-            worst, row, side = gap, r, towards
-    for i in range(len(z)):
-        if (least - z[i]) * _BOUND_SCALE > worst and not active[len(values) + i]:
-            worst, row, side = (least - z[i]) * _BOUND_SCALE, len(values) + i, -1.0
-    return row, side
+    z: Floats, rows: Floats, numbers: Ints, limits: Floats, least: float, search: Search,
+    gaps: Floats,
+) -> tuple[int, float]:  # fmt: skip
+    """The inactive bound or row furthest from its optimality condition, and the side that it
+    presses. `rows` are those with these `numbers`, and each one's distance goes into `gaps`."""
+    values, n = combine(z, rows), len(z)
+    worst, place, side = TOLERANCE, -1, 0.0
+    for c in range(len(values)):
+        r = numbers[c]
+        over, under = values[c] - limits[UPPER, r], limits[LOWER, r] - values[c]
+        gap, towards, force = max(over, under), 1.0 if over > under else -1.0, search.force[n + r]
+        if force != 0:  # at its cap: it returns once it is back in its quadratic range
+            towards = 1.0 if force > 0 else -1.0
+            gap = limits[SOFTNESS, r] * limits[CAP, r] - (over if force > 0 else under)
+        gaps[c] = gap
+        if gap > worst and not search.active[n + r]:
+            worst, place, side = gap, n + r, towards
+    for i in range(n):
+        if (least - z[i]) * _BOUND_SCALE > worst and not search.active[i]:
+            worst, place, side = (least - z[i]) * _BOUND_SCALE, i, -1.0
+    return place, side
 
 
 @kernel
-def solve(
-    hessian: Floats, gradient: Floats, rows: Floats, limits: Floats, least: float
-) -> tuple[Floats, Floats]:
-    """Return z, and each row's multiplier: positive at its upper limit, negative at its lower."""
-    n, m = rows.shape
-    root = np.empty((n, n))
-    for i in range(n):
-        for j in range(i):
-            root[i, j] = hessian[i, j]
-        _grow(root, i, hessian[i, i], 1e-15 * hessian[i, i])
-    u = gradient.copy()  # root' z, in which the objective is a plain distance
-    _forward(root, u, n)
+def _shortlist(rows: Floats, gaps: Floats) -> tuple[Floats, Ints]:
+    """The violated rows, which are worked off before all are looked at again."""
+    numbers, count = np.empty(len(gaps) + 1, np.int64), 0
+    for r in range(len(gaps)):
+        numbers[count] = r
+        count += gaps[r] > -TOLERANCE
+    some = np.empty((len(rows), count))
+    for i in range(len(rows)):
+        for c in range(count):
+            some[i, c] = rows[i, np.uint64(numbers[c])]
+    return some, numbers[:count]
 
-    room = min(m + n, 3 * n + 40)
-    normals, gram = np.empty((room, n)), np.empty((room, room))
-    # Of each active row, scaled to a unit normal: limit, softness, cap, multiplier, signed scale.
-    held, index = np.empty((room, 5)), np.empty(room, np.int64)
-    force, active = np.zeros(m + n), np.zeros(m + n, np.bool_)
-    step, z = np.empty(room), np.empty(n)
-    size: Any = np.int64(0)  # a plain 0 would compile each callee twice, once for the literal
+
+@kernel
+def solve(search: Search, rows: Floats, limits: Floats, least: float) -> tuple[Floats, Search]:
+    """Return z, and the search as it then stands. `rows` begin with any that it has had before."""
+    n, m = rows.shape
+    root, u, normals, gram, held, index = search[:6]
+    force, active, room = np.zeros(n + m), np.zeros(n + m, np.bool_), len(normals)
+    for r in range(len(search.force)):
+        force[r], active[r] = search.force[r], search.active[r]
+    search = Search(root, u, normals, gram, held, index, force, active)
+    step, z, gaps, every, size = np.empty(room), np.empty(n), np.empty(m), np.arange(m), index[-1]
+    some, numbers, shortened = rows, every, False
 
     for remaining in range(20 * n + 4 * m, -1, -1):
         for i in range(n):
             z[i] = u[i]
-        _backward(root, z, n)
-        row, side = _most_violated(z, rows, limits, least, force, active)
-        if row < 0 or size == room or remaining == 0:
+        backward(root, z, n)
+        place, side = _most_violated(z, some, numbers, limits, least, search, gaps)
+        if place < 0 and shortened:
+            place, side = _most_violated(z, rows, every, limits, least, search, gaps)
+            some, numbers, shortened = rows, every, False
+        if place < 0 or size == room or remaining == 0:
             break
-        normal = normals[size]
+        if size >= 2 and not shortened:  # until then the mass and the mean are still far off
+            (some, numbers), shortened = _shortlist(rows, gaps), True
+        normal, row = normals[size], place - n
         for i in range(n):
-            normal[i] = rows[i, row] if row < m else 1.0 * (i == row - m)
-        _forward(root, normal, n)
+            normal[i] = rows[i, row] if row >= 0 else 1.0 * (i == place)
+        forward(root, normal, n)
         length = 1e-300
         for i in range(n):
             length += normal[i] ** 2
@@ -159,12 +149,12 @@ def solve(
         for i in range(n):
             normal[i] *= side / length
         limit, softness, cap = least, 0.0, math.inf
-        if row < m:
+        if row >= 0:
             limit = limits[UPPER, row] if side > 0 else limits[LOWER, row]
             softness, cap = limits[SOFTNESS, row], limits[CAP, row]
         held[size, 0], held[size, 1] = side * limit / length, softness / length**2 + _PIVOT
-        held[size, 2], held[size, 3] = cap * length, abs(force[row]) * length
-        held[size, 4], index[size], active[row] = side / length, row, True
+        held[size, 2], held[size, 3] = cap * length, abs(force[place]) * length
+        held[size, 4], index[size], active[place] = side / length, place, True
         for a in range(size):
             total = 0.0
             for i in range(n):
@@ -179,8 +169,8 @@ def solve(
                 for i in range(n):
                     total += normals[a, i] * u[i]
                 step[a] = total
-            _forward(gram, step, size)
-            _backward(gram, step, size)
+            forward(gram, step, size)
+            backward(gram, step, size)
             share = 1.0
             blocked: Any = np.int64(-1)
             for a in range(size):
@@ -206,4 +196,5 @@ def solve(
                     held[a, i] = held[a + 1, i]
                 for i in range(n):
                     normals[a, i] = normals[a + 1, i]
-    return z, force[:m]
+    index[-1] = size
+    return z, search

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from volfeed.market.arrays import Floats
-from volfeed.models.jit import kernel
+from volfeed.models.components import LOG_MEAN, MEAN, WEIGHT, WIDTH
+from volfeed.jit import kernel
 from volfeed.models.mixture import Mixture
 
 _TAIL, _PRICE, _MASS = range(3)
@@ -35,8 +36,8 @@ class QuantileBlend:
 
     def terms(self, x: Floats) -> Floats:
         """The time value, the density, and the price's derivative by the share."""
-        laws = [(m.weights, m.log_means - m.widths**2 / 2, m.widths, m.means) for m in self._ends]
-        return _terms(x, laws[0], laws[1], self.share, self.early.atm_sd, self.late.atm_sd)
+        early, late = self.early, self.late
+        return _terms(x, early.table, late.table, self.share, early.atm_sd, late.atm_sd)
 
     def reach(self, widths: float) -> Floats:
         return (1 - self.share) * self.early.reach(widths) + self.share * self.late.reach(widths)
@@ -52,36 +53,27 @@ class QuantileBlend:
         )
         return mean, second, third / second**1.5, fourth / second**2
 
-    @property
-    def _ends(self) -> tuple[Mixture, Mixture]:
-        return self.early, self.late
-
-
-Components = tuple[Floats, Floats, Floats, Floats]  # weights, log-medians, widths and means
-
 
 @kernel
-def _at(law: Components, strike: float, side: float, priced: bool) -> tuple[float, float, float]:
+def _at(law: Floats, strike: float, side: float, priced: bool) -> tuple[float, float, float]:
     """The chance of ending beyond the strike, the option's price, and the density of the log."""
-    weights, medians, widths, means = law
     k, tail, asset, mass = math.log(strike), 0.0, 0.0, 0.0
-    for i in range(len(weights)):
-        z = side * (k - medians[i]) / widths[i]
-        if z < -9 - widths[i]:
-            tail, asset = tail + weights[i], asset + weights[i] * means[i]
+    for i in range(len(law)):
+        weight, mean, width = law[i, WEIGHT], law[i, MEAN], law[i, WIDTH]
+        z = side * (k - law[i, LOG_MEAN] + width**2 / 2) / width
+        if z < -9 - width:
+            tail, asset = tail + weight, asset + weight * mean
         elif z < 38:
-            tail += weights[i] * math.erfc(z / math.sqrt(2)) / 2
-            mass += weights[i] * math.exp(-z * z / 2) / widths[i]
+            tail += weight * math.erfc(z / math.sqrt(2)) / 2
+            mass += weight * math.exp(-z * z / 2) / width
             if priced:
-                asset += (
-                    weights[i] * means[i] * math.erfc((z - side * widths[i]) / math.sqrt(2)) / 2
-                )
+                asset += weight * mean * math.erfc((z - side * width) / math.sqrt(2)) / 2
     return tail, max(side * (asset - strike * tail), 0.0), mass / math.sqrt(2 * math.pi)
 
 
 @kernel
 def _terms(
-    x: Floats, early: Components, late: Components, share: float, early_sd: float, late_sd: float
+    x: Floats, early: Floats, late: Floats, share: float, early_sd: float, late_sd: float
 ) -> Floats:
     """Find the two strikes that average to x and are the same quantile, by a guarded Newton.
 

@@ -18,7 +18,7 @@ def leptokurtic(sigma: float, kurtosis: float, years: float) -> Mixture:
     weights = np.array([share, 1 - share])
     variances = sigma**2 * years * (1 + np.array([-1 / odds**0.5, odds**0.5]) * math.sqrt(excess))
     growth = np.exp((variances - variances.max()) / 2)
-    return Mixture(weights, growth / (weights @ growth), np.sqrt(variances))
+    return Mixture.of(weights, growth / (weights @ growth), np.sqrt(variances))
 
 
 def regime_switching(
@@ -39,7 +39,7 @@ def regime_switching(
     weights = np.append(density * _WEIGHTS * (last - first) / 2, math.exp(-leave * years))
     spent = np.append(spent, years)
     widths = np.sqrt(sigma**2 * spent + other_sigma**2 * (years - spent))
-    return Mixture(weights / weights.sum(), np.ones(len(spent)), widths)
+    return Mixture.of(weights / weights.sum(), np.ones(len(spent)), widths)
 
 
 def sabr_vols(params: Floats, years: float, x: Floats) -> Floats:

@@ -42,10 +42,9 @@ class MonitoredEngine:
 
     def apply(self, batch: Batch, snapshot: bool = False) -> Codes:
         """Take in screened quotes. A snapshot's rows are one state, whatever their times."""
-        if not self.engine.settings.parity.enabled:
+        if snapshot or not self.engine.settings.parity.enabled:
             return self.engine.apply(batch)
-        batch = self.engine.book.without_wild_dates(batch)
-        return self.arbitrage.apply_whole(batch) if snapshot else self.arbitrage.apply(batch)
+        return self.arbitrage.apply(self.engine.book.without_wild_dates(batch))
 
     def withdraw(self, sources: Collection[str]) -> None:
         self.engine.book.withdraw(sources)
@@ -65,17 +64,17 @@ class MonitoredEngine:
         self.refit_models()
         return self.calibration()
 
-    def fit_surface(self, reuse: bool = False) -> None:
+    def fit_surface(self) -> None:
         if not self.engine.settings.parity.persistence_seconds:
             self.conclude(False)
-        self.engine.fit_surface(reuse)
-        if self.engine.fits:
+        self.engine.fit_surface()
+        if self.engine.solutions:
             with self._guard("the staleness monitor"):
-                self.staleness.review(self.engine.fits)
+                self.staleness.review(self.engine.solutions)
 
     def refit_models(self) -> None:
         self.engine.refit_models()
-        if self.engine.settings.drift.enabled and self.engine.fits:
+        if self.engine.settings.drift.enabled and self.engine.solutions:
             with self._guard("the drift monitor"):
                 self.drift.review()
 

@@ -75,9 +75,9 @@ class StalenessMonitor:
             return
         step = min((now - self._reviewed) / SECOND, _LONGEST_STEP) if self._reviewed else 0.0
         self._reviewed, silent = now, self.silent_expiries
-        rhythms = {}
-        for expiry in (expiry for expiry in quoted if expiry in book.quoted_at):
-            heard = book.quoted_at[expiry]
+        rhythms, quoted_at = {}, book.quoted_at
+        for expiry in (expiry for expiry in quoted if expiry in quoted_at):
+            heard = quoted_at[expiry]
             rhythm = rhythms[expiry] = self._expiries.get(expiry) or _Rhythm(heard)
             rhythm.silent += step
             if heard > rhythm.heard:

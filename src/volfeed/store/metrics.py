@@ -65,6 +65,11 @@ FIT_TIME = Metric(
 )
 AGE = Metric("surface_age_seconds", "gauge", "Time since quotes last gave a surface")
 STATUS = Metric("surface_status", "gauge", "1 for the latest surface's status", {"status": ()})
+CHECKS = ("fresh_quotes", "rejected_share", "carry", "level")
+FAILED_CHECK = Metric(
+    "surface_check_failed", "gauge", "1 while this check keeps the surface from live", {"check": ()}
+)
+STICKINESS = Metric("smile_stickiness_ratio", "gauge", "The smile's response to the level")
 INSIDE = Metric("fit_inside_ratio", "gauge", "Share of two-sided quotes priced inside bid-ask")
 REJECTED_SHARE = Metric("fit_rejected_ratio", "gauge", "Share of the book kept out of the fit")
 ERROR = Metric("fit_error", "gauge", "Root mean square error in volatility", {"model": ()})

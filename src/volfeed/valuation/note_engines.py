@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volfeed.market.arrays import Floats, Ints
-from volfeed.models.jit import kernel
+from volfeed.jit import kernel
 from volfeed.valuation.local_vols import LocalVols
 from volfeed.valuation.monte_carlo import Progress
 

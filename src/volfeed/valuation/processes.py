@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from volfeed.market.arrays import Floats
-from volfeed.models.jit import kernel
+from volfeed.jit import kernel
 from volfeed.valuation.local_vols import LocalVols
 
 Process = Callable[[Floats, np.random.Generator], None]

@@ -36,7 +36,7 @@ def test_a_stuck_optimiser_is_a_worse_fit_and_annealing_mends_it(monkeypatch):
     calibrator, updates = volfeed.Calibrator("KOSPI200"), simulated(31, regime_shift_seconds=100)
     assert first_seen(calibrator, [next(updates) for _ in range(19)]) == {}
 
-    def stuck(problem, last, settings):
+    def stuck(problem, last, settings, seconds):
         return Box(settings).describe(last, problem.cost(last), len(problem.targets))
 
     monkeypatch.setattr(engine, "warm_fit", stuck)
@@ -49,7 +49,7 @@ def test_wandering_parameters_are_told_from_a_moving_market(monkeypatch):
     calibrator, updates = volfeed.Calibrator("KOSPI200"), simulated(30)
     first_seen(calibrator, [next(updates) for _ in range(18)])
 
-    def wandering(problem, last, settings):
+    def wandering(problem, last, settings, seconds):
         params = last * [1.05, 1, 1.05, 1, 1]
         return Box(settings).describe(params, problem.cost(params), len(problem.targets))
 

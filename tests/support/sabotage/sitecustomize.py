@@ -5,7 +5,7 @@ import signal
 import sys
 
 if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
-    from volfeed.calibration import engine
+    from volfeed.calibration import engine, solver
     from volfeed.daemon.stages.calibrator import checkpoint
     from volfeed.market.instants import SECOND
     from volfeed.monitors.drift.monitor import DriftMonitor
@@ -13,22 +13,22 @@ if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
 
     calibrate, apply = engine.Engine._calibrate, MonitoredEngine.apply
 
-    def broken_fit(self, reuse):
+    def broken_fit(self):
         hour_is_old = self.book.now // SECOND % 3600 >= 2
         while self.underlying == "HANG" and hour_is_old:
             pass
         if self.underlying == "NANS" and hour_is_old:
-            sound = engine.fit_surface
-            engine.fit_surface = lambda *given: spoiled(sound(*given))
+            sound, self.tracker.tracks["due"] = solver.fit_surface, True
+            solver.fit_surface = lambda *given: spoiled(sound(*given))
             try:
-                return calibrate(self, reuse)
+                return calibrate(self)
             finally:
-                engine.fit_surface = sound
-        return calibrate(self, reuse)
+                solver.fit_surface = sound
+        return calibrate(self)
 
     def spoiled(fits):
         for fit in fits.values():
-            object.__setattr__(fit.mixture, "weights", fit.mixture.weights * float("nan"))
+            fit.mixture.weights[:] = float("nan")
         return fits
 
     def broken_apply(self, batch, snapshot=False):

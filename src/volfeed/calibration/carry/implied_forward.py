@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.filtering.chains import Chain
-from volfeed.market.arrays import Bools, Floats
-from volfeed.models.jit import kernel
+from volfeed.market.arrays import Floats, Records
+from volfeed.models.robust import median
+from volfeed.jit import kernel
 
 _TUKEY = 4.685  # the biweight's usual cut-off, in standard deviations
 _CORE = 12  # pairs nearest the money that vote on the starting point
@@ -25,83 +25,83 @@ class Line(NamedTuple):
     value_error: float
     discount_error: float
     half_spread: float  # of the tightest sound pair
+    pairs: float  # how many are sound
 
     def forward(self, discount: float) -> float:
         return self.strike + self.value / discount
 
 
-def parity_line(chain: Chain, premium: Floats, years: float) -> Line | None:
-    """Fit across strikes, unmoved by bad pairs. `premium` is each quote's early-exercise value."""
-    pairs = _pairs(chain.strike, chain.is_call, chain.bid, chain.ask, chain.coin, premium)
-    if not pairs.shape[1]:
-        return None
-    line = Line(*robust_line(pairs[0], pairs[1], pairs[2], years))
-    if pairs[3].any():  # coin pairs were restated as undiscounted, and know nothing of rates
+def parity_line(chain: Records, years: float) -> Line | None:
+    """Fit across strikes, unmoved by bad pairs. One-sided and stub quotes take no part."""
+    figures, coin = _line(chain, years)
+    line = Line(*figures)
+    if coin:  # these pairs were restated as undiscounted, and know nothing of rates
         line = line._replace(strike=line.forward(1.0), value=0.0, discount_error=math.inf)
     return line if line.forward(1.0) > 0 else None
 
 
 @kernel
-def _pairs(
-    strike: Floats, is_call: Bools, bid: Floats, ask: Floats, coin: Bools, premium: Floats
-) -> Floats:
-    """Strike, mid of C - P, its half-spread and whether in coin, from the tightest quotes."""
-    pairs = np.empty((4, len(strike) // 2))
-    count, call, put = 0, -1, -1
-    for i in range(len(strike)):
-        if ask[i] >= bid[i]:
-            best = call if is_call[i] else put
-            if best < 0 or ask[i] - bid[i] < ask[best] - bid[best]:
-                call, put = (i, put) if is_call[i] else (call, i)
-        if i + 1 < len(strike) and strike[i + 1] <= strike[i] * (1 + 1e-12):
+def forward_bounds(chain: Records, discount: float) -> tuple[float, float]:
+    """What all the bids and asks allow. No single quote narrows it."""
+    lows, highs = np.zeros(2), np.full(2, math.inf)  # the tightest, and the next
+    for i in range(len(chain)):
+        own, other = chain[i], 0.0
+        for j in range(max(i - 1, 0), min(i + 2, len(chain))):
+            opposite = chain[j]["strike"] == own["strike"] and chain[j]["is_call"] != own["is_call"]
+            if opposite and chain[j]["bid"] > 0:
+                other = chain[j]["bid"] - chain[j]["premium"]
+        room = (own["ask"] - other) / discount
+        if own["coin"] or not abs(room) < math.inf:
             continue
-        if call >= 0 and put >= 0 and coin[call] == coin[put]:
-            value = (bid[call] + ask[call] - bid[put] - ask[put]) / 2 - premium[call] + premium[put]
-            half = math.hypot(ask[call] - bid[call], ask[put] - bid[put]) / 2
-            half += 0.1 * (premium[call] + premium[put])  # a model's figure, so less sure
-            unit = strike[i] / (1 - value) if coin[call] else 1.0
-            if 0 < unit < math.inf:
-                pairs[0, count], pairs[1, count] = strike[i], value * unit
-                pairs[2, count] = half * unit * unit / (strike[i] if coin[call] else 1.0)
-                pairs[2, count] += 1e-8 * strike[i]
-                pairs[3, count] = coin[call]
-                count += 1
-        call, put = -1, -1
-    kept = np.empty((4, count))
-    for row in range(4):
-        for i in range(count):
-            kept[row, i] = pairs[row, i]
-    return kept
+        if own["is_call"]:
+            high = own["strike"] + room
+            highs[0], highs[1] = min(highs[0], high), min(highs[1], max(highs[0], high))
+        else:
+            low = own["strike"] - room
+            lows[0], lows[1] = max(lows[0], low), max(lows[1], min(lows[0], low))
+    return (lows[1], highs[1]) if lows[1] <= highs[1] else (0.0, math.inf)
 
 
 @kernel
-def _median(values: Floats, count: int) -> float:
-    """Hoare's selection, in place. Of an even count it gives the lower middle value."""
-    low, high, middle = 0, count - 1, (count - 1) // 2
-    while low < high:
-        pivot, i, j = values[middle], low, high
-        while i <= j:
-            while values[i] < pivot:
-                i += 1
-            while values[j] > pivot:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i, j = i + 1, j - 1
-        low, high = i if j < middle else low, j if middle < i else high
-    return float(values[middle])
+def _line(chain: Records, years: float) -> tuple[tuple[float, ...], bool]:
+    """Through the strike, the mid of C - P and its half-spread, from the tightest quotes."""
+    pairs = np.empty((3, len(chain) // 2))
+    count, call, put, coin = 0, -1, -1, False
+    for i in range(len(chain)):
+        own, strike = chain[i], chain[i]["strike"]
+        if own["mid"] > 0:
+            best = call if own["is_call"] else put
+            if best < 0 or own["spread"] < chain[best]["spread"]:
+                call, put = (i, put) if own["is_call"] else (call, i)
+        if i + 1 < len(chain) and chain[i + 1]["strike"] <= strike * (1 + 1e-12):
+            continue
+        if call >= 0 and put >= 0 and chain[call]["coin"] == chain[put]["coin"]:
+            c, p = chain[call], chain[put]
+            value = c["mid"] - p["mid"] - c["premium"] + p["premium"]
+            half = math.sqrt(c["spread"] ** 2 + p["spread"] ** 2) / 2 + c["doubt"] + p["doubt"]
+            half += 0.1 * (c["premium"] + p["premium"])  # a model's figure, so less sure
+            unit = strike / (1 - value) if c["coin"] else 1.0
+            if 0 < unit < math.inf:
+                pairs[0, count], pairs[1, count] = strike, value * unit
+                pairs[2, count] = half * unit * unit / (strike if c["coin"] else 1.0)
+                pairs[2, count] += 1e-8 * strike
+                count, coin = count + 1, coin or c["coin"]
+        call, put = -1, -1
+    if not count:
+        return (0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0), False
+    return robust_line(pairs[0, :count], pairs[1, :count], pairs[2, :count], years), coin
 
 
 @kernel
 def robust_line(
     strike: Floats, value: Floats, half: Floats, years: float
-) -> tuple[float, float, float, float, float, float]:
+) -> tuple[float, ...]:
     """Start from medians near the money, where quotes are freshest; then Tukey's biweight."""
     n = len(strike)
     work = np.empty(n)
     for i in range(n):
         work[i] = strike[i] + value[i]
-    forward = _median(work, n)
+    forward = median(work, n)
     first = 0
     while first + _CORE < n and strike[first + _CORE] - forward < forward - strike[first]:
         first += 1
@@ -113,16 +113,16 @@ def robust_line(
         for i in range(n - apart):
             work[i] = (value[i] - value[i + apart]) / (strike[i + apart] - strike[i])
         discount = min(
-            max(_median(work, n - apart), prior - 4 * prior_error), prior + 2 * prior_error
+            max(median(work, n - apart), prior - 4 * prior_error), prior + 2 * prior_error
         )
     centre = strike[first + core // 2]
     for i in range(core):
         work[i] = value[first + i] + discount * (strike[first + i] - centre)
-    level = _median(work, core)
+    level = median(work, core)
     for i in range(core):
         j = first + i
         work[i] = abs(value[j] + discount * (strike[j] - centre) - level) / half[j]
-    scale = max(1.48 * _median(work, core), 0.35)
+    scale = max(1.48 * median(work, core), 0.35)
 
     total = spread = misfit = count = 0.0
     tightest = math.inf
@@ -157,4 +157,5 @@ def robust_line(
         scatter / math.sqrt(total),
         scatter / math.sqrt(spread),
         tightest,
+        count,
     )

@@ -11,6 +11,7 @@ from volfeed.calibration.parametric.heston_fit import (
     Box,
     ModelFit,
     descend,
+    is_chance,
     vector,
 )
 from volfeed.calibration.parametric.heston_objective import HestonProblem
@@ -75,4 +76,5 @@ def contest(
     polished = box.describe(params, cost, len(problem.targets))
     standing = math.sqrt(problem.cost(vector(incumbent)))
     better = polished.error < standing * (1 - schedule.min_improvement) - _WORTHWHILE
-    return Contest(polished, standing, better)
+    lucky = is_chance(standing**2, cost, len(problem.targets))
+    return Contest(polished, standing, better and not lucky)

@@ -11,7 +11,7 @@ from volfeed.config.calibration import HestonParameter, HestonSettings
 from volfeed.errors import FitError
 from volfeed.market.arrays import Bools, Floats
 from volfeed.models import heston
-from volfeed.models.qp_solver import add_squares
+from volfeed.models.linear_algebra import add_squares
 
 NAMES = cast(tuple[HestonParameter, ...], heston.PARAMETERS)
 COLD_ITERATIONS = 60
@@ -20,6 +20,13 @@ _CONVERGED = 1e-5  # the share of the cost that a further step must promise to r
 # A move is noise, and is not made, if it is both within chance for five parameters (in units of
 # one quote's squared error) and worth under 0.03 points of volatility.
 _CHANCE, _NEGLIGIBLE = 25.0, 3e-4
+# How far each coordinate may move in a minute, against so many independent errors at most. They are
+# let go if that promises to leave less than this share of the cost.
+_WALK = np.array([math.inf, 0.05, math.inf, 0.03, 0.01])
+_INDEPENDENT, _RELEASE = 30, 0.6
+
+
+Equations = tuple[float, Floats, Floats]  # the cost, half its gradient, and half its Hessian
 
 
 @dataclass(frozen=True)
@@ -72,11 +79,19 @@ def vector(fit: ModelFit) -> Floats:
     return np.array([fit.params[name] for name in NAMES])
 
 
-def warm_fit(problem: HestonProblem, last: Floats, settings: HestonSettings) -> ModelFit:
+def is_chance(before: float, after: float, quotes: int) -> bool:
+    """Whether five parameters could cut the mean squared error so much by fitting noise."""
+    return (before - after) * quotes < _CHANCE * after
+
+
+def warm_fit(
+    problem: HestonProblem, last: Floats, settings: HestonSettings, seconds: float
+) -> ModelFit:
+    """The slow parameters are held to where they were so many `seconds` ago."""
     box, count = Box(settings), len(problem.targets)
-    params, cost, first_cost = descend(problem, last, box, settings.max_iterations)
-    gain = first_cost - cost
-    if gain * count < _CHANCE * cost and gain < _NEGLIGIBLE**2:
+    held = 1 / (min(count, _INDEPENDENT) * _WALK[box.free] ** 2 * max(seconds, 1.0) / 60)
+    params, cost, first_cost = descend(problem, last, box, settings.max_iterations, held)
+    if is_chance(first_cost, cost, count) and first_cost - cost < _NEGLIGIBLE**2:
         params, cost = np.where(box.free, last, params), first_cost
     return box.describe(params, cost, count)
 
@@ -107,18 +122,36 @@ def cold_fit(
 
 
 def descend(
-    problem: HestonProblem, start: Floats, box: Box, iterations: int
+    problem: HestonProblem, start: Floats, box: Box, iterations: int, held: Floats | float = 0.0
 ) -> tuple[Floats, float, float]:
-    """The parameters reached, their cost, and the cost at the start."""
+    """The parameters reached, their cost, and the cost at the start.
+
+    Each coordinate's squared move costs `held` times the cost.
+    """
     origin = box.point(start)
     if not len(origin):
         cost = problem.cost(box.params(origin))
         return box.params(origin), cost, cost
+    first = first_cost, gradient, hessian = _normal_equations(problem, origin, box)
+    pulls = np.full(len(origin), box.settings.pull)
+    if np.any(held) and math.isfinite(hessian.sum()):
+        free, bound = (
+            _promised(first, np.diag(own * first_cost + 1e-18)) for own in (pulls, pulls + held)
+        )
+        if free > _RELEASE * bound or is_chance(bound, free, len(problem.targets)):
+            pulls += held
     search = _trust_region if box.settings.optimiser == "trust-region" else _levenberg_marquardt
-    point, cost, first_cost = search(problem, origin, box, iterations)
+    point, cost = search(problem, origin, first, pulls, box, iterations)
     if not math.isfinite(cost):
         raise FitError("Heston's prices are not finite at these parameters")
     return box.params(point), cost, first_cost
+
+
+def _promised(equations: Equations, penalty: Floats) -> float:
+    """The cost after one step of Gauss and Newton's."""
+    cost, gradient, hessian = equations
+    step = np.linalg.solve(hessian + penalty + 1e-12 * hessian.max() * np.eye(len(hessian)), gradient)
+    return float(cost - 2 * gradient @ step + step @ hessian @ step)
 
 
 def _linearised(problem: HestonProblem, point: Floats, box: Box) -> tuple[Floats, Floats]:
@@ -131,7 +164,7 @@ def _linearised(problem: HestonProblem, point: Floats, box: Box) -> tuple[Floats
 
 def _normal_equations(
     problem: HestonProblem, point: Floats, box: Box
-) -> tuple[float, Floats, Floats]:
+) -> Equations:
     errors, slopes = _linearised(problem, point, box)
     lower, gradient = np.zeros((len(point), len(point))), np.zeros(len(point))
     add_squares(
@@ -141,53 +174,50 @@ def _normal_equations(
 
 
 def _levenberg_marquardt(
-    problem: HestonProblem, origin: Floats, box: Box, iterations: int
-) -> tuple[Floats, float, float]:
-    """The pull to the origin scales with the cost, so it acts only along flat valleys."""
-    point, damping = origin, 1e-6
-    cost, gradient, hessian = _normal_equations(problem, point, box)
-    first_cost, unit = cost, np.eye(len(point))
+    problem: HestonProblem, origin: Floats, first: Equations, pulls: Floats, box: Box, iterations: int
+) -> tuple[Floats, float]:
+    """The pull to the origin scales with the cost, so it acts most along flat valleys."""
+    point, damping, (cost, gradient, hessian) = origin, 1e-6, first
     for _ in range(iterations):
         if not np.isfinite(hessian).all():
             break
-        pull = box.settings.pull * cost + 1e-18
+        pull = pulls * cost + 1e-18
         slope = gradient + pull * (point - origin)
         moving = ~(((point <= box.low) & (slope > 0)) | ((point >= box.high) & (slope < 0)))
-        matrix = hessian + (pull + damping * hessian.diagonal().max()) * unit
+        matrix = hessian + np.diag(pull + damping * hessian.diagonal().max())
         step = np.zeros(len(point))
         step[moving] = -np.linalg.solve(matrix[moving][:, moving], slope[moving])
         if -slope @ step < _CONVERGED * cost + 1e-16:
             break
         trial = np.clip(point + step / max(abs(step).max(), 1.0), box.low, box.high)
         new = _normal_equations(problem, trial, box)
-        strayed = np.square(trial - origin).sum() - np.square(point - origin).sum()
-        if new[0] + pull * strayed < cost:
+        strayed = np.square(trial - origin) - np.square(point - origin)
+        if new[0] + pull @ strayed < cost:
             point, (cost, gradient, hessian), damping = trial, new, damping / 8
         else:
             damping = max(damping * 12, 1e-4)
-    return point, cost, first_cost
+    return point, cost
 
 
 def _trust_region(
-    problem: HestonProblem, origin: Floats, box: Box, iterations: int
-) -> tuple[Floats, float, float]:
+    problem: HestonProblem, origin: Floats, first: Equations, pulls: Floats, box: Box, iterations: int
+) -> tuple[Floats, float]:
     from scipy.optimize import least_squares  # slow to import, and most fits do without
 
-    seen = {origin.tobytes(): _linearised(problem, origin, box)}
+    seen: dict[bytes, tuple[Floats, Floats]] = {}
 
     def at(point: Floats) -> tuple[Floats, Floats]:
         if point.tobytes() not in seen:
             seen[point.tobytes()] = _linearised(problem, point, box)
         return seen[point.tobytes()]
 
-    first = np.square(at(origin)[0])
-    pull = math.sqrt(box.settings.pull * min(first.mean(), 1e-4) * len(first))
+    pull = np.sqrt(pulls * min(first[0], 1e-4) * len(problem.targets))
 
     def errors(point: Floats) -> Floats:
         return np.append(at(point)[0], pull * (point - origin))
 
     def slopes(point: Floats) -> Floats:
-        return np.vstack([at(point)[1].T, pull * np.eye(len(origin))])
+        return np.vstack([at(point)[1].T, np.diag(pull)])
 
     found = least_squares(
         errors,
@@ -198,4 +228,4 @@ def _trust_region(
         gtol=None,
         max_nfev=iterations + 1,
     )
-    return found.x, float(np.square(at(found.x)[0]).mean()), float(first.mean())
+    return found.x, float(np.square(at(found.x)[0]).mean())

@@ -10,17 +10,18 @@ import numpy as np
 from volfeed.calibration.surface.expiry_fit import ExpiryFit
 from volfeed.config.calibration import HestonSettings
 from volfeed.errors import FitError
-from volfeed.market.arrays import Bools, Floats, Ints
+from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.market.instants import YEAR
 from volfeed.models import black, heston
-from volfeed.models.implied_vol import implied_sd
-from volfeed.models.jit import kernel
+from volfeed.models.implied_vol import implied_sd, one_implied_sd
+from volfeed.models.components import value_and_slope
+from volfeed.models.mixture import Mixture
+from volfeed.jit import kernel
 from volfeed.models.surface import implied_sds
 
 _LEAST_QUOTES = 5
 _LEAST_VEGA = 1e-3  # 0.4 at the money: a worthless option must not outweigh the rest
 _MID_REACH = 0.015  # of the volatility
-_DENSE = 60  # quotes in one expiry
 _TOLERANCE = 1e-7
 _MAX_NODES = 1500
 
@@ -61,7 +62,7 @@ class HestonProblem:
         return float(np.mean(self.errors(params)[0] ** 2))
 
 
-_POINTS: WeakKeyDictionary[ExpiryFit, Floats] = WeakKeyDictionary()
+_POINTS: WeakKeyDictionary[Mixture, Floats] = WeakKeyDictionary()
 
 
 def heston_problem(
@@ -141,47 +142,36 @@ def quotes_in_range(
 
 def _points(fit: ExpiryFit, settings: HestonSettings) -> Floats:
     """Log-moneyness, mid, total volatility, vega, bid and ask of an expiry's quotes."""
-    if fit not in _POINTS:
-        bands, sd = fit.evidence.bands, fit.mixture.atm_sd
-        lowest, highest = (math.exp(n * sd) for n in settings.standard_deviations)
-        used = bands.fitted & ~fit.far & (not fit.interpolated)
-        kept, mids = _mids(bands.x, bands.low, bands.high, fit.value, used, sd, lowest, highest)
-        x = bands.x[kept]
-        if len(x) > _DENSE and settings.error != "vol":
-            # They only set the weights, so every fourth one is enough.
-            some = np.arange(len(x) + 3, step=4).clip(max=len(x) - 1)
-            sds = np.interp(x, x[some], implied_sd(x[some], mids[some]))
-        else:
-            sds = implied_sd(x, mids)
-        _POINTS[fit] = _with_vegas(x, mids, sds, bands.low[kept], bands.high[kept])
-    return _POINTS[fit]
+    law = fit.mixture
+    if law not in _POINTS:
+        out, places = fit.far | fit.interpolated, settings.standard_deviations
+        _POINTS[law] = _moved(fit.evidence.bands, fit.value, out, law.table, law.atm_sd, places)
+    return _POINTS[law]
 
 
 @kernel
-def _mids(
-    x: Floats, low: Floats, high: Floats, value: Floats, used: Bools, sd: float, lowest: float,
-    highest: float,
-) -> tuple[Ints, Floats]:  # fmt: skip
-    """The middle of a blown-out spread is no price, so each is kept near the surface's `value`."""
-    kept, mids, count = np.empty(len(x), np.int64), np.empty(len(x)), 0
-    for i in range(len(x)):
-        mid = (low[i] + high[i]) / 2
-        if used[i] and lowest <= x[i] <= highest and 0 < mid < min(x[i], 1.0):
-            reach = _MID_REACH * sd * max(0.4 * math.exp(-((math.log(x[i]) / sd) ** 2) / 2), 0.1)
-            kept[count], mids[count] = i, min(max(mid, value[i] - reach), value[i] + reach)
+def _moved(
+    bands: Records, solved: Floats, out: Bools, law: Floats, sd: float, places: tuple[float, float]
+) -> Floats:
+    """Quotes move with the surface from their `solved` values. The middle of a blown-out spread is
+    no price, so each is kept near the surface."""
+    points, count = np.empty((6, len(bands))), 0
+    for i in range(len(bands)):
+        band = bands[i]
+        x, log_x = band["x"], band["log_x"]
+        if out[i] or not (band["fitted"] and band["pull"] and places[0] <= log_x / sd <= places[1]):
+            continue
+        reach = _MID_REACH * sd * max(0.4 * math.exp(-((log_x / sd) ** 2) / 2), 0.1)
+        value = value_and_slope(law, x, log_x)[0]
+        mid = value + min(max(band["mid"] - solved[i], -reach), reach)
+        own = one_implied_sd(x, mid)
+        if own > 0:
+            d1, move = own / 2 - log_x / own, value - solved[i]
+            points[0, count], points[1, count], points[2, count] = log_x, mid, own
+            points[3, count] = max(math.exp(-d1 * d1 / 2) / math.sqrt(2 * math.pi), _LEAST_VEGA)
+            points[4, count], points[5, count] = band["low"] + move, band["high"] + move
             count += 1
-    return kept[:count], mids[:count]
-
-
-@kernel
-def _with_vegas(x: Floats, mids: Floats, sds: Floats, low: Floats, high: Floats) -> Floats:
-    points = np.empty((6, len(x)))
-    for i in range(len(x)):
-        points[0, i], points[1, i], points[2, i] = math.log(x[i]), mids[i], sds[i]
-        points[4, i], points[5, i] = low[i], high[i]
-        d1 = sds[i] / 2 - points[0, i] / sds[i]
-        points[3, i] = max(math.exp(-d1 * d1 / 2) / math.sqrt(2 * math.pi), _LEAST_VEGA)
-    return points
+    return points[:, :count]
 
 
 def evenly(count: int, most: int) -> Ints:

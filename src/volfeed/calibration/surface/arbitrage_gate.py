@@ -1,38 +1,35 @@
 """The last check before a surface is published."""
 
 import math
-from collections.abc import Sequence
 
-from volfeed.models.mixture import Mixture
+from volfeed.market.arrays import Floats
+from volfeed.models.calendar_gap import shortfalls
+from volfeed.models.components import MEAN, WEIGHT, WIDTH
+from volfeed.jit import kernel
 
 ARBITRAGE_LIMIT = 5e-10  # of the forward
+FAULTS = (
+    "",
+    "its values are not finite",
+    "it is not a distribution with the forward as its mean",
+    "it prices below the expiry before it",
+)
+OUT_OF_ORDER = 3
 
 
-class ArbitrageGate:
-    """Finds what is wrong with mixtures in order of expiry. It remembers pairs that passed."""
+@kernel
+def fault_of(law: Floats, before: Floats) -> int:
+    """The place in `FAULTS` of what is wrong with a mixture. `before` may have no components.
 
-    def __init__(self) -> None:
-        self._passed: set[tuple[Mixture | None, Mixture]] = set()
-
-    def first_fault(self, mixtures: Sequence[Mixture]) -> tuple[int, str] | None:
-        pairs = list(zip([None, *mixtures], mixtures, strict=False))
-        self._passed.intersection_update(pairs)
-        for j, pair in enumerate(pairs):
-            if pair not in self._passed:
-                if fault := _fault(*pair):
-                    return j, fault
-                self._passed.add(pair)
-        return None
-
-
-def _fault(before: Mixture | None, mixture: Mixture) -> str | None:
-    """Weights that are not negative, with mass and mean 1, leave no arbitrage between strikes."""
-    weights, means, widths = mixture.weights, mixture.means, mixture.widths
-    mass, mean = float(weights.sum()), float(weights.dot(means))
-    if not math.isfinite(mass + mean + widths.sum()):
-        return "its values are not finite"
-    if weights.min() < 0 or widths.min() <= 0 or max(abs(mass - 1), abs(mean - 1)) > 1e-11:
-        return "it is not a distribution with the forward as its mean"
-    if before is not None and len(mixture.shortfalls(before, ARBITRAGE_LIMIT)):
-        return "it prices below the expiry before it"
-    return None
+    Weights that are not negative, with mass and mean 1, leave no arbitrage between strikes.
+    """
+    mass, mean, positive = 0.0, 0.0, True
+    for i in range(len(law)):
+        weight, width = law[i, WEIGHT], law[i, WIDTH]
+        if not (abs(weight) < math.inf and abs(law[i, MEAN]) < math.inf and abs(width) < math.inf):
+            return 1
+        mass, mean = mass + weight, mean + weight * law[i, MEAN]
+        positive &= weight >= 0 and width > 0
+    if not positive or max(abs(mass - 1), abs(mean - 1)) > 1e-11:
+        return 2
+    return OUT_OF_ORDER if len(before) and len(shortfalls(law, before, ARBITRAGE_LIMIT)) else 0

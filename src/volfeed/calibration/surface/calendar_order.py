@@ -1,7 +1,8 @@
 """Fitting all expiries in calendar order, redoing only what changed."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from volfeed.calibration.surface.expiry_fit import (
     unfitted,
 )
 from volfeed.calibration.surface.quadratic_programme import CALENDAR_TOLERANCE
-from volfeed.calibration.surface.reuse import reused
+from volfeed.models.calendar_gap import shortfalls
+from volfeed.models.components import diffused
 from volfeed.errors import FitError
 from volfeed.market.instants import YEAR
 from volfeed.models.mixture import Mixture, lognormal
@@ -29,47 +31,43 @@ _UNKNOWN_VOL = 0.25
 
 
 def fit_surface(
-    evidence: Sequence[Evidence], now: int, earlier: Mapping[int, ExpiryFit], reuse: bool
+    evidence: Sequence[Evidence],
+    now: int,
+    kept: Mapping[int, ExpiryFit],
+    renewed: Callable[[int], Evidence],
 ) -> dict[int, ExpiryFit]:
-    """An expiry keeps its `earlier` fit if that still stands, and order holds."""
+    """Those `kept` are in order among themselves, and stay unless a new neighbour needs them to
+    give way. Their `evidence` is old, so then they are solved from the `renewed` one."""
     consistent = _in_calendar_order(evidence)
-    fitter = _Fitter(consistent, now)
-    kept = [_kept(earlier.get(own.expiry), own, reuse) for own in consistent]
-    changed = [fit is None for fit in kept]
-    was_after = dict(_predecessors(earlier))
-    for j, (fit, own) in enumerate(zip(kept, consistent, strict=True)):
-        floor = fitter.floor()
-        if fit is None or (fit.missed and fit.pressed and any(changed[max(j - 1, 0) : j + 2])):
-            fitter.fit(own)
-        elif floor is None or floor is was_after.get(own.expiry) or fitter.clears(fit, floor):
+    fitter = _Fitter(consistent, now, renewed)
+    fits = [None if (fit := kept.get(own.expiry)) and fit.interpolated else fit for own in consistent]
+    cleared = {later.expiry: kept.get(own.expiry) for own, later in pairwise(evidence)}
+    for j, (fit, own) in enumerate(zip(fits, consistent, strict=True)):
+        before = fitter.fits[-1] if fitter.fits else None
+        if fit is None or (fit.missed and fit.pressed and not all(fits[max(j - 1, 0) : j + 2])):
+            fitter.fit(renewed(own.expiry))
+        elif before is None or before is cleared[own.expiry] or fitter.clears(fit, before.mixture):
             fitter.fits.append(fit)
         else:
-            fitter.fit(own)
+            fitter.fit(renewed(own.expiry))
     if not fitter.fits:
         raise FitError("no expiry could be fitted free of arbitrage")
 
-    fits = {fit.evidence.expiry: fit for fit in fitter.fits}
-    if len(fits) < len(evidence):
-        laws = TermStructure([(at - now) / YEAR for at in fits], [f.mixture for f in fitter.fits])
-        for own in evidence:
-            if own.expiry not in fits:
-                fits[own.expiry] = unfitted(own, laws.mixture_at((own.expiry - now) / YEAR))
-    return dict(sorted(fits.items()))
-
-
-def _kept(fit: ExpiryFit | None, evidence: Evidence, reuse: bool) -> ExpiryFit | None:
-    if fit is None or fit.interpolated or (fit.solved and not reuse):
-        return None
-    if fit.evidence is evidence:
-        return fit
-    return reused(fit, evidence) if reuse else None
+    found = {fit.evidence.expiry: fit for fit in fitter.fits}
+    if len(found) < len(evidence):
+        laws = TermStructure([(at - now) / YEAR for at in found], [f.mixture for f in fitter.fits])
+        for expiry in {own.expiry for own in evidence} - found.keys():
+            found[expiry] = unfitted(renewed(expiry), laws.mixture_at((expiry - now) / YEAR))
+    return dict(sorted(found.items()))
 
 
 class _Fitter:
     """The fits so far, earliest first."""
 
-    def __init__(self, evidence: Sequence[Evidence], now: int) -> None:
-        self.evidence, self.now = evidence, now
+    def __init__(
+        self, evidence: Sequence[Evidence], now: int, renewed: Callable[[int], Evidence]
+    ) -> None:
+        self.evidence, self.now, self._renewed = evidence, now, renewed
         self.fits: list[ExpiryFit] = []
 
     def floor(self, back: int = 0) -> Mixture | None:
@@ -77,12 +75,12 @@ class _Fitter:
 
     def clears(self, fit: ExpiryFit, floor: Mixture) -> bool:
         margin = self._margin(fit.evidence.expiry, fit.mixture.atm_sd, self.fits)
-        return not len(fit.mixture.shortfalls(floor.diffused(margin / 8), CALENDAR_TOLERANCE))
+        below = diffused(floor.table, margin / 8)
+        return not len(shortfalls(fit.mixture.table, below, CALENDAR_TOLERANCE))
 
     def fit(self, evidence: Evidence) -> None:
         """Add an expiry. If the earlier ones keep it from its quotes, fit them again with it."""
-        known = {fit.evidence.expiry for fit in self.fits} | {evidence.expiry}
-        brief = self._brief(evidence, self.fits, known)
+        brief = self._brief(evidence, self.fits)
         run = fit_run([brief], self.floor(), self._fixed([brief], 0))
         if run is None:
             return
@@ -98,11 +96,12 @@ class _Fitter:
             unavoidable = free[0].missed
         else:
             unavoidable = 0
-        self._share_the_conflict([brief], run[0].missed - unavoidable, known)
+        self._share_the_conflict([brief], run[0].missed - unavoidable)
 
-    def _share_the_conflict(self, briefs: list[Brief], excess: int, known: set[int]) -> None:
+    def _share_the_conflict(self, briefs: list[Brief], excess: int) -> None:
         for size in range(2, min(_LONGEST_RUN, len(self.fits)) + 1):
-            briefs.insert(0, self._brief(self.fits[-size].evidence, self.fits[:-size], known))
+            earlier = self._renewed(self.fits[-size].evidence.expiry)
+            briefs.insert(0, self._brief(earlier, self.fits[:-size]))
             run = fit_run(briefs, self.floor(size), self._fixed(briefs, size))
             if run is None:
                 return
@@ -120,12 +119,15 @@ class _Fitter:
             return {}
         return {fit.evidence.expiry: fit.mixture for fit in self.fits[: len(self.fits) - back]}
 
-    def _brief(self, evidence: Evidence, before: Sequence[ExpiryFit], known: set[int]) -> Brief:
+    def _brief(self, evidence: Evidence, before: Sequence[ExpiryFit]) -> Brief:
         sd = evidence.sd if evidence.sd > 0 else self._expected_sd(evidence.expiry, before)
         shape = None
         if evidence.two_sided < RICH:
             shape = before[-1].mixture if before else self._first_rich_shape() or lognormal(sd)
-        structures = [quote for quote in evidence.structures if known.issuperset(quote.legs)]
+        structures = evidence.structures
+        if structures:
+            known = {fit.evidence.expiry for fit in before} | {evidence.expiry}
+            structures = [quote for quote in structures if known.issuperset(quote.legs)]
         if structures and (before or evidence.sd > 0):
             expected = {fit.evidence.expiry: fit.mixture for fit in before}
             like = shape or self.floor() or lognormal(sd)
@@ -151,14 +153,10 @@ class _Fitter:
     def _first_rich_shape(self) -> Mixture | None:
         for evidence in self.evidence:
             if evidence.two_sided >= RICH and evidence.sd > 0:
-                run = fit_run([Brief(evidence, evidence.sd, 0.0, None, ())], None, {})
+                own = self._renewed(evidence.expiry)
+                run = fit_run([Brief(own, evidence.sd, 0.0, None, ())], None, {})
                 return run[0].mixture if run else None
         return None
-
-
-def _predecessors(fits: Mapping[int, ExpiryFit]) -> list[tuple[int, Mixture]]:
-    own = [fit for fit in fits.values() if not fit.interpolated]
-    return [(own[j].evidence.expiry, own[j - 1].mixture) for j in range(1, len(own))]
 
 
 def _in_calendar_order(evidence: Sequence[Evidence]) -> list[Evidence]:

@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from volfeed.calibration.surface.mixture_grid import grid_for
-from volfeed.calibration.surface.outliers import beyond
+from volfeed.calibration.surface.outliers import judge
 from volfeed.calibration.surface.quadratic_programme import programme_of, solve_run
-from volfeed.calibration.surface.quote_bands import QuoteBands, bid_range
+from volfeed.calibration.surface.quote_bands import bid_range
 from volfeed.calibration.surface.structure_bands import StructureBand, links_of
-from volfeed.market.arrays import Bools, Floats
-from volfeed.models.mixture import Mixture, time_value_basis
-from volfeed.models.qp_solver import combine
+from volfeed.market.arrays import Bools, Floats, Records
+from volfeed.models.mixture import Mixture
 
 RICH = 8  # two-sided quotes; an expiry with fewer leans on its neighbour's shape
 
@@ -22,14 +20,13 @@ _ROUNDS = 6
 _RECENTRE = 0.04  # a thin expiry is fitted again if its level turns out this far from the guess
 
 
-@dataclass(frozen=True, eq=False)
-class Evidence:
+class Evidence(NamedTuple):
     """Everything that is known about one expiry before it is fitted."""
 
     expiry: int
-    bands: QuoteBands
-    arbitrage: Bools  # left out at first, and let back in if the fit agrees with them
-    spiked: Bools  # left out
+    bands: Records
+    suspect: Bools  # left out of the first solution
+    memory: Records  # the last surface, as a few soft bands
     sd: float  # total volatility near the money, or NaN
     doubt: float  # of `sd`, relative
     two_sided: int
@@ -46,17 +43,15 @@ class Brief(NamedTuple):
     structures: Sequence[StructureBand]  # the plausible ones
 
 
-@dataclass(frozen=True, eq=False)
-class ExpiryFit:
+class ExpiryFit(NamedTuple):
     evidence: Evidence
     mixture: Mixture
-    value: Floats  # at each target
+    value: Floats  # at each band
     far: Bools
     structures: Sequence[StructureBand] = ()  # those that it honours
     missed: int = 0  # fitted quotes that it prices outside their spread
     pressed: bool = False
     interpolated: bool = False
-    solved: "ExpiryFit | None" = None  # the fit to earlier quotes whose law this one reuses
 
 
 def fit_run(
@@ -67,40 +62,42 @@ def fit_run(
     `fixed` holds the earlier expiries that structures refer to. None if no order is found.
     """
     expiries = [brief.evidence.expiry for brief in briefs]
-    left_out = [brief.evidence.arbitrage | brief.evidence.spiked for brief in briefs]
+    left_out = [brief.evidence.suspect.copy() for brief in briefs]
     sds = [brief.sd for brief in briefs]
     structures = [quote for brief in briefs for quote in brief.structures]
     pressed = False
     for _ in range(_ROUNDS + min(len(structures), 10)):
-        run, bases, below = [], [], floor
+        run, below = [], floor.table if floor else None
         for brief, out, sd in zip(briefs, left_out, sds, strict=True):
-            bands = brief.evidence.bands
-            lowest, highest = bid_range(bands.x, bands.low, bands.fitted, out)
-            used, lowest, highest = bands.fitted > out, min(lowest or 1.0, 1.0), max(highest, 1.0)
+            evidence = brief.evidence
+            lowest, highest = bid_range(evidence.bands, out)
+            lowest, highest = min(lowest or 1.0, 1.0), max(highest, 1.0)
             for quote in structures:
-                if legs := quote.legs.get(brief.evidence.expiry):
+                if legs := quote.legs.get(evidence.expiry):
                     lowest, highest = min(lowest, legs.x.min()), max(highest, legs.x.max())
-            grid = grid_for(sd, lowest, highest, below)
-            bases.append(time_value_basis(bands.x, grid.means, grid.widths))
-            prior = brief.shape and brief.shape.scaled(sd / brief.shape.atm_sd)
-            run.append(programme_of(grid, bases[-1], bands, used, brief.margin, prior))
-            below = Mixture(grid.mass, grid.means, grid.widths)
-        grids = {expiry: part.grid for expiry, part in zip(expiries, run, strict=True)}
-        solution = solve_run(run, floor, links_of(structures, grids, fixed))
+            below = grid_for(sd, lowest, highest, below)
+            shape = brief.shape and brief.shape.scaled(sd / brief.shape.atm_sd)
+            run.append(
+                programme_of(below, evidence.bands, out, evidence.memory, brief.margin, shape)
+            )
+        links = None
+        if structures:
+            grids = {expiry: part.grid for expiry, part in zip(expiries, run, strict=True)}
+            links = links_of(structures, grids, fixed)
+        solution = solve_run(run, floor, links)
         if solution is None:
             return None
         pressed |= solution.pressed
 
         settled, judged = True, []
         for j, (brief, mixture) in enumerate(zip(briefs, solution.mixtures, strict=True)):
-            bands, value = brief.evidence.bands, combine(mixture.weights, bases[j])
-            far, missed = beyond(value, bands.low, bands.high, bands.tolerance, bands.fitted)
-            far |= brief.evidence.spiked
+            out = left_out[j].copy()
+            value, far, missed, unsettled = judge(mixture.table, brief.evidence.bands, out)
             judged.append((value, far, missed))
             if brief.shape and abs(math.log(mixture.atm_sd / sds[j])) > _RECENTRE:
                 sds[j], settled = mixture.atm_sd, False
-            elif ((far ^ left_out[j]) & bands.fitted).any():
-                left_out[j], settled = _worst_first(bands, value, far, left_out[j]), False
+            elif unsettled:
+                left_out[j], settled = out, False
         laws = (
             {**fixed, **dict(zip(expiries, solution.mixtures, strict=True))} if structures else {}
         )
@@ -123,14 +120,5 @@ def fit_run(
 
 def unfitted(evidence: Evidence, mixture: Mixture) -> ExpiryFit:
     """An expiry that takes its prices from this law, with its own quotes judged by them."""
-    bands, value = evidence.bands, mixture.quick_time_value(evidence.bands.x)
-    far, missed = beyond(value, bands.low, bands.high, bands.tolerance, bands.fitted)
+    value, far, missed, _ = judge(mixture.table, evidence.bands, evidence.suspect.copy())
     return ExpiryFit(evidence, mixture, value, far, (), missed, True, True)
-
-
-def _worst_first(bands: QuoteBands, value: Floats, far: Bools, out: Bools) -> Bools:
-    """The next set to leave out. A gross error drags the fit from sound quotes, which must stay."""
-    distance = np.maximum(bands.low - value, value - bands.high) / bands.tolerance
-    worst = distance[far & ~out & bands.fitted].max(initial=0.0)
-    left_out: Bools = far & (out | (distance >= worst / 3))
-    return left_out

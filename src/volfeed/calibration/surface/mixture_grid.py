@@ -2,14 +2,12 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from volfeed.market.arrays import Floats
-from volfeed.models import black
-from volfeed.models.mixture import Mixture, time_value_basis
-from volfeed.models.qp_solver import combine
+from volfeed.models.components import LOG_MEAN, WIDTH, components_of
+from volfeed.jit import kernel
 
 STEP = 0.13
 _SCALE = 1.2  # of the sinh, in standard deviations
@@ -17,26 +15,16 @@ _WIDTH = 0.8  # of the spacing
 _LEAST_REACH = (-6.0, 4.5)  # standard deviations
 _PAST_QUOTES = (4, 3)  # components: a flat run of minimum ticks needs mass well beyond it
 _TAIL = 2.5
-_BODY = (-4.4, 2.9)  # standard deviations within which a second mode needs the quotes' support
+_BODY = (-4.4, 2.9)  # standard deviations
 _FURTHEST = 14.0  # in log-moneyness
 
 
-class Grid(NamedTuple):
-    means: Floats
-    widths: Floats
-    mass: Floats  # a heavy-tailed law on the components, by which their weights are scaled
-    roughness: Floats  # the quadratic form of the third differences
-    checks: Floats  # the moneyness at which calendar order is first imposed
-    check_basis: Floats
-    rises: Floats  # of each component's density from point to point of the body, relative
-    densities: Floats  # at those points
-
-
-def grid_for(sd: float, lowest: float, highest: float, floor: Mixture | None) -> Grid:
+def grid_for(sd: float, lowest: float, highest: float, floor: Floats | None) -> Floats:
     """A grid past the quoted moneyness, and as wide as the previous expiry's.
 
     Its scale is a whole number of steps, so that far from the money all expiries share their
-    components, and one can lie just above another.
+    components, and one can lie just above another. Its weights are a heavy-tailed law, by which
+    the fitted ones are scaled.
     """
     notch = round(math.log(_SCALE * min(max(sd, 1e-5), 4.0)) / STEP)
     scale = math.exp(notch * STEP)
@@ -47,26 +35,40 @@ def grid_for(sd: float, lowest: float, highest: float, floor: Mixture | None) ->
     first = min(index(math.log(lowest)) - _PAST_QUOTES[0], index(_LEAST_REACH[0] * sd))
     last = max(index(math.log(highest)) + _PAST_QUOTES[1], index(_LEAST_REACH[1] * sd))
     if floor is not None:
-        first = min(first, index(math.log(floor.means[0])))
-        last = max(last, index(math.log(floor.means[-1])))
+        first = min(first, index(floor.item(0, LOG_MEAN)))
+        last = max(last, index(floor.item(-1, LOG_MEAN)))
     return _grid(notch, round(first), round(last))
 
 
 @lru_cache(maxsize=1024)
-def _grid(notch: int, first: int, last: int) -> Grid:
-    scale = math.exp(notch * STEP)
-    u = np.arange(first, last + 1) * STEP
-    means, spacing = np.exp(scale * np.sinh(u)), scale * STEP * np.cosh(u)
-    widths = _WIDTH * spacing
+def _grid(notch: int, first: int, last: int) -> Floats:
+    scale, u = math.exp(notch * STEP), np.arange(first, last + 1) * STEP
+    means = np.exp(scale * np.sinh(u))
     mass = np.cosh(u) ** -_TAIL / (1 + means)
-    third = np.diff(np.eye(len(u)), 3, axis=0)
-    halves = np.arange(2 * first - 6, 2 * last + 7) * (STEP / 2)
-    checks = np.exp(scale * np.sinh(halves))
-    roughness = np.einsum("ki,kj->ij", third, third)
-    mass /= mass.sum()
-    body = checks[(np.sinh(halves) > _BODY[0] / _SCALE) & (np.sinh(halves) < _BODY[1] / _SCALE)]
-    z = np.log(body / means[:, None]) / widths[:, None] + widths[:, None] / 2
-    densities = black.normal_density(z) / np.outer(widths, body)
-    rises = np.diff(densities) / combine(mass, densities)[1:]
-    basis = time_value_basis(checks, means, widths)
-    return Grid(means, widths, mass, roughness, checks, basis, rises, densities)
+    return components_of(mass / mass.sum(), means, _WIDTH * scale * STEP * np.cosh(u))
+
+
+@kernel
+def check_points(grid: Floats) -> Floats:
+    """Log-moneyness at each component and between each two, and on for three more either way."""
+    points = np.empty(2 * len(grid) + 11)
+    for i in range(2 * len(grid) - 1):
+        points[i + 6] = (grid[i // 2, LOG_MEAN] + grid[(i + 1) // 2, LOG_MEAN]) / 2
+    for n in range(6):
+        low, high, growth = 5 - n, len(points) - 6 + n, math.exp((n + 0.5) * STEP / 2)
+        points[low] = points[low + 1] - growth * grid[0, WIDTH] / _WIDTH / 2
+        points[high] = points[high - 1] + growth * grid[-1, WIDTH] / _WIDTH / 2
+    return points
+
+
+@kernel
+def body_points(grid: Floats) -> Floats:
+    """Those of the check points at which a second mode needs the quotes' support."""
+    points, narrowest = check_points(grid), math.inf
+    for i in range(len(grid)):
+        narrowest = min(narrowest, grid[i, WIDTH])
+    sd, count = narrowest / (_WIDTH * STEP * _SCALE), 0
+    for point in points:
+        points[count] = point
+        count += _BODY[0] * sd < point < _BODY[1] * sd
+    return points[:count]

@@ -4,72 +4,89 @@ import math
 
 import numpy as np
 
-from volfeed.calibration.surface.quote_bands import QuoteBands
-from volfeed.filtering.chains import Chain
-from volfeed.market.arrays import Bools, Codes, Floats, Ints
+from volfeed.market.arrays import Bools, Codes, Floats, Ints, Records
 from volfeed.market.rejection_reasons import Reason
-from volfeed.models import black
-from volfeed.models.jit import kernel
-from volfeed.models.mixture import Mixture
+from volfeed.models.components import rising_time_values
+from volfeed.jit import kernel
 
 _SPIKE_TOLERANCES = 4.0
 _WITNESSES = 4  # standing quotes that must still agree with the last surface
-
-
-def breaking_arbitrage(bands: QuoteBands) -> Bools:
-    """The fewest quotes without which some convex, falling call price lies inside all the rest."""
-    return _blame(bands.x, bands.low, bands.high, bands.tolerance, bands.fitted)
-
-
-def spikes(bands: QuoteBands, young: Bools, last: Mixture) -> Bools:
-    """Young quotes far from the last surface, while the standing majority still agrees with it.
-
-    When many move together, or once a quote has stood for a while, the market has moved.
-    """
-    none = np.zeros(len(young), bool)
-    if not 0 < np.count_nonzero(young) <= len(young) // 2:
-        return none
-    value = last.quick_time_value(bands.x)
-    distance = np.maximum(bands.low - value, value - bands.high) / bands.tolerance
-    far = young & (distance > _SPIKE_TOLERANCES)
-    moved, agreeing = np.count_nonzero(young & (distance > 1)), np.count_nonzero(distance <= 0)
-    return far if moved <= 2 and agreeing >= _WITNESSES else none
-
-
-def outlier_reasons(
-    chain: Chain, bands: QuoteBands, value: Floats, far: Bools, arbitrage: Bools, spiked: Bools
-) -> Codes:
-    """Name what is wrong with each quote that is `far` from its fitted time `value`."""
-    reasons = np.zeros(len(far), np.uint8)
-    if far.any():
-        reasons[far] = Reason.OUTLIER
-        reasons[far & arbitrage] = Reason.ARBITRAGE
-        reasons[spiked] = Reason.SPIKE
-        base = black.intrinsic(bands.x[far], chain.is_call[far])
-        low, high = np.maximum(bands.low[far], 0) + base, bands.high[far] + base
-        slipped = slipped_decimal(low, high, value[far] + base)
-        reasons[np.flatnonzero(far)[slipped & (bands.low[far] > 0)]] = Reason.TYPO
-    return reasons
-
-
-def slipped_decimal(bid: Floats, ask: Floats, price: Floats) -> Bools:
-    """Whether a quote would be about right with its decimal point moved."""
-    shifted = np.multiply.outer([0.01, 0.1, 10.0, 100.0], price)
-    near: Bools = (shifted >= bid - 0.03 * abs(bid)) & (shifted <= ask + 0.03 * abs(ask))
-    return np.asarray(near.any(axis=0))
+_OUTLIER, _ARBITRAGE, _SPIKE, _TYPO = (
+    int(reason) for reason in (Reason.OUTLIER, Reason.ARBITRAGE, Reason.SPIKE, Reason.TYPO)
+)
 
 
 @kernel
-def beyond(
-    value: Floats, low: Floats, high: Floats, tolerance: Floats, fitted: Bools
-) -> tuple[Bools, int]:
-    """Which quotes are too far from their fitted value, and how many fitted ones it misses."""
-    far, missed = np.empty(len(value), np.bool_), 0
-    for i in range(len(value)):
-        distance = max(low[i] - value[i], value[i] - high[i])
-        far[i] = distance > tolerance[i]
-        missed += fitted[i] and distance > 0.01 * tolerance[i]
-    return far, missed
+def mark_spikes(bands: Records, chain: Records, young: int) -> int:
+    """Mark quotes made after `young` that are far from the last surface, while the standing
+    majority still agrees with it. Return the earliest one's time, or 0.
+
+    When many move together, or once a quote has stood for a while, the market has moved.
+    """
+    distances = np.zeros(len(bands))
+    new = moved = agreeing = earliest = 0
+    for i in range(len(bands)):
+        band = bands[i]
+        distance = max(band["low"] - band["expected"], band["expected"] - band["high"])
+        agreeing += distance <= 0
+        if chain[i]["time"] > young:
+            distances[i] = distance / band["tolerance"]
+            new, moved = new + 1, moved + (distances[i] > 1)
+    if new <= len(bands) // 2 and moved <= 2 and agreeing >= _WITNESSES:
+        for i in range(len(bands)):
+            if distances[i] > _SPIKE_TOLERANCES:
+                bands[i]["spiked"] = True
+                earliest = min(earliest or chain[i]["time"], chain[i]["time"])
+    return earliest
+
+
+@kernel
+def judge(law: Floats, bands: Records, out: Bools) -> tuple[Floats, Bools, int, bool]:
+    """Each quote's time value, which are too far from it, and how many fitted ones it misses.
+
+    If that is not the set left `out`, the last result says so and `out` becomes the next to try.
+    A gross error drags the fit from sound quotes, which must stay, so only the worst are added.
+    """
+    x, log_x, far = np.empty(len(bands)), np.empty(len(bands)), np.empty(len(bands), np.bool_)
+    for i in range(len(bands)):
+        x[i], log_x[i] = bands[i]["x"], bands[i]["log_x"]
+    values = rising_time_values(law, x, log_x)
+    distances, worst, missed, unsettled = np.empty(len(bands)), 0.0, 0, False
+    for i in range(len(bands)):
+        band = bands[i]
+        distances[i] = max(band["low"] - values[i], values[i] - band["high"]) / band["tolerance"]
+        far[i] = distances[i] > 1 or band["spiked"]
+        if band["fitted"]:
+            missed, unsettled = missed + (distances[i] > 0.01), unsettled or far[i] != out[i]
+            worst = max(worst, distances[i] * (far[i] and not out[i]))
+    for i in range(len(bands)):
+        out[i] = far[i] and (out[i] or distances[i] >= worst / 3)
+    return values, far, missed, unsettled
+
+
+@kernel
+def outlier_reasons(bands: Records, values: Floats, far: Bools, displaced: bool) -> Codes:
+    """Name what is wrong with each `far` quote. A `displaced` expiry broke calendar order."""
+    reasons = np.zeros(len(far), np.uint8)
+    for i in range(len(far)):
+        band = bands[i]
+        if far[i]:
+            reasons[i] = _ARBITRAGE if displaced or band["arbitrage"] else _OUTLIER
+            reasons[i] = _SPIKE if band["spiked"] else reasons[i]
+            base = max(1 - band["x"] if band["is_call"] else band["x"] - 1, 0.0)
+            low, high = band["low"] + base, band["high"] + base
+            if band["low"] > 0 and slipped_decimal(low, high, values[i] + base):
+                reasons[i] = _TYPO
+    return reasons
+
+
+@kernel
+def slipped_decimal(bid: float, ask: float, price: float) -> bool:
+    """Whether a quote would be about right with its decimal point moved."""
+    near = False
+    for factor in (0.01, 0.1, 10.0, 100.0):
+        near |= bid - 0.03 * abs(bid) <= factor * price <= ask + 0.03 * abs(ask)
+    return near
 
 
 @kernel
@@ -108,11 +125,14 @@ def _breach(
 
 
 @kernel
-def _blame(x: Floats, low: Floats, high: Floats, tolerance: Floats, fitted: Bools) -> Bools:
-    n = len(x)
-    bid, ask, used = np.empty(n), np.empty(n), fitted.copy()
+def mark_arbitrage(bands: Records) -> None:
+    """Mark the fewest quotes without which some convex, falling call price lies inside the rest."""
+    n = len(bands)
+    x, bid, ask, tolerance = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    used = np.empty(n, np.bool_)
     for i in range(n):
-        bid[i], ask[i] = low[i] + max(1 - x[i], 0.0), high[i] + max(1 - x[i], 0.0)
+        x[i], tolerance[i], used[i] = bands[i]["x"], bands[i]["tolerance"], bands[i]["fitted"]
+        bid[i], ask[i] = bands[i]["low"] + max(1 - x[i], 0.0), bands[i]["high"] + max(1 - x[i], 0.0)
     suspects, unused = np.empty(3, np.int64), np.empty(3, np.int64)
     for _ in range(min(n // 2, 300)):
         if _breach(x, bid, ask, tolerance, used, suspects) < 0:
@@ -125,7 +145,4 @@ def _blame(x: Floats, low: Floats, high: Floats, tolerance: Floats, fitted: Bool
                 used[suspect] = True
                 if left < least - 1e-9:
                     least, culprit = left, suspect
-        used[culprit] = False
-    for i in range(n):
-        used[i] = fitted[i] and not used[i]
-    return used
+        used[culprit], bands[culprit]["arbitrage"] = False, True

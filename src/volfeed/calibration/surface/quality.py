@@ -1,13 +1,14 @@
 """How well an expiry is known."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from volfeed.calibration.surface.expiry_fit import ExpiryFit
-from volfeed.market.arrays import Bools, Floats
+from volfeed.market.arrays import Bools, Floats, Records
 from volfeed.models import black
-from volfeed.models.jit import kernel
+from volfeed.jit import kernel
 from volfeed.models.surface import Quality
 
 _ROOT_HALF = math.sqrt(0.5)
@@ -16,25 +17,23 @@ _DRIFT = 0.05  # of the volatility: what a quote leaves unknown one standard dev
 _UNQUOTED = 0.15  # of the volatility: the error of a smile taken from the neighbours
 
 
-def assess(fit: ExpiryFit, years: float, rejected: int) -> Quality:
+class Precision(NamedTuple):
+    """Of one solution, as shares of its volatility at the money."""
+
+    error: float  # NaN with no two-sided quote
+    error_bar: float
+
+
+def precision_of(fit: ExpiryFit) -> Precision:
     """The error bar treats each quote as a reading of the smile that blurs with distance."""
-    bands, sd, root = fit.evidence.bands, fit.mixture.atm_sd, math.sqrt(years)
-    two_sided, inside, error, places, blurs = _readings(
-        bands.x, bands.low, bands.high, bands.half, bands.fitted, fit.far, fit.value, sd
-    )
+    sd = fit.mixture.atm_sd
+    error, places, blurs = _readings(fit.evidence.bands, fit.far, fit.value, sd)
     for quote in fit.structures:
         legs = quote.legs[fit.evidence.expiry]
         exposure = abs(legs.amounts) * np.maximum(black.vega(legs.x, sd), 1e-12)
         places = np.append(places, np.log(legs.x))
         blurs = np.append(blurs, len(quote.structure.legs) * quote.half / exposure)
-    return Quality(
-        quotes=len(fit.far) - int(np.count_nonzero(fit.far)) + len(fit.structures),
-        rejected=rejected,
-        two_sided=two_sided,
-        inside=inside / two_sided if two_sided else None,
-        rms_vol_error=None if math.isnan(error) else error / root,
-        vol_error_bar=_error_bar(places, blurs, sd) / root,
-    )
+    return Precision(error / sd, _error_bar(places, blurs, sd) / sd)
 
 
 def unquoted(vol: float) -> Quality:
@@ -46,30 +45,25 @@ def unquoted(vol: float) -> Quality:
 
 @kernel
 def _readings(
-    x: Floats, low: Floats, high: Floats, half: Floats, fitted: Bools, far: Bools, value: Floats,
-    atm_sd: float,
-) -> tuple[int, int, float, Floats, Floats]:  # fmt: skip
-    """How many quotes are two-sided and priced inside; their error in total volatility, weighted
-    by vega; and where each sound one reads the smile, and how roughly."""
-    places, blurs = np.empty(len(x)), np.empty(len(x))
-    two_sided = inside = count = 0
-    squares, weight, sd = 0.0, 0.0, atm_sd
-    for i in range(len(x)):
-        if not (fitted[i] and -math.inf < low[i] and high[i] < math.inf):
+    bands: Records, far: Bools, value: Floats, atm_sd: float
+) -> tuple[float, Floats, Floats]:
+    """The sound quotes' error in total volatility, weighted by vega; and where each reads the
+    smile, and how roughly."""
+    places, blurs = np.empty(len(bands)), np.empty(len(bands))
+    count, squares, weight, sd = 0, 0.0, 0.0, atm_sd
+    for i in range(len(bands)):
+        band = bands[i]
+        if far[i] or not (band["fitted"] and band["pull"]):
             continue
-        two_sided += 1
-        inside += low[i] - 1e-12 <= value[i] <= high[i] + 1e-12
-        if far[i]:
-            continue
-        mid, place = (low[i] + high[i]) / 2, math.log(x[i])
-        sd = _rough_sd(x[i], mid, sd) if 0 < mid < min(x[i], 1.0) else atm_sd
+        x, mid, place = band["x"], band["mid"], band["log_x"]
+        sd = _rough_sd(x, mid, sd) if 0 < mid < min(x, 1.0) else atm_sd
         vega = max(math.exp(-0.5 * (sd / 2 - place / sd) ** 2) / black.ROOT_TWO_PI, 1e-12)
         error = (value[i] - mid) / vega
         squares, weight = squares + vega * error**2, weight + vega
-        places[count], blurs[count] = place, math.hypot(half[i] / vega, error)
+        places[count], blurs[count] = place, math.hypot(band["half"] / vega, error)
         count += 1
     error = math.sqrt(squares / weight) if count else math.nan
-    return two_sided, inside, error, places[:count], blurs[:count]
+    return error, places[:count], blurs[:count]
 
 
 @kernel

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.calibration.carry.policies import Carry, CarryInputs
-from volfeed.calibration.surface.mixture_grid import Grid
+from volfeed.calibration.carry.policies import Carry
+from volfeed.calibration.carry.inputs import CarryInputs
+from volfeed.calibration.surface.quote_bands import plain_bands
 from volfeed.calibration.surface.quadratic_programme import Links
 from volfeed.market.arrays import Floats
 from volfeed.market.structures import Structure
 from volfeed.models import black
-from volfeed.models.mixture import Mixture, time_value_basis
+from volfeed.models.mixture import Mixture
+from volfeed.models.components import weighted_prices
 from volfeed.models.surface import implied_sds
 
 _PLAUSIBLE = (0.4, 2.5)  # times the volatility expected of a leg
@@ -83,21 +85,22 @@ def structure_band(
 
 
 def links_of(
-    quotes: Sequence[StructureBand], grids: Mapping[int, Grid], fixed: Mapping[int, Mixture]
-) -> Links | None:
+    quotes: Sequence[StructureBand], grids: Mapping[int, Floats], fixed: Mapping[int, Mixture]
+) -> Links:
     """Rows over the expiries in `grids`; legs at the other expiries keep their `fixed` prices."""
-    if not quotes:
-        return None
     blocks = []
     for expiry, grid in grids.items():
-        block = np.zeros((len(grid.means), len(quotes)))
+        block = np.zeros((len(grid), len(quotes)))
         for column, quote in enumerate(quotes):
             if legs := quote.legs.get(expiry):
-                block[:, column] = time_value_basis(legs.x, grid.means, grid.widths) @ legs.amounts
+                order = np.argsort(legs.x)
+                x, scale = legs.x[order], legs.amounts[order] / quote.half
+                block[:, column] = weighted_prices(grid, x, np.log(x), scale).sum(axis=1)
         blocks.append(block)
     known = np.array([quote.value(fixed) for quote in quotes])
     low, high, half = np.array([(quote.low, quote.high, quote.half) for quote in quotes]).T
-    return Links(np.concatenate(blocks), low - known, high - known, half.copy())
+    bands = plain_bands(np.ones(len(quotes)), low - known, high - known, half, firm=True)
+    return Links(np.concatenate(blocks), bands)
 
 
 def _reference_now(
@@ -107,7 +110,7 @@ def _reference_now(
     if structure.reference_kind == "forward":
         return carries[structure.first_expiry].forward
     future = inputs.futures[min(inputs.futures)] if inputs.futures else None
-    first = next(iter(carries.values()))
+    first = carries[min(carries)]
     if structure.reference_kind == "spot":
         return inputs.spot or first.forward * first.discount
     return future or inputs.spot or first.forward

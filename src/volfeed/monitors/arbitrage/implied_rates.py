@@ -1,13 +1,24 @@
 """The range of interest rates that the option pairs allow. No single pair moves it."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from volfeed.calibration.carry.implied_forward import robust_line
-from volfeed.monitors.arbitrage.strike_ladder import CALL_ASK, CALL_BID, PUT_ASK, PUT_BID, Ladder
+from volfeed.jit import kernel
+from volfeed.market.arrays import Bools, Floats, Records
+from volfeed.market.chain import is_stub
+from volfeed.market.instants import YEAR
+from volfeed.models.robust import middle_of_five
+from volfeed.monitors.arbitrage.strike_ladder import (
+    CALL_ASK,
+    CALL_BID,
+    PUT_ASK,
+    PUT_BID,
+    Ladder,
+    ladder_of,
+)
+from volfeed.monitors.arbitrage.sweep import Rules
 
 _PRIOR, _PRIOR_SCATTER = 0.03, 0.025  # what is believed of a rate before the quotes are seen
 _SURE = 2.0  # standard deviations
@@ -17,44 +28,55 @@ _WALK = 0.01  # of the rate between expiries, over the square root of the years 
 UNKNOWN = _PRIOR, _SURE * _PRIOR_SCATTER
 
 
+@kernel
 def implied_rates(
-    ladders: Mapping[int, Ladder], years: Mapping[int, float]
-) -> dict[int, tuple[float, float]]:
+    rows: Records, watches: Records, live: Bools, rules: Rules
+) -> tuple[Floats, Floats]:
     """Each expiry's rate and its doubt. A short or thin expiry leans on the others."""
-    seen = {at: pair for at, ladder in ladders.items() if (pair := _own_rate(ladder, years[at]))}
-    if not seen:
-        return dict.fromkeys(ladders, UNKNOWN)
-    rates, noises = np.array([*seen.values()]).T
-    times, found = np.array([years[at] for at in seen]), {}
-    for at in ladders:
-        others = np.array([other != at for other in seen])
-        variances = noises[others] ** 2 + _WALK**2 * abs(times[others] - years[at])
-        weights = 1 / np.append(variances, _PRIOR_SCATTER**2)
-        rate = float(np.average(np.append(rates[others], _PRIOR), weights=weights))
-        scatter = float(weights.max()) ** -0.5  # the others err together, so the best one counts
-        if at in seen:
-            own, noise = seen[at]
+    count = len(watches)
+    years, own, noises = np.empty(count), np.empty(count), np.empty(count)
+    for j in range(count):
+        span = rows[watches[j]["start"] : watches[j]["stop"]]
+        years[j] = (watches[j]["expiry"] - rules.now) / YEAR
+        own[j], noises[j] = _own_rate(ladder_of(span, live, rules.oldest, rules.min_size), years[j])
+    rates, doubts = np.empty(count), np.empty(count)
+    for j in range(count):
+        total = best = 1 / _PRIOR_SCATTER**2
+        rate = _PRIOR * total
+        for other in range(count):
+            weight = (other != j) / (noises[other] ** 2 + _WALK**2 * abs(years[other] - years[j]))
+            rate, total, best = rate + weight * own[other], total + weight, max(best, weight)
+        rate, variance = rate / total, 1 / best  # the others err together, so the best one counts
+        if noises[j] < math.inf:
             # Quotes that plainly deny the others overrule them.
-            scatter = math.sqrt(max(scatter**2, (own - rate) ** 2 / _SURE**2 - noise**2))
-            trust = scatter**2 / (scatter**2 + noise**2)
-            rate, scatter = rate + trust * (own - rate), noise * math.sqrt(trust)
-        found[at] = rate, _SURE * scatter
-    return found
+            variance = max(variance, (own[j] - rate) ** 2 / _SURE**2 - noises[j] ** 2)
+            trust = variance / (variance + noises[j] ** 2)
+            rate, variance = rate + trust * (own[j] - rate), trust * noises[j] ** 2
+        rates[j], doubts[j] = rate, _SURE * math.sqrt(variance)
+    return rates, doubts
 
 
-def _own_rate(ladder: Ladder, years: float) -> tuple[float, float] | None:
-    low = ladder.price[:, CALL_BID] - ladder.price[:, PUT_ASK]
-    high = ladder.price[:, CALL_ASK] - ladder.price[:, PUT_BID]
-    paired = high >= low
-    if paired.sum() < _LEAST_PAIRS or ladder.coin or ladder.american:
-        return None
-    strike, low, high = ladder.strike[paired], low[paired], high[paired]
+@kernel
+def _own_rate(ladder: Ladder, years: float) -> tuple[float, float]:
+    """With its error, which is infinite if the pairs say nothing."""
+    pairs, count = np.empty((4, len(ladder.strike))), 0
+    for i in range(0 if ladder.coin or ladder.american else len(ladder.strike)):
+        strike, price = ladder.strike[i], ladder.price
+        low, high = price[i, CALL_BID] - price[i, PUT_ASK], price[i, CALL_ASK] - price[i, PUT_BID]
+        pairs[0, count], pairs[1, count] = strike, (low + high) / 2
+        pairs[2, count] = (high - low) / 2 + 1e-8 * strike
+        stub = is_stub(price[i, CALL_BID], price[i, CALL_ASK], strike)
+        count += high >= low and not (stub or is_stub(price[i, PUT_BID], price[i, PUT_ASK], strike))
+    if count < _LEAST_PAIRS:
+        return 0.0, math.inf
     # A wrong quote is often a tight one: it must not outweigh its neighbours for that.
-    half = (high - low) / 2 + 1e-8 * strike
-    mirrored = np.concatenate([half[2:0:-1], half, half[-2:-4:-1]])
-    half = np.maximum(half, np.sort(sliding_window_view(mirrored, 5))[:, 2])
-    line = robust_line(strike, (low + high) / 2, half, years)
+    half, last = pairs[2], count - 1
+    for i in range(count):
+        below = half[abs(i - 2)], half[abs(i - 1)]
+        above = half[last - abs(last - i - 1)], half[last - abs(last - i - 2)]
+        pairs[3, i] = max(half[i], middle_of_five(below[0], below[1], half[i], above[0], above[1]))
+    line = robust_line(pairs[0, :count], pairs[1, :count], pairs[3, :count], years)
     discount, error = line[2], line[4]
     if not (discount > 0.01 and 0 < error < math.inf):
-        return None
+        return 0.0, math.inf
     return -math.log(discount) / years, error / discount / years

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from volfeed.config.calibration import CalibrationSettings
-from volfeed.market.arrays import Codes
+from volfeed.jit import kernel
+from volfeed.market.arrays import Codes, Ints
 from volfeed.market.book import Book
 from volfeed.market.contracts import BUILT_IN, ContractSpec
 from volfeed.market.instants import SECOND, from_iso
@@ -17,6 +18,7 @@ from volfeed.monitors.guard import Guard
 from volfeed.monitors.open_alerts import OpenAlerts
 
 _NAME, _PREFIX = "the arbitrage monitor", "trade"
+_AHEAD_OF_CLOCK = int(Reason.AHEAD_OF_CLOCK)
 _FINEST, _COARSEST = SECOND // 100, SECOND // 10
 
 
@@ -44,11 +46,11 @@ class ArbitrageMonitor:
     ) -> None:
         self._book, self._spec, self._alerts = book, spec, alerts
         self._guard = guard
-        self._scanner = Scanner(spec, settings, index=alerts.underlying in BUILT_IN)
+        self._scanner = Scanner(book, spec, settings, index=alerts.underlying in BUILT_IN)
         self._persistence = int(settings.parity.persistence_seconds * SECOND)
         self._hysteresis = int(settings.parity.resolve_seconds * SECOND)
         self._grid = _COARSEST if self._persistence >= SECOND else _FINEST
-        self._changed: set[int] = set()
+        self._scanned = 0  # the book's revision
         self._trades: dict[Key, Trade] = {}
         self._spells: dict[Key, _Spell] = {}
 
@@ -62,24 +64,18 @@ class ArbitrageMonitor:
         self.look_again()
 
     def look_again(self) -> None:
-        self._changed = set(self._book.spans)
+        self._scanned = -1
 
     def apply(self, batch: Batch) -> Codes:
         """Apply the batch to the book, a cell at a time."""
-        times = np.where(batch.reasons == Reason.AHEAD_OF_CLOCK, 0, batch.times)
-        cells = np.maximum.accumulate(np.append(self._book.now, times)) // self._grid
-        starts = np.flatnonzero(np.diff(cells)).tolist()
-        reasons = [self.apply_whole(batch.part(0, starts[0] if starts else len(batch)))]
+        book, times = self._book, batch.times
+        starts = _cell_starts(times, batch.reasons, book.now, self._grid).tolist()
+        reasons = [] if starts[:1] == [0] else [book.apply(batch.part(0, [*starts, len(batch)][0]))]
         for start, stop in zip(starts, [*starts[1:], len(batch)], strict=False):
             with self._guard(_NAME):
                 self._examine(int(times[start]), self._persistence)
-            reasons.append(self.apply_whole(batch.part(start, stop)))
+            reasons.append(book.apply(batch.part(start, stop)))
         return np.concatenate(reasons)
-
-    def apply_whole(self, batch: Batch) -> Codes:
-        expiries = batch.records["expiry"]
-        self._changed.update(expiries[np.flatnonzero(np.diff(expiries, prepend=-1))].tolist())
-        return self._book.apply(batch)
 
     def conclude(self, snapshot: bool) -> None:
         """End the present cell now. A lone snapshot has no persistence to wait for."""
@@ -89,9 +85,9 @@ class ArbitrageMonitor:
     def _examine(self, until: int, persistence: int) -> None:
         """The book as it is now has stood until `until`."""
         book = self._book
-        if self._changed:
-            self._trades = self._scanner.scan(book, self._changed, self._spells)
-            self._changed = set()
+        if self._scanned != book.revision:
+            changed, self._scanned = book.changed_since(self._scanned), book.revision
+            self._trades = self._scanner.scan(changed, self._spells)
         began = book.now // self._grid * self._grid
         for key, trade in self._trades.items():
             spell = self._spells.setdefault(key, _Spell(max(trade.made_at, began), 0.0))
@@ -109,3 +105,13 @@ class ArbitrageMonitor:
 
 def _name(key: Key) -> str:
     return f"{_PREFIX}|{key[0]}|{key[1]}"
+
+
+@kernel
+def _cell_starts(times: Ints, reasons: Codes, now: int, grid: int) -> Ints:
+    """The quotes that begin a new cell."""
+    starts, count, end = np.empty(len(times), np.int64), 0, (now // grid + 1) * grid
+    for i in range(len(times)):
+        if times[i] >= end and reasons[i] != _AHEAD_OF_CLOCK:
+            starts[count], count, end = i, count + 1, (times[i] // grid + 1) * grid
+    return starts[:count]

@@ -2,186 +2,195 @@
 
 import math
 from collections.abc import Collection, Mapping
-from itertools import pairwise
 
 import numpy as np
 
-from volfeed.calibration.carry.policies import CarryInputs
+from volfeed.calibration.carry.inputs import CarryInputs
 from volfeed.config.calibration import CalibrationSettings
-from volfeed.market.arrays import Bools, Records
+from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
-from volfeed.market.instants import DAY, SECOND
-from volfeed.monitors.arbitrage import implied_rates, parity, spreads
-from volfeed.monitors.arbitrage.parity import Terms
+from volfeed.market.instants import DAY, SECOND, YEAR
+from volfeed.monitors.arbitrage import implied_rates, parity, spreads, sweep
+from volfeed.monitors.arbitrage.parity import Underlier
 from volfeed.monitors.arbitrage.spreads import Reading
-from volfeed.monitors.arbitrage.strike_ladder import Ladder, is_executable, ladder_of
+from volfeed.monitors.arbitrage.strike_ladder import is_executable, ladder_of
+from volfeed.monitors.arbitrage.sweep import SUSPECT, SUSPECT_WITH_NEXT, WATCH, Rules
 from volfeed.monitors.arbitrage.trades import Trade
 
 Key = tuple[int, float | str]  # an expiry, and a strike, "calendar" or "storm"; 0 is the underlier
-Underliers = Mapping[int, tuple[Records, Records]]
 
 _SAME_FIXING = 3600 * SECOND
 _QUARTER = 95 * DAY
-_MOST_AT_ONCE, _MOST_A_YEAR = 0.02, 0.08  # of the spot: dividends, where no schedule is given
-_UNKNOWN_CARRY = 0.05  # a year: the doubt in taking the level for the forward
 _FEW = 2  # bad strikes of one expiry that keep their own alerts in a storm
 
 
 class Scanner:
     """With `index`, the spot is taken as tradable only if it is quoted with sizes."""
 
-    def __init__(self, spec: ContractSpec, settings: CalibrationSettings, index: bool) -> None:
-        self._spec, self._carry, self._rules = spec, settings.carry, settings.parity
-        self._index = index
+    def __init__(
+        self, book: Book, spec: ContractSpec, settings: CalibrationSettings, index: bool
+    ) -> None:
+        self._book, self._spec, self._index = book, spec, index
+        self._carry, self._rules = settings.carry, settings.parity
         self._least = self._rules.min_edge_ticks * spec.ticks[0][1] + 1e-9
-        self._readings: dict[int, Reading] = {}
+        self._watches: Records = np.zeros(0, WATCH)
+        self._ranges: Floats = np.zeros((3, 0))
+        self._keys: Records | None = None  # the book's, when the watches were laid out
+        self._underliers: dict[int, Underlier] = {}
+        self._matched: tuple[list[int] | None, Ints] = None, np.zeros(0, np.int64)  # to the watches
+        self._trades: dict[int, dict[float, Trade]] = {}
         self._calendars: dict[int, Trade] = {}
-        self._ladders: dict[int, Ladder] = {}
-        self._rates: dict[int, tuple[float, float]] = {}
         self._rates_until = 0
 
-    def scan(
-        self, book: Book, changed: Collection[int], known: Collection[Key]
-    ) -> dict[Key, Trade]:
-        """`changed` holds the expiry of each quote since the last scan; `known`, what was bad."""
-        live = book.heard_at >= book.now - int(self._rules.source_silence_seconds * SECOND)
-        oldest = book.now - int(self._rules.max_quote_age_seconds * SECOND)
-        underliers = self._underliers(book, live, oldest)
-        inputs = CarryInputs(book.now, self._spec, self._carry, None, {})
-        spans = {expiry: span for expiry, span in book.spans.items() if expiry > book.now}
-        troubled = {expiry for expiry, _ in known}
-        readings, fresh = {}, {}
-        for expiry, span in spans.items():
-            at, old = self._underlier_of(expiry, underliers), self._readings.get(expiry)
-            if old and not (expiry in changed or at in changed or expiry in troubled):
-                readings[expiry] = old
-                continue
-            ladder = ladder_of(book.rows[span], live, oldest, self._rules.min_size)
-            if len(ladder.strike):
-                traded = None if at is None or (ladder.coin and not at) else underliers[at]
-                fresh[expiry] = ladder, traded
-        self._ladders = {expiry: reading.ladder for expiry, reading in readings.items()}
-        self._ladders |= {expiry: ladder for expiry, (ladder, _) in fresh.items()}
-        for expiry, own in fresh.items():
-            bad = [k for at, k in known if at == expiry and isinstance(k, float)]
-            rows = book.rows[spans[expiry]]
-            readings[expiry] = self._read(expiry, *own, rows, inputs, book.level, bad)
-        readings = dict(sorted(readings.items()))
+    def scan(self, changed: Ints, known: Collection[Key]) -> dict[Key, Trade]:
+        """`changed` holds the rows that are new since the last scan; `known`, what was bad."""
+        book, settings = self._book, self._rules
+        live = book.heard_at >= book.now - int(settings.source_silence_seconds * SECOND)
+        rules = Rules(
+            book.now, book.level, book.now - int(settings.max_quote_age_seconds * SECOND),
+            settings.min_size, self._least, settings.option_fee, settings.underlier_fee,
+            settings.dividend_uncertainty, self._spec.underlier == "future",
+        )  # fmt: skip
+        watches = self._laid_out()
+        if not len(watches):
+            return {}
+        troubled = {expiry for expiry, _ in known} | self._trades.keys() | self._calendars.keys()
+        self._note_changes(changed, troubled, live, rules)
+        # The rates last seen do while they explain the quotes, which spares finding them again.
+        settled = bool(self._carry.zero_rates) or rules.now < self._rates_until
+        flags = sweep.sweep(book.rows, watches, self._ranges, live, rules, settled)
+        if not settled and (flags & SUSPECT).any():
+            rates, doubts = implied_rates.implied_rates(book.rows, watches, live, rules)
+            watches["rate"], watches["rate_doubt"] = self._allowed(rates, doubts, watches)
+            self._rates_until = rules.now + SECOND
+            flags = sweep.sweep(book.rows, watches, self._ranges, live, rules, True)
 
-        calendars = {}
-        for near, far in pairwise(readings):
-            if near in fresh or far in fresh or near in self._calendars:
-                pair = readings[near], readings[far], book.rows[spans[near]], book.rows[spans[far]]
+        self._trades, self._calendars, readings = {}, {}, dict[int, Reading]()
+
+        def reading(j: int) -> Reading:
+            if j not in readings:
+                readings[j] = self._read(j, live, rules, known)
+            return readings[j]
+
+        for j in flags.nonzero()[0].tolist():
+            near = reading(j)
+            if near.trades:
+                self._trades[near.terms.expiry] = near.trades
+            if flags[j] & SUSPECT_WITH_NEXT:
+                far = next(k for k in range(j + 1, len(watches)) if len(reading(k).ladder.strike))
+                pair = near, readings[far], self._rows(j), self._rows(far)
                 trade = spreads.calendar(*pair, self._least)
-                if trade and all(is_executable(o.quote, live, oldest) for o in trade.orders):
-                    calendars[near] = trade
-        self._readings, self._calendars = readings, calendars
+                if trade and all(is_executable(o.quote, live, rules.oldest) for o in trade.orders):
+                    self._calendars[near.terms.expiry] = trade
         return self._grouped(known)
 
     def _grouped(self, known: Collection[Key]) -> dict[Key, Trade]:
         """In a storm, an expiry's bad strikes are one finding."""
         found: dict[Key, Trade] = {(at, "calendar"): t for at, t in self._calendars.items()}
-        storm = sum(len(r.trades) for r in self._readings.values()) > self._rules.storm_size
-        for expiry, reading in self._readings.items():
-            trades = list(reading.trades.values())
-            if trades and ((expiry, "storm") in known or (storm and len(trades) > _FEW)):
+        storm = sum(map(len, self._trades.values())) > self._rules.storm_size
+        for expiry, own in self._trades.items():
+            trades = list(own.values())
+            if (expiry, "storm") in known or (storm and len(trades) > _FEW):
                 worst = max(trades, key=lambda trade: (len(trade.orders), trade.edge))
                 found[expiry, "storm"] = worst._replace(others=tuple(t.strike for t in trades))
             else:
-                found |= {(expiry, strike): trade for strike, trade in reading.trades.items()}
+                found |= {(expiry, strike): trade for strike, trade in own.items()}
         return found
 
-    def _read(
-        self,
-        expiry: int,
-        ladder: Ladder,
-        underlier: tuple[Records, Records] | None,
-        rows: Records,
-        inputs: CarryInputs,
-        level: float,
-        known: list[float],
-    ) -> Reading:
-        years = inputs.years(expiry)
-        terms = self._terms(expiry, ladder, underlier, inputs, level)
-        ranges = parity.ranges_of(ladder, terms)
-        # The rates last seen do while they explain the quotes, which spares finding them again.
-        if ranges.floor > ranges.cap and self._renew_rates(expiry, inputs):
-            terms = self._terms(expiry, ladder, underlier, inputs, level)
-            ranges = parity.ranges_of(ladder, terms)
-        trades: dict[float, Trade] = {}
-        centre, doubt = (ranges.floor + ranges.cap) / 2, (ranges.cap - ranges.floor) / 2
-        if doubt < 0:
-            old = self._readings.get(expiry)
-            order = parity.blame_order(ranges, terms, known, old.ranges if old else None)
-            trades = parity.violations(ladder, rows, ranges, terms, order, self._least)
-            centre, doubt = parity.consensus(ranges, terms)
-        if math.isfinite(centre) and (centre < 0 if ladder.coin else centre > 0):
-            forward, doubt = parity.forward_of(centre, terms), doubt / abs(centre)
-        else:
-            forward, doubt = level, _UNKNOWN_CARRY * years
-        reading = Reading(ladder, terms, ranges, forward, doubt, trades)
+    def _rows(self, j: int) -> Records:
+        return self._book.rows[self._watches["start"][j] : self._watches["stop"][j]]
+
+    def _read(self, j: int, live: Bools, rules: Rules, known: Collection[Key]) -> Reading:
+        rows, watch = self._rows(j), self._watches[j]
+        ladder = ladder_of(rows, live, rules.oldest, rules.min_size)
+        terms = sweep.terms_of(watch, ladder, rules)
+        bad = [k for at, k in known if at == terms.expiry and isinstance(k, float)]
+        ranges, trades = parity.ranges_of(ladder, terms), dict[float, Trade]()
+        if ranges.floor > ranges.cap:
+            before = self._ranges[:, watch["start"] : watch["start"] + watch["strikes"]]
+            underlier = self._underliers.get(self._underlier_of(terms.expiry, self._underliers))
+            trades = parity.violations(
+                ladder, rows, underlier, ranges, terms, bad, before, self._least
+            )
+        sweep.keep_ranges(self._watches, j, self._ranges, ranges)
+        forward = sweep.forward_and_doubt(ranges, terms, rules)
+        reading = Reading(ladder, terms, ranges, *forward, trades)
         covers = spreads.covers_of(ladder, terms, self._least)
         if not len(covers):
             return reading
-        return reading._replace(trades=spreads.blamed(covers, rows, reading, known))
+        return reading._replace(trades=spreads.blamed(covers, rows, reading, bad))
 
-    def _renew_rates(self, expiry: int, inputs: CarryInputs) -> bool:
-        if self._carry.zero_rates or (expiry in self._rates and inputs.now < self._rates_until):
-            return False
-        years = {at: inputs.years(at) for at in self._ladders}
-        self._rates = implied_rates.implied_rates(self._ladders, years)
-        self._rates_until = inputs.now + SECOND
-        return True
+    def _laid_out(self) -> Records:
+        """The watches, which follow the listing of contracts and the passing of expiries."""
+        book, old = self._book, self._watches
+        if book.keys is self._keys and not (len(old) and old["expiry"][0] <= book.now):
+            return old
+        spans = [(at, span.start, span.stop) for at, span in book.spans.items() if at > book.now]
+        watches, ranges = np.zeros(len(spans), WATCH), np.zeros((3, len(book.rows)))
+        watches["expiry"], watches["start"], watches["stop"] = np.reshape(spans, (-1, 3)).T
+        watches["rate"], watches["rate_doubt"] = self._allowed(*implied_rates.UNKNOWN, watches)
+        _, new, kept = np.intersect1d(watches["expiry"], old["expiry"], return_indices=True)
+        for name in ("strikes", "rate", "rate_doubt"):
+            watches[name][new] = old[name][kept]
+        for start, was, count in zip(
+            watches["start"][new], old["start"][kept], old["strikes"][kept], strict=True
+        ):
+            ranges[:, start : start + count] = self._ranges[:, was : was + count]
+        if len(new) < len(watches):
+            self._rates_until = 0
+        watches["paid"], watches["bid"], self._matched = math.nan, math.nan, (None, kept)
+        self._watches, self._ranges, self._keys, self._underliers = watches, ranges, book.keys, {}
+        return watches
 
-    def _rate_range(self, expiry: int, years: float) -> tuple[float, float]:
+    def _note_changes(self, rows: Ints, troubled: set[int], live: Bools, rules: Rules) -> None:
+        watches, expiries = self._watches, self._watches["expiry"]
+        changed = rows.searchsorted(watches["stop"]) > rows.searchsorted(watches["start"])
+        changed[expiries.searchsorted([at for at in troubled if at > rules.now])] = True
+        quoted = self._best_underliers(live, rules.oldest)
+        if quoted or self._underliers:
+            if self._matched[0] != [*quoted]:
+                owners = [self._underlier_of(expiry, quoted) for expiry in expiries.tolist()]
+                self._matched = [*quoted], np.array(owners)
+            bids, asks = np.full((2, len(watches)), math.nan)
+            for at, (bid, ask) in quoted.items():
+                own = self._matched[1] == at
+                bids[own], asks[own] = bid["bid"], ask["ask"]
+            changed |= (bids > 0) & ((bids != watches["bid"]) | (asks != watches["ask"]))
+            watches["bid"], watches["ask"], watches["on_spot"] = bids, asks, self._matched[1] == 0
+            self._underliers = quoted
+        if self._carry.dividends:
+            inputs = CarryInputs(rules.now, self._spec, self._carry, None, {})
+            times, amounts = np.reshape(inputs.dividends(), (-1, 2)).T
+            watches["paid"] = (times <= (expiries[:, None] - rules.now) / YEAR) @ amounts
+        if self._carry.zero_rates:
+            watches["rate"], watches["rate_doubt"] = self._allowed(0.0, 0.0, watches)
+        watches["changed"] = changed
+
+    def _allowed(
+        self, rate: Floats | float, doubt: Floats | float, watches: Records
+    ) -> tuple[Floats | float, Floats | float]:
+        """The rates to go by and their doubts, where the options imply these."""
         if self._spec.premium == "futures-style":
             return 0.0, 0.0
-        rate, doubt = self._rates.get(expiry, implied_rates.UNKNOWN)
         if self._carry.zero_rates:
-            rate, doubt = float(np.interp(years, *np.array(self._carry.zero_rates).T)), 0.0
-        doubt = math.hypot(doubt, self._rules.rate_uncertainty)
-        return rate - doubt, rate + doubt
+            years = (watches["expiry"] - self._book.now) / YEAR
+            rate, doubt = np.interp(years, *np.array(self._carry.zero_rates).T), 0.0
+        return rate, np.hypot(doubt, self._rules.rate_uncertainty)
 
-    def _terms(
-        self,
-        expiry: int,
-        ladder: Ladder,
-        underlier: tuple[Records, Records] | None,
-        inputs: CarryInputs,
-        level: float,
-    ) -> Terms:
-        years, rules = inputs.years(expiry), self._rules
-        low, high = self._rate_range(expiry, years)
-        style = parity.COIN if ladder.coin else parity.EUROPEAN
-        if ladder.american and not ladder.coin:
-            on_future = self._spec.underlier == "future"
-            style = parity.AMERICAN_ON_FUTURE if on_future else parity.AMERICAN_ON_SPOT
-        if self._carry.dividends:
-            paid = sum(amount for at, amount in inputs.dividends() if at <= years)
-            doubt = rules.dividend_uncertainty
-            dividends = paid * (1 - doubt) * math.exp(-high * years), paid * (1 + doubt)
-        else:
-            spot = float(ladder.strike[-1]) if math.isnan(level) else level
-            dividends = 0.0, spot * (_MOST_AT_ONCE + _MOST_A_YEAR * years)
-        discounts = math.exp(-high * years), math.exp(-low * years)
-        return Terms(
-            expiry, style, discounts, dividends, underlier, rules.option_fee, rules.underlier_fee
-        )
-
-    def _underlier_of(self, expiry: int, underliers: Underliers) -> int | None:
+    def _underlier_of(self, expiry: int, underliers: Mapping[int, Underlier]) -> int:
         """The future that fixes with these options or that they deliver, or else the spot."""
         delivered = self._spec.underlier == "future"
         for at in underliers:
             if -_SAME_FIXING < at - expiry < (_QUARTER if delivered else _SAME_FIXING):
                 return at
-        return 0 if 0 in underliers and not delivered else None
+        return -1 if delivered else 0
 
-    def _underliers(self, book: Book, live: Bools, oldest: int) -> Underliers:
-        found: dict[int, tuple[Records, Records]] = {}
-        for row in book.underlier_rows:
+    def _best_underliers(self, live: Bools, oldest: int) -> dict[int, Underlier]:
+        found: dict[int, Underlier] = {}
+        for row in self._book.underlier_rows:
             expiry, size = int(row["expiry"]), min(row["bid_size"], row["ask_size"])
-            if size <= 0 or size < self._rules.min_size or 0 < expiry <= book.now:
+            if size <= 0 or size < self._rules.min_size or 0 < expiry <= self._book.now:
                 continue
             if self._index and not expiry and math.isnan(size):
                 continue

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volfeed.jit import kernel
 from volfeed.market.arrays import Floats, Records
 from volfeed.monitors.arbitrage.parity import AMERICAN_ON_FUTURE, COIN, EUROPEAN, Ranges, Terms
 from volfeed.monitors.arbitrage.strike_ladder import CROSSED, Ladder, cheaper_covers, cheaper_later
@@ -26,6 +27,17 @@ class Reading(NamedTuple):
     trades: dict[float, Trade]  # by the strike to blame
 
 
+class Side(NamedTuple):
+    """One expiry of a calendar spread."""
+
+    strike: Floats
+    price: Floats
+    terms: Terms
+    forward: float
+    doubt: float
+
+
+@kernel
 def covers_of(ladder: Ladder, terms: Terms, least: float) -> Floats:
     slope = terms.discounts[1] if terms.style == EUROPEAN else max(terms.discounts[1], 1.0)
     return cheaper_covers(
@@ -55,23 +67,13 @@ def calendar(
     near: Reading, far: Reading, near_rows: Records, far_rows: Records, least: float
 ) -> Trade | None:
     """The best calendar spread between two expiries, leaving out strikes that are bad anyway."""
-    style = near.terms.style
-    if style != far.terms.style or math.isnan(near.forward + far.forward):
-        return None
-    sides = [(r.ladder.strike, _sound_prices(r), *_scale(r)) for r in (near, far)]
-    forward_doubt, price_doubt = near.doubt + far.doubt, 0.0
-    if style == EUROPEAN:
-        price_doubt = sum(r.terms.discounts[1] / r.terms.discounts[0] - 1 for r in (near, far))
-    elif style == AMERICAN_ON_FUTURE:
-        price_doubt = 1 / far.terms.discounts[0] - 1
-    elif style != COIN:
-        forward_doubt = 0.0
-    bid, sold, a, b, share, edge = cheaper_later(
-        sides[0], sides[1], forward_doubt, price_doubt, near.terms.option_fee
-    )
+    sides = [
+        Side(own.ladder.strike, _sound_prices(own), own.terms, own.forward, own.doubt)
+        for own in (near, far)
+    ]
+    (bid, sold, a, b, share, edge), lots = best_calendar(*sides)
     if edge <= least:
         return None
-    lots = sides[0][3] / sides[1][3]
     orders = (
         Order(near_rows[near.ladder.row[sold, bid]].copy(), -1.0),
         *_bought(far.ladder, far_rows, bid + 1, {a: lots * share, b: lots * (1 - share)}),
@@ -80,14 +82,33 @@ def calendar(
     return Trade("calendar", near.terms.expiry, strike, edge, orders, near.forward)
 
 
-def _scale(reading: Reading) -> tuple[float, float]:
-    """The forward by which strikes are compared, and the price of one unit of it."""
-    terms = reading.terms
-    if terms.style == COIN:
-        return reading.forward, 1.0
+@kernel
+def best_calendar(near: Side, far: Side) -> tuple[tuple[int, int, int, int, float, float], float]:
+    """As `cheaper_later`, and with the far options that are bought for one near one."""
+    style, early, late = near.terms.style, near.terms.discounts, far.terms.discounts
+    if style != far.terms.style or not (near.forward > 0 and far.forward > 0):
+        return (0, 0, 0, 0, 0.0, 0.0), 1.0
+    forward_doubt, price_doubt = near.doubt + far.doubt, 0.0
+    if style == EUROPEAN:
+        price_doubt = early[1] / early[0] + late[1] / late[0] - 2
+    elif style == AMERICAN_ON_FUTURE:
+        price_doubt = 1 / late[0] - 1
+    elif style != COIN:
+        forward_doubt = 0.0
+    sold, bought = _scaled(near), _scaled(far)
+    best = cheaper_later(sold, bought, forward_doubt, price_doubt, near.terms.option_fee)
+    return best, sold[3] / bought[3]
+
+
+@kernel
+def _scaled(side: Side) -> tuple[Floats, Floats, float, float]:
+    """With the forward by which strikes are compared, and the price of one unit of it."""
+    terms, forward, unit = side.terms, side.forward, 1.0
     if terms.style in (EUROPEAN, AMERICAN_ON_FUTURE):
-        return reading.forward, reading.forward * sum(terms.slopes) / 2
-    return 1.0, 1.0  # an American option on a stock is worth no less for lasting longer
+        unit = forward * (terms.slopes[0] + terms.slopes[1]) / 2
+    elif terms.style != COIN:  # an American option on a stock is worth no less for lasting longer
+        forward = 1.0
+    return side.strike, side.price, forward, unit
 
 
 def _sound_prices(reading: Reading) -> Floats:

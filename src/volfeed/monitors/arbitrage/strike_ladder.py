@@ -6,7 +6,7 @@ import numpy as np
 
 from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.market.rejection_reasons import FIRST_SUSPECT
-from volfeed.models.jit import kernel
+from volfeed.jit import inlined, kernel
 
 CALL_BID, CALL_ASK, PUT_BID, PUT_ASK = range(4)
 CROSSED, VERTICAL, BUTTERFLY = range(3)
@@ -22,26 +22,18 @@ class Ladder(NamedTuple):
     american: bool
 
 
-def ladder_of(rows: Records, live_sources: Bools, oldest: int, min_size: float) -> Ladder:
-    """Suspect quotes count. Invalid, polled, old and sizeless ones do not, nor do bare closes."""
-    return Ladder(*_best_prices(rows, live_sources, oldest, min_size))
-
-
+@inlined
 def is_executable(row: Records, live_sources: Bools, oldest: int) -> bool:
-    return bool(_executable(row, live_sources, oldest))
-
-
-@kernel
-def _executable(row: Records, live_sources: Bools, oldest: int) -> bool:
     sound = row["reason"] == 0 or row["reason"] >= _FIRST_SUSPECT
     return bool(sound and not row["tied"] and row["time"] >= oldest and live_sources[row["source"]])
 
 
 @kernel
-def _best_prices(
-    rows: Records, live_sources: Bools, oldest: int, min_size: float
-) -> tuple[Floats, Floats, Ints, bool, bool]:
-    """Merge the run of calls with the run of puts, in the premium's unit that most of them have."""
+def ladder_of(rows: Records, live_sources: Bools, oldest: int, min_size: float) -> Ladder:
+    """Merge the run of calls with the run of puts, in the premium's unit that most of them have.
+
+    Suspect quotes count. Invalid, polled, old and sizeless ones do not, nor do bare closes.
+    """
     calls = options = coins = 0
     for i in range(len(rows)):
         calls += rows[i]["kind"] == 0
@@ -49,7 +41,7 @@ def _best_prices(
         coins += rows[i]["kind"] <= 1 and rows[i]["coin"]
     coin, american = 2 * coins > options, False
     strike, price = np.empty(options), np.empty((options, 4))
-    where = np.zeros((options, 4), np.int64)
+    where = np.empty((options, 4), np.int64)
     count, call, put = 0, 0, calls
     while call < calls or put < options:
         if put == options or (call < calls and rows[call]["strike"] <= rows[put]["strike"]):
@@ -57,12 +49,12 @@ def _best_prices(
         else:
             i, put = put, put + 1
         row = rows[i]
-        if row["coin"] != coin or not _executable(row, live_sources, oldest):
+        if row["coin"] != coin or not is_executable(row, live_sources, oldest):
             continue
         if count == 0 or row["strike"] > strike[count - 1] * (1 + 1e-12):
             strike[count] = row["strike"]
             for side in range(4):
-                price[count, side] = np.nan
+                price[count, side], where[count, side] = np.nan, 0
             count += 1
         american = american or row["american"]
         at, bid = count - 1, 2 * int(row["kind"])
@@ -72,7 +64,7 @@ def _best_prices(
         sized = not (row["ask_size"] <= 0 or row["ask_size"] < min_size)
         if row["ask"] > 0 and sized and not price[at, bid + 1] <= row["ask"]:
             price[at, bid + 1], where[at, bid + 1] = row["ask"], i
-    return strike[:count], price[:count], where[:count], coin, american
+    return Ladder(strike[:count], price[:count], where[:count], coin, american)
 
 
 @kernel

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from statistics import median
 
 _SLACK = 3.0  # scales from the baseline, within which nothing accumulates
-_CLIP = 8.0  # so that no single sample can raise the alarm
+_CLIP = 8.0  # so that no single sample of many can raise the alarm
 _ALARM = 12.0
 _LEAST_SAMPLES, _WINDOW = 6, 360
 
@@ -44,6 +44,11 @@ class Cusum:
             self.alarmed = self.score >= 1 or (self.alarmed and self.score > 0)
         if not self.warm or (self.trailing and not self.alarmed):
             self.samples = [*self.samples[1 - _WINDOW :], value]
+
+    def add_alone(self, value: float, least_change: float) -> None:
+        """A sample that no other will soon follow. Twice the least change raises the alarm."""
+        self.warm = self.warm or bool(self.samples)
+        self.add(value, least_change, _ALARM / _SLACK, False)
 
     def accept(self) -> None:
         """Take the latest level as the new baseline."""

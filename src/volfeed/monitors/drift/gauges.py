@@ -3,8 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Mapping
-from datetime import timedelta
-from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,50 +15,92 @@ from volfeed.calibration.parametric.heston_fit import (
     vector,
 )
 from volfeed.calibration.parametric.heston_objective import HestonProblem
-from volfeed.calibration.surface.expiry_fit import ExpiryFit
+from volfeed.calibration.engine import Engine
+from volfeed.calibration.tracking.marks import Marks
+from volfeed.calibration.tracking.state import COUNTED, INSIDE
+from volfeed.jit import kernel
+from volfeed.market.instants import DAY, YEAR
+from volfeed.market.rejection_reasons import Reason
+from volfeed.models.components import LOG_MEAN, WEIGHT, WIDTH, atm_sd, value_and_slope
 from volfeed.config.calibration import HestonSettings
 from volfeed.market.arrays import Floats
 from volfeed.models import heston
 from volfeed.models.historical_vol import History
-from volfeed.models.implied_vol import implied_sd
+from volfeed.models.implied_vol import implied_sd, one_implied_sd
 from volfeed.models.surface import VolSurface
 
-_MONTH, _QUARTER = 30 / 365, 91 / 365
+_QUARTILE = 0.6745  # of the normal distribution
+_REACH = (0.5, 4.0)  # times a maturity, within which one expiry alone can stand for it
+_INDEX_REACH = (-1.8, 1.2)  # standard deviations
 _PROBES = np.array([-1.5, 0.0, 1.0])  # standard deviations
 
 
-def market_gauges(surface: VolSurface) -> dict[str, float]:
-    """Constant-maturity volatilities, with deltas by the forward."""
-    listed = surface.expiries
-    after = bisect_left(listed, surface.as_of + timedelta(days=30))
-    around = listed[after - 1 : after + 1] if 0 < after < len(listed) else []
-    years = [(expiry - surface.as_of) / timedelta(days=365) for expiry in around] or [_MONTH]
-    # A variance swap pays minus twice the log return. As in the VIX, that is linear in time.
-    swaps = [-2 * surface.moments(at)["mean"] for at in around or years]
-    forward, root = surface.forward(_MONTH), math.sqrt(_MONTH)
-    atm = surface.implied_vol(forward, _MONTH)
-    wings, d1 = np.array([atm, atm]), np.array(NormalDist().quantiles(4)[::2])
-    for _ in range(3):
-        sd = wings * root
-        wings = surface.implied_vol(forward * np.exp(sd * (sd / 2 - d1)), _MONTH)
-    call, put = wings.tolist()
-    return {
-        "atm_30d": atm,
-        "atm_91d": surface.implied_vol(surface.forward(_QUARTER), _QUARTER),
-        "risk_reversal_30d": call - put,
-        "butterfly_30d": (call + put) / 2 - atm,
-        "index_30d": math.sqrt(max(np.interp(_MONTH, years, swaps), 0.0) / _MONTH),
-    }
+class Gauge(NamedTuple):
+    value: float
+    error: float
 
 
-def fit_gauges(fits: Mapping[int, ExpiryFit]) -> dict[str, float]:
+def market_gauges(engine: Engine) -> dict[str, Gauge]:
+    """Those constant-maturity volatilities that the quotes determine. Deltas are by the forward."""
+    gauges = {}
+    if month := _at_maturity(engine, 30 * DAY):
+        (atm, call, put, index), error, low, high = month
+        gauges["atm_30d"] = Gauge(atm, error)
+        if low < -_QUARTILE and high > _QUARTILE:
+            gauges["risk_reversal_30d"] = Gauge(call - put, error)
+            gauges["butterfly_30d"] = Gauge((call + put) / 2 - atm, error)
+        if low < _INDEX_REACH[0] and high > _INDEX_REACH[1]:
+            gauges["index_30d"] = Gauge(index, error)
+    if quarter := _at_maturity(engine, 91 * DAY):
+        gauges["atm_91d"] = Gauge(quarter[0][0], quarter[1])
+    return gauges
+
+
+def _at_maturity(engine: Engine, ahead: int) -> tuple[list[float], float, float, float] | None:
+    """The volatilities of `_variances`, their error, and how many standard deviations the quotes
+    reach each way. As in the VIX, total variance is linear in time."""
+    now = engine.book.now
+    listed = [at for at, own in engine.solutions.items() if not own.fit.interpolated]
+    after = bisect_left(listed, now + ahead)
+    around = listed[max(after - 1, 0) : after + 1]
+    if len(around) < 2 and not (around and _REACH[0] <= (around[0] - now) / ahead <= _REACH[1]):
+        return None
+    times = [(at - now) / YEAR for at in around]
+    years = min(max(ahead / YEAR, times[0]), times[-1])
+    share = (years - times[0]) / (times[-1] - times[0]) if len(around) > 1 else 0.0
+    variances, error, reach = np.zeros(4), 0.0, np.zeros(2)
+    for at, weight in zip(around, (1 - share, share), strict=False):
+        law, solution = engine.mixture(at), engine.solutions[at]
+        variances += weight * _variances(law.table)
+        error += weight * solution.precision.error_bar
+        reach += weight / law.atm_sd * np.log(solution.support[1] or (1.0, 1.0))
+    vols = np.sqrt(variances / years).tolist()
+    return vols, error * vols[0], reach[0], reach[1]
+
+
+@kernel
+def _variances(law: Floats) -> Floats:
+    """Total variance at the money, of the 25-delta call and put, and of a variance swap."""
+    variances = np.zeros(4)
+    for n, d1 in enumerate((0.0, -_QUARTILE, _QUARTILE)):
+        sd = atm_sd(law)
+        for _ in range(3 if n else 0):
+            k = sd * (sd / 2 - d1)
+            sd = one_implied_sd(math.exp(k), value_and_slope(law, math.exp(k), k)[0])
+        variances[n] = sd * sd
+    for i in range(len(law)):  # a variance swap pays minus twice the log return
+        variances[3] += law[i, WEIGHT] * (law[i, WIDTH] ** 2 - 2 * law[i, LOG_MEAN])
+    return variances
+
+
+def fit_gauges(marks: Marks) -> dict[str, float]:
     """The share of fitted quotes that are priced outside their spread, and of all set aside."""
-    fitted = np.concatenate([fit.evidence.bands.fitted for fit in fits.values()])
-    far = np.concatenate([fit.far for fit in fits.values()])
+    fitted = marks.flags & COUNTED > 0
+    outside, rejected = fitted & (marks.flags & INSIDE == 0), marks.verdicts >= Reason.ARBITRAGE.value
     # One quote in a thin chain is a large share, and no sign of anything.
     return {
-        "outside_share": sum(fit.missed for fit in fits.values()) / (int(fitted.sum()) + 20),
-        "rejected_share": int(far.sum()) / (len(far) + 20),
+        "outside_share": np.count_nonzero(outside) / (np.count_nonzero(fitted) + 20),
+        "rejected_share": np.count_nonzero(rejected) / (np.count_nonzero(marks.flags) + 20),
     }
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from volfeed.calibration.engine import Engine
 from volfeed.calibration.parametric.annealing import Contest
+from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.errors import FitError
-from volfeed.market.instants import SECOND, YEAR
-from volfeed.models.surface import VolSurface
+from volfeed.market.instants import DAY, SECOND, YEAR
 from volfeed.monitors.drift import gauges
 from volfeed.monitors.drift.cusum import Cusum
 from volfeed.monitors.open_alerts import OpenAlerts
@@ -22,6 +22,9 @@ _LEAST_ERROR = 0.002  # and 60% of its usual size: the same for Heston's error
 _CLEARLY_BETTER = 0.25  # the share of the error that another basin, or no bound, must remove
 _NEW_DAY = 3 * 3600 * SECOND
 _GIVE_WAY = 6  # holds, after which a worse fit counts as the new normal
+_SPARSE = 120 * SECOND  # a sample after so long stands alone: no other will soon confirm it
+_SURE = 3.0  # error bars
+_LEAST_QUOTES = 20  # that pin down a model's parameters
 _PROBE_SAMPLES = 24
 _PINNED_EVERY = 20 * SECOND
 
@@ -58,12 +61,11 @@ class DriftMonitor:
         if state.sampled and now - state.sampled > _NEW_DAY:
             self._begin_day()
         self._weight = min(max((now - state.sampled) / step, 1.0), 1.5)
+        sparse = bool(state.sampled) and now - state.sampled >= max(_SPARSE, 2 * step)
         state.began, state.sampled = state.began or now, now
-        surface = self._engine.calibration().surface
-        self.market = gauges.market_gauges(surface)
-        self._watch_market(now)
+        self._watch_market(now, sparse)
         self._watch_fit(now)
-        self._watch_wander(surface, now)
+        self._watch_wander(now)
         self._watch_bounds(now)
         self._watch_history(now)
         if now - state.alarms.get("better_basin", now) > self._rules.hold_seconds * SECOND:
@@ -91,33 +93,50 @@ class DriftMonitor:
             detector.accept()
         state.began, state.probed = 0, []
 
-    def _watch_market(self, now: int) -> None:
-        usual = self._detector("atm_30d", False).baseline or self.market["atm_30d"]
+    @property
+    def _vol(self) -> float:
+        return self.market.get("atm_30d") or self._engine.tracker.vol
+
+    def _determines(self, fit: ModelFit) -> bool:
+        """Whether the quotes say enough of a model for its moves to mean something."""
+        engine = self._engine
+        days = (max(engine.solutions) - engine.book.now) / DAY
+        return fit.quotes >= _LEAST_QUOTES and days >= engine.settings.heston.min_days
+
+    def _watch_market(self, now: int, sparse: bool) -> None:
+        found = gauges.market_gauges(self._engine)
+        self.market = {name: gauge.value for name, gauge in found.items()}
+        if any(failure.message for failure in self._engine.health.failures.values()):
+            return
+        usual = self._detector("atm_30d", False).baseline or self._vol
         least = max(self._rules.shift_vol, self._rules.shift_share * usual)
-        signals = {name: (value, least) for name, value in self.market.items()}
-        self._watch("market_shift", signals, now, "the market has shifted")
+        signals = {name: (own.value, max(least, _SURE * own.error)) for name, own in found.items()}
+        self._watch("market_shift", signals, now, "the market has shifted", sparse)
 
     def _watch_fit(self, now: int) -> None:
         engine = self._engine
-        signals = {name: (v, _LEAST_SHARE) for name, v in gauges.fit_gauges(engine.fits).items()}
+        signals = {name: (v, _LEAST_SHARE) for name, v in gauges.fit_gauges(engine.tracker.marks).items()}
         for name, fit in (engine.models | engine.other_fits).items():
+            if not self._determines(fit):
+                continue
             # Errors grow with volatility itself, which is no fault of the fit.
-            scale = self.market["atm_30d"]
+            scale = self._vol
             usual = self._detector(f"{name}_relative_error", True).baseline
             least = max(0.6 * usual, _LEAST_ERROR / scale)
             signals[f"{name}_relative_error"] = fit.error / scale, least
         self._watch("fit_quality", signals, now, "the fit is worse")
 
-    def _watch_wander(self, surface: VolSurface, now: int) -> None:
+    def _watch_wander(self, now: int) -> None:
         """How far Heston's prices have moved of late, beyond twice the market's own move."""
         state, fit = self.state, self._engine.models.get("heston")
-        if fit is None:
+        if fit is None or not self._determines(fit):
             self._settle("parameter_wander", now)
             return
         if not state.probed:
-            years = (np.array(list(self._engine.fits)) - now) / YEAR
+            years = (np.array(list(self._engine.solutions)) - now) / YEAR
             first = min(max(years[0], self._engine.settings.heston.min_days / 365), years[-1])
-            state.probe = [self.market["atm_30d"], *np.geomspace(first, years[-1], 3).tolist()]
+            state.probe = [self._vol, *np.geomspace(first, years[-1], 3).tolist()]
+        surface = self._engine.calibration().surface
         vols = gauges.probe_vols(surface, fit, np.array(state.probe[1:]), state.probe[0])
         state.probed = [*state.probed[1 - _PROBE_SAMPLES :], vols]
         market, model = np.sqrt(np.square(np.array(state.probed) - vols).mean(axis=2)).T
@@ -127,7 +146,7 @@ class DriftMonitor:
     def _watch_bounds(self, now: int) -> None:
         """A parameter at its bound matters only if the bound costs accuracy."""
         state, engine, fit = self.state, self._engine, self._engine.models.get("heston")
-        if fit is None or not fit.at_bounds:
+        if fit is None or not (fit.at_bounds and self._determines(fit)):
             state.pin_cost = self.scores["parameter_pinned"] = 0.0
             self._settle("parameter_pinned", now)
             return
@@ -158,7 +177,7 @@ class DriftMonitor:
             self._settle("history_gap", now)
             return
         fits = engine.models | engine.other_fits
-        self.gaps = gauges.history_gaps(engine.history, self.market["atm_30d"], fits)
+        self.gaps = gauges.history_gaps(engine.history, self._vol, fits)
         name, gap = max(self.gaps.items(), key=lambda pair: abs(pair[1]))
         lasting, self.state.gap = min(abs(gap), self.state.gap), abs(gap)
         self.scores["history_gap"] = lasting / most
@@ -169,19 +188,27 @@ class DriftMonitor:
             self._settle("history_gap", now)
 
     def _watch(
-        self, rule: str, signals: dict[str, tuple[float, float]], now: int, headline: str
+        self,
+        rule: str,
+        signals: dict[str, tuple[float, float]],
+        now: int,
+        headline: str,
+        sparse: bool = False,
     ) -> None:
         """Each signal is its value, and the least change in it that counts."""
         trailing = rule != "market_shift"
         detectors = {name: self._detector(name, trailing) for name in signals}
-        for name, (value, least) in signals.items():
-            if math.isfinite(value):
-                detectors[name].add(value, least, self._weight, self._warmed_up(now))
         hold = self._rules.hold_seconds * (_GIVE_WAY if trailing else 1)
         if now - self.state.alarms.get(rule, now) > hold * SECOND:
             for detector in detectors.values():
                 detector.accept()
-        self.scores[rule] = max(detector.score for detector in detectors.values())
+            self._settle(rule, now)
+        for name, (value, least) in signals.items():
+            if math.isfinite(value) and sparse:
+                detectors[name].add_alone(value, least)
+            elif math.isfinite(value):
+                detectors[name].add(value, least, self._weight, self._warmed_up(now))
+        self.scores[rule] = max((detector.score for detector in detectors.values()), default=0.0)
         moved = {name: detector for name, detector in detectors.items() if detector.alarmed}
         if not moved:
             self._settle(rule, now)

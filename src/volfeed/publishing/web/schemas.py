@@ -136,6 +136,7 @@ class Surface(Published):
     """The surface document, from which the surface can be rebuilt exactly."""
 
     version: Literal[1] = Field(alias="schema")
+    stickiness: float | None = Field(None, description="The smile's response to the level")
     expiries: list[Expiry]
     extension: list[Expiry]
     carry: Carry

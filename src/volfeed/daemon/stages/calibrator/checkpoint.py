@@ -4,7 +4,12 @@ import json
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from volfeed.calibration.engine import Engine
+from volfeed.calibration.health import Health
+from volfeed.calibration.tracking import stored
+from volfeed.calibration.tracking.stored import StoredTracker
 from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
@@ -35,6 +40,7 @@ class _State:
     drift: DriftState
 
 
+_TRACKER = Codec[tuple[StoredTracker, Health]]("a tracker's state", tuple[StoredTracker, Health])
 _STATE = Codec[_State]("a calibrator's state", _State)
 
 
@@ -60,7 +66,14 @@ def save(monitored: MonitoredEngine, at: EntryId) -> dict[bytes, bytes]:
         models=engine.models | engine.other_fits,
         drift=monitored.drift.state,
     )
-    return pack(Update(quotes)) | {b"at": str(at).encode(), b"state": _STATE.encode(state)}
+    tracker, marks = stored.store(engine.tracker, book)
+    return pack(Update(quotes)) | {
+        b"at": str(at).encode(),
+        b"state": _STATE.encode(state),
+        b"tracker_at": str(at).encode(),
+        b"tracker": _TRACKER.encode((tracker, engine.health)),
+        b"marks": marks.astype("<f8").tobytes(),
+    }
 
 
 def load(monitored: MonitoredEngine, fields: dict[bytes, bytes]) -> EntryId:
@@ -80,6 +93,10 @@ def load(monitored: MonitoredEngine, fields: dict[bytes, bytes]) -> EntryId:
         engine.other_fits = fits
         if engine.settings.drift.enabled:
             monitored.drift.state = state.drift
+        # The first release stores no tracker, and leaves a later one's behind when it takes over.
+        if fields.get(b"tracker_at") == fields[b"at"]:
+            tracker, engine.health = _TRACKER.decode(fields[b"tracker"])
+            stored.restore(engine.tracker, book, tracker, np.frombuffer(fields[b"marks"], "<f8"))
         return EntryId.parse(fields[b"at"])
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"not a checkpoint: {type(error).__name__} {error}") from None
@@ -99,8 +116,8 @@ def read_on(monitored: MonitoredEngine, lease: Lease, at: EntryId, upto: EntryId
 
 def stored_alerts(lease: Lease) -> dict[str, Alert]:
     texts = lease.store.fields(lease.keys("open_alerts"))
-    stored = {key: json.loads(text) for key, text in texts.items()}
-    return {key: alert for key, alert in stored.items() if alert["type"] != "recorder"}
+    alerts = {key: json.loads(text) for key, text in texts.items()}
+    return {key: alert for key, alert in alerts.items() if alert["type"] != "recorder"}
 
 
 def resume(monitored: MonitoredEngine, alerts: dict[str, Alert]) -> None:

@@ -26,7 +26,7 @@ class ModelFitter:
 
     def note_new_surface(self, recorded: bool) -> None:
         """Live, the surface is published first. A first fit, or a recording, waits for Heston."""
-        self._due = bool(self._state.engine.fits)
+        self._due = bool(self._state.engine.solutions)
         if recorded or not self._state.engine.models:
             self._refit()
 
@@ -51,12 +51,12 @@ class ModelFitter:
 
     def finish_round(self) -> None:
         with self._context.contained("the models"):
-            if self.rounds.exchange() and self._state.engine.fits:
+            if self.rounds.exchange() and self._state.engine.solutions:
                 self._publisher.publish(self._state.monitored.calibration())
 
     def publish_if_newer(self) -> None:
         engine, latest = self._state.engine, self._publisher.latest
-        if latest and engine.fits and latest.models != engine.models | engine.other_fits:
+        if latest and engine.solutions and latest.models != engine.models | engine.other_fits:
             with self._context.contained("the models"):
                 self._publisher.publish(self._state.monitored.calibration())
 

@@ -69,7 +69,7 @@ class Searches:
         """Ask for a search if one is due, and say why."""
         engine, troubles = self._state.engine, self._state.monitored.troubles
         fit = engine.models.get("heston")
-        if fit is None or not engine.fits or self.job.outstanding:
+        if fit is None or not engine.solutions or self.job.outstanding:
             return None
         if cause := self._schedule.due(engine.book.now, fit.error, troubles):
             problems = engine.heston_problem(thinned=True), engine.heston_problem()
@@ -110,18 +110,18 @@ class Rounds:
     def __init__(self, context: Context, state: EngineState) -> None:
         self._state, self.job = state, Job(context, "modeller", "rounds", "side_fits", 300)
         self._schedule = Schedule(state.engine.settings.annealing)
-        self._asked: object = None
+        self._asked = -1
 
     def exchange(self) -> bool:
         """Take in a finished round and ask for the next. Return whether one was taken in."""
         engine = self._state.engine
         if answer := self.job.answer():
             engine.other_fits, engine.other_faults = jobs.ROUND_RESULT.decode(answer)
-        new = engine.fits and engine.fits is not self._asked
+        new = engine.solutions and engine.updates != self._asked
         if engine.settings.other_models and new and not self.job.outstanding:
             error = sum(fit.error for fit in engine.other_fits.values())
             now, troubles = engine.book.now, self._state.monitored.troubles
             due = engine.other_fits and self._schedule.due(now, error, troubles)
             self.job.send(jobs.ROUND.encode(engine.other_models_round(now if due else None)))
-            self._asked = engine.fits
+            self._asked = engine.updates
         return bool(answer)

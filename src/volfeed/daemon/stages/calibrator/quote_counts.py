@@ -12,8 +12,6 @@ from volfeed.store.entries import count_of
 from volfeed.store.keys import Entry
 from volfeed.store.writes import Writes
 
-_SLACK = 0.02  # seconds: the gaps between the batches of a busy feed
-
 _log = structlog.get_logger()
 
 
@@ -41,10 +39,6 @@ class QuoteCounts:
         if self.unjudged and not before:
             self.waiting_since = time.monotonic()
         return self.unjudged > before
-
-    def was_waiting_at(self, moment: float) -> bool:
-        """Whether an unjudged quote had arrived by about then, on Redis's clock."""
-        return bool(self.arrivals) and self.arrivals[0][0] < moment + _SLACK
 
     def lose(self, writes: Writes, serial: int, reason: Reason) -> None:
         """Count the quotes up to this one that never reached the book."""

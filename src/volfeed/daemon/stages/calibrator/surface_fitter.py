@@ -47,9 +47,8 @@ class SurfaceFitter:
 
     @property
     def owes_a_fit(self) -> bool:
-        """Even with no new quote: one overran, or left an expiry on its earlier solution."""
-        unfinished = self.quiet and self._state.engine.provisional and self.rested
-        return unfinished or 0 < self._retry_at < time.monotonic()
+        """Even with no new quote, after one that overran."""
+        return 0 < self._retry_at < time.monotonic()
 
     @property
     def has_new_quotes(self) -> bool:
@@ -68,7 +67,7 @@ class SurfaceFitter:
                     self._publisher.page.note_rejections(rejections)
                 if rejections and not self.fault:
                     writers.write_rejected(
-                        context.writes, late := rejections.late_rejections(sound)
+                        context.writes, late := rejections.late_rejections(sound, engine.book.rows)
                     )
                     refused = len(late)
         engine.book.settle()
@@ -78,10 +77,9 @@ class SurfaceFitter:
         """Return why there is no new surface, if so."""
         context, monitored, publisher = self._context, self._state.monitored, self._publisher
         started, self._retry_at = time.perf_counter(), 0.0
-        ended = context.store.now() - (time.monotonic() - self.fitted_at)
         try:
             with context.time_limit():
-                monitored.fit_surface(not recorded and self._counts.was_waiting_at(ended))
+                monitored.fit_surface()
             context.writes.observe(metrics.FIT_TIME, time.perf_counter() - started, "surface")
             models.note_new_surface(recorded)
             publisher.publish(calibration := monitored.calibration())

@@ -33,6 +33,9 @@ def write_surface(writes: Writes, document: dict[str, Any], most: int) -> tuple[
     writes.command("SET", "latest", text)
     writes.note(sequence=document["sequence"], summary=public_json(summary))
     writes.count(metrics.PUBLISHED)
+    for check in metrics.CHECKS:
+        writes.gauge(metrics.FAILED_CHECK, check in document["skipped"], check)
+    writes.gauge(metrics.STICKINESS, document["stickiness"])
     writes.gauge(metrics.INSIDE, inside)
     writes.gauge(metrics.REJECTED_SHARE, rejected / max(quotes + rejected, 1))
     writes.gauge(metrics.ERROR, error, "surface")

@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-HEAD = "from volfeed.models.jit import kernel\n"
+HEAD = "from volfeed.jit import kernel\n"
 
 
 def test_a_cached_kernel_is_reused_until_one_that_it_calls_changes(tmp_path):

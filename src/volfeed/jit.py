@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
@@ -17,12 +18,26 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering lets sums use vector instructions. NaN and infinity keep their meaning in comparisons,
 # but not in `isfinite` of a sum, which numba tests by a subtraction that is then simplified.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use. To call another file's kernel from one, import it by its name."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    return _compiled(function)
+
+
+def inlined(function: Function) -> Function:
+    """A small kernel that becomes part of its callers' loops, so that they can be vectorised."""
+    return _compiled(function, forceinline=True)
+
+
+def _compiled(function: Function, **options: bool) -> Function:
+    compiled = numba.njit(**_OPTIONS, **options)(function)
     with suppress(RuntimeError):  # neither the install nor the user's cache folder is writable
         compiled._cache = _Cache(function)
     return cast(Function, compiled)
@@ -46,3 +61,9 @@ def _files_of(function: Any) -> set[str]:
     named = map(function.__globals__.get, function.__code__.co_names)
     callees = (own.py_func for own in named if hasattr(own, "py_func"))
     return {function.__code__.co_filename}.union(*map(_files_of, callees))
+
+
+@inlined
+def span(start: int, stop: int) -> range:
+    """A range whose indices are known not to be negative: only then is a loop vectorised."""
+    return range(np.uint64(start), np.uint64(stop))

@@ -1,0 +1,60 @@
+"""What is known of the carry beside the options."""
+
+import math
+from collections.abc import Mapping
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from volfeed.config.calibration import CarrySettings
+from volfeed.market.arrays import Floats, Ints
+from volfeed.market.contracts import ContractSpec
+from volfeed.market.instants import DAY, YEAR
+
+SAME_DAY = DAY // 2
+
+
+class CarryInputs(NamedTuple):
+    now: int
+    spec: ContractSpec
+    settings: CarrySettings
+    spot: float | None
+    futures: Mapping[int, float]
+
+    def years(self, expiry: int) -> float:
+        return (expiry - self.now) / YEAR
+
+    def configured_rates(self, years: Floats) -> Floats:
+        rates: Floats = np.interp(years, *np.array(self.settings.zero_rates).T)
+        return rates
+
+    def dividends(self) -> tuple[tuple[float, float], ...]:
+        opens = self.spec.opens
+        dated = (
+            (self.years(self.spec.instant(datetime.combine(paid.ex_date, opens))), paid.amount)
+            for paid in self.settings.dividends
+        )
+        return tuple(sorted(dividend for dividend in dated if dividend[0] > 0))
+
+    def future_for(self, expiry: int) -> float | None:
+        """The future that expires with these options, or that they deliver."""
+        at = min((at for at in self.futures if at > expiry - SAME_DAY), default=None)
+        if at is None or (at > expiry + SAME_DAY and self.spec.underlier != "future"):
+            return None
+        return self.futures[at]
+
+    def believed(self, expiries: Ints, forwards: Floats) -> "CarryInputs":
+        """Without a spot or future that these forwards show to be mistyped."""
+        if not len(expiries):
+            return self
+
+        def believable(expiry: int, price: float) -> bool:
+            apart = abs(expiries - max(expiry, self.now))
+            nearest = apart.argmin()
+            return bool(abs(math.log(price / forwards[nearest])) < 0.3 + 0.3 * apart[nearest] / YEAR)
+
+        return self._replace(
+            spot=self.spot if self.spot and believable(0, self.spot) else None,
+            futures={at: price for at, price in self.futures.items() if believable(at, price)},
+        )

@@ -1,0 +1,165 @@
+"""What the fresh quotes say of the level and of volatility, by regressing their misses."""
+
+import math
+
+import numpy as np
+
+from volfeed.calibration.tracking.motion import STRETCH_WALK, reshape, shift, shortness
+from volfeed.calibration.tracking.state import USABLE, price_of
+from volfeed.jit import inlined, kernel
+from volfeed.market.arrays import Codes, Floats, Ints, Records
+from volfeed.market.chain import is_stub
+from volfeed.market.rejection_reasons import Reason
+from volfeed.models.components import normal, sensitivities, value_and_slope
+from volfeed.models.implied_vol import one_implied_sd
+from volfeed.models.robust import OUTLYING, regress
+
+_NEAR = (-2.5, 2.0)  # standard deviations
+_READINGS = (10, 300)  # at most so many of each expiry, or else its share of so many
+_ROUGHNESS = 1e-3  # of the volatility: no smile moves as one piece
+_OWN_RESPONSE = 0.5  # how far one move's response may be from the usual one
+_LINEAR = 0.03  # a move of more standard deviations is measured again once it is made
+_OUT_OF_RANGE = int(Reason.OUT_OF_RANGE)
+_MISS, _DELTA, _VEGA, _SKEW = range(4)
+
+
+@kernel
+def correct(
+    tracks: Records, components: Floats, directions: Floats, marks: Records, flags: Codes,
+    verdicts: Codes, touched: Ints, young: int, seconds: float, tick: float, response: float,
+    level_variance: float, anchored: bool,
+) -> tuple[float, float, float, float, float]:  # fmt: skip
+    """Move all expiries together, and then each alone.
+
+    A change of volatility is believed only between the expiries that show it. So is one of the
+    level, if that is `anchored` to a live future or spot.
+
+    Return the level's move and variance; then the slide that best explains all that the smile did
+    beside its `response`, with its variance, and with the slide that a stretch of 1 looks like.
+    """
+    move = slide = 0.0
+    slide_variance, likeness, variances = math.inf, 0.0, np.empty(4)
+    for _ in range(4):
+        readings, owners = _read(tracks, components, marks, flags, verdicts, touched, young, response)
+        if not len(owners):
+            break
+        misses, design = readings[_MISS, : len(owners)], np.empty((4, len(owners)))
+        for r in range(len(owners)):
+            design[0, r] = readings[_DELTA, r] + response * readings[_SKEW, r]
+            design[1, r], design[3, r] = readings[_VEGA, r], readings[_SKEW, r]
+            design[2, r] = readings[_VEGA, r] * shortness(tracks[owners[r]]["years"])
+        variances[0], variances[3] = level_variance, (_OWN_RESPONSE * (tick + move)) ** 2 + 1e-14
+        variances[1] = variances[2] = STRETCH_WALK * seconds + 1e-12
+        common = regress(design, misses, variances, 3)
+        move, level_variance = move + common[0], variances[0]
+
+        first, last, along, skews, vegas = len(tracks), -1, 0.0, 1e-300, 0.0
+        for r in range(len(owners)):
+            if misses[r] ** 2 < 10 * OUTLYING or abs(common[0]) > _LINEAR * tracks[0]["sd"]:
+                first, last = min(first, owners[r]), max(last, owners[r])
+                stretched = common[1] * design[1, r] + common[2] * design[2, r]
+                along, skews = along + stretched * design[3, r], skews + design[3, r] ** 2
+                vegas += design[2, r] ** 2
+        slide, slide_variance = slide + common[3] + along / skews, 1 / skews
+        likeness = math.sqrt(vegas / skews)
+
+        start, largest = 0, 0.0
+        for j in range(len(tracks)):
+            track, stop, within = tracks[j], start, first <= j <= last
+            while stop < len(owners) and owners[stop] == j:
+                stop += 1
+            level = common[0] * (within or not anchored)
+            stretch = within * (common[1] + common[2] * shortness(track["years"]))
+            slid = response * level + within * common[3]
+            track["lead"] += level
+            if stop > start:
+                own = _own_moves(track, readings, start, stop)
+                level, stretch = level + own[0], stretch + own[1]
+                largest = max(largest, abs(stretch), (abs(level) + abs(slid)) / track["sd"])
+            if track["known"]:
+                shift(track, level, stretch, slid)
+            start = stop
+        reshape(tracks, components, directions)
+        if largest < _LINEAR:
+            break
+    return move, level_variance, slide, slide_variance, likeness
+
+
+@kernel
+def price_when_made(track: Records, components: Floats, mark: Records, response: float) -> float:
+    """Undiscounted, at the level of the quote's own time, where the smile had yet to slide."""
+    law, lag = components[track["first"] : track["last"]], mark["lag"]
+    log_x = mark["log_strike"] - math.log(track["forward"]) + lag
+    x, log_seen = math.exp(log_x), log_x - response * lag
+    value = value_and_slope(law, math.exp(log_seen), log_seen)[0]
+    if response:
+        sd, side = one_implied_sd(math.exp(log_seen), value), 1.0 if x >= 1 else -1.0
+        d1 = sd / 2 - log_x / sd
+        value = side * (normal(side * d1) - x * normal(side * (d1 - sd))) if sd > 0 else 0.0
+    return price_of(track, mark, x, log_x, max(value, 0.0))
+
+
+@inlined
+def _spread(mark: Records) -> float:
+    return float(mark["ask"] - mark["bid"])
+
+
+@kernel
+def _own_moves(track: Records, readings: Floats, start: int, stop: int) -> Floats:
+    design, variances = np.empty((2, stop - start)), np.empty(2)
+    for r in range(start, stop):
+        design[0, r - start], design[1, r - start] = readings[_DELTA, r], readings[_VEGA, r]
+    variances[0], variances[1] = track["forward_variance"], track["sd_variance"]
+    moves = regress(design, readings[_MISS, start:stop], variances, 2)
+    track["forward_variance"], track["sd_variance"] = variances[0], variances[1]
+    return moves
+
+
+@kernel
+def _read(
+    tracks: Records, components: Floats, marks: Records, flags: Codes, verdicts: Codes,
+    touched: Ints, young: int, response: float,
+) -> tuple[Floats, Ints]:  # fmt: skip
+    """The misses and sensitivities of two-sided quotes near the money, in units of their noise,
+    and the expiry of each."""
+    most = max(_READINGS[0], _READINGS[1] // len(tracks))
+    room = min(len(touched), most * len(tracks))
+    readings, owners = np.empty((4, room)), np.empty(room, np.int64)
+    near, count, n = np.empty(len(touched), np.int64), 0, 0
+    while n < len(touched):
+        j, found = marks[touched[n]]["track"], 0
+        track = tracks[j]
+        log_forward, discount = math.log(track["forward"]), math.exp(-track["rate"] * track["years"])
+        while n < len(touched) and touched[n] < track["stop"]:
+            i, mark = touched[n], marks[touched[n]]
+            near[found], n = i, n + 1
+            if not (flags[i] & USABLE and mark["ask"] >= mark["bid"] and mark["tolerance"]):
+                continue
+            refused = verdicts[i] == _OUT_OF_RANGE or (verdicts[i] and mark["time"] <= young)
+            stub = is_stub(mark["bid"], mark["ask"], 1.0 if mark["coin"] else mark["strike"])
+            place = (mark["log_strike"] - log_forward) / track["sd"]
+            found += _NEAR[0] < place < _NEAR[1] and not (refused or stub)
+        law, taken = components[track["first"] : track["last"]], min(found, most)
+        for k in range(taken if track["known"] and not track["interpolated"] else 0):
+            at = k * found // taken
+            mark = marks[near[at]]
+            if found >= 2 * taken and _spread(marks[near[at + 1]]) < _spread(mark):
+                mark = marks[near[at + 1]]
+            x, log_x = mark["strike"] / track["forward"], mark["log_strike"] - log_forward
+            value, slope, vega, skew = sensitivities(law, x, log_x)
+            price = price_of(track, mark, x, log_x, value)
+            if mark["lag"]:
+                price = price_when_made(track, components, mark, response)
+            inside = 1.0 * (mark["is_call"] and x < 1) - (not mark["is_call"] and x >= 1)
+            delta, unit = x * (inside - slope), 1.0
+            if not mark["coin"]:
+                unit, price = discount * track["forward"], price * discount
+                delta += value + inside * (1 - x)
+            noise = max((mark["ask"] - mark["bid"]) / 2, 0.6 * mark["half"]) / unit
+            noise = noise * (1 if mark["firm"] else 3) + _ROUGHNESS * vega
+            noise += 0.05 * abs(mark["lag"]) * vega / (0.4 * track["sd"])
+            readings[_MISS, count] = ((mark["bid"] + mark["ask"]) / 2 - price) / unit / noise
+            readings[_DELTA, count], readings[_VEGA, count] = delta / noise, vega / noise
+            readings[_SKEW, count], owners[count] = skew / noise, j
+            count += abs(readings[_MISS, count]) < math.inf
+    return readings, owners[:count]
