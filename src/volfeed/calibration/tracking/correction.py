@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from volfeed.calibration.tracking.motion import STRETCH_WALK, reshape, shift, shortness
+from volfeed.calibration.tracking.motion import reshape, shift, shortness
 from volfeed.calibration.tracking.state import USABLE, price_of
 from volfeed.jit import inlined, kernel
 from volfeed.market.arrays import Codes, Floats, Ints, Records
@@ -26,18 +26,19 @@ _MISS, _DELTA, _VEGA, _SKEW = range(4)
 @kernel
 def correct(
     tracks: Records, components: Floats, directions: Floats, marks: Records, flags: Codes,
-    verdicts: Codes, touched: Ints, young: int, seconds: float, tick: float, response: float,
-    level_variance: float, anchored: bool,
-) -> tuple[float, float, float, float, float]:  # fmt: skip
+    verdicts: Codes, touched: Ints, young: int, tick: float, response: float, walks: Floats,
+    anchored: bool,
+) -> tuple[Floats, float, float, float]:  # fmt: skip
     """Move all expiries together, and then each alone.
 
-    A change of volatility is believed only between the expiries that show it. So is one of the
+    A change of volatility that few expiries show is believed only between them. So is one of the
     level, if that is `anchored` to a live future or spot.
 
-    Return the level's move and variance; then the slide that best explains all that the smile did
+    `walks` are the variances of the level and of the two common stretches, and become what is left
+    of them. Return those three moves; then the slide that best explains all that the smile did
     beside its `response`, with its variance, and with the slide that a stretch of 1 looks like.
     """
-    move = slide = 0.0
+    moves, slide = np.zeros(3), 0.0
     slide_variance, likeness, variances = math.inf, 0.0, np.empty(4)
     for _ in range(4):
         readings, owners = _read(tracks, components, marks, flags, verdicts, touched, young, response)
@@ -48,10 +49,12 @@ def correct(
             design[0, r] = readings[_DELTA, r] + response * readings[_SKEW, r]
             design[1, r], design[3, r] = readings[_VEGA, r], readings[_SKEW, r]
             design[2, r] = readings[_VEGA, r] * shortness(tracks[owners[r]]["years"])
-        variances[0], variances[3] = level_variance, (_OWN_RESPONSE * (tick + move)) ** 2 + 1e-14
-        variances[1] = variances[2] = STRETCH_WALK * seconds + 1e-12
+        for n in range(3):
+            variances[n] = walks[n]
+        variances[3] = (_OWN_RESPONSE * (tick + moves[0])) ** 2 + 1e-14
         common = regress(design, misses, variances, 3)
-        move, level_variance = move + common[0], variances[0]
+        for n in range(3):
+            moves[n] += common[n]
 
         first, last, along, skews, vegas = len(tracks), -1, 0.0, 1e-300, 0.0
         for r in range(len(owners)):
@@ -63,6 +66,8 @@ def correct(
         slide, slide_variance = slide + common[3] + along / skews, 1 / skews
         likeness = math.sqrt(vegas / skews)
 
+        if last - first >= max(len(tracks) // 2, 2):
+            first, last = 0, len(tracks)
         start, largest = 0, 0.0
         for j in range(len(tracks)):
             track, stop, within = tracks[j], start, first <= j <= last
@@ -82,7 +87,9 @@ def correct(
         reshape(tracks, components, directions)
         if largest < _LINEAR:
             break
-    return move, level_variance, slide, slide_variance, likeness
+    for n in range(3 if slide_variance < math.inf else 0):
+        walks[n] = variances[n]
+    return moves, slide, slide_variance, likeness
 
 
 @kernel

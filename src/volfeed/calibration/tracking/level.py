@@ -1,20 +1,41 @@
 """The level of the market, and the smile's response to it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from volfeed.calibration.tracking.motion import STRETCH_WALK
+from volfeed.market.arrays import Floats
 from volfeed.market.book import Book
 from volfeed.market.instants import DAY, SECOND, YEAR
 
 _ALIVE = 10 * SECOND  # since its last tick, for a future or spot to anchor the level
 _WILDEST_TICK = 0.3
-_PACE = 5.0  # a year's variance comes in a fifth of its seconds
-_FASTEST, _MEMORY = 100.0, 0.5  # times that pace; and the seconds over which it is measured
-_BASIS = 0.02  # the share of the level's variance that a live future or spot leaves open
+_BUSY = 10.0  # in trading hours the level's variance comes so much faster than over a year
+_BASIS = 0.25  # the share of it that a live future or spot leaves open
+_FASTEST, _MEMORY = 100.0, 0.5  # times the usual pace; and the seconds over which it is measured
 _STEP = 0.05  # daily standard deviations: a smaller move is mostly the bounce of the spread
 _NOISE, _WANDER = 0.3, 0.03  # of the response: in one move, and from one to the next
 _RESPONSES = (-1.0, 3.0)
+
+
+@dataclass
+class Walk:
+    """Of a logarithm that the options reveal. Its fields are part of the stored format."""
+
+    variance: float = 0.0  # of what is not yet known
+    pace: float = 0.0  # the variance a second of its latest moves
+
+    def age(self, seconds: float, usual: float) -> float:
+        pace = min(max(self.pace, usual), _FASTEST * usual)
+        self.variance = min(self.variance + pace * seconds + 1e-12, 1.0)
+        return self.variance
+
+    def note(self, move: float, variance: float, seconds: float) -> None:
+        self.variance = variance
+        if seconds:
+            self.pace -= math.expm1(-seconds / _MEMORY) * (move**2 / seconds - self.pace)
 
 
 @dataclass
@@ -22,9 +43,9 @@ class Level:
     """Its fields are part of the stored format."""
 
     seen: float = math.nan  # the future or spot at the last update, over the book's basis
-    variance: float = 0.0  # of the level's logarithm
-    pace: float = 0.0  # the variance a second of the moves that the options have shown of late
     unconfirmed: float = 0.0  # its log move since the last option quote
+    # The level's, then that of a stretch of all expiries, and that of a stretch of the short ones.
+    walks: list[Walk] = field(default_factory=lambda: [Walk(), Walk(), Walk()])
 
     def tick(self, book: Book) -> float:
         """The log move of the future or spot. A mistyped one is no move."""
@@ -35,19 +56,20 @@ class Level:
         self.seen, self.unconfirmed = level, self.unconfirmed + move
         return move
 
-    def age(self, book: Book, seconds: float, vol: float) -> bool:
-        """Return whether a live future or spot anchors it."""
-        anchored = self.seen > 0 and book.now - int(book.history.times[-1]) < _ALIVE
-        usual = vol**2 * _PACE * SECOND / YEAR
-        pace = min(max(self.pace, usual * (_BASIS if anchored else 1.0)), _FASTEST * usual)
-        self.variance += pace * seconds + 1e-12
-        return anchored
+    def is_anchored(self, book: Book) -> bool:
+        return self.seen > 0 and book.now - int(book.history.times[-1]) < _ALIVE
 
-    def confirm(self, book: Book, move: float, variance: float, seconds: float) -> None:
-        """Options have come, so many `seconds` after the last update, and shown a further move."""
-        self.seen, self.variance, self.unconfirmed = book.level / book.basis, variance, 0.0
-        if seconds:
-            self.pace -= math.expm1(-seconds / _MEMORY) * (move**2 / seconds - self.pace)
+    def age(self, seconds: float, vol: float, anchored: bool) -> Floats:
+        """Return the variance of each walk."""
+        usual = vol**2 * _BUSY * SECOND / YEAR * (_BASIS if anchored else 1.0)
+        paces = zip(self.walks, (usual, STRETCH_WALK, STRETCH_WALK), strict=True)
+        return np.array([walk.age(seconds, pace) for walk, pace in paces])
+
+    def confirm(self, book: Book, moves: Floats, variances: Floats, seconds: float) -> None:
+        """Options have come, so many `seconds` after the last update, and shown these moves."""
+        self.seen, self.unconfirmed = book.level / book.basis, 0.0
+        for walk, move, variance in zip(self.walks, moves.tolist(), variances.tolist(), strict=True):
+            walk.note(move, variance, seconds)
 
 
 @dataclass

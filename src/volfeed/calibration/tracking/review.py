@@ -26,6 +26,7 @@ from volfeed.models.robust import median
 _SLACK_EACH, _SLACK = 0.02, 0.25
 _FURTHEST_STRETCH, _FURTHEST_SLIDE = 0.15, 0.75
 _SWEEP = 8  # its old quotes are looked at each time that one in so many has been refreshed
+_BEHIND = 0.6  # half-spreads, by which the market has moved since a quote was made
 _PROBES, _PROBED_EXPIRIES = 12, 6
 _OUT_OF_RANGE, _STALE = int(Reason.OUT_OF_RANGE), int(Reason.STALE)
 
@@ -82,7 +83,7 @@ def is_behind(
         prices = _prices(track, components, marks, places[:found])
         for n in range(found):
             mark = marks[places[n]]
-            left += max(mark["bid"] - prices[n], prices[n] - mark["ask"]) > mark["half"]
+            left += abs(prices[n] - mark["then"]) > _BEHIND * mark["half"]
         count += found
     return 5 * left > count
 
@@ -100,9 +101,15 @@ def _left_behind(
     for n in range(count):
         mark = marks[places[n]]
         outside = max(mark["bid"] - prices[n], prices[n] - mark["ask"])
-        if outside > mark["outside"] + 1e-3 * mark["half"] and may_hold(mark, prices[n]):
+        if outside > _allowed(mark["outside"], mark["half"]) and may_hold(mark, prices[n]):
             return True
     return False
+
+
+@kernel
+def _allowed(before: float, half: float) -> float:
+    """How far outside a quote the surface may be. One that a solution missed will be missed again."""
+    return before + half * (0.25 if before else 1e-3)
 
 
 @kernel
@@ -155,7 +162,8 @@ def _judge(
         outside, before = max(low - price, price - high, 0.0), mark["outside"]
         fitted = mark["fitted"] or mark["is_call"] == (x >= 1)
         two_sided = mark["ask"] >= mark["bid"]
-        mark["then"], mark["outside"] = then, outside
+        mark["then"] = then
+        mark["outside"] = min(outside, before) if fitted and not verdicts[i] else outside
         flags[i] = USABLE | INSIDE * (outside == 0) | COUNTED * (fitted and two_sided)
 
         if verdicts[i] == _OUT_OF_RANGE:
@@ -165,7 +173,7 @@ def _judge(
         elif verdicts[i] and outside > mark["tolerance"]:
             track["due"] |= abs(outside - before) > mark["tolerance"] / 2
         else:
-            allowed = before + 1e-3 * mark["half"] if fitted else mark["tolerance"]
+            allowed = _allowed(before, mark["half"]) if fitted else mark["tolerance"]
             track["due"] |= outside > (0.0 if verdicts[i] else allowed)
             verdicts[i] = 0
         if two_sided and not is_stub(mark["bid"], mark["ask"], mark["strike"] / track["forward"] * unit):

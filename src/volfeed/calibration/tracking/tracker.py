@@ -108,18 +108,17 @@ class Tracker:
         laws = self.tracks, self.components, self._directions
         motion.pass_time(self.tracks, book.now, seconds, tick, response.ratio)
         motion.reshape(*laws)
-        anchored = level.age(book, seconds, vol)
+        anchored, quotes = level.is_anchored(book), (marks.table, marks.flags, marks.verdicts)
+        variances = level.age(seconds, vol, anchored)
         response.follow(tick, seconds)
-        quotes = marks.table, marks.flags, marks.verdicts
         if len(touched):
-            move, variance, *slide = correction.correct(
-                *laws, *quotes, touched, young, seconds, tick, response.ratio,
-                level.variance, anchored,
-            )  # fmt: skip
-            response.follow(move, 0.0)
-            if slide[1] < math.inf:
-                response.learn(slide[0], slide[1], slide[2], vol)
-            level.confirm(book, move, variance, seconds)
+            moves, slide, noise, likeness = correction.correct(
+                *laws, *quotes, touched, young, tick, response.ratio, variances, anchored
+            )
+            level.confirm(book, moves, variances, seconds)
+            response.follow(float(moves[0]), 0.0)
+            if noise < math.inf:
+                response.learn(slide, noise, likeness, vol)
         if review.is_behind(*laws[:2], *quotes):
             self.behind_until = book.now + _CATCHING_UP
         review.review(*laws[:2], *quotes, marks.misses, standing, touched, *self._reading)
