@@ -109,7 +109,7 @@ class _Table:
         records = self.records
         root_of = self._convert("underlying", self._root_number, np.int64, missing=-1)
         records["kind"] = kinds = self._convert("kind", partial(_choice, _KINDS, None), np.uint8)
-        records["source"] = self._convert("source", self._source_number, np.uint8)
+        _fill(records["source"], slice(None), self._convert("source", self._source_number, np.uint8))
         self._read_numbers(kinds)
         if isinstance(times := self.columns.get("time"), list) and self.count >= _MANY_TIMES:
             records["time"] = cells.full_times(times)
@@ -133,12 +133,12 @@ class _Table:
             for row, cause in sorted(self.causes.items())
         ]
         underlyings, underlying_of = _numbered(names)
-        return Parsed(self._batches(underlyings, underlying_of[root_of], structures), malformed)
+        return Parsed(self._batches(underlyings, underlying_of[root_of], kinds, structures), malformed)
 
     def _batches(
-        self, names: list[str], name_of: Ints, structures: dict[int, Structure]
+        self, names: list[str], name_of: Ints, kinds: Records, structures: dict[int, Structure]
     ) -> list[Batch]:
-        sound = self.records["kind"] != _STRUCTURE
+        sound = kinds != _STRUCTURE
         if self.causes:
             sound[list(self.causes)] = False
         sources = tuple(self.sources)
@@ -214,9 +214,9 @@ class _Table:
         expiries = self._instants("expiry", lambda c: 0 if c is None else expiry_of(c), rows)
         records["expiry"][rows] = expiries // SECOND * SECOND
         american = partial(_choice, _AMERICAN, spec.exercise == "american")
-        records["american"][rows] = self._convert("exercise", american, bool, rows)
+        _fill(records["american"], rows, self._convert("exercise", american, bool, rows))
         coin = partial(_choice, _COIN, spec.premium == "coin")
-        records["coin"][rows] = self._convert("premium", coin, bool, rows)
+        _fill(records["coin"], rows, self._convert("premium", coin, bool, rows))
 
         structures = {}
         held = kinds[rows] == _STRUCTURE
@@ -263,7 +263,7 @@ class _Table:
         column = self.columns.get(name)
         if not (isinstance(column, pd.arrays.DatetimeArray) and column.tz is not None):
             return self._convert(name, convert, np.int64, rows)
-        ticks, unit = np.asarray(column.view("i8"))[rows], _NANOSECONDS[column.unit]
+        ticks, unit = np.asarray(column, f"M8[{column.unit}]").view("i8")[rows], _NANOSECONDS[column.unit]
         instants: Records = ticks // 1000 * 1000 if unit == 1 else ticks * unit
         if ticks.min(initial=1) > cells.EARLIEST and ticks.max(initial=0) < cells.LATEST // unit:
             return instants
@@ -318,6 +318,12 @@ class _Table:
         return self.sources.setdefault(name, len(self.sources))
 
 
+def _fill(field: Records, rows: Ints | slice, values: Records) -> None:
+    """The records start as zeros, and a pass over them costs more than this test."""
+    if values.any():
+        field[rows] = values
+
+
 def _numbered(keys: Iterable[Any]) -> tuple[list[Any], Ints]:
     """The distinct keys, and each key's place among them. A last -1 serves rows with no root."""
     seen: dict[Any, int] = {}
@@ -335,8 +341,8 @@ def _distinct(column: Column, count: int) -> tuple[Ints, list[Any]]:
         column = pd.arrays.NumpyExtensionArray(column)
     if not isinstance(column, list):
         try:
-            if _is_constant(column):
-                return np.zeros(count, np.int64), [column[0]]
+            if constant := _constant(column):
+                return constant
             codes, values = column.factorize()
             return codes + 1, [None, *values.tolist()]
         except TypeError:  # cells that are lists or mappings
@@ -352,14 +358,21 @@ def _distinct(column: Column, count: int) -> tuple[Ints, list[Any]]:
     return np.array([seen.setdefault(cell, len(seen)) for cell in column], np.int64), list(seen)
 
 
-def _is_constant(column: Column) -> bool:
-    """Most columns of text are, and comparing their bytes is ten times quicker than hashing."""
+def _constant(column: Column) -> tuple[Ints, list[Any]] | None:
+    """Most columns of text have one value, and comparing bytes is ten times quicker than hashing."""
     if not isinstance(column, pd.arrays.ArrowStringArray):
-        return False
+        return None
     text = pa.array(column)
     if isinstance(text, pa.ChunkedArray):
-        text = text.combine_chunks()
-    return bool(text.null_count == len(text) or text.slice(1).equals(text.slice(0, len(text) - 1)))
+        text = text.chunk(0) if text.num_chunks == 1 else text.combine_chunks()
+    if text.null_count == len(text):
+        return np.zeros(len(text), np.int64), [None]
+    given = text.drop_null() if text.null_count else text
+    if not given.slice(1).equals(given.slice(0, len(given) - 1)):
+        return None
+    if given is text:
+        return np.zeros(len(text), np.int64), [given[0].as_py()]
+    return text.is_valid().to_numpy(False).astype(np.int64), [None, given[0].as_py()]
 
 
 def _choice(options: Mapping[str, int], default: int | None, cell: object) -> int:

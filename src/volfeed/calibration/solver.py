@@ -106,7 +106,8 @@ class Solver:
             if expiry not in evidence:
                 fit = self.solutions[expiry].fit
                 if fit.mixture is not law:
-                    own = fit.evidence if fit.interpolated else fit.evidence._replace(sd=sds[expiry])
+                    own = fit.evidence
+                    own = own if fit.interpolated else Evidence(*own[:4], sds[expiry], *own[5:])
                     fit = ExpiryFit(own, law, *fit[2:])
                 kept[expiry], evidence[expiry] = fit, fit.evidence
         ordered = [evidence[expiry] for expiry in sorted(evidence)]

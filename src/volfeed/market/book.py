@@ -30,6 +30,7 @@ MAX_STRUCTURES = 2_000
 
 _NO_INSTRUMENT = -1
 _WILD = 30 * DAY
+_FEW = 50
 _IMAGE_COST = 20  # rows, beside those that an image holds
 
 
@@ -46,6 +47,7 @@ class Book:
         self.revision = 0  # it rises with each change
         self._revisions: Ints = np.zeros(0, np.int64)  # at which each row last changed
         self._settled = 0
+        self._written = -2, 0, self._revisions  # the last small batch: before what, and its rows
         self.edition = 0  # it rises when rows change with no revision of their own
         self._image: tuple[int, int, Image] | None = None
         self.structures: dict[tuple[str, tuple[Leg, ...]], Structure] = {}
@@ -60,7 +62,7 @@ class Book:
         self._polled = frozenset(polled_sources)
         self._gap = int(gap_seconds * SECOND)
         self._spans: dict[int, slice] | None = None
-        self._underliers: Ints | None = None
+        self._underliers: list[int] | None = None
 
     @property
     def level(self) -> float:
@@ -75,11 +77,12 @@ class Book:
     @property
     def quoted_at(self) -> dict[int, int]:
         """The time of each expiry's newest option quote."""
-        starts = [span.start for span in self.spans.values()]
-        times = np.maximum.reduceat(self.rows["time"] * (self.rows["kind"] <= Kind.PUT), starts)
+        times = book_rows.newest_options(self.rows, len(self.spans))
         return {at: time for at, time in zip(self.spans, times.tolist(), strict=True) if time}
 
     def changed_since(self, revision: int) -> Ints:
+        if revision == self._written[0] == self.revision - 1 and self._written[1] == self.edition:
+            return self._written[2]
         return (self._revisions > revision).nonzero()[0]
 
     def image(self) -> Image:
@@ -96,11 +99,11 @@ class Book:
         return image
 
     @property
-    def underlier_rows(self) -> Records:
-        """A copy of the rows of futures and spots."""
+    def underlier_rows(self) -> list[Records]:
+        """The rows of futures and spots, as views."""
         if self._underliers is None:
-            self._underliers = np.flatnonzero(self.rows["kind"] >= Kind.FUTURE)
-        return select(self.rows, self._underliers)
+            self._underliers = np.flatnonzero(self.rows["kind"] >= Kind.FUTURE).tolist()
+        return [self.rows[place] for place in self._underliers]
 
     @property
     def spans(self) -> dict[int, slice]:
@@ -117,11 +120,11 @@ class Book:
 
     def underliers(self) -> dict[int, float]:
         """The newest price of each live future by its expiry, and of the spot under 0."""
-        rows, prices = self.underlier_rows, {}
-        fields = (rows[name].tolist() for name in ("time", "expiry", "reason"))
-        quotes = zip(*fields, underlier_price(rows).tolist(), strict=True)
-        for _, expiry, reason, price in sorted(quotes, key=lambda quote: quote[0]):
-            if not (reason or isnan(price) or 0 < expiry <= self.now):
+        prices = {}
+        for row in sorted(self.underlier_rows, key=lambda row: row["time"]):
+            mid, expiry = float(row["bid"] + row["ask"]) / 2, int(row["expiry"])
+            price = float(row["last"]) if isnan(mid) else mid
+            if not (row["reason"] or isnan(price) or 0 < expiry <= self.now):
                 prices[expiry] = price
         return prices
 
@@ -213,6 +216,8 @@ class Book:
             self.rows, records, places, self.heard_at, self.shows_sides
         )
         self._revise(written)
+        if len(written) < _FEW:
+            self._written = self.revision - 1, self.edition, np.array(sorted({*written.tolist()}), int)
         self.now = max(self.now, int(self.heard_at.max()))
         if underliers or 0 < self.level_expiry <= self.now:
             self._follow_level(records, written)

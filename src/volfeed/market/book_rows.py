@@ -131,5 +131,15 @@ def stamp(rows: Records, places: Ints, times: Ints, levels: Floats, polled: Bool
 
 
 @kernel
+def newest_options(rows: Records, expiries: int) -> Ints:
+    """The time of each expiry's newest option quote, or 0."""
+    times, j = np.zeros(expiries, np.int64), 0
+    for i in range(len(rows)):
+        j += i > 0 and rows[i]["expiry"] != rows[i - 1]["expiry"]
+        times[j] = max(times[j], rows[i]["time"] * (rows[i]["kind"] <= 1))
+    return times
+
+
+@kernel
 def _is_ignored(reason: int) -> bool:
     return reason in (_OUT_OF_ORDER, _AHEAD_OF_CLOCK, _OVER_LIMIT)

@@ -45,14 +45,16 @@ class CarryInputs(NamedTuple):
         return self.futures[at]
 
     def believed(self, expiries: Ints, forwards: Floats) -> "CarryInputs":
-        """Without a spot or future that these forwards show to be mistyped."""
+        """Without a spot or future that the forwards of these rising expiries show to be mistyped."""
         if not len(expiries):
             return self
 
         def believable(expiry: int, price: float) -> bool:
-            apart = abs(expiries - max(expiry, self.now))
-            nearest = apart.argmin()
-            return bool(abs(math.log(price / forwards[nearest])) < 0.3 + 0.3 * apart[nearest] / YEAR)
+            at = max(expiry, self.now)
+            after = int(expiries.searchsorted(at))
+            around = range(max(after - 1, 0), min(after + 1, len(expiries)))
+            apart, nearest = min((abs(int(expiries[j]) - at), j) for j in around)
+            return abs(math.log(price / forwards[nearest])) < 0.3 + 0.3 * apart / YEAR
 
         return self._replace(
             spot=self.spot if self.spot and believable(0, self.spot) else None,

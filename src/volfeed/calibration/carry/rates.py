@@ -8,6 +8,8 @@ import numpy as np
 
 from volfeed.calibration.carry.implied_forward import Line
 from volfeed.calibration.carry.inputs import CarryInputs
+from volfeed.jit import inlined, kernel, span
+from volfeed.models.linear_algebra import cholesky, divide
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import DAY, SECOND
 
@@ -49,20 +51,46 @@ def pooled_rates(readings: Mapping[int, Reading], years: Floats, inputs: CarryIn
         return inputs.configured_rates(years)
     if not readings:
         return np.zeros(len(years))
-    at, rates, noise = np.array([(inputs.years(e), *own[:2]) for e, own in readings.items()]).T
-    # A Gaussian process in which the rate walks at random over the square root of time.
-    own, between = (
-        _RATE_LEVEL**2 + _RATE_WALK**2 * np.minimum.outer(np.sqrt(times), np.sqrt(at))
-        for times in (at, years)
-    )
-    inverse = np.linalg.inv(own + np.diag(noise))
-    weights, precision = inverse @ rates, np.diag(inverse)
-    surprise = weights**2 / precision  # of each rate, given all the others
-    if surprise.max() > 9 and len(at) > 2:
-        doubt = np.maximum(surprise - 9, 0.0) / precision
-        weights = np.linalg.solve(own + np.diag(noise + doubt), rates)
-    pooled: Floats = np.clip(between @ weights, -0.2, 0.6)
+    at, rates, noise = np.array([(inputs.years(e), *own[:2]) for e, own in readings.items()]).T.copy()
+    return _pooled(at, rates, noise, years.copy())
+
+
+@kernel
+def _pooled(at: Floats, rates: Floats, noise: Floats, years: Floats) -> Floats:
+    """A Gaussian process in which the rate walks at random over the square root of time."""
+    n, roots = len(at), np.sqrt(at)
+    covariance, weights, unit = np.empty((n, n)), rates.copy(), np.empty(n)
+    for i in range(n):
+        for j in range(i + 1):
+            covariance[i, j] = _covariance(roots[i], roots[j]) + noise[i] * (i == j)
+    factor, surprised = cholesky(covariance), False
+    divide(factor, weights)
+    for i in range(n if n > 2 else 0):
+        precision = 0.0  # of each rate, given all the others
+        for j in range(i, n):
+            total = 1.0 * (i == j)
+            for k in span(i, j):
+                total -= factor[j, k] * unit[k]
+            unit[j] = total / factor[j, j]
+            precision += unit[j] ** 2
+        excess = weights[i] ** 2 / precision - 9
+        covariance[i, i] += max(excess, 0.0) / precision
+        surprised |= excess > 0
+    if surprised:
+        weights = rates.copy()
+        divide(cholesky(covariance), weights)
+    pooled = np.zeros(len(years))
+    for k in range(len(years)):
+        root, total = math.sqrt(years[k]), 0.0
+        for i in range(n):
+            total += _covariance(root, roots[i]) * weights[i]
+        pooled[k] = min(max(total, -0.2), 0.6)
     return pooled
+
+
+@inlined
+def _covariance(root: float, other_root: float) -> float:
+    return _RATE_LEVEL**2 + _RATE_WALK**2 * min(root, other_root)
 
 
 def _averaged(old: Reading, new: Reading) -> Reading:

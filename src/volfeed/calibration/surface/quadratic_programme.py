@@ -171,7 +171,7 @@ def _in_order(
     expiries, laws = len(margins), grids.copy()
     levelled = np.zeros(expiries, np.bool_)
     for j in range(0 if len(floor) else 1, expiries):
-        points = check_points(grids[bounds[j] : bounds[j + 1]])
+        points = check_points(grids[bounds[j] : bounds[j + 1]])[::2].copy()
         more, ranges = calendar_rows(grids, bounds, j, points, margins[j], floor)
         rows, limits = beside(rows, more), beside(limits, ranges)
     search = begin(hessian, gradient)

@@ -40,8 +40,9 @@ def correct(
     """
     moves, slide = np.zeros(3), 0.0
     slide_variance, likeness, variances = math.inf, 0.0, np.empty(4)
+    sample = _sample(tracks, marks, flags, verdicts, touched, young)
     for _ in range(4):
-        readings, owners = _read(tracks, components, marks, flags, verdicts, touched, young, response)
+        readings, owners = _read(tracks, components, marks, sample, response)
         if not len(owners):
             break
         misses, design = readings[_MISS, : len(owners)], np.empty((4, len(owners)))
@@ -123,50 +124,57 @@ def _own_moves(track: Records, readings: Floats, start: int, stop: int) -> Float
 
 
 @kernel
-def _read(
-    tracks: Records, components: Floats, marks: Records, flags: Codes, verdicts: Codes,
-    touched: Ints, young: int, response: float,
-) -> tuple[Floats, Ints]:  # fmt: skip
-    """The misses and sensitivities of two-sided quotes near the money, in units of their noise,
-    and the expiry of each."""
+def _sample(
+    tracks: Records, marks: Records, flags: Codes, verdicts: Codes, touched: Ints, young: int
+) -> Ints:
+    """Some of each expiry's two-sided quotes near the money, evenly by strike."""
     most = max(_READINGS[0], _READINGS[1] // len(tracks))
-    room = min(len(touched), most * len(tracks))
-    readings, owners = np.empty((4, room)), np.empty(room, np.int64)
-    near, count, n = np.empty(len(touched), np.int64), 0, 0
+    sample, near = np.empty(len(touched), np.int64), np.empty(len(touched) + 1, np.int64)
+    count = n = 0
     while n < len(touched):
-        j, found = marks[touched[n]]["track"], 0
-        track = tracks[j]
-        log_forward, discount = math.log(track["forward"]), math.exp(-track["rate"] * track["years"])
+        track, found = tracks[marks[touched[n]]["track"]], 0
+        lowest = track["forward"] * math.exp(_NEAR[0] * track["sd"])
+        highest = track["forward"] * math.exp(_NEAR[1] * track["sd"])
         while n < len(touched) and touched[n] < track["stop"]:
             i, mark = touched[n], marks[touched[n]]
             near[found], n = i, n + 1
-            if not (flags[i] & USABLE and mark["ask"] >= mark["bid"] and mark["tolerance"]):
-                continue
-            refused = verdicts[i] == _OUT_OF_RANGE or (verdicts[i] and mark["time"] <= young)
-            stub = is_stub(mark["bid"], mark["ask"], 1.0 if mark["coin"] else mark["strike"])
-            place = (mark["log_strike"] - log_forward) / track["sd"]
-            found += _NEAR[0] < place < _NEAR[1] and not (refused or stub)
-        law, taken = components[track["first"] : track["last"]], min(found, most)
-        for k in range(taken if track["known"] and not track["interpolated"] else 0):
+            if lowest < mark["strike"] < highest and flags[i] & USABLE and mark["tolerance"]:
+                refused = verdicts[i] == _OUT_OF_RANGE or (verdicts[i] and mark["time"] <= young)
+                stub = is_stub(mark["bid"], mark["ask"], 1.0 if mark["coin"] else mark["strike"])
+                found += _spread(mark) >= 0 and not (refused or stub)
+        taken = min(found, most) if track["known"] and not track["interpolated"] else 0
+        for k in range(taken):
             at = k * found // taken
-            mark = marks[near[at]]
-            if found >= 2 * taken and _spread(marks[near[at + 1]]) < _spread(mark):
-                mark = marks[near[at + 1]]
-            x, log_x = mark["strike"] / track["forward"], mark["log_strike"] - log_forward
-            value, slope, vega, skew = sensitivities(law, x, log_x)
-            price = price_of(track, mark, x, log_x, value)
-            if mark["lag"]:
-                price = price_when_made(track, components, mark, response)
-            inside = 1.0 * (mark["is_call"] and x < 1) - (not mark["is_call"] and x >= 1)
-            delta, unit = x * (inside - slope), 1.0
-            if not mark["coin"]:
-                unit, price = discount * track["forward"], price * discount
-                delta += value + inside * (1 - x)
-            noise = max((mark["ask"] - mark["bid"]) / 2, 0.6 * mark["half"]) / unit
-            noise = noise * (1 if mark["firm"] else 3) + _ROUGHNESS * vega
-            noise += 0.05 * abs(mark["lag"]) * vega / (0.4 * track["sd"])
-            readings[_MISS, count] = ((mark["bid"] + mark["ask"]) / 2 - price) / unit / noise
-            readings[_DELTA, count], readings[_VEGA, count] = delta / noise, vega / noise
-            readings[_SKEW, count], owners[count] = skew / noise, j
-            count += abs(readings[_MISS, count]) < math.inf
+            tighter = found >= 2 * taken and _spread(marks[near[at + 1]]) < _spread(marks[near[at]])
+            sample[count], count = near[at + tighter], count + 1
+    return sample[:count]
+
+
+@kernel
+def _read(
+    tracks: Records, components: Floats, marks: Records, sample: Ints, response: float
+) -> tuple[Floats, Ints]:
+    """Each quote's miss and sensitivities, in units of its noise; and its expiry."""
+    readings, owners, count = np.empty((4, len(sample))), np.empty(len(sample), np.int64), 0
+    for i in sample:
+        mark, track = marks[i], tracks[marks[i]["track"]]
+        x = mark["strike"] / track["forward"]
+        law, log_x = components[track["first"] : track["last"]], math.log(x)
+        value, slope, vega, skew = sensitivities(law, x, log_x)
+        price = price_of(track, mark, x, log_x, value)
+        if mark["lag"]:
+            price = price_when_made(track, components, mark, response)
+        inside = 1.0 * (mark["is_call"] and x < 1) - (not mark["is_call"] and x >= 1)
+        delta, unit = x * (inside - slope), 1.0
+        if not mark["coin"]:
+            discount = math.exp(-track["rate"] * track["years"])
+            unit, price = discount * track["forward"], price * discount
+            delta += value + inside * (1 - x)
+        noise = max(_spread(mark) / 2, 0.6 * mark["half"]) / unit
+        noise = noise * (1 if mark["firm"] else 3) + _ROUGHNESS * vega
+        noise += 0.05 * abs(mark["lag"]) * vega / (0.4 * track["sd"])
+        readings[_MISS, count] = ((mark["bid"] + mark["ask"]) / 2 - price) / unit / noise
+        readings[_DELTA, count], readings[_VEGA, count] = delta / noise, vega / noise
+        readings[_SKEW, count], owners[count] = skew / noise, mark["track"]
+        count += abs(readings[_MISS, count]) < math.inf
     return readings, owners[:count]

@@ -23,7 +23,7 @@ from volfeed.models.robust import median
 
 # An expiry whose quotes all hold is solved once the bias of its misses, in squared half-spreads,
 # has grown by so much for each quote and so much in all; or once it has moved far from its grid.
-_SLACK_EACH, _SLACK = 0.02, 0.25
+_SLACK_EACH, _SLACK = 0.04, 0.25
 _FURTHEST_STRETCH, _FURTHEST_SLIDE = 0.15, 0.75
 _SWEEP = 8  # its old quotes are looked at each time that one in so many has been refreshed
 _BEHIND = 0.6  # half-spreads, by which the market has moved since a quote was made
@@ -174,6 +174,8 @@ def _judge(
             track["due"] |= abs(outside - before) > mark["tolerance"] / 2
         else:
             allowed = _allowed(before, mark["half"]) if fitted else mark["tolerance"]
+            if fitted and not mark["bid"] > 0:  # a sliver over a lone ask moves no other price
+                allowed = max(allowed, 0.25 * mark["half"])
             track["due"] |= outside > (0.0 if verdicts[i] else allowed)
             verdicts[i] = 0
         if two_sided and not is_stub(mark["bid"], mark["ask"], mark["strike"] / track["forward"] * unit):

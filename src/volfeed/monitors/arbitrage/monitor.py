@@ -90,7 +90,8 @@ class ArbitrageMonitor:
             self._trades = self._scanner.scan(changed, self._spells)
         began = book.now // self._grid * self._grid
         for key, trade in self._trades.items():
-            spell = self._spells.setdefault(key, _Spell(max(trade.made_at, began), 0.0))
+            if (spell := self._spells.get(key)) is None:
+                spell = self._spells[key] = _Spell(max(trade.made_at, began), 0.0)
             spell.peak, spell.gone_at = max(spell.peak, trade.edge), None
             if until - spell.since >= persistence and _name(key) not in self._alerts.open:
                 message, evidence = describe(trade, book, self._spec)

@@ -214,6 +214,6 @@ def _orders(
         return (Order(underlier[amount > 0], amount),)
     call, put = (CALL_ASK, PUT_BID) if amount > 0 else (CALL_BID, PUT_ASK)
     return (
-        Order(rows[ladder.row[at, call]].copy(), amount),
-        Order(rows[ladder.row[at, put]].copy(), -amount),
+        Order(rows[ladder.row[at, call]], amount),
+        Order(rows[ladder.row[at, put]], -amount),
     )

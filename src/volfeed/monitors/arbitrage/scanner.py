@@ -68,9 +68,13 @@ class Scanner:
 
         self._trades, self._calendars, readings = {}, {}, dict[int, Reading]()
 
+        bad: dict[int, list[float]] = {}
+        for expiry, what in known:
+            bad.setdefault(expiry, []).extend([what] if isinstance(what, float) else [])
+
         def reading(j: int) -> Reading:
             if j not in readings:
-                readings[j] = self._read(j, live, rules, known)
+                readings[j] = self._read(j, live, rules, bad)
             return readings[j]
 
         for j in flags.nonzero()[0].tolist():
@@ -101,11 +105,11 @@ class Scanner:
     def _rows(self, j: int) -> Records:
         return self._book.rows[self._watches["start"][j] : self._watches["stop"][j]]
 
-    def _read(self, j: int, live: Bools, rules: Rules, known: Collection[Key]) -> Reading:
+    def _read(self, j: int, live: Bools, rules: Rules, known: Mapping[int, list[float]]) -> Reading:
         rows, watch = self._rows(j), self._watches[j]
         ladder = ladder_of(rows, live, rules.oldest, rules.min_size)
         terms = sweep.terms_of(watch, ladder, rules)
-        bad = [k for at, k in known if at == terms.expiry and isinstance(k, float)]
+        bad = known.get(terms.expiry, [])
         ranges, trades = parity.ranges_of(ladder, terms), dict[float, Trade]()
         if ranges.floor > ranges.cap:
             before = self._ranges[:, watch["start"] : watch["start"] + watch["strikes"]]

@@ -50,7 +50,7 @@ def blamed(
 ) -> dict[float, Trade]:
     """Add to the reading's trades the fewest further strikes that explain all of `covers`."""
     ladder, trades = reading.ladder, dict(reading.trades)
-    places = [ladder.strike[cover[2:5].astype(int)].tolist() for cover in covers]
+    places = ladder.strike[covers[:, 2:5].astype(int)].tolist()
     left = [n for n, strikes in enumerate(places) if trades.keys().isdisjoint(strikes)]
     for n in np.flatnonzero(covers[:, 0] == CROSSED).tolist():
         trades[places[n][0]] = _trade(covers[n], rows, reading, places[n][0])
@@ -75,7 +75,7 @@ def calendar(
     if edge <= least:
         return None
     orders = (
-        Order(near_rows[near.ladder.row[sold, bid]].copy(), -1.0),
+        Order(near_rows[near.ladder.row[sold, bid]], -1.0),
         *_bought(far.ladder, far_rows, bid + 1, {a: lots * share, b: lots * (1 - share)}),
     )
     strike = float(near.ladder.strike[sold])
@@ -122,7 +122,7 @@ def _trade(cover: Floats, rows: Records, reading: Reading, strike: float) -> Tra
     rule, bid, sold, a, b = cover[:5].astype(int).tolist()
     share, edge = cover[5:].tolist()
     orders = (
-        Order(rows[reading.ladder.row[sold, bid]].copy(), -1.0),
+        Order(rows[reading.ladder.row[sold, bid]], -1.0),
         *_bought(reading.ladder, rows, bid + 1, {b: 1 - share, a: share}),
     )
     return Trade(_RULES[rule], reading.terms.expiry, strike, edge, orders, reading.forward)
@@ -130,7 +130,7 @@ def _trade(cover: Floats, rows: Records, reading: Reading, strike: float) -> Tra
 
 def _bought(ladder: Ladder, rows: Records, ask: int, amounts: dict[int, float]) -> list[Order]:
     return [
-        Order(rows[ladder.row[at, ask]].copy(), amount)
+        Order(rows[ladder.row[at, ask]], amount)
         for at, amount in sorted(amounts.items())
         if amount > 1e-9
     ]

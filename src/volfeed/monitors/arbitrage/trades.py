@@ -11,7 +11,7 @@ from volfeed.market.quotes import Kind
 
 
 class Order(NamedTuple):
-    quote: Records  # a copy of one row of the book
+    quote: Records  # one row of the book, and so good only until that changes
     amount: float  # negative to sell
 
 
