@@ -228,12 +228,15 @@ class Book:
     def _list(self, records: Records, keys: Records, new: Ints) -> None:
         """Make a row for each contract among these, as far as there is room."""
         new = new[np.argsort(keys[new], kind="stable")]
-        first = np.append(True, keys[new][1:] != keys[new][:-1])
-        new = new[first][: max(MAX_CONTRACTS - len(self.rows), 0)]
-        rows, at = select(records, new), np.searchsorted(self.keys, keys[new])
+        keys = keys[new]
+        first = np.append(True, keys[1:] != keys[:-1]).nonzero()[0]
+        first = first[: max(MAX_CONTRACTS - len(self.rows), 0)]
+        rows, keys, revisions = select(records, new[first]), keys[first], np.zeros(len(first), int)
         if len(self.rows):
+            at = np.searchsorted(self.keys, keys)
             rows = np.insert(opaque(self.rows), at, opaque(rows)).view(QUOTE)
-        self._lay_out(rows, np.insert(self.keys, at, keys[new]), np.insert(self._revisions, at, 0))
+            keys, revisions = np.insert(self.keys, at, keys), np.insert(self._revisions, at, 0)
+        self._lay_out(rows, keys, revisions)
 
     def _end_silence(self, source: int, records: Records) -> None:
         """What a source said before a long silence is no longer live."""

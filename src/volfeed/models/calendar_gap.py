@@ -12,7 +12,7 @@ from volfeed.models.components import (
     SHARPNESS,
     WEIGHT,
     WIDTH,
-    normal,
+    rough_normal,
     seek,
     value_and_slope,
 )
@@ -38,7 +38,7 @@ def shortfalls(law: Floats, floor: Floats, tolerance: float) -> Floats:
         median, reach = gap[i, LOG_MEAN] - gap[i, WIDTH] ** 2 / 2, REACH * gap[i, WIDTH]
         first, last = seek(points, first, median - reach), seek(points, last, median + reach)
         for p in span(first, last):
-            slopes[p] += weight * normal((points[p] - median) * sharpness)
+            slopes[p] += weight * rough_normal((points[p] - median) * sharpness)
         steps[last] += weight
     found, count, passed = np.empty(len(gap)), 0, 0.0
     for p in range(len(points)):

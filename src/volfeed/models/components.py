@@ -41,6 +41,15 @@ def normal(z: float) -> float:
     return float(c[entry, 0] + h * c[entry, 1] + h * h * tail)
 
 
+@inlined
+def rough_normal(z: float) -> float:
+    """The same to 3e-7, and to 4e-4 of a tail, for z within 8."""
+    z += 8.0
+    entry = np.uint32(np.int32(z * _STEPS + 0.5)) if 0 < z < 16 else np.uint32(0)
+    h = z - np.int32(entry) * (1 / _STEPS)
+    return float(_TABLE[entry, 0] + h * (_TABLE[entry, 1] + h * _TABLE[entry, 2]))
+
+
 @kernel
 def components_of(weights: Floats, means: Floats, widths: Floats) -> Floats:
     law = np.empty((len(weights), COLUMNS))

@@ -74,7 +74,7 @@ def fit_run(
             lowest, highest = min(lowest or 1.0, 1.0), max(highest, 1.0)
             for quote in structures:
                 if legs := quote.legs.get(evidence.expiry):
-                    lowest, highest = min(lowest, legs.x.min()), max(highest, legs.x.max())
+                    lowest, highest = min(lowest, *legs.x.tolist()), max(highest, *legs.x.tolist())
             below = grid_for(sd, lowest, highest, below)
             shape = brief.shape and brief.shape.scaled(sd / brief.shape.atm_sd)
             run.append(

@@ -26,18 +26,26 @@ def grid_for(sd: float, lowest: float, highest: float, floor: Floats | None) -> 
     components, and one can lie just above another. Its weights are a heavy-tailed law, by which
     the fitted ones are scaled.
     """
+    ends = (floor.item(0, LOG_MEAN), floor.item(-1, LOG_MEAN)) if floor is not None else (0.0, 0.0)
+    return _grid(*_extent(sd, lowest, highest, *ends))
+
+
+@kernel
+def _extent(
+    sd: float, lowest: float, highest: float, floor_low: float, floor_high: float
+) -> tuple[int, int, int]:
     notch = round(math.log(_SCALE * min(max(sd, 1e-5), 4.0)) / STEP)
     scale = math.exp(notch * STEP)
+    first = _index(min(_LEAST_REACH[0] * sd, floor_low), scale)
+    last = _index(max(_LEAST_REACH[1] * sd, floor_high), scale)
+    first = min(first, _index(math.log(lowest), scale) - _PAST_QUOTES[0])
+    last = max(last, _index(math.log(highest), scale) + _PAST_QUOTES[1])
+    return notch, round(first), round(last)
 
-    def index(log_x: float) -> float:
-        return math.asinh(min(max(log_x, -_FURTHEST), _FURTHEST) / scale) / STEP
 
-    first = min(index(math.log(lowest)) - _PAST_QUOTES[0], index(_LEAST_REACH[0] * sd))
-    last = max(index(math.log(highest)) + _PAST_QUOTES[1], index(_LEAST_REACH[1] * sd))
-    if floor is not None:
-        first = min(first, index(floor.item(0, LOG_MEAN)))
-        last = max(last, index(floor.item(-1, LOG_MEAN)))
-    return _grid(notch, round(first), round(last))
+@kernel
+def _index(log_x: float, scale: float) -> float:
+    return math.asinh(min(max(log_x, -_FURTHEST), _FURTHEST) / scale) / STEP
 
 
 @lru_cache(maxsize=1024)

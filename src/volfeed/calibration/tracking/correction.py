@@ -85,7 +85,7 @@ def correct(
             if track["known"]:
                 shift(track, level, stretch, slid)
             start = stop
-        reshape(tracks, components, directions)
+        reshape(tracks, components, directions, np.bool_(False))
         if largest < _LINEAR:
             break
     for n in range(3 if slide_variance < math.inf else 0):

@@ -37,6 +37,8 @@ _MOST_STRAIN = 0.5  # the share of itself by which a weight may change in one di
 _MOST_STEPS = 40
 _FURTHEST_SLIDE = 1.5  # standard deviations: no smile is trusted to slide further unseen
 _NEGLIGIBLE = 2e-4  # of the volatility
+_UNSEEN = 0.25  # of the tightest half-spread
+_SKEW = 0.2  # the usual change of volatility over a standard deviation, as a share of itself
 
 
 @kernel
@@ -73,11 +75,15 @@ def shift(track: Records, move: float, stretch: float, slide: float) -> None:
 
 
 @kernel
-def reshape(tracks: Records, components: Floats, directions: Floats) -> None:
-    """Make the stretches and slides that are owed, in steps that keep every weight positive."""
+def reshape(tracks: Records, components: Floats, directions: Floats, coarse: bool) -> None:
+    """Make the stretches and slides that are owed, in steps that keep every weight positive.
+
+    If no option has come, it may be `coarse`: a move waits until it shows against the spreads.
+    """
     for track in tracks:
         owed, strain, steepness = track["owed"], track["strain"], track["steepness"]
-        if not track["known"] or abs(owed[0]) + 0.3 * abs(owed[1]) / track["sd"] < _NEGLIGIBLE:
+        least = max(_NEGLIGIBLE, _UNSEEN * track["grain"] * coarse)
+        if not track["known"] or abs(owed[0]) + _SKEW * abs(owed[1]) / track["sd"] < least:
             continue
         law = components[track["first"] : track["last"]]
         ways = directions[track["first"] : track["last"]]

@@ -113,7 +113,7 @@ def adopt(
     """Take in a solution. The track has its new forward already."""
     track, reasons = tracks[j], outlier_reasons(bands, values, far, interpolated)
     sd, log_forward, information = atm_sd(law), math.log(track["forward"]), 0.0
-    priced = track["last"] > track["first"]
+    priced, sharpest = track["last"] > track["first"], 1.0
     for i in range(track["start"], track["stop"]):
         verdicts[i], misses[i] = 0, 0.0
     for n in range(len(chain)):
@@ -132,7 +132,9 @@ def adopt(
         verdicts[i] = reasons[n] if moneyness[0] <= band["x"] <= moneyness[1] else _OUT_OF_RANGE
         if band["fitted"] and band["pull"] and not verdicts[i]:
             misses[i] = min(max(band["pull"] * (band["mid"] - values[n]) / band["half"], -3.0), 3.0)
-            information += _information(band, values[n], sd)
+            own = _information(band, values[n], sd)
+            information, sharpest = information + own, max(sharpest, own)
+    track["grain"] = min(sharpest**-0.5, 0.01)
     track["bias"] = max(bias_of(misses[track["start"] : track["stop"]])[0], 0.0)
     variance = 1 / (information + 1 / _VAGUE**2)
     change = math.log(sd / track["sd"])

@@ -29,6 +29,7 @@ TRACK = np.dtype(
         ("sd", "f8"),  # total volatility at the money
         ("sd_variance", "f8"),  # of its logarithm
         ("solved_sd", "f8"),
+        ("grain", "f8"),  # its tightest half-spread, as a share of the volatility
         ("stretch", "f8"),  # in all, by the market
         ("shock", "f8"),  # in all: the misses that no move has explained
         ("slid", "f8"),  # since the solution

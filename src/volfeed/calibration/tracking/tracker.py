@@ -107,7 +107,7 @@ class Tracker:
         self._changed, touched = marks.take(book, standing, young)
         laws = self.tracks, self.components, self._directions
         motion.pass_time(self.tracks, book.now, seconds, tick, response.ratio)
-        motion.reshape(*laws)
+        motion.reshape(*laws, not len(touched))
         anchored, quotes = level.is_anchored(book), (marks.table, marks.flags, marks.verdicts)
         variances = level.age(seconds, vol, anchored)
         response.follow(tick, seconds)
@@ -148,13 +148,16 @@ class Tracker:
         """New expiries need some surface by which to move quotes that were made at other levels.
         Give them a plain one, and return which."""
         tracks, marks, laws = self.tracks, self.marks, {}
-        for j in (tracks["due"] > tracks["known"]).nonzero()[0].tolist() if book.level > 0 else ():
-            own = slice(tracks["start"][j], tracks["stop"][j])
-            marks.renew(book, np.arange(own.start, own.stop))
-            if marks.table["lag"][own].any():
-                sd = _UNKNOWN_VOL * math.sqrt(tracks["years"][j])
-                tracks["forward"][j], tracks["sd"][j] = book.level, sd
-                laws[int(tracks["expiry"][j])] = lognormal(sd)
+        new = tracks["due"] > tracks["known"]
+        if not (book.level > 0 and new.any()):
+            return []
+        places = new.repeat(tracks["stop"] - tracks["start"]).nonzero()[0]
+        if len(places) > len(self._changed) or not new.all():
+            marks.renew(book, places)
+        for j in np.unique(marks.table["track"][places[marks.table["lag"][places] != 0]]).tolist():
+            sd = _UNKNOWN_VOL * math.sqrt(tracks["years"][j])
+            tracks["forward"][j], tracks["sd"][j] = book.level, sd
+            laws[int(tracks["expiry"][j])] = lognormal(sd)
         self.set_laws(laws)
         return [*laws]
 
