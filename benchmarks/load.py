@@ -1,6 +1,6 @@
 """The daemon under load, each figure beside its baseline in the same run.
 
-python -m benchmarks.load [throughput|latency|readers|overload|hundred|failover|costs]...
+python -m benchmarks.load [throughput|latency|annealing|readers|overload|hundred|failover|costs]...
 """
 
 import json
@@ -17,8 +17,7 @@ import numpy as np
 import redis
 from threadpoolctl import threadpool_limits
 
-import volfeed
-from benchmarks import speed
+from benchmarks.release import FIRST_RELEASE, installed
 from benchmarks.rig import Market, running
 from tests.support import real_data
 from tests.support.made_up import chain, records
@@ -78,30 +77,32 @@ def throughput():
 
 
 def latency():
-    quotes, market = real_data.chain("SPX"), spx()
-    surface = volfeed.fit(quotes, models=[]).surface
-    updates = [speed.moved(quotes, surface, step) for step in range(1, 10)]
-    settings = {"no": NO_ANNEALING, "ceaseless": "annealing.interval_seconds = 0.1"}
-    refits, runs = [], {name: [] for name in settings}
+    market, runs = spx(), {}
+    with tempfile.TemporaryDirectory() as folder:
+        pythons = {"now": sys.executable, FIRST_RELEASE: installed(FIRST_RELEASE, Path(folder))}
+        for name in [*pythons] * 3:  # in turns, as the machine's speed wanders
+            with running(python=pythons[name]) as rig:
+                rig.warm(market)
+                runs.setdefault(name, []).append(rig.latencies(market, RATE, 20))
+    ours, theirs = (np.percentile(np.concatenate(own), [50, 99]) for own in runs.values())
+    for name, one, other in zip(("median", "99th percentile"), ours, theirs, strict=True):
+        print(
+            f"{RATE:,} quotes a second, {name}: {1e3 * one:.0f} ms for {FIRST_RELEASE}'s "
+            f"{1e3 * other:.0f}, {other / one:.1f}x"
+        )
+
+
+def annealing():
+    market, settings = spx(), (NO_ANNEALING, "annealing.interval_seconds = 0.1")
+    runs = {own: [] for own in settings}
     with running() as rig:
         rig.warm(market)
-        for name in [*settings] * 6:  # in turns, as the machine's speed wanders
-            rig.reload(settings[name])
-            refits.append(speed.warm(quotes, updates, []))
+        for own in settings * 4:
+            rig.reload(own)
             rig.feed(market, RATE, 2)
-            runs[name].append(rig.latencies(market, RATE, 10))
-        searches = rig.daemon.metric("annealing_runs_total")
-    refit = np.median(refits)
-    print(f"one warm refit of the chain, without Heston: {1e3 * refit:.0f} ms")
-    tails = []
-    for name, own in runs.items():
-        median, tail = np.percentile(np.concatenate(own), [50, 99])
-        tails.append(tail)
-        print(
-            f"{RATE:,} quotes a second, {name} annealing: median {1e3 * median:.0f} ms, "
-            f"99th percentile {1e3 * tail:.0f} ms, {tail / refit:.1f}x"
-        )
-    print(f"{searches:.0f} searches add {tails[1] / tails[0] - 1:+.0%}")
+            runs[own].append(rig.latencies(market, RATE, 10))
+    without, ceaseless = (1e3 * np.percentile(np.concatenate(own), 99) for own in runs.values())
+    print(f"99th percentile: {without:.0f} ms with no annealing, {ceaseless:.0f} ms with ceaseless")
 
 
 @contextmanager
@@ -295,7 +296,7 @@ def costs():
             )
 
 
-PARTS = (throughput, latency, readers, overload, hundred, failover, costs)
+PARTS = (throughput, latency, annealing, readers, overload, hundred, failover, costs)
 
 if __name__ == "__main__":
     with threadpool_limits(1):

@@ -1,6 +1,7 @@
 """A real daemon on its embedded server, and a moving market to feed it."""
 
 import signal
+import sys
 import tempfile
 import threading
 import time
@@ -19,18 +20,10 @@ from volfeed.config.settings import Settings
 from volfeed.market.quotes import Batch, Parsed, select
 from volfeed.store.connection import Store
 from volfeed.store.document_header import header_of
+from volfeed.store.keys import EntryId
 from volfeed.store.producer import Producer
 
 BATCH_SECONDS = 0.005
-
-# Each surface's id and first bytes, so that measuring does not move whole documents.
-_HEADS = """
-local heads = {}
-for i, entry in ipairs(redis.call('XRANGE', KEYS[1], ARGV[1], '+')) do
-  heads[i] = {entry[1], string.sub(entry[2][2], 1, 400)}
-end
-return heads
-"""
 
 
 class Market:
@@ -105,18 +98,22 @@ class Rig:
 
     def latencies(self, market, rate, seconds):
         """For each quote, from its making to the first surface in Redis that holds it."""
-        key, seen = self.store.keys(market.underlying)("surfaces"), []
-        state = {"after": str(int(time.time() * 1000)), "due": 0.0}
+        key, seen, done = self.store.keys(market.underlying)("surfaces"), [], threading.Event()
 
-        def collect():
-            if time.monotonic() > state["due"]:
-                for at, head in self.store.run(_HEADS, [key], [state["after"]]):
-                    seen.append((header_of(head).as_of / 1e9, (int(at.split(b"-")[0]) + 1) / 1000))
-                    state["after"] = f"({at.decode()}"
-                state["due"] = time.monotonic() + 0.5
+        def follow():
+            after = EntryId(int(time.time() * 1000), 0)
+            while not done.is_set():
+                for after, fields in self.store.follow({key: after}, 0.1).get(key, ()):  # noqa: B020
+                    as_of = header_of(fields[b"json"]).as_of
+                    seen.append((as_of / 1e9, (after.milliseconds + 1) / 1000))
 
-        sent = self.feed(market, rate, seconds, collect)
-        until(lambda: collect() or seen[-1][0] >= sent[-1, 0] - 1e-6)
+        (reader := threading.Thread(target=follow)).start()
+        try:
+            sent = self.feed(market, rate, seconds)
+            until(lambda: seen and seen[-1][0] >= sent[-1, 0] - 1e-6)
+        finally:
+            done.set()
+            reader.join()
         as_of, published = np.array(seen).T
         first = np.searchsorted(as_of, sent[:, 0] - 1e-6)
         return np.repeat(published[first] - sent[:, 0], sent[:, 1].astype(int))
@@ -146,12 +143,14 @@ class Rig:
 
 
 @contextmanager
-def running(config="", command="run"):
+def running(config="", command="run", python=sys.executable):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "volfeed.toml").write_text(config)
         given = [folder / "volfeed.toml"] if command == "run" else []
-        daemon = Daemon([command, *given, "--data-dir", folder], folder / "log")
+        daemon = Daemon(
+            [command, *given, "--data-dir", folder], folder / "log", (python, "-m", "volfeed")
+        )
         try:
             with closing(Store(daemon.ready().redis_url, "volfeed")) as store:
                 yield Rig(daemon, store, folder / "volfeed.toml")

@@ -12,9 +12,10 @@ import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.release import FIRST_RELEASE, ROOT
 from tests.support import real_data
 
-ROOT, FIRST_RELEASE, REPEATS = Path(__file__).parents[1], "4d8040c", 15
+REPEATS = 15
 
 
 def seconds(source, file):

@@ -49,7 +49,7 @@ def moving(quotes, pace=1.0):
 
 
 def jolted(quotes, seed):
-    """Each quote moved on its own by up to a quarter of its spread, which no smile's move explains."""
+    """Each moved on its own by up to a quarter of its spread, which no smile's move explains."""
     move = np.random.default_rng(seed).uniform(-1, 1, len(quotes)) / 4 * (quotes.ask - quotes.bid)
     return quotes.assign(**quotes[["bid", "ask"]].add(move.fillna(0), axis=0).clip(0))
 

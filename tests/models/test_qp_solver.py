@@ -15,7 +15,9 @@ def test_the_quadratic_programme_matches_daqp_with_slack_variables(seed):
     softness, cap = rng.uniform(0.01, 1, m), rng.uniform(0.5, 5, m)
     search, limits = qp_solver.begin(hessian, gradient), np.array([lower, lower + 1, softness, cap])
     for count in (rng.integers(m), m):  # the second goes on from the first
-        ours, search = qp_solver.solve(search, rows[:, :count].copy(), limits[:, :count].copy(), 0.0)
+        ours, search = qp_solver.solve(
+            search, rows[:, :count].copy(), limits[:, :count].copy(), 0.0
+        )
 
     # Huber's loss is the cheapest split of a miss into a squared part and two linear ones.
     whole = np.diag(np.r_[np.zeros(n), 1 / softness, np.full(2 * m, 1e-7)])

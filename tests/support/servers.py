@@ -126,7 +126,7 @@ def webhook():
 
 
 class Daemon:
-    def __init__(self, arguments, log):
+    def __init__(self, arguments, log, program=VOLFEED):
         self._log, self._headers = log, {}
         for use in ("READ", "POST"):
             token = os.environ.get(f"VOLFEED_HTTP__{use}_TOKEN")
@@ -135,7 +135,7 @@ class Daemon:
         self._http = httpx.Client(timeout=60, trust_env=False, limits=fresh, verify=False)
         with log.open("w") as errors:
             port = [] if "--port" in arguments else ["--port", "0"]
-            command = [*VOLFEED, *map(str, arguments), *port]
+            command = [*program, *map(str, arguments), *port]
             self.process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors)
 
     @property

@@ -30,7 +30,10 @@ def fast_market(chain, sticky, future=True, move=-0.005, seed=0):
     expiries = truth.expiries[:12]
     quotes = chain[chain.kind.isin(OPTIONS) & chain.expiry.isin(expiries)].reset_index(drop=True)
     half = (quotes.ask - quotes.bid.fillna(0)) / 2
-    groups, turn = quotes.groupby(["expiry", "kind"]), np.random.default_rng(seed).permutation(len(quotes)) % 10
+    groups, turn = (
+        quotes.groupby(["expiry", "kind"]),
+        np.random.default_rng(seed).permutation(len(quotes)) % 10,
+    )
 
     def market(step):
         shift, prices, near = 1 + move * min(step, 20) / 20, half * 0, half < 0
@@ -85,7 +88,8 @@ def twx_day(minutes=None):
             {
                 "live": result.status == "live",
                 "forward_error": max(
-                    abs(surface.forward(at) / surface.spot / bases[at] - 1) for at in surface.expiries
+                    abs(surface.forward(at) / surface.spot / bases[at] - 1)
+                    for at in surface.expiries
                 ),
                 "vol": surface.implied_vol(surface.forward(MONTH), MONTH),
                 "rate": -np.log(surface.discount(MONTH)) / MONTH,

@@ -109,7 +109,9 @@ class _Table:
         records = self.records
         root_of = self._convert("underlying", self._root_number, np.int64, missing=-1)
         records["kind"] = kinds = self._convert("kind", partial(_choice, _KINDS, None), np.uint8)
-        _fill(records["source"], slice(None), self._convert("source", self._source_number, np.uint8))
+        _fill(
+            records["source"], slice(None), self._convert("source", self._source_number, np.uint8)
+        )
         self._read_numbers(kinds)
         if isinstance(times := self.columns.get("time"), list) and self.count >= _MANY_TIMES:
             records["time"] = cells.full_times(times)
@@ -133,7 +135,9 @@ class _Table:
             for row, cause in sorted(self.causes.items())
         ]
         underlyings, underlying_of = _numbered(names)
-        return Parsed(self._batches(underlyings, underlying_of[root_of], kinds, structures), malformed)
+        return Parsed(
+            self._batches(underlyings, underlying_of[root_of], kinds, structures), malformed
+        )
 
     def _batches(
         self, names: list[str], name_of: Ints, kinds: Records, structures: dict[int, Structure]
@@ -263,7 +267,10 @@ class _Table:
         column = self.columns.get(name)
         if not (isinstance(column, pd.arrays.DatetimeArray) and column.tz is not None):
             return self._convert(name, convert, np.int64, rows)
-        ticks, unit = np.asarray(column, f"M8[{column.unit}]").view("i8")[rows], _NANOSECONDS[column.unit]
+        ticks, unit = (
+            np.asarray(column, f"M8[{column.unit}]").view("i8")[rows],
+            _NANOSECONDS[column.unit],
+        )
         instants: Records = ticks // 1000 * 1000 if unit == 1 else ticks * unit
         if ticks.min(initial=1) > cells.EARLIEST and ticks.max(initial=0) < cells.LATEST // unit:
             return instants
@@ -359,7 +366,7 @@ def _distinct(column: Column, count: int) -> tuple[Ints, list[Any]]:
 
 
 def _constant(column: Column) -> tuple[Ints, list[Any]] | None:
-    """Most columns of text have one value, and comparing bytes is ten times quicker than hashing."""
+    """Most columns of text have one value, and comparing is ten times quicker than hashing."""
     if not isinstance(column, pd.arrays.ArrowStringArray):
         return None
     text = pa.array(column)

@@ -1,8 +1,10 @@
 """The surface document: JSON from which the surface can be rebuilt exactly."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import asdict, fields, replace
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import fields, replace
+from functools import lru_cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,23 +13,34 @@ import numpy as np
 from volfeed.calibration.engine import Calibration
 from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.errors import InputError
+from volfeed.jit import kernel
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import YEAR, from_iso, to_iso
 from volfeed.market.key_figures import key_figures
 from volfeed.models.carry_curve import CarryCurve
-from volfeed.models.implied_vol import implied_sd
+from volfeed.models.components import atm_sd, value_and_slope
+from volfeed.models.implied_vol import one_implied_sd
 from volfeed.models.mixture import Mixture
 from volfeed.models.surface import Slice, implied_sds
 
 SCHEMA = 1
 
 _GRID = np.array([-4.0, -3.0, -2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5])
-_SMILES: WeakKeyDictionary[Mixture, tuple[Floats, Floats]] = WeakKeyDictionary()
+_expiry_text = lru_cache(4096)(to_iso)
+_SMILES: WeakKeyDictionary[Mixture, Floats] = WeakKeyDictionary()
 
 
-def to_document(calibration: Calibration, sequence: int, published_at: int) -> dict[str, Any]:
-    curve, slices = calibration.curve, calibration.slices
-    _find_smiles([piece.mixture for piece in slices if piece.mixture not in _SMILES])
+def mixture_entry(law: Mixture) -> dict[str, list[float]]:
+    return {name: getattr(law, name).tolist() for name in ("weights", "means", "widths")}
+
+
+def to_document(
+    calibration: Calibration,
+    sequence: int,
+    published_at: int,
+    entry_of: Callable[[Mixture], object] = mixture_entry,
+) -> dict[str, Any]:
+    curve, entries = calibration.curve, _expiries(calibration, entry_of)
     return {
         "schema": SCHEMA,
         "underlying": calibration.underlying,
@@ -37,18 +50,15 @@ def to_document(calibration: Calibration, sequence: int, published_at: int) -> d
         "status": calibration.status,
         "spot": curve.spot,
         "stickiness": calibration.stickiness,
-        "expiries": [_expiry(s, calibration) for s in slices if s.basis != "heston"],
-        "extension": [_expiry(s, calibration) for s in slices if s.basis == "heston"],
+        "expiries": [own for own in entries if own["basis"] != "heston"],
+        "extension": [own for own in entries if own["basis"] == "heston"],
         "carry": {
             "years": curve.years.tolist(),
             "forwards": curve.forwards.tolist(),
             "discounts": curve.discounts.tolist(),
             "dividends": [list(dividend) for dividend in curve.dividends],
         },
-        "models": {
-            name: asdict(fit) | {"at_bounds": list(fit.at_bounds), "expiries": list(fit.expiries)}
-            for name, fit in calibration.models.items()
-        },
+        "models": {name: _model_entry(fit) for name, fit in calibration.models.items()},
         "skipped": dict(calibration.skipped),
     }
 
@@ -107,36 +117,61 @@ def _model_fit(entry: Mapping[str, Any]) -> ModelFit:
     return replace(fit, at_bounds=tuple(fit.at_bounds), expiries=tuple(fit.expiries))
 
 
-def _find_smiles(laws: list[Mixture]) -> None:
-    """All in one inversion, from quick prices wherever those are large enough to be exact."""
-    if not laws:
-        return
-    x = np.exp(np.outer([law.atm_sd for law in laws], _GRID))
-    values = np.array([law.quick_time_value(own) for law, own in zip(laws, x, strict=True)])
-    sds = implied_sd(x.ravel(), values.ravel()).reshape(x.shape)
-    exact = (values > 1e-8) & (sds > 0)
-    for n, law in enumerate(laws):
-        _SMILES[law] = x[n], sds[n] if exact[n].all() else implied_sds(law, x[n])
+def _model_entry(fit: ModelFit) -> dict[str, Any]:
+    lists = {"at_bounds": list(fit.at_bounds), "expiries": deepcopy(list(fit.expiries))}
+    return vars(fit) | {"params": dict(fit.params)} | lists
 
 
-def _expiry(piece: Slice, calibration: Calibration) -> dict[str, Any]:
-    law, curve, years = piece.mixture, calibration.curve, (piece.expiry - calibration.now) / YEAR
-    forward, discount, root = curve.forward(years), curve.discount(years), math.sqrt(years)
-    x, sds = _SMILES[law]
-    return {
-        "expiry": to_iso(piece.expiry),
-        "years": years,
-        "forward": forward,
-        "discount": discount,
-        "implied_dividends": None if curve.spot is None else curve.spot - forward * discount,
-        "atm_vol": law.atm_sd / root,
-        "basis": piece.basis,
-        "stale": piece.expiry in calibration.silent,
-        "quoted_moneyness": piece.quoted and list(piece.quoted),
-        "quality": dict(piece.quality),
-        "smile": {"strikes": (x * forward).tolist(), "vols": (sds / root).round(6).tolist()},
-        "mixture": {name: getattr(law, name).tolist() for name in ("weights", "means", "widths")},
-    }
+def _smile(law: Mixture) -> Floats:
+    """Moneyness and total volatility at each place of the grid."""
+    if (smile := _SMILES.get(law)) is None:
+        smile = _SMILES[law] = _quick_smile(law.table)
+        if math.isnan(smile[1].sum()):
+            smile[1] = implied_sds(law, smile[0])
+    return smile
+
+
+@kernel
+def _quick_smile(law: Floats) -> Floats:
+    """NaN where a quick price is too small to be exact."""
+    smile, sd = np.empty((2, len(_GRID))), atm_sd(law)
+    for n in range(len(_GRID)):
+        x = smile[0, n] = math.exp(sd * _GRID[n])
+        value = value_and_slope(law, x, sd * _GRID[n])[0]
+        smile[1, n] = one_implied_sd(x, value) if value > 1e-8 else math.nan
+    return smile
+
+
+def _expiries(calibration: Calibration, entry_of: Callable[[Mixture], object]) -> list[Any]:
+    curve, slices = calibration.curve, [*calibration.slices]
+    times = [(piece.expiry - calibration.now) / YEAR for piece in slices]
+    nodes = zip(curve.forwards.tolist(), curve.discounts.tolist(), strict=True)
+    listed = dict(zip(curve.years.tolist(), nodes, strict=True))
+    carries = [
+        listed.get(years) or (curve.forward(years), curve.discount(years)) for years in times
+    ]
+    smiles = np.array([_smile(piece.mixture) for piece in slices])
+    strikes = (smiles[:, 0] * np.array(carries)[:, :1]).tolist()
+    vols = (smiles[:, 1] / np.sqrt(times)[:, None]).round(6).tolist()
+    return [
+        {
+            "expiry": _expiry_text(piece.expiry),
+            "years": years,
+            "forward": forward,
+            "discount": discount,
+            "implied_dividends": None if curve.spot is None else curve.spot - forward * discount,
+            "atm_vol": piece.mixture.atm_sd / math.sqrt(years),
+            "basis": piece.basis,
+            "stale": piece.expiry in calibration.silent,
+            "quoted_moneyness": piece.quoted and list(piece.quoted),
+            "quality": dict(piece.assess()),
+            "smile": {"strikes": strikes[n], "vols": vols[n]},
+            "mixture": entry_of(piece.mixture),
+        }
+        for n, (piece, years, (forward, discount)) in enumerate(
+            zip(slices, times, carries, strict=True)
+        )
+    ]
 
 
 def _slice(entry: Mapping[str, Any]) -> Slice:

@@ -34,9 +34,9 @@ from volfeed.models.historical_vol import History
 from volfeed.models.mixture import Mixture
 from volfeed.models.surface import Slice, Status, VolSurface
 
-# Heston takes a step once a second has passed, or this share of the expiries has been solved, or
-# volatility has moved by this share of itself.
-_SOLVED_SHARE, _VOL_MOVE = 0.25, 0.002
+# Heston takes a step once so many seconds have passed, or this share of the expiries has been
+# solved, or volatility has moved by this share of itself.
+_REST, _SOLVED_SHARE, _VOL_MOVE = 5.0, 0.25, 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,7 @@ class Engine:
         now, count, vol = present = self.book.now, self._solver.count, self.tracker.vol
         seconds, solved = (now - self._modelled[0]) / SECOND, count - self._modelled[1]
         calm = abs(vol / self._modelled[2] - 1) < _VOL_MOVE
-        if last and seconds < 1 and solved < _SOLVED_SHARE * len(self.solutions) and calm:
+        if last and seconds < _REST and solved < _SOLVED_SHARE * len(self.solutions) and calm:
             return
         try:
             if last is not None:
@@ -226,7 +226,9 @@ class Engine:
         live = [s for s in book.structures.values() if not structure_reason(s, book.now, rules)]
         legs = {leg.expiry for structure in live for leg in structure.legs}
         futures = book.underliers()
-        quoted = CarryInputs(book.now, self.spec, self.settings.carry, futures.pop(0, None), futures)
+        quoted = CarryInputs(
+            book.now, self.spec, self.settings.carry, futures.pop(0, None), futures
+        )
         tracker.advance(book, self._standing.reasons(), legs)
         solver.settle(book, live, quoted)
 

@@ -12,8 +12,8 @@ from volfeed.calibration.carry.implied_forward import Line, parity_line
 from volfeed.calibration.carry.inputs import CarryInputs
 from volfeed.calibration.carry.policies import Carry, carry_curve
 from volfeed.calibration.carry.rates import Reading, pooled_rates, read_rates
-from volfeed.calibration.surface.outliers import mark_arbitrage, mark_spikes
 from volfeed.calibration.surface.expiry_fit import Evidence
+from volfeed.calibration.surface.outliers import mark_arbitrage, mark_spikes
 from volfeed.calibration.surface.quote_bands import NO_BANDS, atm_estimate, quote_bands
 from volfeed.calibration.surface.structure_bands import StructureBand, structure_band
 from volfeed.calibration.tracking.tracker import Tracker
@@ -58,7 +58,9 @@ class FitInputs:
         self.rates = np.zeros(len(tracker.tracks))
         self.carries = self._tracked | self._settled_carry(structures)
         self.due = sorted(self._chains.keys() & self.carries.keys())
-        self.unknown = [at for at, own in self._chains.items() if at not in self.carries and len(own)]
+        self.unknown = [
+            at for at, own in self._chains.items() if at not in self.carries and len(own)
+        ]
         self.structures: list[StructureBand] = [
             structure_band(structure, self.carries, self.inputs, rules.outlier_spreads)
             for structure in structures
@@ -75,7 +77,9 @@ class FitInputs:
     def _held(self, expiry: int) -> bool:
         if expiry in self._legs:
             return True
-        return expiry in self._tracked and self.inputs.now < self._tracker.emptied_at(expiry) + _HELD
+        return (
+            expiry in self._tracked and self.inputs.now < self._tracker.emptied_at(expiry) + _HELD
+        )
 
     def _prepare(self, expiry: int) -> Prepared:
         tracker, rules, carry = self._tracker, self._rules, self.carries[expiry]
@@ -102,7 +106,9 @@ class FitInputs:
         lines = {expiry: parity_line(chain, years(expiry)) for expiry, chain in chains.items()}
         implied = {at: line.forward(1.0) for at, line in lines.items() if line and line.pairs > 1}
         implied = implied or {at: carry.forward for at, carry in self._tracked.items()}
-        self.inputs = inputs = self.inputs.believed(*(np.array([*own]) for own in (implied, implied.values())))
+        self.inputs = inputs = self.inputs.believed(
+            *(np.array([*own]) for own in (implied, implied.values()))
+        )
         if not (inputs.spot or inputs.futures or implied or any(lines.values())):
             spot = next((s.reference for s in structures if s.reference > 0), None)
             self.inputs = inputs = inputs._replace(spot=spot)
@@ -146,7 +152,10 @@ def _weighed(
     chain: Records, forward: float, discount: float, error: float, spreads: float,
     moneyness: tuple[float, float], young: int,
 ) -> tuple[Records, Bools, int, float, float, int]:  # fmt: skip
-    bands, suspect = quote_bands(chain, forward, discount, error, spreads), np.empty(len(chain), np.bool_)
+    bands, suspect = (
+        quote_bands(chain, forward, discount, error, spreads),
+        np.empty(len(chain), np.bool_),
+    )
     for band in bands:
         band["fitted"] &= moneyness[0] <= band["x"] <= moneyness[1]
     mark_arbitrage(bands)

@@ -47,10 +47,16 @@ class Health:
         now, marks = inputs.now, tracker.marks
         near, missed = tracker.near_money()
         kept = math.exp(-near / _SAMPLE - (now - self.checked) / SECOND / _SAMPLE_SECONDS)
-        self.checked, self.near, self.missed = now, kept * self.near + near, kept * self.missed + missed
+        self.checked, self.near, self.missed = (
+            now,
+            kept * self.near + near,
+            kept * self.missed + missed,
+        )
         if self._fails("fresh_quotes", self.missed / (self.near + _BENEFIT) / _MOST_MISSED):
             inside = 1 - self.missed / self.near
-            self._tell("fresh_quotes", f"only {inside:.0%} of those near the money are priced inside")
+            self._tell(
+                "fresh_quotes", f"only {inside:.0%} of those near the money are priced inside"
+            )
 
         rejected, priced = _count_rejected(marks.flags, marks.verdicts, marks.standing)
         if self._fails("rejected_share", rejected / (priced + _BENEFIT) / _MOST_REJECTED):

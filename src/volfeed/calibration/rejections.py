@@ -40,7 +40,9 @@ class Rejections:
 
     @cached_property
     def reasons(self) -> Codes:
-        return np.append(self._row_reasons, np.array([*map(self._reason, self.structures)], np.uint8))
+        return np.append(
+            self._row_reasons, np.array([*map(self._reason, self.structures)], np.uint8)
+        )
 
     def judged_book(self) -> Batch:
         """The book, with each quote's final reason."""
@@ -61,7 +63,9 @@ class Rejections:
             replace(structure, reason=self._reason(structure))
             for structure in compress(self.structures, sound[len(rows) :])
         )
-        return Batch(self.underlying, records, self.sources, tuple(s for s in structures if s.reason))
+        return Batch(
+            self.underlying, records, self.sources, tuple(s for s in structures if s.reason)
+        )
 
     def model_prices(self) -> Floats:
         """In each quote's own unit, and with its right to exercise early. NaN where not fitted."""
@@ -69,7 +73,9 @@ class Rejections:
         prices, expiries = np.full(len(rows), np.nan), rows["expiry"].copy()
         for track in tracks[tracks["known"]] if self.curve else ():
             own = slice(*np.searchsorted(expiries, [track["expiry"], track["expiry"] + 1]))
-            prices[own] = self._row_prices(rows[own], int(track["expiry"]), track["premiums"].copy())
+            prices[own] = self._row_prices(
+                rows[own], int(track["expiry"]), track["premiums"].copy()
+            )
         return np.append(prices, [self._price(structure) for structure in self.structures])
 
     @cached_property
@@ -116,7 +122,9 @@ class Rejections:
             return structure.reason
         bid, ask = structure.bid, structure.ask
         # Where nothing else holds the price, the surface knows it only roughly.
-        slipped = slipped_decimal(bid - 0.3 * abs(bid), ask + 0.3 * abs(ask), self._price(structure))
+        slipped = slipped_decimal(
+            bid - 0.3 * abs(bid), ask + 0.3 * abs(ask), self._price(structure)
+        )
         return Reason.TYPO if slipped else Reason.OUTLIER
 
 

@@ -1,6 +1,7 @@
 """Compile or load the numerical kernels before the first real quote needs them."""
 
 import threading
+from dataclasses import replace
 
 import structlog
 
@@ -10,6 +11,8 @@ from volfeed.config.settings import Settings
 from volfeed.config.sources import SimulatorSource
 from volfeed.daemon.stages.calibrator.checkpoint import new_engine
 from volfeed.market.instants import SECOND, from_iso
+from volfeed.market.quotes import Batch, copied
+from volfeed.market.structures import Leg, Structure
 
 _log = structlog.get_logger()
 
@@ -21,8 +24,25 @@ def warm_up() -> None:
     settings, start = Settings(), from_iso("2026-01-05T15:00:00Z")
     source = SimulatorSource(type="simulator", bad_print_share=0.01, parity_violation_seconds=8)
     market = SimulatedMarket("SPX", settings.spec("PLAIN"), source, start)
-    monitored = new_engine("PLAIN", settings)
+    monitored, odd = new_engine("PLAIN", settings), new_engine("ODD", settings)
     for second in range(4):
-        monitored.apply(market.step(start + second * SECOND).batch)
+        monitored.apply(batch := market.step(start + second * SECOND).batch)
         to_document(monitored.calibrate(), 0, 0)
+    odd.apply(_awkward(batch))
+    odd.conclude(snapshot=True)
+    odd.fit_surface()
+    odd.engine.rejections().model_prices()
     notice.cancel()
+
+
+def _awkward(batch: Batch) -> Batch:
+    """American, with a structure, an expiry far too dear, and one with no pair."""
+    records = copied(batch.records)
+    expiries = sorted({*records["expiry"][records["strike"] > 0].tolist()})
+    records["american"] = True
+    for side in ("bid", "ask"):
+        records[side][records["expiry"] == expiries[0]] *= 5
+    records["bid"][records["expiry"] == expiries[1]] = float("nan")
+    leg = Leg(True, expiries[-1], float(records["strike"].max()) / 2, 1.0)
+    structure = Structure(int(records["time"].max()), "", (leg,), 1.0, 1e4)
+    return replace(batch, records=records, structures=(structure,))

@@ -25,3 +25,4 @@ Ints = Annotated[NDArray[np.int64], _FromList(np.int64)]
 Bools = NDArray[np.bool_]
 Codes = NDArray[np.uint8]
 Records = NDArray[Any]
+Record = Any  # one of them, whose fields are numbers

@@ -217,7 +217,11 @@ class Book:
         )
         self._revise(written)
         if len(written) < _FEW:
-            self._written = self.revision - 1, self.edition, np.array(sorted({*written.tolist()}), int)
+            self._written = (
+                self.revision - 1,
+                self.edition,
+                np.array(sorted({*written.tolist()}), int),
+            )
         self.now = max(self.now, int(self.heard_at.max()))
         if underliers or 0 < self.level_expiry <= self.now:
             self._follow_level(records, written)

@@ -83,7 +83,9 @@ def locate(book: Records, keys: Records, records: Records) -> tuple[Ints, int]:
             place, size = 0, len(book)
             while size > 1:
                 other = book[place + size // 2]
-                below = (other.real < key.real) | (other.real == key.real) & (other.imag <= key.imag)
+                below = (other.real < key.real) | (other.real == key.real) & (
+                    other.imag <= key.imag
+                )
                 place, size = place + below * (size // 2), size - size // 2
         following[kind] = place + 1
         known = place < len(book) and book[place] == key

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from volfeed.market.arrays import Bools, Floats
 from volfeed.jit import kernel
+from volfeed.market.arrays import Bools, Floats
 
 ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 

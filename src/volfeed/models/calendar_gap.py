@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from volfeed.jit import kernel, span
 from volfeed.market.arrays import Floats
 from volfeed.models.components import (
     COLUMNS,
@@ -16,7 +17,6 @@ from volfeed.models.components import (
     seek,
     value_and_slope,
 )
-from volfeed.jit import kernel, span
 
 _POINTS_PER_WIDTH = 1.4
 

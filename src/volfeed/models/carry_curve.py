@@ -24,12 +24,15 @@ class CarryCurve:
     dividends: tuple[tuple[float, float], ...] = ()  # (years to the ex-date, amount)
 
     def discount(self, years: float) -> float:
-        if years >= self.years[-1]:
+        at = int(self.years.searchsorted(years))
+        if at < len(self.years) and self.years[at] == years:
+            return float(self.discounts[at])
+        if at == len(self.years):
             return float(self.discounts[-1] ** (years / self.years[-1]))
         return float(np.exp(np.interp(years, *self._log_discounts)))
 
     def forward(self, years: float) -> float:
-        at = int(np.searchsorted(self.years, years))
+        at = int(self.years.searchsorted(years))
         if at < len(self.years) and self.years[at] == years:
             return float(self.forwards[at])
         times, logs = self._log_prepaid

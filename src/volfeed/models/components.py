@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from volfeed.jit import inlined, kernel, span
 from volfeed.market.arrays import Floats
 from volfeed.models.implied_vol import one_implied_sd
-from volfeed.jit import inlined, kernel, span
 
 LOG_MEAN, WEIGHT, MEAN, WIDTH, SHARPNESS = range(5)  # the last is 1 / WIDTH
 COLUMNS = 5

@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from volfeed.market.arrays import Floats, Ints
 from volfeed.jit import kernel
+from volfeed.market.arrays import Floats, Ints
 
 PARAMETERS = ("v0", "kappa", "theta", "xi", "rho")
 

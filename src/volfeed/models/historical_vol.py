@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from volfeed.errors import InputError
-from volfeed.market.arrays import Floats
 from volfeed.jit import kernel
+from volfeed.market.arrays import Floats
 
 DAYS = 250  # of trading, a year
 LEAST_CLOSES = 60

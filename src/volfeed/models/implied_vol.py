@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from volfeed.market.arrays import Floats
 from volfeed.jit import kernel
+from volfeed.market.arrays import Floats
 
 _ROOT_TWO_PI, _ROOT_HALF = math.sqrt(2 * math.pi), math.sqrt(0.5)
 _QUARTILE = 0.6745  # of the normal distribution

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from volfeed.market.arrays import Floats
 from volfeed.jit import kernel, span
+from volfeed.market.arrays import Floats
 
 
 @kernel

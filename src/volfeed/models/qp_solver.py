@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from volfeed.market.arrays import Bools, Floats, Ints
 from volfeed.jit import kernel
+from volfeed.market.arrays import Bools, Floats, Ints
 from volfeed.models.linear_algebra import backward, cholesky, combine, forward
 
 # A row's limits, as the rows of a `limits` matrix.

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from volfeed.jit import kernel
 from volfeed.market.arrays import Floats
 from volfeed.models.components import LOG_MEAN, MEAN, WEIGHT, WIDTH
-from volfeed.jit import kernel
 from volfeed.models.mixture import Mixture
 
 _TAIL, _PRICE, _MASS = range(3)

@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from datetime import date, datetime
-from functools import cached_property
-from typing import Any, Literal, TypedDict, overload
+from typing import Any, Literal, NamedTuple, TypedDict, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,8 +46,7 @@ class Moments(TypedDict):
     kurtosis: float
 
 
-@dataclass(frozen=True, eq=False)
-class Slice:
+class Slice(NamedTuple):
     """One expiry of a surface. `quoted` is the range of K / F that prices support."""
 
     expiry: int
@@ -57,10 +54,6 @@ class Slice:
     basis: Basis
     quoted: tuple[float, float] | None
     assess: Callable[[], Quality]
-
-    @cached_property
-    def quality(self) -> Quality:
-        return self.assess()
 
 
 class VolSurface:
@@ -176,7 +169,7 @@ class VolSurface:
         years = self._years(expiry)
         if years not in self._laws.years:
             raise InputError(f"{expiry} is not one of the surface's expiries")
-        return self._slices[self._laws.years.index(years)].quality.copy()
+        return self._slices[self._laws.years.index(years)].assess().copy()
 
     @overload
     def is_extrapolated(self, strike: float, expiry: Expiry) -> bool: ...

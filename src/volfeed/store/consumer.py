@@ -49,6 +49,7 @@ class Stage(NamedTuple):
     group: str
     stream: str
     open: Callable[[Lease], Handler]
+    least_seconds: float = 0.0  # from one helping of entries to the next
 
 
 def worker_prefix(pid: int) -> str:
@@ -108,10 +109,13 @@ class StageRunner:
             self._reviewed = time.monotonic()
         leases = {c.keys(c.stream): c for c in self._leases.values() if c.held}
         found = self._store.take(self._stage.group, leases, _REVIEW_SECONDS, _ENTRIES_AT_ONCE)
+        started = time.monotonic()
         for key, entries in found.items():
             if not self._stop.is_set():
                 with self._guard(leases[key].underlying):
                     self._handlers[leases[key].underlying].take(leases[key].admit(entries))
+        if found and (rest := started + self._stage.least_seconds - time.monotonic()) > 0:
+            self._stop.wait(rest)
 
     def _share(self) -> None:
         mine = self._pool.share()

@@ -13,7 +13,10 @@ Argument = str | bytes | int | float
 EVEN_IF_FULL = "#!lua flags=allow-oom\n"
 
 # ARGV holds commands from `first` on: each is its length, its name, its key's index and the rest.
-# BOUND is our own: it drops a quote stream's oldest entries, while enough quotes remain without.
+# Three are our own:
+# - BOUND drops a quote stream's oldest entries, while enough quotes remain without.
+# - SET_SAME sets its key to the last word of the command before, which then travels only once.
+# - LOG 0 keeps what follows off the server's disk, though not from its replicas, until LOG 1.
 RUN_COMMANDS = """
 local function serial(id) return tonumber(string.match(id, '-(%d+)$')) end
 local function bound(key, newest, most)
@@ -29,6 +32,10 @@ local function run_commands(first)
     local name, key = ARGV[first + 1], KEYS[tonumber(ARGV[first + 2])]
     if name == 'BOUND' then
       bound(key, ARGV[first + 3], tonumber(ARGV[first + 4]))
+    elseif name == 'SET_SAME' then
+      redis.call('SET', key, ARGV[first - 1])
+    elseif name == 'LOG' then
+      redis.set_repl(ARGV[first + 3] == '1' and redis.REPL_ALL or redis.REPL_REPLICA)
     else
       redis.call(name, key, unpack(ARGV, first + 3, last))
     end

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.market.arrays import Floats, Ints
 from volfeed.jit import kernel
+from volfeed.market.arrays import Floats, Ints
 from volfeed.valuation.local_vols import LocalVols
 from volfeed.valuation.monte_carlo import Progress
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from volfeed.market.arrays import Floats
 from volfeed.jit import kernel
+from volfeed.market.arrays import Floats
 from volfeed.valuation.local_vols import LocalVols
 
 Process = Callable[[Floats, np.random.Generator], None]

@@ -13,7 +13,9 @@ def gauges_of(quotes):
 
 
 def test_the_gauges_of_a_flat_market():
-    gauges = gauges_of(chain(skew=0, days=[20, 45, 120], half=0.001, strikes=np.arange(60, 150, 1.0)))
+    gauges = gauges_of(
+        chain(skew=0, days=[20, 45, 120], half=0.001, strikes=np.arange(60, 150, 1.0))
+    )
     flat = {"atm_30d": 0.2, "atm_91d": 0.2, "index_30d": 0.2}
     assert gauges == pytest.approx(flat | {"risk_reversal_30d": 0, "butterfly_30d": 0}, abs=5e-4)
     assert gauges_of(chain())["risk_reversal_30d"] == pytest.approx(

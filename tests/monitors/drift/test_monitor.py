@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import volfeed
-from tests.support import scenarios
+from tests.support import real_data, scenarios, tracking
 from tests.support.made_up import chain
 from tests.support.planting import alerts_of, first_seen
 from volfeed.calibration import engine
@@ -75,3 +75,19 @@ def test_a_feed_that_turns_dirty_is_a_worse_fit():
         quotes.loc[rng.random(150) < 0.25, ["bid", "ask"]] *= 2
     calibrator = volfeed.Calibrator("XYZ", models=[], config={"parity": {"enabled": False}})
     assert first_seen(calibrator, updates) == {"fit_quality": 70}
+
+
+def test_a_crash_is_found_from_snapshots_hours_apart():
+    quotes = volfeed.read_quotes(real_data.path(real_data.DERIBIT), "BTC")
+    assert set(tracking.drift_alerts(quotes, "h")) == {"market_shift"}
+
+
+@pytest.mark.parametrize("gap", [300, 4 * 3600, 20 * 3600])
+def test_a_shift_is_found_across_a_gap_and_a_small_change_is_not(gap):
+    updates = [chain(n * gap, vol=vol) for n, vol in enumerate([0.2, 0.205, 0.2, 0.25])]
+    assert first_seen(volfeed.Calibrator("XYZ", models=[]), updates) == {"market_shift": 3 * gap}
+
+
+def test_a_day_with_twelve_options_of_one_week_raises_nothing():
+    quotes = volfeed.read_quotes(real_data.path(real_data.THIN_SPXW))
+    assert tracking.drift_alerts(quotes, "min") == []

@@ -29,7 +29,9 @@ def resolve_carry(
     """The carry of every expiry in `lines` that can be given one."""
     found: dict[int, Carry] = {}
     weak: dict[int, Carry | None] = {}
-    for (expiry, line), chosen in zip(lines.items(), policy_forwards([*lines], inputs), strict=True):
+    for (expiry, line), chosen in zip(
+        lines.items(), policy_forwards([*lines], inputs), strict=True
+    ):
         discount, prior = discounts[expiry], tracked.get(expiry)
         own = line and _of_line(line, discount, inputs.years(expiry))
         if not (line and own):
@@ -138,7 +140,8 @@ def _where_vols_meet(chain: Records, discount: float) -> Carry | None:
         return list(np.nan_to_num(implied_sd(x, value), nan=10.0))
 
     def skew(forward: float) -> float:
-        return float(np.subtract(*sds(forward)))
+        put, call = sds(forward)
+        return float(put - call)
 
     low, high = strikes[0] * 0.9, strikes[1] * 1.1
     if not skew(low) < 0 < skew(high):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volfeed.jit import kernel
 from volfeed.market.arrays import Floats, Records
 from volfeed.models.robust import median
-from volfeed.jit import kernel
 
 _TUKEY = 4.685  # the biweight's usual cut-off, in standard deviations
 _CORE = 12  # pairs nearest the money that vote on the starting point
@@ -93,9 +93,7 @@ def _line(chain: Records, years: float) -> tuple[tuple[float, ...], bool]:
 
 
 @kernel
-def robust_line(
-    strike: Floats, value: Floats, half: Floats, years: float
-) -> tuple[float, ...]:
+def robust_line(strike: Floats, value: Floats, half: Floats, years: float) -> tuple[float, ...]:
     """Start from medians near the money, where quotes are freshest; then Tukey's biweight."""
     n = len(strike)
     work = np.empty(n)

@@ -45,7 +45,7 @@ class CarryInputs(NamedTuple):
         return self.futures[at]
 
     def believed(self, expiries: Ints, forwards: Floats) -> "CarryInputs":
-        """Without a spot or future that the forwards of these rising expiries show to be mistyped."""
+        """Without a spot or future that these rising expiries' forwards show to be mistyped."""
         if not len(expiries):
             return self
 

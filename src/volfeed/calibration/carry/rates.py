@@ -9,9 +9,9 @@ import numpy as np
 from volfeed.calibration.carry.implied_forward import Line
 from volfeed.calibration.carry.inputs import CarryInputs
 from volfeed.jit import inlined, kernel, span
-from volfeed.models.linear_algebra import cholesky, divide
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import DAY, SECOND
+from volfeed.models.linear_algebra import cholesky, divide
 
 _RATE_LEVEL, _RATE_WALK = 0.05, 0.01  # prior scatter of the zero rate, and of its term structure
 _SETTLEMENT_NOISE = 1e-4  # of a discount factor: cash moves a day or so after the fixing
@@ -51,7 +51,9 @@ def pooled_rates(readings: Mapping[int, Reading], years: Floats, inputs: CarryIn
         return inputs.configured_rates(years)
     if not readings:
         return np.zeros(len(years))
-    at, rates, noise = np.array([(inputs.years(e), *own[:2]) for e, own in readings.items()]).T.copy()
+    at, rates, noise = np.array(
+        [(inputs.years(e), *own[:2]) for e, own in readings.items()]
+    ).T.copy()
     return _pooled(at, rates, noise, years.copy())
 
 

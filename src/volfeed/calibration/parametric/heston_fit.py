@@ -132,7 +132,7 @@ def descend(
     if not len(origin):
         cost = problem.cost(box.params(origin))
         return box.params(origin), cost, cost
-    first = first_cost, gradient, hessian = _normal_equations(problem, origin, box)
+    first = first_cost, _, hessian = _normal_equations(problem, origin, box)
     pulls = np.full(len(origin), box.settings.pull)
     if np.any(held) and math.isfinite(hessian.sum()):
         free, bound = (
@@ -150,7 +150,9 @@ def descend(
 def _promised(equations: Equations, penalty: Floats) -> float:
     """The cost after one step of Gauss and Newton's."""
     cost, gradient, hessian = equations
-    step = np.linalg.solve(hessian + penalty + 1e-12 * hessian.max() * np.eye(len(hessian)), gradient)
+    step = np.linalg.solve(
+        hessian + penalty + 1e-12 * hessian.max() * np.eye(len(hessian)), gradient
+    )
     return float(cost - 2 * gradient @ step + step @ hessian @ step)
 
 
@@ -162,9 +164,7 @@ def _linearised(problem: HestonProblem, point: Floats, box: Box) -> tuple[Floats
     return values[0], values[1:] if box.free.all() else values[1:][box.free]
 
 
-def _normal_equations(
-    problem: HestonProblem, point: Floats, box: Box
-) -> Equations:
+def _normal_equations(problem: HestonProblem, point: Floats, box: Box) -> Equations:
     errors, slopes = _linearised(problem, point, box)
     lower, gradient = np.zeros((len(point), len(point))), np.zeros(len(point))
     add_squares(
@@ -174,7 +174,12 @@ def _normal_equations(
 
 
 def _levenberg_marquardt(
-    problem: HestonProblem, origin: Floats, first: Equations, pulls: Floats, box: Box, iterations: int
+    problem: HestonProblem,
+    origin: Floats,
+    first: Equations,
+    pulls: Floats,
+    box: Box,
+    iterations: int,
 ) -> tuple[Floats, float]:
     """The pull to the origin scales with the cost, so it acts most along flat valleys."""
     point, damping, (cost, gradient, hessian) = origin, 1e-6, first
@@ -200,7 +205,12 @@ def _levenberg_marquardt(
 
 
 def _trust_region(
-    problem: HestonProblem, origin: Floats, first: Equations, pulls: Floats, box: Box, iterations: int
+    problem: HestonProblem,
+    origin: Floats,
+    first: Equations,
+    pulls: Floats,
+    box: Box,
+    iterations: int,
 ) -> tuple[Floats, float]:
     from scipy.optimize import least_squares  # slow to import, and most fits do without
 

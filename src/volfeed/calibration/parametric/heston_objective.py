@@ -10,13 +10,13 @@ import numpy as np
 from volfeed.calibration.surface.expiry_fit import ExpiryFit
 from volfeed.config.calibration import HestonSettings
 from volfeed.errors import FitError
+from volfeed.jit import kernel
 from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.market.instants import YEAR
 from volfeed.models import black, heston
-from volfeed.models.implied_vol import implied_sd, one_implied_sd
 from volfeed.models.components import value_and_slope
+from volfeed.models.implied_vol import implied_sd, one_implied_sd
 from volfeed.models.mixture import Mixture
-from volfeed.jit import kernel
 from volfeed.models.surface import implied_sds
 
 _LEAST_QUOTES = 5

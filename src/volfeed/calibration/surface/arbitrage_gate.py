@@ -2,10 +2,10 @@
 
 import math
 
+from volfeed.jit import kernel
 from volfeed.market.arrays import Floats
 from volfeed.models.calendar_gap import shortfalls
 from volfeed.models.components import MEAN, WEIGHT, WIDTH
-from volfeed.jit import kernel
 
 ARBITRAGE_LIMIT = 5e-10  # of the forward
 FAULTS = (

@@ -15,10 +15,10 @@ from volfeed.calibration.surface.expiry_fit import (
     unfitted,
 )
 from volfeed.calibration.surface.quadratic_programme import CALENDAR_TOLERANCE
-from volfeed.models.calendar_gap import shortfalls
-from volfeed.models.components import diffused
 from volfeed.errors import FitError
 from volfeed.market.instants import YEAR
+from volfeed.models.calendar_gap import shortfalls
+from volfeed.models.components import diffused
 from volfeed.models.mixture import Mixture, lognormal
 from volfeed.models.term_structure import TermStructure
 
@@ -40,7 +40,9 @@ def fit_surface(
     give way. Their `evidence` is old, so then they are solved from the `renewed` one."""
     consistent = _in_calendar_order(evidence)
     fitter = _Fitter(consistent, now, renewed)
-    fits = [None if (fit := kept.get(own.expiry)) and fit.interpolated else fit for own in consistent]
+    fits = [
+        None if (fit := kept.get(own.expiry)) and fit.interpolated else fit for own in consistent
+    ]
     cleared = {later.expiry: kept.get(own.expiry) for own, later in pairwise(evidence)}
     for j, (fit, own) in enumerate(zip(fits, consistent, strict=True)):
         before = fitter.fits[-1] if fitter.fits else None

@@ -6,8 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from volfeed.calibration.surface.arbitrage_gate import fault_of
 from volfeed.calibration.surface.mixture_grid import grid_for
 from volfeed.calibration.surface.quadratic_programme import programme_of, solve_run
+from volfeed.calibration.surface.quality import unquoted
 from volfeed.calibration.surface.quote_bands import NO_BANDS, plain_bands
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import DAY, SECOND, YEAR
@@ -15,8 +17,6 @@ from volfeed.models import black, heston
 from volfeed.models.implied_vol import implied_sd
 from volfeed.models.mixture import Mixture
 from volfeed.models.surface import Slice, implied_sds
-from volfeed.calibration.surface.arbitrage_gate import fault_of
-from volfeed.calibration.surface.quality import unquoted
 
 REACH = 3.0  # years
 _TENORS = (0.1, 0.25, 0.5, 1.0, 1.5, 2.2, REACH + 0.1)

@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from volfeed.jit import kernel
 from volfeed.market.arrays import Floats
 from volfeed.models.components import LOG_MEAN, WIDTH, components_of
-from volfeed.jit import kernel
 
 STEP = 0.13
 _SCALE = 1.2  # of the sinh, in standard deviations

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from volfeed.jit import kernel
 from volfeed.market.arrays import Bools, Codes, Floats, Ints, Records
 from volfeed.market.rejection_reasons import Reason
 from volfeed.models.components import rising_time_values
-from volfeed.jit import kernel
 
 _SPIKE_TOLERANCES = 4.0
 _WITNESSES = 4  # standing quotes that must still agree with the last surface

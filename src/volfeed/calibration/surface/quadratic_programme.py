@@ -8,10 +8,10 @@ import numpy as np
 
 from volfeed.calibration.surface.mixture_grid import check_points
 from volfeed.calibration.surface.shape_constraints import calendar_rows, one_mode_rows
+from volfeed.jit import kernel
 from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.models.calendar_gap import shortfalls
 from volfeed.models.components import COLUMNS, LOG_MEAN, MEAN, WEIGHT, diffused, weighted_prices
-from volfeed.jit import kernel
 from volfeed.models.linear_algebra import add_squares, beside
 from volfeed.models.mixture import Mixture
 from volfeed.models.qp_solver import CAP, LOWER, SOFTNESS, UPPER, begin, solve

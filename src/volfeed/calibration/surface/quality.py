@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from volfeed.calibration.surface.expiry_fit import ExpiryFit
+from volfeed.jit import kernel
 from volfeed.market.arrays import Bools, Floats, Records
 from volfeed.models import black
-from volfeed.jit import kernel
 from volfeed.models.surface import Quality
 
 _ROOT_HALF = math.sqrt(0.5)

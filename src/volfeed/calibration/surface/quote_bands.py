@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from volfeed.jit import kernel
 from volfeed.market.arrays import Bools, Floats, Records
 from volfeed.models.implied_vol import one_implied_sd
 from volfeed.models.robust import middle_of_five
-from volfeed.jit import kernel
 
 # One for each quote of a chain. Values are time values, undiscounted and in units of the forward.
 BAND = np.dtype(
@@ -85,7 +85,8 @@ def quote_bands(
             tolerance *= 0.1
         if not band["fitted"]:
             tolerance += other + 3 * forward_error + 1e-4 * price + 0.5 * premium
-            band["fitted"] = (below if band["x"] < 1 else above) < _ENOUGH and band["high"] > 0
+            few = (below if band["x"] < 1 else above) < _ENOUGH
+            band["fitted"] = (few or _outdates_its_partner(chain, i)) and band["high"] > 0
             half += 0.1 * premium
         band["half"], band["tolerance"] = half, tolerance
         if band["mid"] > spread[i] / 2:
@@ -125,6 +126,16 @@ def atm_estimate(bands: Records, out: Bools) -> tuple[float, float, int]:
     if not known:
         return math.nan, math.nan, count
     return sds[known // 2], relative + (1 - sds[0] / sds[known - 1]) / 2, count
+
+
+@kernel
+def _outdates_its_partner(chain: Records, i: int) -> bool:
+    """Whether the other option of its strike is so much older that this one says more."""
+    own, found = chain[i], False
+    for j in range(max(i - 1, 0), min(i + 2, len(chain))):
+        other = chain[j]
+        found |= other["strike"] == own["strike"] and other["doubt"] > own["spread"] + own["doubt"]
+    return found
 
 
 @kernel

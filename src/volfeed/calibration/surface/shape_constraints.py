@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from volfeed.calibration.surface.mixture_grid import body_points
+from volfeed.jit import kernel
 from volfeed.market.arrays import Floats, Ints
 from volfeed.models.components import (
     LOG_MEAN,
@@ -18,7 +19,6 @@ from volfeed.models.components import (
     rising_time_values,
     weighted_prices,
 )
-from volfeed.jit import kernel
 from volfeed.models.linear_algebra import combine
 from volfeed.models.qp_solver import CAP, LOWER, SOFTNESS, UPPER
 

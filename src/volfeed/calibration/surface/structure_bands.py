@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.calibration.carry.policies import Carry
 from volfeed.calibration.carry.inputs import CarryInputs
-from volfeed.calibration.surface.quote_bands import plain_bands
+from volfeed.calibration.carry.policies import Carry
 from volfeed.calibration.surface.quadratic_programme import Links
+from volfeed.calibration.surface.quote_bands import plain_bands
 from volfeed.market.arrays import Floats
 from volfeed.market.structures import Structure
 from volfeed.models import black
-from volfeed.models.mixture import Mixture
 from volfeed.models.components import weighted_prices
+from volfeed.models.mixture import Mixture
 from volfeed.models.surface import implied_sds
 
 _PLAUSIBLE = (0.4, 2.5)  # times the volatility expected of a leg

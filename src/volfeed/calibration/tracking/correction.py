@@ -7,7 +7,7 @@ import numpy as np
 from volfeed.calibration.tracking.motion import reshape, shift, shortness
 from volfeed.calibration.tracking.state import USABLE, price_of
 from volfeed.jit import inlined, kernel
-from volfeed.market.arrays import Codes, Floats, Ints, Records
+from volfeed.market.arrays import Codes, Floats, Ints, Record, Records
 from volfeed.market.chain import is_stub
 from volfeed.market.rejection_reasons import Reason
 from volfeed.models.components import normal, sensitivities, value_and_slope
@@ -20,7 +20,8 @@ _ROUGHNESS = 1e-3  # of the volatility: no smile moves as one piece
 _OWN_RESPONSE = 0.5  # how far one move's response may be from the usual one
 _LINEAR = 0.03  # a move of more standard deviations is measured again once it is made
 _OUT_OF_RANGE = int(Reason.OUT_OF_RANGE)
-_MISS, _DELTA, _VEGA, _SKEW = range(4)
+_TWIST_SHARE = 0.1  # of a stretch's variance. A twist is a stretch in proportion to log-moneyness.
+_MISS, _DELTA, _VEGA, _SKEW, _TWIST = range(5)
 
 
 @kernel
@@ -38,22 +39,24 @@ def correct(
     of them. Return those three moves; then the slide that best explains all that the smile did
     beside its `response`, with its variance, and with the slide that a stretch of 1 looks like.
     """
-    moves, slide = np.zeros(3), 0.0
-    slide_variance, likeness, variances = math.inf, 0.0, np.empty(4)
+    moves, slide, slide_variance, likeness = np.zeros(3), 0.0, math.inf, 0.0
+    variances, twists = np.empty(5), np.zeros(len(tracks))
     sample = _sample(tracks, marks, flags, verdicts, touched, young)
     for _ in range(4):
         readings, owners = _read(tracks, components, marks, sample, response)
         if not len(owners):
             break
-        misses, design = readings[_MISS, : len(owners)], np.empty((4, len(owners)))
+        misses, design = readings[_MISS, : len(owners)], np.empty((5, len(owners)))
         for r in range(len(owners)):
             design[0, r] = readings[_DELTA, r] + response * readings[_SKEW, r]
-            design[1, r], design[3, r] = readings[_VEGA, r], readings[_SKEW, r]
+            design[1, r] = readings[_VEGA, r]
             design[2, r] = readings[_VEGA, r] * shortness(tracks[owners[r]]["years"])
+            design[3, r], design[4, r] = readings[_TWIST, r], readings[_SKEW, r]
         for n in range(3):
             variances[n] = walks[n]
-        variances[3] = (_OWN_RESPONSE * (tick + moves[0])) ** 2 + 1e-14
-        common = regress(design, misses, variances, 3)
+        variances[3] = _TWIST_SHARE * walks[1]
+        variances[4] = (_OWN_RESPONSE * (tick + moves[0])) ** 2 + 1e-14
+        common = regress(design, misses, variances, 4)
         for n in range(3):
             moves[n] += common[n]
 
@@ -62,13 +65,13 @@ def correct(
             if misses[r] ** 2 < 10 * OUTLYING or abs(common[0]) > _LINEAR * tracks[0]["sd"]:
                 first, last = min(first, owners[r]), max(last, owners[r])
                 stretched = common[1] * design[1, r] + common[2] * design[2, r]
-                along, skews = along + stretched * design[3, r], skews + design[3, r] ** 2
+                along, skews = along + stretched * design[4, r], skews + design[4, r] ** 2
                 vegas += design[2, r] ** 2
-        slide, slide_variance = slide + common[3] + along / skews, 1 / skews
+        slide, slide_variance = slide + common[4] + along / skews, 1 / skews
         likeness = math.sqrt(vegas / skews)
-
         if last - first >= max(len(tracks) // 2, 2):
             first, last = 0, len(tracks)
+
         start, largest = 0, 0.0
         for j in range(len(tracks)):
             track, stop, within = tracks[j], start, first <= j <= last
@@ -76,25 +79,29 @@ def correct(
                 stop += 1
             level = common[0] * (within or not anchored)
             stretch = within * (common[1] + common[2] * shortness(track["years"]))
-            slid = response * level + within * common[3]
+            slid, twists[j] = response * level + within * common[4], within * common[3]
             track["lead"] += level
             if stop > start:
                 own = _own_moves(track, readings, start, stop)
-                level, stretch = level + own[0], stretch + own[1]
+                level, stretch, twists[j] = level + own[0], stretch + own[1], twists[j] + own[2]
                 largest = max(largest, abs(stretch), (abs(level) + abs(slid)) / track["sd"])
             if track["known"]:
                 shift(track, level, stretch, slid)
             start = stop
-        reshape(tracks, components, directions, np.bool_(False))
+        reshape(tracks, components, directions, not len(sample))
         if largest < _LINEAR:
             break
+    for j in range(len(tracks)):  # only a solve can twist a smile, so the older quotes give way
+        if abs(twists[j]) > 2 * tracks[j]["grain"] + _ROUGHNESS and tracks[j]["known"]:
+            tracks[j]["shock"] += abs(twists[j]) * tracks[j]["sd"]
+            tracks[j]["sd_variance"] += twists[j] ** 2
     for n in range(3 if slide_variance < math.inf else 0):
         walks[n] = variances[n]
     return moves, slide, slide_variance, likeness
 
 
 @kernel
-def price_when_made(track: Records, components: Floats, mark: Records, response: float) -> float:
+def price_when_made(track: Record, components: Floats, mark: Record, response: float) -> float:
     """Undiscounted, at the level of the quote's own time, where the smile had yet to slide."""
     law, lag = components[track["first"] : track["last"]], mark["lag"]
     log_x = mark["log_strike"] - math.log(track["forward"]) + lag
@@ -108,17 +115,20 @@ def price_when_made(track: Records, components: Floats, mark: Records, response:
 
 
 @inlined
-def _spread(mark: Records) -> float:
+def _spread(mark: Record) -> float:
     return float(mark["ask"] - mark["bid"])
 
 
 @kernel
-def _own_moves(track: Records, readings: Floats, start: int, stop: int) -> Floats:
-    design, variances = np.empty((2, stop - start)), np.empty(2)
+def _own_moves(track: Record, readings: Floats, start: int, stop: int) -> Floats:
+    """Of its forward, a stretch and a twist."""
+    design, variances = np.empty((3, stop - start)), np.empty(3)
     for r in range(start, stop):
         design[0, r - start], design[1, r - start] = readings[_DELTA, r], readings[_VEGA, r]
+        design[2, r - start] = readings[_TWIST, r]
     variances[0], variances[1] = track["forward_variance"], track["sd_variance"]
-    moves = regress(design, readings[_MISS, start:stop], variances, 2)
+    variances[2] = _TWIST_SHARE * track["sd_variance"]
+    moves = regress(design, readings[_MISS, start:stop], variances, 3)
     track["forward_variance"], track["sd_variance"] = variances[0], variances[1]
     return moves
 
@@ -155,7 +165,7 @@ def _read(
     tracks: Records, components: Floats, marks: Records, sample: Ints, response: float
 ) -> tuple[Floats, Ints]:
     """Each quote's miss and sensitivities, in units of its noise; and its expiry."""
-    readings, owners, count = np.empty((4, len(sample))), np.empty(len(sample), np.int64), 0
+    readings, owners, count = np.empty((5, len(sample))), np.empty(len(sample), np.int64), 0
     for i in sample:
         mark, track = marks[i], tracks[marks[i]["track"]]
         x = mark["strike"] / track["forward"]
@@ -176,5 +186,6 @@ def _read(
         readings[_MISS, count] = ((mark["bid"] + mark["ask"]) / 2 - price) / unit / noise
         readings[_DELTA, count], readings[_VEGA, count] = delta / noise, vega / noise
         readings[_SKEW, count], owners[count] = skew / noise, mark["track"]
+        readings[_TWIST, count] = vega * log_x / track["sd"] / noise
         count += abs(readings[_MISS, count]) < math.inf
     return readings, owners[:count]

@@ -68,7 +68,9 @@ class Level:
     def confirm(self, book: Book, moves: Floats, variances: Floats, seconds: float) -> None:
         """Options have come, so many `seconds` after the last update, and shown these moves."""
         self.seen, self.unconfirmed = book.level / book.basis, 0.0
-        for walk, move, variance in zip(self.walks, moves.tolist(), variances.tolist(), strict=True):
+        for walk, move, variance in zip(
+            self.walks, moves.tolist(), variances.tolist(), strict=True
+        ):
             walk.note(move, variance, seconds)
 
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from volfeed.jit import kernel
-from volfeed.market.arrays import Floats, Records
+from volfeed.market.arrays import Floats, Record, Records
 from volfeed.market.instants import YEAR
 from volfeed.models.components import (
     LOG_MEAN,
@@ -32,7 +32,10 @@ _BODY = (-2.7, 1.8)  # standard deviations
 _PROBED = (2.4, 3.5)  # one component in so many: within it, and outside it
 _SMALLEST = 1e-8  # of the forward: the price below which the wings stay as they are
 _GIVE = (2e-5, 1e-2)  # how little each of those prices is insisted on
-_STEEPEST = (20.0, 8.0)  # change of a weight for a stretch of 1, and a slide of a standard deviation
+_STEEPEST = (
+    20.0,
+    8.0,
+)  # change of a weight for a stretch of 1, and a slide of a standard deviation
 _MOST_STRAIN = 0.5  # the share of itself by which a weight may change in one direction
 _MOST_STEPS = 40
 _FURTHEST_SLIDE = 1.5  # standard deviations: no smile is trusted to slide further unseen
@@ -64,7 +67,7 @@ def pass_time(tracks: Records, now: int, seconds: float, tick: float, response: 
 
 
 @kernel
-def shift(track: Records, move: float, stretch: float, slide: float) -> None:
+def shift(track: Record, move: float, stretch: float, slide: float) -> None:
     """The forward moves at once, and the smile at `reshape`."""
     furthest = _FURTHEST_SLIDE * track["sd"]
     slid = min(max(track["slid"] + slide, -furthest), furthest)

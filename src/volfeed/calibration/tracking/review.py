@@ -16,8 +16,9 @@ from volfeed.calibration.tracking.state import (
     values_of,
 )
 from volfeed.jit import kernel
-from volfeed.market.arrays import Codes, Floats, Ints, Records
+from volfeed.market.arrays import Codes, Floats, Ints, Record, Records
 from volfeed.market.chain import is_stub
+from volfeed.market.instants import SECOND, YEAR
 from volfeed.market.rejection_reasons import Reason
 from volfeed.models.robust import median
 
@@ -25,6 +26,7 @@ from volfeed.models.robust import median
 # has grown by so much for each quote and so much in all; or once it has moved far from its grid.
 _SLACK_EACH, _SLACK = 0.04, 0.25
 _FURTHEST_STRETCH, _FURTHEST_SLIDE = 0.15, 0.75
+_LONGEST_REST = 59 * SECOND / YEAR  # then its rate and its shape take in what quotes have come
 _SWEEP = 8  # its old quotes are looked at each time that one in so many has been refreshed
 _BEHIND = 0.6  # half-spreads, by which the market has moved since a quote was made
 _PROBES, _PROBED_EXPIRIES = 12, 6
@@ -56,11 +58,15 @@ def review(
             withdrawn |= standing[marks[i]["row"]] == _STALE
         worse = bias > track["bias"] + _SLACK + _SLACK_EACH * counted
         far = strayed > 1 or abs(track["slid"]) > _FURTHEST_SLIDE * track["sd"]
-        track["due"] |= worse or far or withdrawn
+        old = track["solved_years"] - track["years"] > _LONGEST_REST
+        track["due"] |= worse or far or withdrawn or old
         track["heard"] += len(own)
         size = track["stop"] - track["start"]
         if keeping_up and not track["due"] and len(own) < size < _SWEEP * track["heard"]:
-            track["due"], track["heard"] = _left_behind(track, components, marks, flags, verdicts), 0
+            track["due"], track["heard"] = (
+                _left_behind(track, components, marks, flags, verdicts),
+                0,
+            )
 
 
 @kernel
@@ -90,7 +96,7 @@ def is_behind(
 
 @kernel
 def _left_behind(
-    track: Records, components: Floats, marks: Records, flags: Codes, verdicts: Codes
+    track: Record, components: Floats, marks: Records, flags: Codes, verdicts: Codes
 ) -> bool:
     """Whether the surface has moved out of a quote that is probably still true."""
     places, count = np.empty(track["stop"] - track["start"], np.int64), 0
@@ -108,12 +114,12 @@ def _left_behind(
 
 @kernel
 def _allowed(before: float, half: float) -> float:
-    """How far outside a quote the surface may be. One that a solution missed will be missed again."""
+    """How far outside a quote the surface may be. What one solution missed, the next will."""
     return before + half * (0.25 if before else 1e-3)
 
 
 @kernel
-def _prices(track: Records, components: Floats, marks: Records, places: Ints) -> Floats:
+def _prices(track: Record, components: Floats, marks: Records, places: Ints) -> Floats:
     prices, log_forward = values_of(track, components, marks, places), math.log(track["forward"])
     discount = math.exp(-track["rate"] * track["years"])
     for n in range(len(places)):
@@ -137,7 +143,7 @@ def near_money(tracks: Records, marks: Records, flags: Codes, places: Ints) -> t
 
 @kernel
 def _judge(
-    track: Records, components: Floats, marks: Records, flags: Codes, verdicts: Codes,
+    track: Record, components: Floats, marks: Records, flags: Codes, verdicts: Codes,
     misses: Floats, own: Ints, response: float,
 ) -> None:  # fmt: skip
     values, surprises = values_of(track, components, marks, own), np.empty(len(own))
@@ -178,11 +184,17 @@ def _judge(
                 allowed = max(allowed, 0.25 * mark["half"])
             track["due"] |= outside > (0.0 if verdicts[i] else allowed)
             verdicts[i] = 0
-        if two_sided and not is_stub(mark["bid"], mark["ask"], mark["strike"] / track["forward"] * unit):
+        if two_sided and not is_stub(
+            mark["bid"], mark["ask"], mark["strike"] / track["forward"] * unit
+        ):
             half = max((mark["ask"] - mark["bid"]) / 2, mark["half"]) + doubt
             miss = ((mark["bid"] + mark["ask"]) / 2 - then) / half if half else 0.0
             misses[i] = min(max(miss, -3.0), 3.0) * (fitted and not verdicts[i])
-            if fitted and -2.5 < log_x / track["sd"] < 2 and not (verdicts[i] and outside == before):
+            if (
+                fitted
+                and -2.5 < log_x / track["sd"] < 2
+                and not (verdicts[i] and outside == before)
+            ):
                 surprises[near] = max(outside - half, 0.0) / unit
                 near += 1
     # When most fresh quotes deny the moved surface, they win over it and over the older ones.

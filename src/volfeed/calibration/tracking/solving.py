@@ -19,7 +19,7 @@ from volfeed.calibration.tracking.state import (
     values_of,
 )
 from volfeed.jit import inlined, kernel
-from volfeed.market.arrays import Bools, Codes, Floats, Records
+from volfeed.market.arrays import Bools, Codes, Floats, Record, Records
 from volfeed.market.chain import CHAIN, is_stub
 from volfeed.market.rejection_reasons import Reason
 from volfeed.models.components import atm_sd, sensitivities
@@ -50,7 +50,11 @@ def chain_of(
         bid, ask = mark["bid"], mark["ask"]
         quote["place"], quote["time"], quote["strike"] = places[n], mark["time"], mark["strike"]
         quote["log_strike"], quote["is_call"] = mark["log_strike"], mark["is_call"]
-        quote["firm"], quote["coin"], quote["american"] = mark["firm"], mark["coin"], mark["american"]
+        quote["firm"], quote["coin"], quote["american"] = (
+            mark["firm"],
+            mark["coin"],
+            mark["american"],
+        )
         quote["spread"], quote["price"] = ask - bid, bid if bid > 0 else ask
         quote["bid"], quote["ask"], quote["expected"] = bid, ask, math.nan
         stub = is_stub(bid, ask, 1.0 if mark["coin"] else mark["strike"])
@@ -134,7 +138,7 @@ def adopt(
             misses[i] = min(max(band["pull"] * (band["mid"] - values[n]) / band["half"], -3.0), 3.0)
             own = _information(band, values[n], sd)
             information, sharpest = information + own, max(sharpest, own)
-    track["grain"] = min(sharpest**-0.5, 0.01)
+    track["grain"], track["solved_years"] = min(sharpest**-0.5, 0.01), track["years"]
     track["bias"] = max(bias_of(misses[track["start"] : track["stop"]])[0], 0.0)
     variance = 1 / (information + 1 / _VAGUE**2)
     change = math.log(sd / track["sd"])
@@ -148,7 +152,7 @@ def adopt(
 
 
 @inlined
-def _information(band: Records, value: float, sd: float) -> float:
+def _information(band: Record, value: float, sd: float) -> float:
     """On the logarithm of the volatility, with a rough vega."""
     vega = value * (1 + 0.5 * abs(band["log_x"]) / sd)
     return float(band["pull"] * (vega / band["half"]) ** 2)

@@ -6,7 +6,7 @@ import numpy as np
 
 from volfeed.calibration.carry.early_exercise import TABLE_SIZE, premium_at
 from volfeed.jit import inlined, kernel
-from volfeed.market.arrays import Floats, Records
+from volfeed.market.arrays import Floats, Record, Records
 from volfeed.models.components import rising_time_values
 
 # One for each live expiry, earliest first. A stretch is the logarithm of a factor on all of its
@@ -29,6 +29,7 @@ TRACK = np.dtype(
         ("sd", "f8"),  # total volatility at the money
         ("sd_variance", "f8"),  # of its logarithm
         ("solved_sd", "f8"),
+        ("solved_years", "f8"),
         ("grain", "f8"),  # its tightest half-spread, as a share of the volatility
         ("stretch", "f8"),  # in all, by the market
         ("shock", "f8"),  # in all: the misses that no move has explained
@@ -84,7 +85,7 @@ _RUNS = 12
 
 
 @inlined
-def price_of(track: Records, mark: Records, x: float, log_x: float, value: float) -> float:
+def price_of(track: Record, mark: Record, x: float, log_x: float, value: float) -> float:
     """An option's price, from its time value at moneyness x."""
     value += max(1 - x if mark["is_call"] else x - 1, 0.0)
     if mark["coin"]:
@@ -95,17 +96,20 @@ def price_of(track: Records, mark: Records, x: float, log_x: float, value: float
 
 
 @kernel
-def values_of(track: Records, components: Floats, marks: Records, places: Records) -> Floats:
+def values_of(track: Record, components: Floats, marks: Records, places: Records) -> Floats:
     """The time values of these marks, which are one expiry's."""
     x, log_x = np.empty(len(places)), np.empty(len(places))
     forward, log_forward = track["forward"], math.log(track["forward"])
     for n in range(len(places)):
-        x[n], log_x[n] = marks[places[n]]["strike"] / forward, marks[places[n]]["log_strike"] - log_forward
+        x[n], log_x[n] = (
+            marks[places[n]]["strike"] / forward,
+            marks[places[n]]["log_strike"] - log_forward,
+        )
     return rising_time_values(components[track["first"] : track["last"]], x, log_x)
 
 
 @inlined
-def doubt_of(track: Records, mark: Records, log_forward: float, value: float) -> float:
+def doubt_of(track: Record, mark: Record, log_forward: float, value: float) -> float:
     """How wrong it may be to move a quote with the surface, in units of the forward.
 
     The error is one of volatility, which counts for less away from the money: about as the root
@@ -118,7 +122,7 @@ def doubt_of(track: Records, mark: Records, log_forward: float, value: float) ->
 
 
 @inlined
-def may_hold(mark: Records, price: float) -> bool:
+def may_hold(mark: Record, price: float) -> bool:
     """Whether an old quote is so near the price that, on a feed that keeps up, it is still true."""
     room = 2 * mark["half"]
     return not (price < mark["bid"] - room or price > mark["ask"] + room)

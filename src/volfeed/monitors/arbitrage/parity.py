@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.market.arrays import Floats, Ints, Records
 from volfeed.jit import kernel
+from volfeed.market.arrays import Floats, Ints, Records
 from volfeed.models.robust import median
 from volfeed.monitors.arbitrage.strike_ladder import CALL_ASK, CALL_BID, PUT_ASK, PUT_BID, Ladder
 from volfeed.monitors.arbitrage.trades import Order, Trade
@@ -171,7 +171,9 @@ def _distrust(
             against += floor > high[-1] + slope * strike[-1] or cap < low[-1] + slope * strike[-1]
         if same and i < last:  # an absent side is infinite, and two of them give NaN
             up, down = low[i] - before[1, i], before[2, i] - high[i]
-            distrust[0, i] += min(max(up if up > 0 else 0.0, down if down > 0 else 0.0), 2 * doubt) / 2
+            distrust[0, i] += (
+                min(max(up if up > 0 else 0.0, down if down > 0 else 0.0), 2 * doubt) / 2
+            )
     if against < 2:  # one strike alone does not put the underlier in the wrong
         distrust[0, last] = -math.inf
     return level, distrust, unit

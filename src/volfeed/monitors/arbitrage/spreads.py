@@ -1,6 +1,5 @@
 """Vertical, butterfly and calendar spreads that pay to be held, and markets crossed by sources."""
 
-import math
 from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple

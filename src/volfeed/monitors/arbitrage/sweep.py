@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volfeed.jit import kernel
-from volfeed.market.arrays import Bools, Floats, Records
+from volfeed.market.arrays import Bools, Floats, Record, Records
 from volfeed.market.instants import YEAR
 from volfeed.monitors.arbitrage.parity import (
     AMERICAN_ON_FUTURE,
@@ -60,7 +60,9 @@ class Rules(NamedTuple):
 
 
 @kernel
-def sweep(rows: Records, watches: Records, ranges: Floats, live: Bools, rules: Rules, whole: bool) -> Records:
+def sweep(
+    rows: Records, watches: Records, ranges: Floats, live: Bools, rules: Rules, whole: bool
+) -> Records:
     """Flag the changed expiries that are not plainly sound, alone or against a neighbour.
 
     A sound one leaves its strikes and ranges in `ranges`, from the column of its first row.
@@ -103,7 +105,7 @@ def keep_ranges(watches: Records, j: int, ranges: Floats, own: Ranges) -> None:
 
 
 @kernel
-def terms_of(watch: Records, ladder: Ladder, rules: Rules) -> Terms:
+def terms_of(watch: Record, ladder: Ladder, rules: Rules) -> Terms:
     years = (watch["expiry"] - rules.now) / YEAR
     low, high = watch["rate"] - watch["rate_doubt"], watch["rate"] + watch["rate_doubt"]
     discounts = slopes = math.exp(-high * years), math.exp(-low * years)
@@ -135,7 +137,7 @@ def forward_and_doubt(ranges: Ranges, terms: Terms, rules: Rules) -> tuple[float
 
 
 @kernel
-def _side(rows: Records, watch: Records, live: Bools, rules: Rules) -> tuple[Side, Ladder, Ranges]:
+def _side(rows: Records, watch: Record, live: Bools, rules: Rules) -> tuple[Side, Ladder, Ranges]:
     ladder = ladder_of(rows, live, rules.oldest, rules.min_size)
     terms = terms_of(watch, ladder, rules)
     own = ranges_of(ladder, terms)

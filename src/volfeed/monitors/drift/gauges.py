@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volfeed.calibration.engine import Engine
 from volfeed.calibration.parametric.heston_fit import (
     COLD_ITERATIONS,
     Box,
@@ -15,16 +16,15 @@ from volfeed.calibration.parametric.heston_fit import (
     vector,
 )
 from volfeed.calibration.parametric.heston_objective import HestonProblem
-from volfeed.calibration.engine import Engine
 from volfeed.calibration.tracking.marks import Marks
 from volfeed.calibration.tracking.state import COUNTED, INSIDE
+from volfeed.config.calibration import HestonSettings
 from volfeed.jit import kernel
+from volfeed.market.arrays import Floats
 from volfeed.market.instants import DAY, YEAR
 from volfeed.market.rejection_reasons import Reason
-from volfeed.models.components import LOG_MEAN, WEIGHT, WIDTH, atm_sd, value_and_slope
-from volfeed.config.calibration import HestonSettings
-from volfeed.market.arrays import Floats
 from volfeed.models import heston
+from volfeed.models.components import LOG_MEAN, WEIGHT, WIDTH, atm_sd, value_and_slope
 from volfeed.models.historical_vol import History
 from volfeed.models.implied_vol import implied_sd, one_implied_sd
 from volfeed.models.surface import VolSurface
@@ -96,7 +96,10 @@ def _variances(law: Floats) -> Floats:
 def fit_gauges(marks: Marks) -> dict[str, float]:
     """The share of fitted quotes that are priced outside their spread, and of all set aside."""
     fitted = marks.flags & COUNTED > 0
-    outside, rejected = fitted & (marks.flags & INSIDE == 0), marks.verdicts >= Reason.ARBITRAGE.value
+    outside, rejected = (
+        fitted & (marks.flags & INSIDE == 0),
+        marks.verdicts >= Reason.ARBITRAGE.value,
+    )
     # One quote in a thin chain is a large share, and no sign of anything.
     return {
         "outside_share": np.count_nonzero(outside) / (np.count_nonzero(fitted) + 20),

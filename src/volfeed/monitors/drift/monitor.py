@@ -115,7 +115,9 @@ class DriftMonitor:
 
     def _watch_fit(self, now: int) -> None:
         engine = self._engine
-        signals = {name: (v, _LEAST_SHARE) for name, v in gauges.fit_gauges(engine.tracker.marks).items()}
+        signals = {
+            name: (v, _LEAST_SHARE) for name, v in gauges.fit_gauges(engine.tracker.marks).items()
+        }
         for name, fit in (engine.models | engine.other_fits).items():
             if not self._determines(fit):
                 continue

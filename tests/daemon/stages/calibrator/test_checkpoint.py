@@ -2,14 +2,16 @@
 
 import json
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, is_dataclass
 
 import numpy as np
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tests.support.made_up import at, chain, shifted, with_rows
 from volfeed.adapters.quote_records import Context, parse_frame
+from volfeed.calibration.tracking.stored import store
 from volfeed.config.settings import Settings
 from volfeed.daemon.stages.calibrator import checkpoint
 from volfeed.errors import FitError
@@ -51,6 +53,10 @@ def state_of(monitored):
         "book": (book.now, book.level_expiry, book.sources, repr([*book.structures.values()])),
         "models": {name: asdict(fit) for name, fit in engine.models.items()},
         "drift": asdict(monitored.drift.state),
+        "health": asdict(engine.health),
+        "tracker": [
+            asdict(own) if is_dataclass(own) else own for own in store(engine.tracker, book)
+        ],
     }
 
 
@@ -86,3 +92,20 @@ def test_a_detector_that_is_fed_numpys_numbers_survives_it(figures, trailing):
         detector.add(figure, 0.01, 1.0, True)
     checkpoint.load(restored, checkpoint.save(monitored, EntryId()))
     assert restored.drift.state == monitored.drift.state
+
+
+def test_a_restored_tracker_goes_on_from_a_book_that_lags_the_market():
+    def take(monitored, quotes):
+        monitored.apply(*parse_frame(quotes, Context(SETTINGS.spec, "test")).batches)
+
+    monitored, restored = (checkpoint.new_engine("XYZ", SETTINGS) for _ in range(2))
+    for quotes in (chain(), chain(1, spot=98, vol=0.23).sample(frac=0.2, random_state=0)):
+        take(monitored, quotes)
+        monitored.calibrate()
+    take(monitored, chain(1.1, spot=98, vol=0.23, strikes=[101]))  # new, and yet to be fitted
+    checkpoint.load(restored, checkpoint.save(monitored, EntryId()))
+    for own in (monitored, restored):
+        surface = own.calibrate().surface
+        assert (surface.status, surface.forward(1e-3)) == ("live", pytest.approx(98, abs=0.03))
+        assert surface.implied_vol(surface.forward(0.25), 0.25) == pytest.approx(0.23, abs=1e-3)
+        assert not own.engine.rejections().reasons.any()

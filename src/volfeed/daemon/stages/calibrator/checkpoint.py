@@ -8,9 +8,9 @@ import numpy as np
 
 from volfeed.calibration.engine import Engine
 from volfeed.calibration.health import Health
+from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.calibration.tracking import stored
 from volfeed.calibration.tracking.stored import StoredTracker
-from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
 from volfeed.filtering.screen import screen_again

@@ -13,7 +13,8 @@ from volfeed.store.keys import EntryId
 from volfeed.store.writes import MAX_DEAD_LETTERS, MAX_QUOTE_ENTRIES
 
 _CHECKPOINT_SECONDS = 5.0
-_MOST_UNSAVED = 0.25
+_CHECKPOINT_BYTES = 250_000  # a second: a large book is saved less often, as that holds up Redis
+_MOST_UNSAVED = 0.5
 
 _log = structlog.get_logger()
 
@@ -23,7 +24,7 @@ class EngineState:
         self._context = context
         self._empty()
         self._changes: list[tuple[str, Alert]] = []  # of alerts, and yet to be committed
-        self._saved_at = time.monotonic()
+        self._save_at = time.monotonic() + _CHECKPOINT_SECONDS
         self.unsaved = (
             0.0  # as a share of what `clean` retains: it must reach back to the checkpoint
         )
@@ -73,11 +74,12 @@ class EngineState:
         self._changes += self.monitored.alerts.drain()
         if self._changes:
             writers.write_alerts(context.writes, self._changes, self.monitored.alerts)
-        overdue = self.unsaved and time.monotonic() > self._saved_at + _CHECKPOINT_SECONDS
+        overdue = self.unsaved and time.monotonic() > self._save_at
         # A drift alert must be stored with the detectors that hold it open.
         drifted = any(alert["type"] == "drift" for _, alert in self._changes)
         if save or overdue or drifted or self.unsaved > _MOST_UNSAVED:
-            self._saved_at, self.unsaved = time.monotonic(), 0.0
+            pause = max(_CHECKPOINT_SECONDS, self.engine.book.rows.nbytes / _CHECKPOINT_BYTES)
+            self._save_at, self.unsaved = time.monotonic() + pause, 0.0
             with context.contained("the checkpoint"):
                 fields = checkpoint.save(self.monitored, context.position)
                 writers.write_checkpoint(context.writes, fields, context.position, context.settings)

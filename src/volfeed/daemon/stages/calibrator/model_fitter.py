@@ -18,6 +18,7 @@ class ModelFitter:
     def __init__(self, context: Context, state: EngineState, publisher: Publisher) -> None:
         self._context, self._state, self._publisher = context, state, publisher
         self._due, self._not_before = False, 0.0
+        self._scores, self._sampled = dict[str, float](), 0  # as last written
         self.forget_jobs()
 
     def forget_jobs(self) -> None:
@@ -63,7 +64,7 @@ class ModelFitter:
     def _refit(self) -> None:
         """A model that fails or hangs is left out, and the surface goes on without it."""
         context, monitored, started = self._context, self._state.monitored, time.monotonic()
-        self._due = False
+        self._due, models = False, monitored.engine.models
         if started < self._not_before and not monitored.engine.models:
             return
         try:
@@ -76,7 +77,12 @@ class ModelFitter:
             self._not_before = time.monotonic() + _PAUSE_AFTER_FAILURE
             return
         spent = time.monotonic() - started
-        if monitored.engine.models:
+        if monitored.engine.models and monitored.engine.models is not models:
             self._not_before = started + min(spent * (1 + _REST), 1.0)
             context.writes.observe(metrics.FIT_TIME, spent, "heston")
-        writers.write_drift(context.writes, monitored)
+        if monitored.drift.scores != self._scores or monitored.drift.state.sampled != self._sampled:
+            self._scores, self._sampled = (
+                dict(monitored.drift.scores),
+                monitored.drift.state.sampled,
+            )
+            writers.write_drift(context.writes, monitored)

@@ -5,15 +5,19 @@ from dataclasses import replace
 
 import structlog
 
-from volfeed.calibration.document import to_document
 from volfeed.calibration.engine import Calibration
 from volfeed.daemon.stages.calibrator import writers
 from volfeed.daemon.stages.calibrator.context import Context
+from volfeed.daemon.stages.calibrator.document_text import written
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.daemon.stages.calibrator.page_data import PageData
 from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
 from volfeed.store import metrics
 from volfeed.store.published import ANNEALINGS, TRENDS
+
+# A second, of one underlying's surfaces. Writing them all would stall the server on its disk, and
+# after a restart the surface is fitted again from the book.
+_LOGGED_BYTES = 250_000
 
 _log = structlog.get_logger()
 
@@ -26,6 +30,7 @@ class Publisher:
         # The clock keeps it rising even where Redis has lost its last writes, or all of them.
         self.sequence = max(sequence, int(context.store.now() * 1000))
         self.latest: Calibration | None = None
+        self._log_at = 0.0
         self.page = PageData(context.lease)
         self._silent_since: float | None = None  # when the last quote came, if that is too long ago
 
@@ -38,9 +43,13 @@ class Publisher:
             expiries = sum(piece.basis != "heston" for piece in calibration.slices)
             _log.info("publishing", underlying=context.underlying, expiries=expiries)
         self.sequence += 1
-        document = to_document(calibration, self.sequence, time.time_ns())
+        document, text = written(calibration, self.sequence, time.time_ns())
         most = context.settings.redis.max_stream_surfaces
-        text, error = writers.write_surface(context.writes, document, most)
+        logged = not self.latest or self.latest.status != calibration.status
+        logged = logged or time.monotonic() >= self._log_at
+        if logged:
+            self._log_at = time.monotonic() + min(len(text) / _LOGGED_BYTES, 1.0)
+        error = writers.write_surface(context.writes, document, text, most, logged)
         self.page.note_surface(context.writes, calibration.now, document, text, error)
         self.latest, now = calibration, context.store.now()
         for arrived, count in counts.arrivals:

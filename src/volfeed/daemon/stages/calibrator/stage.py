@@ -24,6 +24,7 @@ from volfeed.store.consumer import Stage
 from volfeed.store.keys import Entry
 from volfeed.store.lease import Lease
 
+_PACE = 0.008  # seconds: any more surfaces would only hold up Redis and their readers
 _FATAL = "it killed the worker three times, and is kept in dead_letters"
 
 
@@ -37,7 +38,7 @@ class Process:
 
 
 def stage(settings: Settings, process: Process) -> Stage:
-    return Stage("calibrator", "clean", lambda lease: _Calibrator(lease, settings, process))
+    return Stage("calibrator", "clean", lambda own: _Calibrator(own, settings, process), _PACE)
 
 
 class _Calibrator:

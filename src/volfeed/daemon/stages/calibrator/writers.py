@@ -23,14 +23,17 @@ _KEPT_MILLISECONDS = 60_000  # for `volfeed tail`, and to mend a damaged checkpo
 _REJECTED_SHOWN = 500  # of one batch; all of them are counted
 
 
-def write_surface(writes: Writes, document: dict[str, Any], most: int) -> tuple[bytes, float]:
-    """Return the document's text, and the surface's error."""
-    text = public_json(document)
+def write_surface(
+    writes: Writes, document: dict[str, Any], text: bytes, most: int, logged: bool
+) -> float:
+    """Return the surface's error. Unless `logged`, its text does not go to Redis's disk."""
     summary, qualities = summary_of(document), [own["quality"] for own in document["expiries"]]
     quotes, rejected = (sum(own[name] for own in qualities) for name in ("quotes", "rejected"))
     inside, error = (np.nan if summary[n] is None else summary[n] for n in ("inside", "error"))
+    writes.command("LOG", "surfaces", int(logged))
     writes.append("surfaces", {b"json": text}, most)
-    writes.command("SET", "latest", text)
+    writes.command("SET_SAME", "latest")
+    writes.command("LOG", "surfaces", 1)
     writes.note(sequence=document["sequence"], summary=public_json(summary))
     writes.count(metrics.PUBLISHED)
     for check in metrics.CHECKS:
@@ -43,7 +46,7 @@ def write_surface(writes: Writes, document: dict[str, Any], most: int) -> tuple[
         writes.gauge(metrics.ERROR, fit["error"], model)
         for name, value in fit["params"].items():
             writes.gauge(metrics.PARAMETER, value, model, name)
-    return text, error
+    return error
 
 
 def write_rejected(writes: Writes, refused: Batch) -> None:
