@@ -35,7 +35,12 @@ groups:
         expr: max by (underlying) (volfeed_surface_status{status="degraded"}) == 1
         for: 1m
         labels: {severity: critical}
-        annotations: {summary: "{{ $labels.underlying }} is not being fitted in full"}
+        annotations: {summary: "{{ $labels.underlying }} is degraded"}
+      - alert: VolfeedCheckFailed
+        expr: max by (underlying, check) (volfeed_surface_check_failed) == 1
+        for: 30s
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.underlying }} fails the check {{ $labels.check }}"}
       - alert: VolfeedInternalError
         expr: max by (underlying) (increase(volfeed_faults_total{kind="internal"}[15m])) > 0
         labels: {severity: warning}

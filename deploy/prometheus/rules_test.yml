@@ -18,6 +18,8 @@ tests:
         values: 7x5 8+1x5
       - series: volfeed_surface_status{underlying="SPX", status="degraded"}
         values: 0x5 1x5
+      - series: volfeed_surface_check_failed{underlying="SPX", check="carry"}
+        values: 0x5 1x5
       - series: volfeed_alert_deliveries_total{underlying="SPX", outcome="retried"}
         values: 0x5 4+4x5
       - series: volfeed_alerts_open{underlying="SPX", type="parity", rule="box"}
@@ -70,11 +72,16 @@ tests:
         exp_alerts:
           - exp_labels: {underlying: SPX, severity: warning}
             exp_annotations: {summary: SPX has lost quotes to overload}
+      - alertname: VolfeedCheckFailed
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {underlying: SPX, check: carry, severity: warning}
+            exp_annotations: {summary: SPX fails the check carry}
       - alertname: VolfeedDegraded
         eval_time: 11m
         exp_alerts:
           - exp_labels: {underlying: SPX, severity: critical}
-            exp_annotations: {summary: SPX is not being fitted in full}
+            exp_annotations: {summary: SPX is degraded}
       - alertname: VolfeedInternalError
         eval_time: 11m
         exp_alerts:

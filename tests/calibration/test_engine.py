@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import volfeed
@@ -34,6 +34,7 @@ def test_any_sound_market_is_fitted_inside_and_free_of_arbitrage(spot, vol, skew
 
 
 @given(seed=st.integers(0, 10_000))
+@example(seed=4029)  # lumpy densities, between which the quantiles are hard to find
 def test_nonsense_gives_a_reason_or_a_surface_free_of_arbitrage(seed):
     rng = np.random.default_rng(seed)
     quotes = chain().sample(rng.integers(1, 150), random_state=seed)

@@ -7,7 +7,7 @@ import pytest
 import volfeed
 from tests.support import real_data
 from tests.support.made_up import at, chain, with_rows
-from volfeed.store.metrics import CHECKS
+from volfeed.market.alert_rules import CHECKS
 
 
 def scrambled(quotes, share, size, seed=0):

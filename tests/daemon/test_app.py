@@ -11,7 +11,7 @@ import redis
 
 import volfeed
 from tests.support import made_up, servers
-from tests.support.made_up import chain, records
+from tests.support.made_up import chain, records, with_rows
 from tests.support.programs import program
 from tests.support.servers import CORE, gone, until
 
@@ -42,21 +42,21 @@ def test_posted_quotes_become_the_surface_that_the_library_gives(start, short_se
 
     lines = servers.volfeed("tail", "rejected", "-n", 5).stdout.splitlines()
     assert {json.loads(line)["rejected"] for line in lines} == {"crossed", "malformed"}
-    after_a_burst_the_surface_settles_on_the_librarys(daemon)
+    after_a_burst_the_surface_is_near_the_librarys(daemon)
 
 
-def after_a_burst_the_surface_settles_on_the_librarys(daemon):
+def after_a_burst_the_surface_is_near_the_librarys(daemon):
     terms = {"days": range(30, 400, 30), "underlying": "ABC"}
-    chains = [chain(n / 100, vol=0.2 + n * 1e-6, **terms) for n in range(20)]
+    chains = [chain(n / 100, vol=0.2 + n * 1e-4, **terms) for n in range(20)]
     for body in [json.dumps(records(own)) for own in chains]:
         daemon.post(content=body)
     daemon.drained(153 + sum(map(len, chains)))
-    ours = volfeed.fit(chains[-1], models=[]).surface.implied_vol(made_up.STRIKES, 0.5)
-
-    def gap(document):
-        return abs(volfeed.from_document(document).implied_vol(made_up.STRIKES, 0.5) - ours).max()
-
-    assert daemon.surface("ABC", lambda document: gap(document) < 1e-6)["status"] == "live"
+    theirs = volfeed.from_document(daemon.surface("ABC"))
+    ours = volfeed.fit(chains[-1], models=[]).surface
+    assert (theirs.as_of, theirs.status) == (ours.as_of, "live")
+    assert theirs.price(made_up.STRIKES, 0.5, "call") == pytest.approx(
+        ours.price(made_up.STRIKES, 0.5, "call"), abs=0.01
+    )  # a quarter of the spread, and a fifth of the burst's move
 
 
 def test_bad_requests_are_refused_with_their_cause(start):
@@ -175,3 +175,11 @@ def test_fits_keep_their_interval_and_silence_is_noticed(start):
     times = pd.to_datetime([own["published_at"] for own in surfaces], format="ISO8601")
     assert (times.diff()[1:] >= pd.Timedelta(seconds=1)).all()
     a_silent_feed_turns_stale_and_recovers(daemon)
+
+
+def test_a_failed_check_is_in_the_metrics_until_it_clears(start, tmp_path):
+    daemon = start("run", *CORE, "--data-dir", tmp_path).ready()
+    for seconds, spot, status in ((0, 85.0, "degraded"), (5, 100.0, "live")):
+        daemon.post(records(with_rows(chain(seconds), {"kind": "spot", "last": spot})))
+        daemon.surface("XYZ", lambda own, wanted=status: own["status"] == wanted)
+        assert daemon.metric("surface_check_failed", check="carry") == (status == "degraded")

@@ -36,7 +36,10 @@ def replayed_whole(recordings, *more):
     assert (account["read"], balanced(account), account["complete"]) == (rows, True, True)
     assert not {"malformed", "internal_error", "shed"} & account["rejected"].keys()
     assert account["accepted"] > 0.97 * rows
-    assert [alert for alert in account["alerts"] if alert["underlying"] in CLEAN] == []
+    found = {(own["underlying"], own["rule"]) for own in account["alerts"]}
+    crash = {(name, "market_shift") for name in ("BTC", "ETH") if real_data.DERIBIT in recordings}
+    assert {own for own in found if own[0] in CLEAN} == crash
+    assert sum(own["type"] == "drift" for own in account["alerts"]) <= 2 * len(account["latest"])
     return account
 
 

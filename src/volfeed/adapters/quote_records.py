@@ -28,6 +28,7 @@ from volfeed.market.quotes import (
     numbers_of,
     select,
 )
+from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
 
 FIELDS = frozenset(
@@ -115,6 +116,9 @@ class _Table:
         self._read_numbers(kinds)
         if isinstance(times := self.columns.get("time"), list) and self.count >= _MANY_TIMES:
             records["time"] = cells.full_times(times)
+        if "ttl_seconds" in self.columns:
+            withdrawn = (kinds != _STRUCTURE) & (self._numbers("ttl_seconds") == 0)
+            records["reason"][withdrawn] = Reason.STALE
         structures: dict[int, Structure] = {}
         names = [underlying_name(root) for root in self.roots]
         # There may be as many roots as rows, but they have few different terms.

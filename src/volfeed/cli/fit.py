@@ -13,6 +13,7 @@ from volfeed.config.calibration import ModelName
 from volfeed.config.loading import load_settings
 from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import InputError
+from volfeed.market.alert_rules import CHECKS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -122,7 +123,8 @@ def _table(result: "Result") -> str:
         lines.append(_MODEL.format(name, f"{model.error:.2%}", inside, spent, params))
     if counts := count_rejected(result):
         lines.append("rejected: " + ", ".join(f"{n:,} {reason}" for reason, n in counts.items()))
-    lines += [f"left out {what}: {why}" for what, why in result.skipped.items()]
+    for what, why in result.skipped.items():
+        lines.append(f"degraded by {what}: {why}" if what in CHECKS else f"left out {what}: {why}")
     lines += [f"alert: {alert['message']}" for alert in result.alerts[:_ALERTS_SHOWN]]
     if len(result.alerts) > _ALERTS_SHOWN:
         lines.append(f"and {len(result.alerts) - _ALERTS_SHOWN} more alerts")

@@ -14,3 +14,6 @@ RULES = {
     "stale": ("silent_feed", "silent_expiry"),
     "recorder": ("cannot_write",),
 }
+
+# What a surface must pass to be live.
+CHECKS = ("fresh_quotes", "rejected_share", "carry", "level")

@@ -9,6 +9,8 @@ from volfeed.market.arrays import Floats
 from volfeed.models import black, components
 from volfeed.models.components import LOG_MEAN, MEAN, WEIGHT, WIDTH
 
+_FURTHEST = 300.0  # in the logarithm of a mean
+
 
 class Mixture:
     """Component i has mean `means[i]` and standard deviation `widths[i]` in the logarithm."""
@@ -85,7 +87,8 @@ class Mixture:
     def scaled(self, factor: float) -> "Mixture":
         """The law of S ** factor, brought back to mean 1. Its prices rise with the factor."""
         own = self.widths**2
-        means = np.exp(factor * (self.log_means - own / 2) + factor**2 * own / 2)
+        logs = factor * (self.log_means - own / 2) + factor**2 * own / 2
+        means = np.exp(np.clip(logs, -_FURTHEST, _FURTHEST))
         return Mixture.of(self.weights, means / (self.weights @ means), factor * self.widths)
 
     def scaling_slope(self, factor: float, x: Floats) -> Floats:

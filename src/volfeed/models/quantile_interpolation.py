@@ -84,7 +84,7 @@ def _terms(
         side = 1.0 if x[n] >= 1 else -1.0
         apart = math.log(x[n]) * (late_sd - early_sd) / (early_sd + share * (late_sd - early_sd))
         apart, low, high, stride = min(max(apart, -50.0), 50.0), -200.0, 200.0, late_sd
-        for _ in range(200):
+        for turn in range(200):
             part = 1 / (1 + share / (1 - share) * math.exp(apart))  # of x, from the early law
             first = x[n] * part / (1 - share)
             a, b = _at(early, first, side, False), _at(late, first * math.exp(apart), side, False)
@@ -96,7 +96,9 @@ def _terms(
                 b[_TAIL] + _TINY
             )
             apart -= min(max(gap / (slope + _TINY), -stride), stride)
-            apart, stride = apart if low < apart < high else (low + high) / 2, 2 * stride
+            # Between two lumps of a density, Newton's steps can go back and forth for ever.
+            trusted = low < apart < high and (turn < 20 or turn % 2)
+            apart, stride = apart if trusted else (low + high) / 2, 2 * stride
         first = x[n] / (1 - share + share * math.exp(apart))
         second = first * math.exp(apart)
         a, b = _at(early, first, side, True), _at(late, second, side, True)

@@ -65,7 +65,6 @@ FIT_TIME = Metric(
 )
 AGE = Metric("surface_age_seconds", "gauge", "Time since quotes last gave a surface")
 STATUS = Metric("surface_status", "gauge", "1 for the latest surface's status", {"status": ()})
-CHECKS = ("fresh_quotes", "rejected_share", "carry", "level")
 FAILED_CHECK = Metric(
     "surface_check_failed", "gauge", "1 while this check keeps the surface from live", {"check": ()}
 )

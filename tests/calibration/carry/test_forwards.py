@@ -39,5 +39,6 @@ def test_a_rate_moves_on_evidence_and_not_on_noise():
         quotes[["bid", "ask"]] += rng.uniform(-0.08, 0.08, (len(quotes), 1))
         surface = calibrator.update(quotes.assign(bid=quotes.bid.clip(0))).surface
         rates.append(-np.log(surface.discount(0.45)) / 0.45)
-    assert rates[10:] == pytest.approx([0.03] * 9 + [0.06], abs=0.002)
+    assert rates[10:-1] == pytest.approx([0.03] * 9, abs=0.002)
+    assert rates[-1] == pytest.approx(0.06, abs=0.005)  # which one minute alone says
     assert abs(np.diff(rates[10:-1])).mean() < 2e-4

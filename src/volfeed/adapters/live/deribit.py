@@ -145,8 +145,8 @@ class _Connection:
         held = self._subscribed.setdefault((currency, kind), set())
         gone = sorted(channel for channel in held - names if channel.startswith("ticker."))
         for channel in gone:
-            self._empty(channel.split(".")[1])
-            self._terms.pop(channel.split(".")[1], None)
+            if terms := self._terms.pop(channel.split(".")[1], None):
+                self._feed.put(terms | {"ttl_seconds": 0})
         held.difference_update(gone)
         await self._in_batches("public/unsubscribe", gone)
         held |= await self._in_batches("public/subscribe", sorted((wanted | names) - held))

@@ -53,7 +53,7 @@ def review(
             continue
         _judge(track, components, marks, flags, verdicts, misses, own, response)
         bias, counted = bias_of(misses[track["start"] : track["stop"]])
-        withdrawn = not counted and not flags[track["start"] : track["stop"]].any()
+        withdrawn = not counted and max(flags[track["start"] : track["stop"]]) == 0
         for i in own:
             withdrawn |= standing[marks[i]["row"]] == _STALE
         worse = bias > track["bias"] + _SLACK + _SLACK_EACH * counted

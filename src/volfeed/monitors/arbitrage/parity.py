@@ -112,8 +112,8 @@ def consensus(ranges: Ranges, terms: Terms) -> tuple[float, float]:
     for n in range(count if count == 2 else 0):
         if voters[n] == len(ranges.low) - 1:  # one pair cannot outvote the underlier
             return middles[n], doubt
-    lower = median(middles, count)
-    return (lower + middles[count // 2 :].min()) / 2, doubt
+    lower = median(middles, count)  # which leaves the greater ones after it
+    return (lower + min(middles[count // 2 :])) / 2, doubt
 
 
 @kernel

@@ -193,7 +193,7 @@ class Page {
     const own = surfaces.find(({ underlying }) => underlying === this.underlying);
     const age = own?.age_seconds == null ? "" : ` Its last quote was ${duration(own.age_seconds)} ago.`;
     const stale = own?.status === "stale" && `${own.underlying} is stale.${age}`;
-    const degraded = own?.status === "degraded" && `${own.underlying} is degraded: a fit failed`;
+    const degraded = own?.status === "degraded" && `${own.underlying} is degraded: a fit or a check failed`;
     const grave = this.trouble || stale || this.undrawn;
     const mild = [degraded, ...obstacles].filter(Boolean).slice(0, 3).join("; ");
     const told = [grave, !this.trouble && mild].filter(Boolean).join(" ");

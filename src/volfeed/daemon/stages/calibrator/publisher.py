@@ -12,12 +12,13 @@ from volfeed.daemon.stages.calibrator.document_text import written
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.daemon.stages.calibrator.page_data import PageData
 from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
+from volfeed.market.instants import SECOND
 from volfeed.store import metrics
 from volfeed.store.published import ANNEALINGS, TRENDS
 
 # A second, of one underlying's surfaces. Writing them all would stall the server on its disk, and
 # after a restart the surface is fitted again from the book.
-_LOGGED_BYTES = 250_000
+_LOGGED_BYTES, _BURST = 250_000, 4.0  # the second is the seconds of it that can be saved up
 
 _log = structlog.get_logger()
 
@@ -30,7 +31,7 @@ class Publisher:
         # The clock keeps it rising even where Redis has lost its last writes, or all of them.
         self.sequence = max(sequence, int(context.store.now() * 1000))
         self.latest: Calibration | None = None
-        self._log_at = 0.0
+        self._log_at, self._logged = 0.0, ("", 0)
         self.page = PageData(context.lease)
         self._silent_since: float | None = None  # when the last quote came, if that is too long ago
 
@@ -45,10 +46,7 @@ class Publisher:
         self.sequence += 1
         document, text = written(calibration, self.sequence, time.time_ns())
         most = context.settings.redis.max_stream_surfaces
-        logged = not self.latest or self.latest.status != calibration.status
-        logged = logged or time.monotonic() >= self._log_at
-        if logged:
-            self._log_at = time.monotonic() + min(len(text) / _LOGGED_BYTES, 1.0)
+        logged = self._is_logged(calibration, len(text))
         error = writers.write_surface(context.writes, document, text, most, logged)
         self.page.note_surface(context.writes, calibration.now, document, text, error)
         self.latest, now = calibration, context.store.now()
@@ -56,6 +54,15 @@ class Publisher:
             context.writes.observe(metrics.LATENCY, max(now - arrived, 0.0), times=count)
         if current:
             context.writes.note(fitted_at=counts.heard_at)
+
+    def _is_logged(self, calibration: Calibration, size: int) -> bool:
+        """Each change of status is, and one surface a second of event time, whatever their size."""
+        now, kind = time.monotonic(), (calibration.status, calibration.now // SECOND)
+        if kind == self._logged and now < self._log_at:
+            return False
+        self._log_at = min(max(self._log_at, now - _BURST) + size / _LOGGED_BYTES, now + 1)
+        self._logged = kind
+        return True
 
     def watch_silence(self) -> None:
         """For a live feed, by the wall clock."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from volfeed.calibration.document import summary_of
 from volfeed.config.settings import Settings
-from volfeed.market.alert_rules import RULES
+from volfeed.market.alert_rules import CHECKS, RULES
 from volfeed.market.quotes import Batch
 from volfeed.market.rejection_reasons import Reason
 from volfeed.monitors.monitored_engine import MonitoredEngine
@@ -36,7 +36,7 @@ def write_surface(
     writes.command("LOG", "surfaces", 1)
     writes.note(sequence=document["sequence"], summary=public_json(summary))
     writes.count(metrics.PUBLISHED)
-    for check in metrics.CHECKS:
+    for check in CHECKS:
         writes.gauge(metrics.FAILED_CHECK, check in document["skipped"], check)
     writes.gauge(metrics.STICKINESS, document["stickiness"])
     writes.gauge(metrics.INSIDE, inside)
