@@ -19,7 +19,7 @@ from volfeed.jit import kernel
 from volfeed.market.arrays import Codes, Floats, Ints, Records
 from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
-from volfeed.market.instants import SECOND
+from volfeed.market.instants import SECOND, YEAR
 from volfeed.market.rejection_reasons import Reason
 from volfeed.models.components import COLUMNS
 from volfeed.models.mixture import Mixture, lognormal
@@ -105,6 +105,10 @@ class Tracker:
         seconds, self.now = (book.now - self.now) / SECOND * bool(self.now), book.now
         young, tick, vol = book.now - self._hold, level.tick(book), self.vol
         self._changed, touched = marks.take(book, standing, young)
+        if not self.tracks["known"].any():  # as at the start: there is nothing to move
+            self.tracks["years"] = (self.tracks["expiry"] - book.now) / YEAR
+            self.tracks["due"], level.unconfirmed = True, 0.0
+            return
         laws = self.tracks, self.components, self._directions
         motion.pass_time(self.tracks, book.now, seconds, tick, response.ratio)
         motion.reshape(*laws, not len(touched))
