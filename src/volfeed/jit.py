@@ -1,6 +1,7 @@
 """How kernels are compiled, and kept on disk.
 
-This extends numba's dispatcher and cache, which numba does not document: pyproject.toml bounds its version.
+This extends numba's dispatcher and cache, which it does not document. So pyproject.toml bounds
+its version.
 """
 
 import hashlib
