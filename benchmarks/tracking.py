@@ -41,12 +41,12 @@ def twx():
 def kospi():
     for step in ("10ms", "100ms", "1s"):
         scored = tracking.next_quotes(step)
-        outside = scored[scored.outside]
-        print(
-            f"an update each {step}: the next quote holds the surface {scored.surface.mean():.1%} "
-            f"and the last mid {scored.mid.mean():.1%} of {len(scored)}; out of the money "
-            f"{outside.surface.mean():.1%} and {outside.mid.mean():.1%}"
-        )
+        for name, own in (("all", scored), ("out of the money", scored[scored.outside])):
+            print(
+                f"an update each {step}, {name}: of {len(own)} new prices, {own.surface.mean():.1%} "
+                f"hold the surface, and {own.mid.mean():.1%} the last mid "
+                f"({own.untied_mid.mean():.1%} with a tie as a half)"
+            )
 
 
 def drift():

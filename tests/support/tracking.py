@@ -105,21 +105,27 @@ def twx_day(minutes=None):
 
 
 def next_quotes(step):
-    """On KOSPI200's front month: how often a contract's next two-sided quote holds the surface's
-    price from before the step that brings it, and how often it holds the contract's last mid."""
+    """On KOSPI200's front month: whether each two-sided quote that changes a price holds the
+    surface's price from before the step that brings it, and the contract's last mid.
+
+    A mid often lies exactly on the next bid or ask, where no fitted price does. `untied_mid`
+    counts such a tie as a half.
+    """
     quotes = real_data.chain("KOSPI200")
-    mids = ((quotes.bid + quotes.ask) / 2).groupby([quotes[name] for name in measures.CONTRACT])
-    quotes["last_mid"], front, surface, scored = mids.shift(), quotes.expiry.min(), None, []
+    last = quotes.groupby(measures.CONTRACT)[["bid", "ask"]].shift()
+    changed = (last != quotes[["bid", "ask"]]).any(axis=1)
+    quotes["last_mid"] = ((last.bid + last.ask) / 2).where(changed)
+    front, surface, scored = quotes.expiry.min(), None, []
     for part, result in results_of(quotes, step, models=[]):
         own = part[part.expiry == front].dropna(subset=["bid", "ask", "last_mid"])
         if surface and len(own):
-            forward = surface.forward(front)
-            outside = (own.kind == "call") == (own.strike >= forward)
+            outside = (own.kind == "call") == (own.strike >= surface.forward(front))
             scored.append(own.assign(price=measures.prices_of(own, surface), outside=outside))
         surface = result.surface
     scored = pd.concat(scored)
+    below, mid, above = (measures.inside(scored, scored.last_mid + h) for h in (-1e-4, 0, 1e-4))
     return scored.assign(
-        surface=measures.inside(scored, scored.price), mid=measures.inside(scored, scored.last_mid)
+        surface=measures.inside(scored, scored.price), mid=mid, untied_mid=below / 2 + above / 2
     )
 
 
