@@ -12,6 +12,7 @@ LOG_MEAN, WEIGHT, MEAN, WIDTH, SHARPNESS = range(5)  # the last is 1 / WIDTH
 COLUMNS = 5
 
 REACH = 5.8  # widths beyond which a component's option is worth its intrinsic value, to 1e-9 widths
+_FULL_REACH = 7.5  # the same to 1e-14, for the prices that are published
 _STEPS = 32  # table entries a unit
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
@@ -72,13 +73,18 @@ def diffused(law: Floats, variance: float) -> Floats:
 @kernel
 def value_and_slope(law: Floats, x: float, log_x: float) -> tuple[float, float]:
     """The price of the put below x = 1, or of the call above, and its slope in x."""
+    return _summed(law, x, log_x, REACH)
+
+
+@inlined
+def _summed(law: Floats, x: float, log_x: float, reach: float) -> tuple[float, float]:
     side = 1.0 if x >= 1 else -1.0
     asset = cash = 0.0
     for i in span(0, len(law)):
         z, half = side * (law[i, LOG_MEAN] - log_x) * law[i, SHARPNESS], law[i, WIDTH] / 2
-        if z > REACH + half:
+        if z > reach + half:
             asset, cash = asset + law[i, WEIGHT] * law[i, MEAN], cash + law[i, WEIGHT]
-        elif z > -REACH - half:
+        elif z > -reach - half:
             asset += law[i, WEIGHT] * law[i, MEAN] * normal(z + side * half)
             cash += law[i, WEIGHT] * normal(z - side * half)
     return side * (asset - x * cash), -side * cash
@@ -88,7 +94,7 @@ def value_and_slope(law: Floats, x: float, log_x: float) -> tuple[float, float]:
 def time_values(law: Floats, x: Floats) -> Floats:
     values = np.empty(len(x))
     for r in range(len(x)):
-        values[r] = max(value_and_slope(law, x[r], math.log(x[r]))[0], 0.0)
+        values[r] = max(_summed(law, x[r], math.log(x[r]), _FULL_REACH)[0], 0.0)
     return values
 
 
