@@ -43,7 +43,7 @@ def kospi():
         scored = tracking.next_quotes(step)
         for name, own in (("all", scored), ("out of the money", scored[scored.outside])):
             print(
-                f"an update each {step}, {name}: of {len(own)} new prices, {own.surface.mean():.1%} "
+                f"an update each {step}, {name}: of {len(own)} changes, {own.surface.mean():.1%} "
                 f"hold the surface, and {own.mid.mean():.1%} the last mid "
                 f"({own.untied_mid.mean():.1%} with a tie as a half)"
             )

@@ -16,6 +16,7 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
+from numba.core.types.misc import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -52,11 +53,17 @@ class _Kernel(CPUDispatcher):  # type: ignore[misc]
     @cached_property
     def _callee(self) -> Any:
         options = self.targetoptions | {"no_cpython_wrapper": True}
-        return CPUDispatcher(self.py_func, targetoptions=options)
+        return _Callee(self.py_func, targetoptions=options)
 
     @property
     def _numba_type_(self) -> Any:
         return self._callee._numba_type_
+
+
+class _Callee(CPUDispatcher):  # type: ignore[misc]
+    def get_call_template(self, args: tuple[Any, ...], kws: dict[str, Any]) -> Any:
+        """numba would compile it again for each constant that it is given."""
+        return super().get_call_template(tuple(map(unliteral, args)), kws)
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
