@@ -59,10 +59,18 @@ def cases():
     moved, start, surface = moving(spx), spx.time.max(), volfeed.fit(spx, models=[]).surface
     future = {"underlying": "SPX", "kind": "future", "expiry": pd.Timestamp("2024-03-15T13:30Z")}
 
-    def tick(n):
-        level = surface.forward(future["expiry"]) * (1 + 0.00025 * n)
-        time = start + pd.Timedelta(seconds=n / 10)
-        return future | {"time": time, "bid": level - 0.125, "ask": level + 0.125}
+    def tick(n, ticks):
+        bid = surface.forward(future["expiry"]) + 0.25 * ticks - 0.125
+        return future | {
+            "time": start + pd.Timedelta(seconds=n / 10),
+            "bid": bid,
+            "ask": bid + 0.25,
+        }
+
+    def rising(ticks):
+        """The options are never refreshed, and so fall ever further behind."""
+        updates = [pd.DataFrame([tick(n, ticks * n)]) for n in steps]
+        return "SPX", made_up.with_rows(spx, tick(0, 0)), updates
 
     def scattered(quotes, n):
         return quotes.sample(200, random_state=n).assign(time=start + pd.Timedelta(seconds=n / 10))
@@ -74,11 +82,8 @@ def cases():
         "every quote moved": ("SPX", spx, moved),
         "the same, and jolted": ("SPX", spx, [*map(jolted, moved, steps)]),
         "cold": ("SPX", spx, [spx] * STEPS),
-        "one tick of the future": (
-            "SPX",
-            made_up.with_rows(spx, tick(0)),
-            [pd.DataFrame([tick(n)]) for n in steps],
-        ),
+        "one tick of the future": rising(1),
+        "five ticks at once": rising(5),
         "every quote moved, on SPY": ("SPY", spy, moving(spy)),
     }
 
