@@ -3,11 +3,12 @@
 python -m benchmarks.updates [COMMIT]
 """
 
+import json
 import pickle
-import statistics
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -17,25 +18,26 @@ import volfeed
 from benchmarks.release import FIRST_RELEASE, installed
 from tests.support import made_up, real_data, scenarios
 
-STEPS, TURNS = 12, 3
+STEPS, TURNS = 12, 7
 
 # It runs in either environment. Each case is what comes first, and the updates that are timed.
 _TIMER = """
-import pickle, sys, time
+import json, pathlib, pickle, sys, time
 from threadpoolctl import threadpool_limits
 import volfeed
 threadpool_limits(1)
-times = {}
-for name, (underlying, first, updates) in pickle.load(sys.stdin.buffer).items():
-    calibrator, times[name] = volfeed.Calibrator(underlying, models=[]), []
+cases = pickle.loads(pathlib.Path("cases").read_bytes())
+for name in map(str.strip, sys.stdin):
+    underlying, first, updates = cases[name]
+    calibrator, times = volfeed.Calibrator(underlying, models=[]), []
     calibrator.update(first)
     for update in updates:
         if name == "cold":
             calibrator = volfeed.Calibrator(underlying, models=[])
         start = time.process_time()
         result = calibrator.update(update)
-        times[name].append(time.process_time() - start)
-pickle.dump(times, sys.stdout.buffer)
+        times.append(time.process_time() - start)
+    print(json.dumps(times), flush=True)
 """
 
 
@@ -88,28 +90,30 @@ def cases():
     }
 
 
+def timed(timer, name):
+    print(name, file=timer.stdin, flush=True)
+    return json.loads(timer.stdout.readline())
+
+
 def main(commit=FIRST_RELEASE):
-    packed = pickle.dumps(cases())
-    with tempfile.TemporaryDirectory() as folder:
-        pythons = sys.executable, installed(commit, Path(folder))
-        # In turns, so that both meet the same machine. The first turn compiles.
-        turns = [
-            [
-                pickle.loads(subprocess.check_output([own, "-c", _TIMER], input=packed, cwd=folder))
-                for own in pythons
-            ]
-            for _ in range(TURNS + 1)
-        ][1:]
-    for name in turns[0][0]:
-        ours, theirs = ([t for turn in turns for t in turn[side][name]] for side in (0, 1))
-        middles, means = (
-            [1e3 * average(own) for own in (ours, theirs)]
-            for average in (statistics.median, statistics.mean)
-        )
-        print(
-            f"{name:28} median {middles[0]:6.2f} ms for {middles[1]:6.1f}, "
-            f"{middles[1] / middles[0]:4.1f}x; by the means {means[1] / means[0]:4.1f}x"
-        )
+    all_cases, pipes = cases(), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        Path(folder, "cases").write_bytes(pickle.dumps(all_cases))
+        timers = [
+            stack.enter_context(subprocess.Popen([python, "-c", _TIMER], cwd=folder, **pipes))
+            for python in (sys.executable, installed(commit, Path(folder)))
+        ]
+        for name in all_cases:
+            # In short turns, so that both meet the same machine. The first turn compiles.
+            turns = [[timed(timer, name) for timer in timers] for _ in range(TURNS + 1)][1:]
+            medians, means = (1e3 * average(turns, axis=2) for average in (np.median, np.mean))
+            (ours, theirs), ratios = np.median(medians, axis=0), medians[:, 1] / medians[:, 0]
+            print(
+                f"{name:28} {ours:6.2f} ms for {theirs:5.1f}: {np.median(ratios):4.1f}x, from "
+                f"{ratios.min():.1f} to {ratios.max():.1f} by turn; "
+                f"by the means {means[:, 1].sum() / means[:, 0].sum():.1f}x",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
