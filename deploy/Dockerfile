@@ -22,13 +22,13 @@ COPY --from=build /opt/volfeed /opt/volfeed
 # A number, so that Kubernetes can tell that it is not root.
 USER 10001:10001
 WORKDIR /var/lib/volfeed
-# This saves half a minute at the first start, on the same kind of CPU. numba reads its cache only
+# This saves a minute or two at the first start, on the same kind of CPU. numba reads its cache only
 # where it can write, so give a read-only container a volume there.
 RUN python -c "from volfeed.daemon.warm_up import warm_up; warm_up()"
 
 # The daemon listens on loopback until it is given VOLFEED_HTTP__HOST and a read token.
 EXPOSE 8642
-HEALTHCHECK --interval=15s --timeout=10s --start-period=60s \
+HEALTHCHECK --interval=15s --timeout=10s --start-period=300s \
     CMD ["python", "-c", "from http.client import HTTPConnection as C; c = C('127.0.0.1', 8642); c.request('GET', '/healthz'); raise SystemExit(c.getresponse().status != 200)"]
 ENTRYPOINT ["volfeed"]
 CMD ["run"]

@@ -58,7 +58,7 @@ services:
       # The client's exit status is 0 even while the server is still loading its data.
       test: [CMD-SHELL, "valkey-cli ping | grep -q PONG"]
       interval: 5s
-      start_period: 2m
+      start_period: 5m
 
   mosquitto:
     <<: *service
