@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
 
+# The development install leaves bytecode to the first import, which spares a minute.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test test-slow programs kernels lint benchmark constraints
 
 install: .venv/installed
@@ -19,7 +22,6 @@ programs:
 	.ci/programs
 
 kernels: .venv/installed-dev
-	$(BIN)/python -m compileall -q src
 	$(BIN)/python -c "from volfeed.daemon.warm_up import warm_up; warm_up()"
 
 lint: .venv/installed-dev
@@ -51,5 +53,5 @@ $(BIN)/python:
 	@touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]'
+	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e '.[dev]'
 	@touch $@ .venv/installed
