@@ -24,7 +24,7 @@ from tests.deploy.shipped import (
 )
 from tests.support.programs import program
 from volfeed.cli.check_config import check_config
-from volfeed.cli.main import app
+from volfeed.cli.commands import app
 from volfeed.daemon.processes import ROLES
 from volfeed.market.alert_rules import RULES
 

@@ -48,6 +48,7 @@ _KINDS = {kind.name.lower(): int(kind) for kind in Kind} | {
 _AMERICAN = {"european": False, "american": True}
 _COIN = {"cash": False, "coin": True}
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+_MOST_RUNS = 16  # of a table that has more sources than one batch can name
 _MANY_TIMES = 100  # fewer are quicker to read one by one
 
 
@@ -87,7 +88,28 @@ def parse_frame(frame: pd.DataFrame, context: Context) -> Parsed:
 
 
 def parse_table(columns: Mapping[str, Column], lines: Ints, context: Context) -> Parsed:
-    return _Table(columns, lines, context).parse() if len(lines) else Parsed([], [])
+    if not len(lines):
+        return Parsed([], [])
+    table = _Table(columns, lines, context)
+    whole = table.parse()
+    if len(table.sources) < MAX_SOURCES:
+        return whole
+    parts = [
+        _Table({name: own[rows] for name, own in columns.items()}, lines[rows], context).parse()
+        for rows in _few_sources_each(_distinct(columns["source"], len(lines))[0])
+    ]
+    return Parsed(*([*chain(*own)] for own in zip(*parts, strict=True)))
+
+
+def _few_sources_each(codes: Ints) -> list[slice]:
+    """Runs of rows whose sources fit one batch. The last takes all that is left."""
+    starts = [0]
+    while len(starts) < _MOST_RUNS:
+        firsts = np.sort(np.unique(codes[starts[-1] :], return_index=True)[1])
+        if len(firsts) <= MAX_SOURCES:
+            break
+        starts.append(starts[-1] + int(firsts[MAX_SOURCES]))
+    return [*map(slice, starts, [*starts[1:], len(codes)])]
 
 
 class _Described(str):

@@ -5,7 +5,6 @@ from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import Any
 
-from volfeed.market import calendars
 from volfeed.market.contracts import BUILT_IN, ContractSpec, underlying_name
 from volfeed.market.instants import to_datetime
 
@@ -56,7 +55,7 @@ def terms_of(symbol: str) -> dict[str, Any] | None:
 @lru_cache(maxsize=4096)
 def us_series(root: str, day: date, morning: bool | None = None) -> dict[str, Any]:
     # Until 2015 a standard series carried the Saturday's date.
-    day = calendars.business_day_on_or_before(CBOE.calendar, day)
+    day = CBOE.business_day_on_or_before(day)
     root = "SPXW" if root in ("SPXQ", "SPXPM") else root
     underlying = underlying_name(root)
     if morning is None and root not in _MORNING_ROOTS:
@@ -77,6 +76,6 @@ def krx_expiry(name: str, weekday: int | None, spec: ContractSpec) -> date:
         return spec.monthly_expiry(int(found[1]), int(found[2]))
     first = date(2000 + int(found[1]), int(found[2]), 1)
     day = first + timedelta((weekday - first.weekday()) % 7 + 7 * (int(found[3]) - 1))
-    while not calendars.is_business_day(spec.calendar, day):
+    while not spec.is_business_day(day):
         day += timedelta(1 if weekday == MONDAY else -1)
     return day

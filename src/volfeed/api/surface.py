@@ -31,5 +31,5 @@ def surface_of(calibration: Calibration) -> Surface:
 def from_document(document: Mapping[str, Any]) -> Surface:
     """Rebuild a published surface exactly."""
     surface = surface_of(documents.from_document(document))
-    surface.sequence = document.get("sequence")
+    surface.sequence, surface.session = document.get("sequence"), document.get("session")
     return surface

@@ -48,6 +48,7 @@ def to_document(
         "as_of": to_iso(calibration.now),
         "published_at": to_iso(published_at),
         "status": calibration.status,
+        "session": calibration.session and dict(calibration.session),
         "spot": curve.spot,
         "stickiness": calibration.stickiness,
         "expiries": [own for own in entries if own["basis"] != "heston"],
@@ -85,6 +86,7 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
             document["skipped"],
             frozenset(from_iso(own["expiry"]) for own in document["expiries"] if own["stale"]),
             document.get("stickiness"),
+            document.get("session"),
         )
     except InputError:
         raise
@@ -101,7 +103,7 @@ def summary_of(document: Mapping[str, Any]) -> dict[str, Any]:
         total = sum(weight for _, weight in known)
         return (sum(v * weight for v, weight in known) / total) ** (1 / power) if total else None
 
-    copied = ("underlying", "sequence", "as_of", "published_at", "status", "spot")
+    copied = ("underlying", "sequence", "as_of", "published_at", "status", "session", "spot")
     return {name: document[name] for name in copied} | {
         "expiries": len(qualities),
         "front": {name: front[name] for name in ("expiry", "forward", "atm_vol")},

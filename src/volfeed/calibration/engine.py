@@ -16,7 +16,7 @@ from volfeed.calibration.parametric.heston_objective import HestonProblem, hesto
 from volfeed.calibration.parametric.other_models import Round
 from volfeed.calibration.rejections import Rejections
 from volfeed.calibration.slices import Slices
-from volfeed.calibration.solver import NO_FORWARD, Solution, Solver
+from volfeed.calibration.solver import HARMLESS, Solution, Solver
 from volfeed.calibration.surface.expiry_fit import ExpiryFit
 from volfeed.calibration.surface.extension import Extension
 from volfeed.calibration.tracking.tracker import Picture, Tracker
@@ -52,6 +52,7 @@ class Calibration:
     skipped: Mapping[str, str] = field(default_factory=dict)  # what was left out or failed, and why
     silent: frozenset[int] = frozenset()  # expiries whose quotes have stopped
     stickiness: float | None = None  # the smile's response to the level
+    session: Mapping[str, str | None] | None = None  # the market's, when a daemon published it
 
     @property
     def surface(self) -> VolSurface:
@@ -73,7 +74,8 @@ class Engine:
         self.other_fits: dict[str, ModelFit] = {}
         self.other_faults: dict[str, str] = {}
         self.underlying, self.spec, self.settings = underlying, spec, settings
-        self.book = Book(settings.filter.polled_sources, settings.filter.source_gap_seconds)
+        rules = settings.filter
+        self.book = Book(rules.is_polled, rules.source_gap_seconds, rules.source_silence_seconds)
         self.models: dict[str, ModelFit] = {}
         self.latest: Calibration | None = None
         self.updates = 0  # of the surface
@@ -240,7 +242,7 @@ class Engine:
         self.solutions, self._picture = solver.solutions, Picture(tracker)
         failed = self.health.check(tracker, quoted)
         self._skipped = {to_iso(expiry): why for expiry, why in solver.skipped.items()} | failed
-        sound = not failed and all(why == NO_FORWARD for why in solver.skipped.values())
+        sound = not failed and all(why in HARMLESS for why in solver.skipped.values())
         return Calibration(
             self.underlying,
             book.now,

@@ -74,6 +74,10 @@ class FitInputs:
             self.prepared[expiry] = self._prepare(expiry)
         return self.prepared[expiry].evidence
 
+    def is_leg(self, expiry: int) -> bool:
+        """Whether a live structure has a leg that expires then."""
+        return expiry in self._legs
+
     def _held(self, expiry: int) -> bool:
         if expiry in self._legs:
             return True

@@ -20,9 +20,13 @@ from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
 from volfeed.models.surface import Basis
 
-NO_FORWARD = "its forward is unknown"
+_NO_FORWARD = "its forward is unknown"
+_LONE = "it has a lone quote"
+_AT_ODDS = "it is quoted at one strike, at odds with the other expiries"
+HARMLESS = (_NO_FORWARD, _LONE, _AT_ODDS)  # such an expiry is left out, and the surface stays live
 
 _LEAST_STRIKES = 3
+_AT_ODDS_BY = 0.15  # of the volatility: a year too many on a two-year option takes off 0.18
 _FADED = 0.03**2  # the variance beyond which the last surface cannot stand in for quotes
 _LAGGING_ROUNDS = 2
 _STALE_DISCOUNT = 2e-4
@@ -96,11 +100,14 @@ class Solver:
         if not remembered:
             tracks["due"] = True
         given = FitInputs(tracker, tracker.due(), structures, inputs, self._rules)
-        self._leave_out(dict.fromkeys(given.gone, "") | dict.fromkeys(given.unknown, NO_FORWARD))
+        self._leave_out(dict.fromkeys(given.gone, "") | dict.fromkeys(given.unknown, _NO_FORWARD))
         self._mark_due(given.unknown)
         evidence = {expiry: given.evidence(expiry) for expiry in given.due}
         if not remembered:
             _require_enough([*evidence.values()])
+        unfounded = self._unfounded(given)
+        self._leave_out(unfounded)
+        evidence = {at: own for at, own in evidence.items() if at not in unfounded}
         kept, sds = {}, dict(zip(tracker.places, tracks["sd"].tolist(), strict=True))
         for expiry, law in tracker.laws().items():
             if expiry not in evidence:
@@ -123,6 +130,32 @@ class Solver:
         solutions = {expiry: Solution(fit, given.structures) for expiry, fit in solved.items()}
         self.solutions = dict(sorted((self.solutions | solutions).items()))
         self._leave_out({at: f"it failed the gate: {why}" for at, why in tracker.faults().items()})
+
+    def _unfounded(self, given: FitInputs) -> dict[int, str]:
+        """New expiries that a mistyped date would explain, where the others can do without them."""
+        tracker, years = self._tracker, given.inputs.years
+        thin = {
+            at: chain
+            for at, (evidence, chain, *_) in given.prepared.items()
+            if len(chain)
+            and chain["strike"][0] == chain["strike"][-1]
+            and not (tracker.last_sd(at) or given.is_leg(at))
+        }
+        if not thin:
+            return {}
+        sds = {at: tracker.last_sd(at) for at in tracker.places}
+        sds |= {at: own.evidence.sd for at, own in given.prepared.items()}
+        vols = {
+            years(at): sd / years(at) ** 0.5 for at, sd in sds.items() if sd > 0 and at not in thin
+        }
+        causes = {}
+        for at, chain in thin.items() if vols else ():
+            usual = np.interp(years(at), [*vols], [*vols.values()]) * years(at) ** 0.5
+            if len(set(chain["is_call"].tolist())) == 1:
+                causes[at] = _LONE
+            elif not abs(sds[at] / usual - 1) < _AT_ODDS_BY:
+                causes[at] = _AT_ODDS
+        return causes
 
     def _leave_out(self, causes: dict[int, str]) -> None:
         if causes:

@@ -1,10 +1,12 @@
 """`volfeed export`."""
 
+import io
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from volfeed.cli.output import write_whole
 from volfeed.errors import InputError
 
 
@@ -22,7 +24,6 @@ def export(
     if writer is None:
         raise InputError(f"{out}: the name must end in .csv, .parquet or .xlsx")
     grid = to_grid(load_surface(surface))
-    try:
-        getattr(grid, writer)(out, index=False)
-    except OSError as error:
-        raise InputError(f"{out}: {error.strerror or error}") from None
+    content = io.BytesIO()  # the writers' own handling of a full disk is noisy
+    getattr(grid, writer)(content, index=False)
+    write_whole(out, content.getvalue())

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 import typer
 
 from volfeed.cli.options import AsOf, Columns, Config, DayFirst, Json, Underlying, columns_from
+from volfeed.cli.output import write_whole
 from volfeed.config.calibration import ModelName
 from volfeed.config.loading import load_settings
 from volfeed.daemon.fast_import import without_collection
@@ -69,10 +70,7 @@ def _write_report(path: Path, read: Path, result: "Result", zone: tzinfo) -> Non
 
     if path.exists() and path.samefile(read):
         raise InputError(f"{path} is the file of quotes: choose another name for the report")
-    try:
-        path.write_text(report(result.to_document(), result.quotes, result.alerts, zone), "utf-8")
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
+    write_whole(path, report(result.to_document(), result.quotes, result.alerts, zone).encode())
 
 
 def _what_was_read(quotes: "pd.DataFrame", timezone: str) -> str:

@@ -25,9 +25,11 @@ def history(
     """Query the past: by default, parameters and constant-maturity volatilities as CSV."""
     from volfeed.adapters import cells
     from volfeed.config.paths import history_dir_of
+    from volfeed.daemon.logs import configure_logs
     from volfeed.store.history import Archive
 
     settings, name = settings_from(config, None, data_dir, None), underlying_name(underlying)
+    configure_logs(settings.log.model_copy(update={"format": "text"}))
     archive, spec = Archive(history_dir_of(settings)), settings.spec(name)
     if at is not None:
         if (document := archive.surface_at(name, cells.asked_time(at, spec, True))) is None:

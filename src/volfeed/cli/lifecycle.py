@@ -12,7 +12,9 @@ from volfeed.errors import InputError
 
 
 def stop_on_signals() -> threading.Event:
-    return set_by(signal.SIGINT, signal.SIGTERM)
+    """A closed terminal stops it too, except under nohup."""
+    hangs_up = signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN
+    return set_by(signal.SIGINT, signal.SIGTERM, *[signal.SIGHUP] * hangs_up)
 
 
 def set_by(*signals: int) -> threading.Event:

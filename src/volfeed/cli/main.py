@@ -1,62 +1,59 @@
-"""The `volfeed` command. Each command imports what it needs, so that all of them start quickly."""
+"""The `volfeed` command: whatever ends it early gets one message. It imports little itself."""
 
 import gc
 import os
+import signal
 import sys
-from typing import Annotated
+import warnings
+from contextlib import suppress
 
 from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import VolfeedError
 
-with without_collection():
-    import typer
-
-    from volfeed.cli import check_config, export, fit, history, price, replay, run, tail
-
-app = typer.Typer(
-    help="Live option quotes in, arbitrage-free volatility surfaces out.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-for command in (
-    run.demo,
-    run.run,
-    replay.replay,
-    fit.fit,
-    price.price,
-    export.export,
-    history.history,
-    tail.tail,
-    check_config.check_config,
-):
-    app.command()(command)
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        from importlib.metadata import version
-
-        print(f"volfeed {version('volfeed')}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    _: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print it.")
-    ] = False,
-) -> None:
-    """Live option quotes in, arbitrage-free volatility surfaces out."""
+_INTERRUPTED, _FAILED = 130, 2
 
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    warnings.formatwarning = lambda message, *_, **__: f"volfeed: {message}\n"
+    interrupted = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal interrupted
+        interrupted = True
+        raise KeyboardInterrupt
+
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
+        signal.signal(signal.SIGINT, interrupt)
     try:
-        app(prog_name="volfeed")
-    except VolfeedError as error:
-        print(f"volfeed: {error}", file=sys.stderr)
-        sys.exit(2)
+        _run()
+    except BaseException as error:
+        if interrupted:  # a library that was being imported makes some other error of it
+            _end("interrupted", _INTERRUPTED)
+        if isinstance(error, VolfeedError):
+            _end(str(error), _FAILED)
+        if isinstance(error, OSError) and error.strerror:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python would flush again as it exits
+            if isinstance(error, BrokenPipeError):
+                sys.exit(1)
+            _end(f"{error.filename or 'cannot write'}: {error.strerror}", _FAILED)
+        raise
     finally:
         gc.freeze()  # or Python looks through all the libraries' objects before it exits
+
+
+def _run() -> None:
+    with without_collection():
+        from volfeed.cli.commands import app
+
+    try:
+        app(prog_name="volfeed")
+    finally:
+        if sys.stdout:
+            sys.stdout.flush()
+
+
+def _end(message: str, status: int) -> None:
+    with suppress(OSError):
+        print(f"volfeed: {message}", file=sys.stderr)
+    sys.exit(status)

@@ -15,6 +15,7 @@ from pydantic import (
 
 from volfeed.config.alerts import DriftSettings, ParitySettings
 from volfeed.config.section import Section
+from volfeed.market.quotes import DELAYED
 
 
 def _fraction(rate: float) -> float:
@@ -61,10 +62,18 @@ class FilterSettings(Section):
     spike_seconds: NonNegativeFloat = 2.0
     polled_sources: tuple[str, ...] = ()
     polled_max_age_seconds: PositiveFloat = 1200.0
+    delay_seconds: dict[str, NonNegativeFloat] = Field(default_factory=dict)  # by source
     source_silence_seconds: PositiveFloat = 60.0
     source_gap_seconds: PositiveFloat = 7200.0
     structure_ttl_seconds: PositiveFloat = 3600.0
     max_clock_ahead_seconds: PositiveFloat = 60.0
+
+    def is_polled(self, source: str) -> bool:
+        return source in self.polled_sources or source.endswith(DELAYED)
+
+    def delay_of(self, source: str) -> float:
+        """The seconds by which a source's quotes are declared to be late."""
+        return self.delay_seconds.get(source, self.polled_max_age_seconds * self.is_polled(source))
 
     def with_preset(self, underlying: str) -> Self:
         """Fill in the preset's rules wherever nothing else was set."""

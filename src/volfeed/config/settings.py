@@ -18,6 +18,8 @@ from volfeed.market.contracts import BUILT_IN, LINEAR, ContractSpec, underlying_
 REDIS_SCHEMES = ("redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel")
 
 _SECTIONS = [name for name in CalibrationSettings.model_fields if name != "models"]
+# Built-in hours that would not fit a day session of the user's own.
+_AROUND_THE_DAY = ("curb", "night", "new_year_opens", "special_days")
 _RELOADED = (
     *CalibrationSettings.model_fields,
     "stale_seconds",
@@ -174,7 +176,10 @@ class Settings(CalibrationSettings):
         if underlying not in self.underlyings:
             return spec
         given = self.underlyings[underlying].contract
-        return spec.model_copy(update={key: getattr(given, key) for key in given.model_fields_set})
+        changed = {key: getattr(given, key) for key in given.model_fields_set}
+        if changed.keys() & {"opens", "closes"}:
+            changed = {key: getattr(_PLAIN, key) for key in _AROUND_THE_DAY} | changed
+        return spec.model_copy(update=changed)
 
     def calibration(self, underlying: str) -> CalibrationSettings:
         """The general settings, under those of this underlying."""

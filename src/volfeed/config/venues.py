@@ -17,7 +17,8 @@ from pydantic import (
 )
 
 from volfeed.config.section import Name, Port, Secret, Section, fetched, starting_with
-from volfeed.market.contracts import root_name
+from volfeed.market.contracts import root_name, underlying_name
+from volfeed.market.trading_hours import SessionName
 
 ENTRY_POINTS = "volfeed.adapters"
 
@@ -40,6 +41,16 @@ class Confidential(Section):
 class LiveSource(Confidential):
     name: Name
     silence_seconds: PositiveFloat = 30.0
+
+    @property
+    def markets(self) -> tuple[str, ...]:
+        """Its underlyings, as far as they are known before it has quoted."""
+        return ()
+
+    @property
+    def sessions(self) -> tuple[SessionName, ...]:
+        """Those that it carries, if not all."""
+        return ()
 
 
 class Tls(Section):
@@ -99,6 +110,14 @@ class KisSource(LiveSource):
     polls_per_second: PositiveFloat = 4.0
     hours: Literal["auto", "day", "night"] = "auto"
 
+    @property
+    def markets(self) -> tuple[str, ...]:
+        return ("KOSPI200",)
+
+    @property
+    def sessions(self) -> tuple[SessionName, ...]:
+        return () if self.hours == "auto" else (self.hours,)
+
 
 class IbkrSource(LiveSource):
     type: Literal["ibkr"]
@@ -112,6 +131,10 @@ class IbkrSource(LiveSource):
     lines: Annotated[int, Field(ge=5)] = 90
     expiries: PositiveInt = 4
     allow_delayed: bool = False
+
+    @property
+    def markets(self) -> tuple[str, ...]:
+        return self.underlyings
 
 
 class FixSource(LiveSource, Tls):
@@ -128,6 +151,10 @@ class FixSource(LiveSource, Tls):
     heartbeat_seconds: PositiveInt = 30
     logon_fields: dict[PositiveInt, Secret] = Field(default_factory=dict)
     requests_per_second: PositiveFloat = 100.0
+
+    @property
+    def markets(self) -> tuple[str, ...]:
+        return tuple(map(underlying_name, self.symbols.values()))
 
 
 class PluginSource(LiveSource):

@@ -15,7 +15,7 @@ import structlog
 
 from volfeed.config.paths import data_dir_of, history_dir_of
 from volfeed.config.settings import Settings
-from volfeed.daemon.ingest.sources import Run, check_histories, open_source
+from volfeed.daemon.ingest.sources import Run, check_histories, drop_unconfigured, open_source
 from volfeed.daemon.logs import configure_logs
 from volfeed.daemon.processes import ROLES, Worker
 from volfeed.daemon.stages import recorder
@@ -31,6 +31,7 @@ from volfeed.store.embedded import EmbeddedServer
 from volfeed.store.history import Archive
 from volfeed.store.producer import Producer
 from volfeed.store.published import STAGES, Published
+from volfeed.store.source_states import source_states
 
 _HTTP_PATIENCE = 2.0  # seconds that a posted quote waits for Redis
 
@@ -53,7 +54,7 @@ class Daemon:
         waiting: Sequence[Worker] = (),
         live: bool = True,
     ) -> None:
-        self._live = live  # a replay waits for its annealer, which must then keep its priority
+        self._live = live  # a replay prunes no history, and its annealer keeps its priority
         self.settings, self.stop, self._roles = settings, stop, roles
         self.workers = [*waiting]
         self.url: str | None = None  # of the HTTP routes
@@ -62,6 +63,7 @@ class Daemon:
         self._listener: socket.socket | None = None
         self._feeds: list[tuple[str, Run]] = []
         self._outlet: MqttOutlet | None = None
+        self._archive: Archive | None = None
         self._failed: list[str] = []
         self._reloading: Reloading | None = None
 
@@ -70,6 +72,8 @@ class Daemon:
             settings = self.settings
             configure_logs(settings.log)
             check_histories(settings)
+            if "recorder" in self._roles and settings.recorder.enabled:
+                self._archive = Archive(history_dir_of(settings))
             for source in settings.sources if "adapters" in self._roles else ():
                 self._feeds.append((source.name, open_source(source, settings, resources)))
             if "publisher" in self._roles and settings.mqtt_out:
@@ -87,6 +91,11 @@ class Daemon:
             self.store = Store(url, settings.redis.prefix)
             resources.callback(self.store.close)
             self.store.check()
+            if policy := self.store.eviction_policy():
+                _log.warning(
+                    "Redis may evict keys, which loses quotes, counts and alerts",
+                    cause=f"its maxmemory-policy is {policy}: set it to noeviction",
+                )
             self.published = Published(self.store)
             self._receivers = Receivers(self.store, settings.redis.lease_seconds)
             self._resources = resources.pop_all()
@@ -112,9 +121,15 @@ class Daemon:
             worker.connect(self.store.url)
         self._start_parts()
         threads = [partial(self._feed, *feed) for feed in self._feeds] + [*jobs]
-        if "recorder" in self._roles and self.settings.recorder.enabled:
-            stages = recorder.stages(self.settings.recorder, Archive(history_dir_of(self.settings)))
+        if "adapters" in self._roles:
+            threads.append(partial(drop_unconfigured, self.settings, self.store, self.stop))
+        if archive := self._archive:
+            stages = recorder.stages(self.settings.recorder, archive)
             threads += [partial(self._work, stage) for stage in stages]
+            if self._live:
+                threads.append(
+                    partial(recorder.keep_history, self.settings.recorder, archive, self.stop)
+                )
         if self._outlet:
             threads.append(partial(self._outlet.run, self.stop))
             threads += [partial(self._work, stage) for stage in self._outlet.stages(self.published)]
@@ -135,7 +150,7 @@ class Daemon:
         if self._outlet and not self._outlet.connected:
             found.append("the MQTT broker for surfaces is away")
         waited_for = len(self._feeds) - sum(
-            s["state"] == "idle" for s in self.published.sources().values()
+            s["state"] == "idle" for s in source_states(self.store).values()
         )
         if waited_for > 0 and not found and not self.published.summaries():
             found.append("the sources have given no surface yet")
@@ -150,7 +165,7 @@ class Daemon:
         app = create_app(
             self.settings, self.published, self.producer(_HTTP_PATIENCE), hub, self.obstacles
         )
-        server = Server(app, self.settings.http)
+        server = Server(app)
         if self._listener:
             threads.append(partial(hub.follow, self.stop))
         loop = asyncio.get_running_loop()
@@ -163,7 +178,7 @@ class Daemon:
             try:
                 while not self.stop.is_set():
                     await self._supervise()
-                    await asyncio.sleep(0.05)
+                    await asyncio.sleep(0.2)
             finally:
                 self.stop.set()
                 server.should_exit = True
@@ -174,8 +189,8 @@ class Daemon:
         if self._reloading and self._reloading.asked.is_set():
             self._reloading.asked.clear()
             await asyncio.to_thread(self._reload)
-        if self._server and self._server.running:
-            await asyncio.to_thread(self._server.mind_disk)
+        if self._server and self._server.running and self._server.disk_is_due:
+            await asyncio.to_thread(self._server.mind_disk, self.store.prefix)
         if self._server and not self._server.running:
             _log.error("the embedded server died, and is started again")
             try:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -80,12 +81,19 @@ class Worker:
 
     def _start(self) -> None:
         self._started, self._restart_at = time.monotonic(), None
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "volfeed.daemon.worker", self.role],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            env=os.environ | _ONE_THREAD,
+        # It inherits the mask, and so never hears these: the daemon stops it, in the right order.
+        mask = signal.pthread_sigmask(
+            signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
         )
+        try:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "volfeed.daemon.worker", self.role],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                env=os.environ | _ONE_THREAD,
+            )
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         self._send_orders()
 
     def _send_orders(self) -> None:

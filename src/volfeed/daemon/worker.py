@@ -5,7 +5,6 @@ import gc
 import json
 import os
 import queue
-import signal
 import sys
 import threading
 from collections.abc import Callable
@@ -27,8 +26,6 @@ Maker = Callable[[Settings], Stage]
 
 
 def main(role: str) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.SIG_IGN)  # the daemon tells its workers, in the right order
     stop, working, orders = threading.Event(), threading.Event(), queue.Queue[Any]()
     threading.Thread(target=_follow_parent, args=(orders, stop, working), daemon=True).start()
     order = orders.get()

@@ -1,5 +1,10 @@
 """The closed list of alerts: each type, and its rules."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from volfeed.market.instants import to_iso
+
 RULES = {
     "parity": ("box", "conversion", "reversal"),
     "arbitrage": ("vertical", "butterfly", "calendar", "crossed"),
@@ -11,9 +16,13 @@ RULES = {
         "market_shift",
         "history_gap",
     ),
-    "stale": ("silent_feed", "silent_expiry"),
+    "stale": ("silent_feed", "late_feed", "silent_expiry"),
     "recorder": ("cannot_write",),
 }
 
 # What a surface must pass to be live.
 CHECKS = ("fresh_quotes", "rejected_share", "carry", "level")
+
+
+def resolved(alert: Mapping[str, Any], now: int) -> dict[str, Any]:
+    return {**alert, "state": "resolved", "resolved_at": to_iso(now)}

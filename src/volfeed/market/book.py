@@ -1,6 +1,6 @@
 """The book: each source's newest quote for each contract of one underlying."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from math import isnan, nan
 
@@ -12,7 +12,6 @@ from volfeed.market.book_rows import IGNORED, Image, keys_of
 from volfeed.market.instants import DAY, SECOND
 from volfeed.market.level_history import LevelHistory
 from volfeed.market.quotes import (
-    DELAYED,
     MAX_SOURCES,
     QUOTE,
     Batch,
@@ -30,6 +29,8 @@ MAX_STRUCTURES = 2_000
 
 _NO_INSTRUMENT = -1
 _WILD = 30 * DAY
+_ROLLED = 900 * SECOND  # of silence, after which a future gives way to a later one that ticks
+_FORGOTTEN = 7 * DAY  # after which a withdrawn quote loses its row
 _FEW = 50
 _IMAGE_COST = 20  # rows, beside those that an image holds
 
@@ -41,7 +42,12 @@ class Book:
     earlier price. A spot has expiry 0, and so comes first.
     """
 
-    def __init__(self, polled_sources: Collection[str] = (), gap_seconds: float = 7200) -> None:
+    def __init__(
+        self,
+        is_polled: Callable[[str], bool] = lambda _: False,
+        gap_seconds: float = 7200,
+        silence_seconds: float = 60,
+    ) -> None:
         self.rows: Records = np.zeros(0, QUOTE)
         self.keys: Records = np.zeros(0, complex)  # a new array whenever rows come or go
         self.revision = 0  # it rises with each change
@@ -59,8 +65,8 @@ class Book:
         self.history = LevelHistory()  # of the front future, else of the spot
         self.level_expiry = _NO_INSTRUMENT  # that instrument's expiry
         self.basis = 1.0  # by which rolls have restated the level
-        self._polled = frozenset(polled_sources)
-        self._gap = int(gap_seconds * SECOND)
+        self._is_polled = is_polled
+        self._gap, self._silence = int(gap_seconds * SECOND), int(silence_seconds * SECOND)
         self._spans: dict[int, slice] | None = None
         self._underliers: list[int] | None = None
 
@@ -150,11 +156,11 @@ class Book:
 
     def withdraw(self, sources: Collection[str]) -> None:
         """Mark these sources' quotes as stale. Their structures keep their own time to live."""
-        named = np.array([name in sources for name in self.sources], bool)[self.rows["source"]]
-        reasons = self.rows["reason"]
-        gone = named & ((reasons == Reason.NONE) | (reasons >= FIRST_SUSPECT))
-        reasons[gone] = Reason.STALE
-        self._revise(gone)
+        named = np.array([name in sources for name in self.sources], bool)
+        self._withdraw(named[self.rows["source"]])
+
+    def withdraw_expiry(self, expiry: int) -> None:
+        self._withdraw((self.rows["expiry"] == expiry) & (self.rows["kind"] <= Kind.PUT))
 
     def doubt(self) -> None:
         """Updates were lost. Until quoted again, each option counts as a polled one does."""
@@ -176,12 +182,12 @@ class Book:
         self.fresh_structures.clear()
 
     def forget_the_past(self) -> None:
-        """Drop what expired over a day ago, once it has been seen."""
+        """Drop what expired over a day ago, once it has been seen, and old withdrawn quotes."""
         horizon = self.now - DAY
         if 0 < next((expiry for expiry in self.spans if expiry), 0) < horizon:
             expiry = self.rows["expiry"]
-            kept = (expiry == 0) | (expiry >= horizon) | self.fresh
-            self._lay_out(select(self.rows, kept), self.keys[kept], self._revisions[kept])
+            recent = (self.rows["reason"] == 0) | (self.rows["time"] > self.now - _FORGOTTEN)
+            self._keep(((expiry == 0) | (expiry >= horizon)) & recent | self.fresh)
         for key, structure in list(self.structures.items()):
             if (
                 min(structure.first_expiry, structure.time + 6 * DAY) < horizon
@@ -198,12 +204,24 @@ class Book:
         self.rows, self.keys, self._revisions = rows, keys, revisions
         self._spans, self._underliers, self.edition = None, None, self.edition + 1
 
+    def _keep(self, rows: Bools) -> None:
+        self._lay_out(select(self.rows, rows), self.keys[rows], self._revisions[rows])
+
+    def _withdraw(self, rows: Bools) -> None:
+        reasons = self.rows["reason"]
+        gone = rows & ((reasons == Reason.NONE) | (reasons >= FIRST_SUSPECT))
+        reasons[gone] = Reason.STALE
+        self._revise(gone)
+
     def _revise(self, rows: Ints | Bools) -> None:
         self.revision += 1
         self._revisions[rows] = self.revision
 
     def _apply_records(self, records: Records, names: tuple[str, ...]) -> Codes:
-        numbers, newest = np.array([*map(self._source_number, names)]), self.heard_at.copy()
+        if not set(self.sources).issuperset(names):
+            self._admit(records, names)
+        numbers = np.array([self.sources.index(n) if n in self.sources else -1 for n in names])
+        newest = self.heard_at.copy()
         book_rows.adopt_sources(records, numbers, newest)
         for source in (newest - self.heard_at > self._gap).nonzero()[0].tolist():
             self._end_silence(source, records)
@@ -225,7 +243,7 @@ class Book:
         self.now = max(self.now, int(self.heard_at.max()))
         if underliers or 0 < self.level_expiry <= self.now:
             self._follow_level(records, written)
-        polled = np.array([name in self._polled or name.endswith(DELAYED) for name in self.sources])
+        polled = np.array([*map(self._is_polled, self.sources)], bool)
         book_rows.stamp(self.rows, written, self.history.times, self.history.levels, polled)
         return reasons
 
@@ -253,6 +271,7 @@ class Book:
             self.rows["reason"][old], self.edition = Reason.STALE, self.edition + 1
 
     def _follow_level(self, records: Records, written: Ints) -> None:
+        self._pass_over_rolled_futures()
         prices = self.underliers()
         front = min((expiry for expiry in prices if expiry), default=0 if prices else None)
         if front is None:
@@ -270,6 +289,15 @@ class Book:
         ticks = select(records, (records["kind"] >= Kind.FUTURE).nonzero()[0])
         ticks = select(ticks, (ticks["expiry"] == front) & (ticks["reason"] == 0))
         self.history.extend(ticks["time"], underlier_price(ticks))
+
+    def _pass_over_rolled_futures(self) -> None:
+        """A feed moves on to the next future some time before the front one expires."""
+        newest = 0
+        for row in reversed(self.underlier_rows):
+            if row["expiry"] and not row["reason"]:
+                newest = max(newest, int(row["time"]))
+                if row["time"] < newest - _ROLLED:
+                    row["reason"], self.edition = Reason.STALE, self.edition + 1
 
     def _apply_structure(self, structure: Structure) -> Reason:
         if structure.reason in IGNORED:
@@ -295,12 +323,20 @@ class Book:
         self.now = max(self.now, structure.time)
         return structure.reason
 
-    def _source_number(self, name: str) -> int:
-        if name not in self.sources:
-            if len(self.sources) == MAX_SOURCES:
-                return -1
-            self.sources.append(name)
-        return self.sources.index(name)
+    def _admit(self, records: Records, names: tuple[str, ...]) -> None:
+        """Number the new sources. With no room, the longest silent gives up its place and rows."""
+        used = [names[n] for n in np.bincount(records["source"]).nonzero()[0].tolist()]
+        heard = records["time"][records["reason"] != Reason.AHEAD_OF_CLOCK]
+        silent_since = int(heard.max(initial=self.now)) - self._silence
+        for name in (name for name in used if name not in self.sources):
+            if len(self.sources) < MAX_SOURCES:
+                self.sources.append(name)
+                continue
+            others = (n for n, own in enumerate(self.sources) if own not in used)
+            place = min(others, key=lambda n: int(self.heard_at[n]))
+            if self.heard_at[place] < silent_since:
+                self._keep(self.rows["source"] != place)
+                self.sources[place], self.heard_at[place], self.shows_sides[place] = name, 0, False
 
 
 def is_snapshot(quotes: int, contracts: int) -> bool:

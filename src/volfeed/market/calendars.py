@@ -25,12 +25,6 @@ def closes_early(calendar: str, day: date) -> bool:
     return day in _days_around(calendar, day).early
 
 
-def business_day_on_or_before(calendar: str, day: date) -> date:
-    while not is_business_day(calendar, day):
-        day -= timedelta(days=1)
-    return day
-
-
 def check_calendar(calendar: str) -> None:
     import exchange_calendars
 

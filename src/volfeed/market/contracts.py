@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, field_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat, field_validator
 
 from volfeed.errors import InputError
 from volfeed.market import calendars
@@ -16,6 +16,26 @@ from volfeed.market.instants import to_instant
 THURSDAY, FRIDAY = 3, 4
 
 _NAME = re.compile(r"[A-Z0-9][A-Z0-9._-]{0,31}")
+
+
+def _two_or_none(times: tuple[time, ...]) -> tuple[time, ...]:
+    if times and (len(times) != 2 or times[0] == times[1]):
+        raise ValueError('needs a start and a different end, as in ["12:00", "13:00"], or else []')
+    return times
+
+
+# From one local time to another, or empty for none.
+Hours = Annotated[tuple[time, ...], AfterValidator(_two_or_none)]
+
+
+class SpecialDay(BaseModel):
+    """A date whose day session has hours of its own, even if it is a holiday."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    date: date
+    opens: time
+    closes: time
 
 
 class ContractSpec(BaseModel):
@@ -30,8 +50,21 @@ class ContractSpec(BaseModel):
     exercise: Literal["european", "american"] = "european"
     premium: Literal["cash", "futures-style", "coin"] = "cash"
     underlier: Literal["spot", "future"] = "spot"
+    # What the calendar has wrong: more holidays, holidays that are none, and more half days.
+    holidays: frozenset[date] = frozenset()
+    business_days: frozenset[date] = frozenset()
+    half_days: frozenset[date] = frozenset()
+    # The day session. One that opens later than it closes begins on the evening before.
     opens: time = time(0)
     closes: time = time(0)
+    lunch: Hours = ()
+    curb: Hours = ()
+    night: Hours = ()
+    # Which nights trade: those after a business day, before one, or between two and on Fridays.
+    nights: Literal["after", "before", "between"] = "after"
+    half_day_closes: time | None = None
+    new_year_opens: time | None = None  # on the year's first business day
+    special_days: tuple[SpecialDay, ...] = ()
     fixing: time = time(16)
     half_day_fixing: time | None = None
     # The standard series expires on the `monthly_week`-th `monthly_weekday` (Monday is 0) of each
@@ -65,15 +98,28 @@ class ContractSpec(BaseModel):
         """Convert a datetime, taking a naive one in the exchange's zone."""
         return to_instant(moment if moment.tzinfo else moment.replace(tzinfo=self.zone))
 
+    def is_business_day(self, day: date) -> bool:
+        if day in self.holidays:
+            return False
+        return day in self.business_days or calendars.is_business_day(self.calendar, day)
+
+    def is_half_day(self, day: date) -> bool:
+        if day in self.half_days:
+            return True
+        return day not in self.business_days and calendars.closes_early(self.calendar, day)
+
+    def business_day_on_or_before(self, day: date) -> date:
+        while not self.is_business_day(day):
+            day -= timedelta(1)
+        return day
+
     def monthly_expiry(self, year: int, month: int) -> date:
         """The standard series' expiry: the business day before, if the exchange is closed."""
         if self.monthly_days_before_end is None:
-            return calendars.business_day_on_or_before(
-                self.calendar, self._monthly_day(year, month)
-            )
+            return self.business_day_on_or_before(self._monthly_day(year, month))
         day = date(year + month // 12, month % 12 + 1, 1)
         for _ in range(self.monthly_days_before_end + 1):
-            day = calendars.business_day_on_or_before(self.calendar, day - timedelta(1))
+            day = self.business_day_on_or_before(day - timedelta(1))
         return day
 
     def fixing_instant(self, day: date, *, monthly: bool | None = None) -> int:
@@ -83,7 +129,7 @@ class ContractSpec(BaseModel):
                 monthly = self._is_monthly(day)
             if monthly:
                 return self.instant(datetime.combine(day, self.monthly_fixing))
-        if self.half_day_fixing is not None and calendars.closes_early(self.calendar, day):
+        if self.half_day_fixing is not None and self.is_half_day(day):
             return self.instant(datetime.combine(day, self.half_day_fixing))
         return self.instant(datetime.combine(day, self.fixing))
 
@@ -121,6 +167,13 @@ BUILT_IN: dict[str, ContractSpec] = {
         stickiness=1.0,
         opens=time(8, 45),
         closes=time(15, 45),
+        night=(time(18), time(6)),
+        nights="between",
+        new_year_opens=time(9, 45),
+        special_days=tuple(  # of the university entrance exam
+            SpecialDay(date=day, opens=time(9, 45), closes=time(16, 45))
+            for day in (date(2025, 11, 13), date(2026, 11, 19))
+        ),
         fixing=time(15, 30),
         monthly_week=2,
         monthly_weekday=THURSDAY,
@@ -134,6 +187,10 @@ BUILT_IN: dict[str, ContractSpec] = {
         stickiness=1.0,
         opens=time(9, 30),
         closes=time(16, 15),
+        curb=(time(16, 15), time(17)),
+        night=(time(20, 15), time(9, 25)),
+        nights="before",
+        half_day_closes=time(13, 15),
         fixing=time(16),
         half_day_fixing=time(13),
         monthly_fixing=time(9, 30),
@@ -158,6 +215,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         stickiness=1.0,
         opens=time(8, 45),
         closes=time(15, 45),
+        night=(time(17), time(6)),
         fixing=time(9),
         monthly_week=2,
         ticks=((0.0, 1.0), (300.0, 5.0)),
@@ -171,6 +229,9 @@ BUILT_IN: dict[str, ContractSpec] = {
         premium="futures-style",
         opens=time(9, 15),
         closes=time(16, 30),
+        lunch=(time(12), time(13)),
+        night=(time(17, 15), time(3)),
+        half_day_closes=time(12),
         fixing=time(16),
         half_day_fixing=time(12),
         monthly_days_before_end=1,
@@ -188,6 +249,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         underlier="future",
         opens=time(17),
         closes=time(16),
+        half_day_closes=time(12, 15),
         fixing=time(15),
         monthly_months=(3, 6, 9, 12),
         monthly_fixing=time(8, 30),

@@ -70,6 +70,7 @@ class VolSurface:
         self.underlying = underlying
         self.status = status
         self.sequence: int | None = None  # of a published one
+        self.session: dict[str, str | None] | None = None  # the market's, when it was published
         self._now = now
         self._carry = carry
         self._slices = tuple(slices)

@@ -7,24 +7,31 @@ from dataclasses import replace
 from volfeed.calibration.engine import Calibration, Engine
 from volfeed.calibration.parametric.annealing import Contest
 from volfeed.market.arrays import Codes, Floats
-from volfeed.market.quotes import Batch
+from volfeed.market.instants import SECOND
+from volfeed.market.quotes import Batch, Kind
+from volfeed.market.rejection_reasons import Reason
+from volfeed.market.trading_hours import TradingHours
 from volfeed.monitors.arbitrage.monitor import ArbitrageMonitor
 from volfeed.monitors.drift.monitor import TRIGGERS, DriftMonitor
 from volfeed.monitors.guard import Guard
 from volfeed.monitors.open_alerts import Alert, OpenAlerts
 from volfeed.monitors.staleness import StalenessMonitor
 
+_LULL, _BREAK = SECOND, 120 * SECOND  # with no option quote: after which a close is looked for
+
 
 class MonitoredEngine:
+    """The monitors rest from a close until the next option quote, though a future may tick on."""
+
     def __init__(self, engine: Engine, guard: Guard = nullcontext) -> None:
         self._guard = guard
         self.engine, self.alerts = engine, OpenAlerts(engine.underlying)
         book, spec, settings = engine.book, engine.spec, engine.settings
         self.arbitrage = ArbitrageMonitor(book, spec, settings, self.alerts, guard)
         self.drift = DriftMonitor(engine, self.alerts)
-        self.staleness = StalenessMonitor(
-            book, spec, self.alerts, settings.drift.expiry_silence_seconds
-        )
+        self.hours = TradingHours(spec)
+        self.staleness = StalenessMonitor(book, self.hours, self.alerts, settings)
+        self.resting, self._quoted_at = False, 0
 
     @property
     def troubles(self) -> frozenset[str]:
@@ -39,12 +46,28 @@ class MonitoredEngine:
             if not watched.get(alert["type"], settings.parity.enabled):
                 self.alerts.resolve(key, self.engine.book.now)
         self.arbitrage.resume()
+        self._quoted_at = max(self.engine.book.quoted_at.values(), default=0)
+
+    def rest(self, now: int) -> None:
+        """The market has closed, and so its alerts end."""
+        if not self.resting:
+            self.resting = True
+            self.alerts.resolve_all(now)
+            self.arbitrage.start_afresh()
+            self.drift.begin_session()
 
     def apply(self, batch: Batch, snapshot: bool = False) -> Codes:
         """Take in screened quotes. A snapshot's rows are one state, whatever their times."""
-        if snapshot or not self.engine.settings.parity.enabled:
-            return self.engine.apply(batch)
-        return self.arbitrage.apply(self.engine.book.without_wild_dates(batch))
+        book, records = self.engine.book, batch.records
+        batch = book.without_wild_dates(batch)
+        quoting = len(records) > 0 and int(records["kind"].min()) <= Kind.PUT
+        if len(records) and batch.records["reason"][0] != Reason.AHEAD_OF_CLOCK:
+            with self._guard("the trading hours"):
+                self._follow_sessions(int(records["time"][0]), quoting)
+        watched = self.engine.settings.parity.enabled and not (snapshot or self.resting)
+        reasons = self.arbitrage.apply(batch) if watched else book.apply(batch)
+        self._quoted_at = book.now if quoting else self._quoted_at
+        return reasons
 
     def withdraw(self, sources: Collection[str]) -> None:
         self.engine.book.withdraw(sources)
@@ -56,7 +79,7 @@ class MonitoredEngine:
 
     def conclude(self, snapshot: bool) -> None:
         """No more quotes will come with the present time."""
-        if self.engine.settings.parity.enabled:
+        if self.engine.settings.parity.enabled and not self.resting:
             self.arbitrage.conclude(snapshot)
 
     def calibrate(self) -> Calibration:
@@ -68,13 +91,13 @@ class MonitoredEngine:
         if not self.engine.settings.parity.persistence_seconds:
             self.conclude(False)
         self.engine.fit_surface()
-        if self.engine.solutions:
+        if self.engine.solutions and not self.resting:
             with self._guard("the staleness monitor"):
                 self.staleness.review(self.engine.solutions)
 
     def refit_models(self) -> None:
         self.engine.refit_models()
-        if self.engine.settings.drift.enabled and self.engine.solutions:
+        if self.engine.settings.drift.enabled and self.engine.solutions and not self.resting:
             with self._guard("the drift monitor"):
                 self.drift.review()
 
@@ -88,5 +111,15 @@ class MonitoredEngine:
         return contest
 
     def note_contest(self, contest: Contest) -> None:
-        if self.engine.settings.drift.enabled:
+        if self.engine.settings.drift.enabled and not self.resting:
             self.drift.note_contest(contest)
+
+    def _follow_sessions(self, now: int, quoting: bool) -> None:
+        last = self._quoted_at
+        quiet = now - last if last else 0
+        if quiet > (_BREAK if quoting else _LULL) and self.hours.closed_since(last, now):
+            self.rest(max(self.engine.book.now, last))
+        if quoting and self.resting:
+            self.resting = False
+            if quiet > _BREAK:  # what was quoted before it may no longer stand
+                self.doubt()

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
-from volfeed.market.alert_rules import RULES
+from volfeed.market.alert_rules import RULES, resolved
 from volfeed.market.instants import to_iso
 
 Alert = dict[str, Any]
@@ -42,8 +42,11 @@ class OpenAlerts:
     def resolve(self, key: str, now: int, **evidence: Any) -> None:
         """Does nothing unless the alert is open."""
         if alert := self.open.pop(key, None):
-            ended = {"state": "resolved", "resolved_at": to_iso(now)}
-            self._changes.append((key, alert | ended | evidence))
+            self._changes.append((key, resolved(alert, now) | evidence))
+
+    def resolve_all(self, now: int) -> None:
+        for key in list(self.open):
+            self.resolve(key, now)
 
     def drain(self) -> list[tuple[str, Alert]]:
         changes, self._changes = self._changes, []

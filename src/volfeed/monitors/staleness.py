@@ -1,21 +1,20 @@
 """Feeds and expiries that have gone quiet for longer than is usual for them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+from volfeed.config.calibration import CalibrationSettings
 from volfeed.market.book import Book
-from volfeed.market.contracts import ContractSpec
-from volfeed.market.instants import SECOND, to_datetime, to_iso
-from volfeed.market.trading_hours import next_quote_due
+from volfeed.market.instants import SECOND, to_iso
+from volfeed.market.trading_hours import TradingHours
 from volfeed.monitors.open_alerts import OpenAlerts
 
-FEED = "silent_feed"
-
+_FEED, _LATE = "silent_feed", "late_feed"
 _EXPIRY = "silent_expiry|"
 _LEAST_GAPS = 5
 _UNKNOWN_PATIENCE = 1800.0  # seconds, until the usual gap is known
 _LONGEST_STEP = 60.0  # seconds: while the whole feed is silent, no one expiry is to blame
-_HOUR = 3600 * SECOND
+_WINDING_DOWN = 1800 * SECOND  # before its last trade, in which an expiry may well go quiet
 
 
 @dataclass
@@ -35,8 +34,12 @@ class _Rhythm:
 
 
 class StalenessMonitor:
-    def __init__(self, book: Book, spec: ContractSpec, alerts: OpenAlerts, least: float) -> None:
-        self._book, self._spec, self._alerts, self._least = book, spec, alerts, least
+    def __init__(
+        self, book: Book, hours: TradingHours, alerts: OpenAlerts, settings: CalibrationSettings
+    ) -> None:
+        self._book, self._hours, self._alerts = book, hours, alerts
+        self._least = settings.drift.expiry_silence_seconds
+        self._longest = int(settings.filter.source_gap_seconds * SECOND)
         self._expiries: dict[int, _Rhythm] = {}
         self._feed = _Rhythm()
         self._reviewed = 0
@@ -46,14 +49,27 @@ class StalenessMonitor:
         names = (key for key in self._alerts.open if key.startswith(_EXPIRY))
         return frozenset(int(key.removeprefix(_EXPIRY)) for key in names)
 
-    def feed_silent(self, seconds: float, least: float) -> None:
-        """No quote has come for this long by the wall clock. That is no fault after the close."""
-        last = self._book.now
-        if last + (seconds - least) * SECOND >= next_quote_due(self._spec, last):
-            self._fire_feed(last, seconds)
+    @property
+    def lateness(self) -> dict[str, float]:
+        """The seconds by which each source lags, as the open alert has them."""
+        return dict(self._alerts.open.get(_LATE, {}).get("lag_seconds", {}))
+
+    def feed_silent(self, since: int, seconds: float, advice: str = "") -> None:
+        message = f"has had no quote for {seconds:.0f} s{advice}"
+        self._alerts.fire(_FEED, _FEED, since, message, {"silent_seconds": round(seconds, 1)})
 
     def feed_heard(self) -> None:
-        self._alerts.resolve(FEED, self._book.now)
+        self._alerts.resolve(_FEED, self._book.now)
+
+    def feed_late(self, lags: Mapping[str, float], now: int) -> None:
+        """`lags` has the seconds of each source that is late, and so ends the alert if empty."""
+        if not lags:
+            self._alerts.resolve(_LATE, now)
+            return
+        source, lag = max(lags.items(), key=lambda pair: pair[1])
+        message = f"has quotes from {source!r} that are {lag:.0f} s old when they arrive"
+        evidence = {"lag_seconds": {name: round(own, 1) for name, own in lags.items()}}
+        self._alerts.fire(_LATE, _LATE, now, message, evidence)
 
     def note_recorded_step(self, least: float) -> None:
         """In a recording a silence shows only once it is over."""
@@ -64,8 +80,8 @@ class StalenessMonitor:
             self._feed.hear(now, gap)
             return
         self._feed.heard = now
-        if now > next_quote_due(self._spec, last) + patience * SECOND:
-            self._fire_feed(last, gap)
+        if self._hours.time_missed(last, now) > patience * SECOND:
+            self.feed_silent(last, gap)
             self.feed_heard()
 
     def review(self, quoted: Collection[int]) -> None:
@@ -83,7 +99,11 @@ class StalenessMonitor:
             if heard > rhythm.heard:
                 rhythm.hear(heard, min(rhythm.silent, _UNKNOWN_PATIENCE / 20))
                 self._alerts.resolve(f"{_EXPIRY}{expiry}", now)
-            elif rhythm.silent > rhythm.patience(self._least) and self._trades(expiry):
+            elif expiry in silent and now - heard > self._longest:
+                book.withdraw_expiry(expiry)  # or it would hold the surface stale until it expired
+            elif rhythm.silent > (most := rhythm.patience(self._least)) and self._is_owed(
+                expiry, heard, most
+            ):
                 message = f"{to_iso(expiry)[:10]}: no quote for {(now - heard) / SECOND:.0f} s"
                 evidence = {"expiry": to_iso(expiry)}
                 self._alerts.fire(f"{_EXPIRY}{expiry}", "silent_expiry", heard, message, evidence)
@@ -91,12 +111,9 @@ class StalenessMonitor:
             self._alerts.resolve(f"{_EXPIRY}{expiry}", now)
         self._expiries = rhythms
 
-    def _trades(self, expiry: int) -> bool:
-        """Trading ends shortly before the fixing, or the day before if that is in the morning."""
-        morning = to_datetime(expiry).astimezone(self._spec.zone).hour < 10
-        overnight = morning and self._spec.opens != self._spec.closes
-        return expiry - self._book.now > (18 * _HOUR if overnight else _HOUR // 2)
-
-    def _fire_feed(self, last: int, seconds: float) -> None:
-        message = f"has had no quote for {seconds:.0f} s"
-        self._alerts.fire(FEED, FEED, last, message, {"silent_seconds": round(seconds, 1)})
+    def _is_owed(self, expiry: int, heard: int, seconds: float) -> bool:
+        """Whether it has been trading for this long since it was heard."""
+        now, hours = self._book.now, self._hours
+        since = hours.due_since(heard, now)
+        overdue = since is not None and now - since > seconds * SECOND
+        return overdue and now < hours.last_trade(expiry) - _WINDING_DOWN

@@ -32,7 +32,12 @@ class MqttOutlet:
 
     def stages(self, published: Published) -> list[Stage]:
         return [
-            Stage("mqtt:surfaces", "surfaces", lambda lease: _Surfaces(lease, self, published)),
+            Stage(
+                "mqtt:surfaces",
+                "surfaces",
+                lambda lease: _Surfaces(lease, self, published),
+                forget=lambda name: self.publish(f"surfaces/{name}", b"", True),
+            ),
             Stage("mqtt:alerts", "alerts", lambda lease: _Alerts(lease, self)),
         ]
 

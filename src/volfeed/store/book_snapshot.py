@@ -14,8 +14,9 @@ from volfeed.store.entries import Update, pack, unpack
 from volfeed.store.writes import Writes
 
 WANTED = "book_wanted"  # a field of `state`, which the calibrator removes once it has answered
+CURRENT = "book_current"  # another: 1 while no fit has outdated the stored book
 
-_PATIENCE = 2.0  # seconds
+_PATIENCE = 3.0  # seconds
 
 
 class BookSnapshot(NamedTuple):
@@ -31,13 +32,14 @@ def write_book(writes: Writes, book: BookSnapshot) -> None:
 
 
 def read_book(store: Store, underlying: str) -> BookSnapshot | None:
-    """Ask for a new one. If no calibrator answers, the last one will do."""
+    """Ask for a new one if need be. If no calibrator answers, the last one will do."""
     keys, deadline = store.keys(underlying), time.monotonic() + _PATIENCE
     if not store.client.exists(keys("state")):
         return None
-    store.client.hset(keys("state"), WANTED, 1)
-    while store.client.hexists(keys("state"), WANTED) and time.monotonic() < deadline:
-        time.sleep(0.02)
+    if store.client.hget(keys("state"), CURRENT) != b"1" or not store.client.exists(keys("book")):
+        store.client.hset(keys("state"), WANTED, 1)
+        while store.client.hexists(keys("state"), WANTED) and time.monotonic() < deadline:
+            time.sleep(0.02)
     if not (fields := store.client.hgetall(keys("book"))):
         return None
     quotes = unpack(underlying, fields).batch

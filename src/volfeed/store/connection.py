@@ -4,6 +4,7 @@ import hashlib
 import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any
 from urllib.parse import urlsplit
@@ -26,7 +27,7 @@ from volfeed.store.topology import Cluster, connector, greeting
 CONSUMER = "owner"  # each group has one, whichever worker holds the lease
 
 _OLDEST_SERVER = 7
-_POLL_SECONDS = 0.004
+_POLL_SECONDS, _PROMPT_SECONDS = 0.004, 0.25
 
 Streams = dict[str, list[Entry]]
 
@@ -75,6 +76,19 @@ class Store:
                 f"Redis at {self.address} holds format {stored.decode(errors='replace')[:20]}, "
                 f"and this release reads format {FORMAT}: upgrade volfeed"
             )
+
+    def eviction_policy(self) -> str | None:
+        """None if it evicts nothing, or will not say."""
+        with suppress(redis.RedisError):
+            found = self.client.info("memory")
+            nodes = [found, *(own for own in found.values() if isinstance(own, dict))]
+            policies = {str(own["maxmemory_policy"]) for own in nodes if "maxmemory_policy" in own}
+            return min(policies - {"noeviction"}, default=None)
+        return None
+
+    @property
+    def is_cluster(self) -> bool:
+        return isinstance(self.client, Cluster)
 
     def run(self, script: str, keys: Sequence[str], arguments: Iterable[object]) -> Any:
         words = len(keys), *keys, *arguments
@@ -125,10 +139,11 @@ class Store:
         return self._await(read, after, seconds)
 
     def take(self, group: str, streams: Collection[str], seconds: float, count: int) -> Streams:
-        """The entries that this group has not yet been given."""
+        """The entries that this group has not yet been given. A lease's `done` acknowledges."""
 
         def read(keys: Collection[str], block: int | None) -> Any:
-            return self.client.xreadgroup(group, CONSUMER, dict.fromkeys(keys, ">"), count, block)
+            new = dict.fromkeys(keys, ">")
+            return self.client.xreadgroup(group, CONSUMER, new, count, block, noack=True)
 
         return self._await(read, streams, seconds)
 
@@ -142,7 +157,7 @@ class Store:
         if not keys:
             time.sleep(seconds)
             return {}
-        if len(keys) == 1 or not isinstance(self.client, Cluster):
+        if len(keys) == 1 or not self.is_cluster:
             return _by_stream(read(keys, int(seconds * 1000) or None))
         deadline = time.monotonic() + seconds
         while True:
@@ -151,7 +166,9 @@ class Store:
                 found |= _by_stream(read([key], None))
             if found or time.monotonic() >= deadline:
                 return found
-            time.sleep(min(max(_POLL_SECONDS, 4 * (time.monotonic() - started)), seconds))
+            # The longer a reader is willing to wait, the less it is in a hurry.
+            pause = max(_POLL_SECONDS, 4 * (time.monotonic() - started), seconds - _PROMPT_SECONDS)
+            time.sleep(min(pause, seconds))
 
 
 @cache

@@ -1,5 +1,6 @@
 """The loop of every stage: share out the underlyings, read their streams, and hand on entries."""
 
+import math
 import os
 import socket
 import threading
@@ -13,14 +14,17 @@ import redis
 import structlog
 from redis import exceptions
 
-from volfeed.store.connection import Store
+from volfeed.store.connection import Store, Streams
 from volfeed.store.failures import Failures
+from volfeed.store.forgetting import erase, forgotten
 from volfeed.store.keys import Entry
 from volfeed.store.lease import FencedError, Lease
 from volfeed.store.workers import WorkerPool
 from volfeed.store.writes import Writes
 
-_REVIEW_SECONDS = 0.1
+_REVIEW_SECONDS, _IDLE_REVIEW_SECONDS = 0.1, 0.5
+_ACTIVE_SECONDS = 10.0  # after the last entry or change of leases
+_NO_STREAM = ("NOGROUP", "UNBLOCKED")
 _ENTRIES_AT_ONCE = 500
 _REST_AFTER_FAULT = 2.0
 _AWAY = (
@@ -39,7 +43,7 @@ class Handler(Protocol):
     def take(self, entries: list[Entry]) -> None: ...
 
     def tick(self) -> None:
-        """Called several times a second, whether or not entries came."""
+        """Called twice a second or more, whether or not entries came."""
 
     def close(self) -> None:
         """Called before the lease is given up in good order."""
@@ -50,6 +54,7 @@ class Stage(NamedTuple):
     stream: str
     open: Callable[[Lease], Handler]
     least_seconds: float = 0.0  # from one helping of entries to the next
+    forget: Callable[[str], object] = lambda _: None  # told of an underlying that is forgotten
 
 
 def worker_prefix(pid: int) -> str:
@@ -68,7 +73,8 @@ class StageRunner:
         self._leases: dict[str, Lease] = {}
         self._handlers: dict[str, Handler] = {}
         self._resting: dict[str, float] = {}
-        self._reviewed = 0.0
+        self._acquired_at: dict[str, float] = {}  # by the server's clock
+        self._reviewed, self._active_until = 0.0, time.monotonic() + _ACTIVE_SECONDS
         self._failures = Failures()
 
     def replace(self, stage: Stage) -> None:
@@ -101,15 +107,17 @@ class StageRunner:
         if self._wanted is not self._stage:
             self._give_up_all()
             self._stage, self._reviewed = self._wanted, 0.0
-        if time.monotonic() > self._reviewed + _REVIEW_SECONDS:
+        pause = _REVIEW_SECONDS if time.monotonic() < self._active_until else _IDLE_REVIEW_SECONDS
+        if time.monotonic() > self._reviewed + pause:
             self._share()
             for underlying, handler in list(self._handlers.items()):
                 with self._guard(underlying):
                     handler.tick()
             self._reviewed = time.monotonic()
         leases = {c.keys(c.stream): c for c in self._leases.values() if c.held}
-        found = self._store.take(self._stage.group, leases, _REVIEW_SECONDS, _ENTRIES_AT_ONCE)
+        found = self._take(leases, pause)
         started = time.monotonic()
+        self._active_until = started + _ACTIVE_SECONDS if found else self._active_until
         for key, entries in found.items():
             if not self._stop.is_set():
                 with self._guard(leases[key].underlying):
@@ -117,22 +125,38 @@ class StageRunner:
         if found and (rest := started + self._stage.least_seconds - time.monotonic()) > 0:
             self._stop.wait(rest)
 
+    def _take(self, leases: dict[str, Lease], seconds: float) -> Streams:
+        """The loss of one underlying's stream fails the read of all."""
+        try:
+            return self._store.take(self._stage.group, leases, seconds, _ENTRIES_AT_ONCE)
+        except redis.ResponseError as error:
+            if not str(error).startswith(_NO_STREAM):
+                raise
+        for lease in leases.values():
+            with self._guard(lease.underlying):
+                lease.read_from()
+        return {}
+
     def _share(self) -> None:
         mine = self._pool.share()
         for underlying, lease in list(self._leases.items()):
-            if not lease.held:
+            if underlying not in self._pool.underlyings:
+                self._forget(underlying)
+            elif not lease.held:
                 self._lose(underlying)
             elif underlying not in mine:
                 self._give_up(underlying)
+        self._resting = {name: at for name, at in self._resting.items() if at > time.monotonic()}
         for underlying in mine:
-            if underlying in self._leases or time.monotonic() < self._resting.get(underlying, 0):
+            if underlying in self._leases or underlying in self._resting:
                 continue
             lease = Lease(
                 self._store, underlying, self._stage.stream, self._stage.group, self._lease_seconds
             )
+            self._active_until, now = time.monotonic() + _ACTIVE_SECONDS, self._store.now()
             with self._guard(underlying):
                 if lease.acquire(self._name):
-                    self._leases[underlying] = lease
+                    self._leases[underlying], self._acquired_at[underlying] = lease, now
                     self._handlers[underlying] = self._stage.open(lease)
 
     def _give_up_all(self) -> None:
@@ -142,16 +166,30 @@ class StageRunner:
     def _give_up(self, underlying: str) -> None:
         with self._guard(underlying):
             self._handlers[underlying].close()
-            self._leases[underlying].release()
+            Lease.extend([self._leases[underlying]], 0.0)
         self._drop(underlying)
 
     def _lose(self, underlying: str) -> None:
+        if forgotten(self._store).get(underlying, 0.0) > self._acquired_at.get(
+            underlying, math.inf
+        ):
+            self._forget(underlying)
+            return
         _log.warning("the lease is lost", stage=self._stage.group, underlying=underlying)
         self._drop(underlying)
+
+    def _forget(self, underlying: str) -> None:
+        """A lease that still holds was taken just after the rest was erased."""
+        Lease.extend([lease := self._leases[underlying]], self._lease_seconds)
+        if lease.held:
+            erase(self._store, underlying)
+        self._drop(underlying)
+        self._stage.forget(underlying)
 
     def _drop(self, underlying: str) -> None:
         self._leases.pop(underlying, None)
         self._handlers.pop(underlying, None)
+        self._acquired_at.pop(underlying, None)
 
     @contextmanager
     def _guard(self, underlying: str) -> Iterator[None]:
@@ -176,9 +214,8 @@ class StageRunner:
         while not self._stop.is_set():
             pause = self._lease_seconds / 5
             try:
+                Lease.extend([*self._leases.copy().values()], self._lease_seconds)
                 self._pool.answer(self._lease_seconds)
-                for lease in list(self._leases.values()):
-                    lease.renew()
             except redis.RedisError:
                 pause = 0.2  # the main loop reports it
             self._stop.wait(pause)

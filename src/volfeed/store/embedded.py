@@ -3,7 +3,9 @@
 import fcntl
 import hashlib
 import os
+import re
 import shutil
+import socket
 import subprocess
 import tempfile
 import time
@@ -17,13 +19,17 @@ import structlog
 
 from volfeed.config.paths import default_data_dir
 from volfeed.errors import InputError
+from volfeed.store.append_log import AppendLog
 from volfeed.store.connection import Store
+from volfeed.store.keys import memory_only_key
 from volfeed.store.server_choice import choose_server
 
 TEMPORARY_PREFIX = "volfeed-run-"
 
 _MAX_SOCKET_PATH = 100
 _START_SECONDS, _STOP_SECONDS = 120.0, 15.0
+_DISK_SECONDS, _MEMORY_ONLY_SECONDS = 0.5, 30
+_OF_ITS_DATA = re.compile(r"\b(AOF|RDB|append only file|loading DB)\b", re.IGNORECASE)
 # The shell becomes the server, and leaves a watcher on our pipe. However the daemon ends, the pipe
 # closes and the watcher stops the server; a line on the pipe dismisses it.
 _WATCHED = 'exec 3<&0; (read -r _ <&3 || kill $$) & exec "$@" 3<&- </dev/null'
@@ -45,14 +51,19 @@ def socket_url(data_dir: Path) -> str:
     return f"unix://{quote(str(socket_path(data_dir)))}"
 
 
+def is_served(data_dir: Path) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(socket_path(data_dir))) == 0
+
+
 def find_server(data_dir: Path | None) -> str:
     """The URL of a running daemon's server. With no folder given, a demo's will do."""
     scratch = sorted(Path(tempfile.gettempdir()).glob(f"{TEMPORARY_PREFIX}*"))
-    for folder in [data_dir] if data_dir else [default_data_dir(), *scratch]:
+    place = data_dir or default_data_dir()
+    for folder in [data_dir] if data_dir else [place, *scratch]:
         with suppress(OSError):
             if socket_path(folder).stat().st_uid == os.getuid():
                 return socket_url(folder)
-    place = data_dir or default_data_dir()
     raise InputError(f"no daemon is running on {place}: give its --data-dir or --redis")
 
 
@@ -63,7 +74,7 @@ class EmbeddedServer:
         self._data_dir, self._folder = data_dir, data_dir.resolve() / "valkey"
         self._socket = socket_path(data_dir)
         self._probe = Store(self.url, "")
-        self._files = ExitStack()
+        self._append_log, self._files = AppendLog(self._folder), ExitStack()
         self._disk_due = 0.0
         self._process: subprocess.Popen[bytes] | None = None
 
@@ -78,7 +89,10 @@ class EmbeddedServer:
         return self
 
     def __exit__(self, *_: object) -> None:
+        was_running = self.running
         self._halt()
+        if was_running:
+            self._append_log.note_sizes()
         self._probe.close()
         self._files.close()
 
@@ -86,10 +100,49 @@ class EmbeddedServer:
     def running(self) -> bool:
         return self._process is not None and self._process.poll() is None
 
+    @property
+    def disk_is_due(self) -> bool:
+        return time.monotonic() > self._disk_due
+
     def start(self) -> None:
         """Start the server, or start it again, and wait until it has loaded its data."""
         self._halt()
         log = self._folder / "log"
+        try:
+            self._append_log.check()
+            if self._launch(log) or (self._append_log.mend() and self._launch(log)):
+                return
+            said = "".join(log.read_text(errors="replace").strip().splitlines()[-1:])
+        except OSError as error:
+            raise InputError(f"cannot keep data in {self._data_dir}: {error.strerror}") from None
+        if _OF_ITS_DATA.search(log.read_text(errors="replace")):
+            raise self._append_log.refusal(f"it says {said.partition(' # ')[2]!r} (see {log})")
+        raise InputError(f"the embedded server did not start: {said} (see {log})")
+
+    def mind_disk(self, prefix: str) -> None:
+        """On a full disk the server would refuse all writes. The feed matters more than its log."""
+        self._disk_due = time.monotonic() + _DISK_SECONDS
+        with suppress(redis.RedisError, OSError):
+            client, state = self._probe.client, self._probe.client.info("persistence")
+            failed = {state["aof_last_write_status"], state["aof_last_bgrewrite_status"]} != {"ok"}
+            if state["aof_enabled"] and failed and not state["aof_rewrite_in_progress"]:
+                _log.error("the disk is full: the embedded server keeps its data in memory only")
+                client.config_set("appendonly", "no")
+            elif not state["aof_enabled"] and self._has_room():
+                _log.info("the embedded server keeps its data on disk again")
+                client.config_set("appendonly", "yes")
+                client.delete(memory_only_key(prefix))
+            elif not state["aof_enabled"]:
+                client.set(memory_only_key(prefix), 1, ex=_MEMORY_ONLY_SECONDS)
+
+    def _has_room(self) -> bool:
+        disk, held = (
+            shutil.disk_usage(self._folder),
+            self._probe.client.info("memory")["used_memory"],
+        )
+        return bool(disk.free > max(min(2**30, disk.total // 4), 2 * held))
+
+    def _launch(self, log: Path) -> bool:
         options = {
             "port": "0",
             "unixsocket": str(self._socket),
@@ -97,6 +150,7 @@ class EmbeddedServer:
             "dir": str(self._folder),
             "appendonly": "yes",
             "appendfsync": "everysec",
+            "aof-load-truncated": "no",  # it would cut the file, and keep no copy
             "auto-aof-rewrite-min-size": "256mb",
             "rdbcompression": "no",
             "save": "",
@@ -117,26 +171,10 @@ class EmbeddedServer:
         while self.running and time.monotonic() < deadline:
             with suppress(redis.RedisError):
                 self._probe.client.dbsize()
-                return
+                return True
             time.sleep(0.01)
-        said = log.read_text(errors="replace").strip().splitlines()[-1:]
-        raise InputError(f"the embedded server did not start: {''.join(said)} (see {log})")
-
-    def mind_disk(self) -> None:
-        """On a full disk the server would refuse all writes. The feed matters more than its log."""
-        if time.monotonic() < self._disk_due:
-            return
-        self._disk_due = time.monotonic() + 0.5
-        with suppress(redis.RedisError, OSError):
-            client, state = self._probe.client, self._probe.client.info("persistence")
-            if state["aof_enabled"] and state["aof_last_write_status"] != "ok":
-                _log.error(
-                    "the disk is full: the embedded server now keeps its data in memory only"
-                )
-                client.config_set("appendonly", "no")
-            elif not state["aof_enabled"] and shutil.disk_usage(self._folder).free > 2**30:
-                _log.info("the embedded server keeps its data on disk again")
-                client.config_set("appendonly", "yes")
+        self._halt()
+        return False
 
     def _prepare(self) -> None:
         try:

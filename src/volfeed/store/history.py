@@ -4,14 +4,17 @@ import json
 import os
 import shutil
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import structlog
 
 from volfeed.market.frames import to_frame
 from volfeed.market.key_figures import key_figures
@@ -19,6 +22,7 @@ from volfeed.market.quotes import NUMBER_FIELDS, Batch
 
 VERSION = "v1"
 
+_DAYS_CHECKED, _END = 2, b"PAR1"
 _TIME, _TEXT = pa.timestamp("us", "UTC"), pa.string()
 _QUOTE_TEXTS = (
     "underlying",
@@ -40,6 +44,8 @@ SCHEMAS = {
         **dict.fromkeys((*NUMBER_FIELDS, "delta", "ttl_seconds"), pa.float64()),
     },
 }
+
+_log = structlog.get_logger()
 
 
 def surface_rows(text: bytes) -> dict[str, pd.DataFrame]:
@@ -100,11 +106,8 @@ class Archive:
     def read(
         self, table: str, underlying: str, since: datetime | None, until: datetime | None
     ) -> pd.DataFrame:
-        parts = [
-            pq.ParquetFile(path).read()
-            for day in self._days(table, underlying, since, until)
-            for path in _files(day)
-        ]
+        days = self._days(table, underlying, since, until)
+        parts = [part for day in days for _, part in _tables(day)]
         empty = pa.schema({"time": _TIME} | SCHEMAS[table]).empty_table()
         rows: pd.DataFrame = pa.concat_tables([empty, *parts]).to_pandas()
         rows = rows[rows["time"] >= since] if since else rows
@@ -114,24 +117,31 @@ class Archive:
     def surface_at(self, underlying: str, at: datetime) -> Mapping[str, Any] | None:
         """The last recorded document that is not after `at`."""
         for day in reversed(self._days("surfaces", underlying, None, at)):
-            times = (
-                (pq.ParquetFile(path).read(["time"])["time"].to_pylist(), path)
-                for path in _files(day)
-            )
+            times = ((part["time"].to_pylist(), path) for path, part in _tables(day, ["time"]))
             found = [(t, path, row) for own, path in times for row, t in enumerate(own) if t <= at]
-            if found:
-                _, path, row = max(found)
-                document: Mapping[str, Any] = json.loads(
-                    pq.ParquetFile(path).read()["document"][row].as_py()
-                )
-                return document
+            for _, path, row in sorted(found, reverse=True):
+                if (part := _read(path)) is not None:
+                    document: Mapping[str, Any] = json.loads(part["document"][row].as_py())
+                    return document
         return None
 
-    def prune(self, table: str, underlying: str, days: float) -> None:
+    def prune(self, days: float) -> None:
         """By when a day was last written to, so that a replay of old quotes is kept as long."""
-        for day in self._days(table, underlying, None, None):
-            if day.stat().st_mtime < time.time() - 86_400 * days:
-                shutil.rmtree(day)
+        for place in self.folder.glob("*/underlying=*"):
+            for day in place.glob("day=*"):
+                with suppress(OSError):  # another host may be at it too
+                    if day.stat().st_mtime < time.time() - 86_400 * days:
+                        shutil.rmtree(day)
+                        place.rmdir()
+
+    def set_aside_damaged(self) -> Iterator[tuple[Path, Path]]:
+        """Move each file of the last days that is not whole to where no reader meets it."""
+        for place in self.folder.glob("*/underlying=*"):
+            for day in sorted(place.glob("day=*"))[-_DAYS_CHECKED:]:
+                for path in filterfalse(_is_whole, _files(day)):
+                    kept = self.folder.with_name("damaged") / path.relative_to(self.folder)
+                    kept.parent.mkdir(parents=True, exist_ok=True)
+                    yield path, path.replace(kept)
 
     def _place(self, table: str, underlying: str) -> Path:
         return self.folder / table / f"underlying={underlying}"
@@ -146,3 +156,22 @@ class Archive:
 
 def _files(day: Path) -> list[Path]:
     return sorted(day.glob("*.parquet"))
+
+
+def _is_whole(path: Path) -> bool:
+    with path.open("rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - len(_END), 0))
+        return size > len(_END) and file.read() == _END
+
+
+def _tables(day: Path, columns: list[str] | None = None) -> Iterator[tuple[Path, pa.Table]]:
+    return ((path, part) for path in _files(day) if (part := _read(path, columns)) is not None)
+
+
+def _read(path: Path, columns: list[str] | None = None) -> pa.Table | None:
+    try:
+        return pq.ParquetFile(path).read(columns)
+    except (OSError, pa.ArrowException) as error:
+        _log.warning("a file of the history is skipped", file=str(path), cause=str(error)[:200])
+        return None

@@ -38,6 +38,16 @@ def source_names_key(prefix: str, source: str) -> str:
     return f"{prefix}:sources:{source}"
 
 
+def forgotten_key(prefix: str) -> str:
+    """A sorted set of the underlyings that were lately forgotten, by when."""
+    return f"{prefix}:forgotten"
+
+
+def memory_only_key(prefix: str) -> str:
+    """It exists while the embedded server keeps no log."""
+    return f"{prefix}:memory_only"
+
+
 def probe_key(prefix: str) -> str:
     """Written only to learn whether Redis takes writes."""
     return f"{prefix}:probe"

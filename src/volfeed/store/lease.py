@@ -1,34 +1,58 @@
 """One worker's hold on one underlying: a lease, with an epoch that fences off earlier holders."""
 
 import time
+from collections.abc import Sequence
 from typing import Self
 
 import redis
 
-from volfeed.store.connection import CONSUMER, Store
+from volfeed.store.connection import Store
 from volfeed.store.entries import count_of
 from volfeed.store.keys import Entry, EntryId
-from volfeed.store.writes import EVEN_IF_FULL, RUN_COMMANDS, Writes
+from volfeed.store.writes import EVEN_IF_FULL, RUN_COMMANDS, UNLOGGED, Writes
 
-# KEYS: lease, state, stream. ARGV: worker, milliseconds, group, consumer. The group is wound back
-# to what was last committed, so whatever the earlier holder had in hand is read again.
+# KEYS: lease, state, stream. ARGV: worker, milliseconds, group. The group is wound back to what
+# was last committed, so whatever the earlier holder had in hand is read again. A lease with far too
+# long to run was given before the server's clock stepped back.
 _ACQUIRE = (
     EVEN_IF_FULL
     + """
 local holder = redis.call('GET', KEYS[1])
-if holder and string.match(holder, '^(.*)/') ~= ARGV[1] then return false end
+if holder and string.match(holder, '^(.*)/') ~= ARGV[1] then
+  if redis.call('PTTL', KEYS[1]) > 10 * ARGV[2] then redis.call('PEXPIRE', KEYS[1], ARGV[2]) end
+  return false
+end
 local token = ARGV[1] .. '/' .. redis.call('HINCRBY', KEYS[2], ARGV[3] .. ':epoch', 1)
-redis.call('SET', KEYS[1], token, 'PX', ARGV[2])
 local done = redis.call('HGET', KEYS[2], ARGV[3] .. ':done') or '0-0'
-redis.pcall('XGROUP', 'CREATE', KEYS[3], ARGV[3], done, 'MKSTREAM')
-redis.call('XGROUP', 'DELCONSUMER', KEYS[3], ARGV[3], ARGV[4])
-redis.call('XGROUP', 'SETID', KEYS[3], ARGV[3], done)
-return {token, done}
+redis.pcall('XGROUP', 'DESTROY', KEYS[3], ARGV[3])
+redis.call('XGROUP', 'CREATE', KEYS[3], ARGV[3], done, 'MKSTREAM')
 """
+    + UNLOGGED
+    + "redis.call('SET', KEYS[1], token, 'PX', ARGV[2]) return {token, done}"
 )
 _FENCE = "if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end\n"
 _COMMIT = EVEN_IF_FULL + RUN_COMMANDS + _FENCE + "run_commands(2) return 1"
-_RENEW = _FENCE + "return redis.call('PEXPIRE', KEYS[1], ARGV[2])"
+# KEYS: lease, stream. ARGV: token, group, position.
+_READ_FROM = (
+    EVEN_IF_FULL
+    + _FENCE
+    + """
+redis.pcall('XGROUP', 'CREATE', KEYS[2], ARGV[2], ARGV[3], 'MKSTREAM')
+redis.call('XGROUP', 'SETID', KEYS[2], ARGV[2], ARGV[3])
+return 1
+"""
+)
+# KEYS: leases. ARGV: milliseconds, then their tokens.
+_EXTEND = (
+    UNLOGGED
+    + """
+local kept = {}
+for n, key in ipairs(KEYS) do
+  kept[n] = redis.call('GET', key) == ARGV[n + 1] and redis.call('PEXPIRE', key, ARGV[1]) or 0
+end
+return kept
+"""
+)
 
 
 class FencedError(redis.RedisError):
@@ -55,7 +79,7 @@ class Lease:
         reply = self.store.run(
             _ACQUIRE,
             [self.keys(name) for name in (self._key, "state", self.stream)],
-            [worker, int(self._seconds * 1000), self.group, CONSUMER],
+            [worker, int(self._seconds * 1000), self.group],
         )
         if not reply:
             return None
@@ -63,11 +87,21 @@ class Lease:
         self.done = self._read = EntryId.parse(reply[1])
         return self
 
-    def renew(self) -> None:
-        self._extend(self._seconds)
+    @staticmethod
+    def extend(leases: Sequence["Lease"], seconds: float) -> None:
+        """In one step, except on a Cluster. With no seconds they are released."""
+        apart = not leases or leases[0].store.is_cluster
+        for part in [[lease] for lease in leases] if apart else [leases]:
+            asked, keys = time.monotonic(), [lease.keys(lease._key) for lease in part]
+            arguments = [int(seconds * 1000), *(lease._token for lease in part)]
+            for lease, kept in zip(part, part[0].store.run(_EXTEND, keys, arguments), strict=True):
+                lease._sure_until = asked + seconds if kept else 0.0
 
-    def release(self) -> None:
-        self._extend(0.0)
+    def read_from(self, position: EntryId | None = None) -> None:
+        """Go on after this entry, or after the last one read. A lost stream is made again."""
+        self._read = self._read if position is None else position
+        keys = [self.keys(self._key), self.keys(self.stream)]
+        self._fenced(self.store.run(_READ_FROM, keys, [self._token, self.group, str(self._read)]))
 
     def admit(self, entries: list[Entry]) -> list[Entry]:
         """The entries just read, after any quotes that a fenced worker took from the group."""
@@ -87,19 +121,13 @@ class Lease:
     def commit(self, writes: Writes, taken: list[Entry] | None = None) -> None:
         """Write the output and acknowledge the input, all or nothing."""
         if taken:
-            for start in range(0, len(taken), 1000):
-                ids = (str(entry.id) for entry in taken[start : start + 1000])
-                writes.command("XACK", self.stream, self.group, *ids)
             writes.note(**{f"{self.group}:done": str(taken[-1].id)})
         if not writes:
             return
         keys, commands = writes.packed([self._key])
-        if not self.store.run(_COMMIT, keys, [self._token, *commands]):
-            raise FencedError(f"the lease on {self.underlying} is lost")
+        self._fenced(self.store.run(_COMMIT, keys, [self._token, *commands]))
         self.done = taken[-1].id if taken else self.done
 
-    def _extend(self, seconds: float) -> None:
-        asked = time.monotonic()
-        arguments = [self._token, int(seconds * 1000)]
-        kept = self.store.run(_RENEW, [self.keys(self._key)], arguments)
-        self._sure_until = asked + seconds if kept else 0.0
+    def _fenced(self, reply: object) -> None:
+        if not reply:
+            raise FencedError(f"the lease on {self.underlying} is lost")

@@ -64,6 +64,8 @@ FIT_TIME = Metric(
     "fit_seconds", "histogram", "Time for one fit", {"model": ("surface", *get_args(ModelName))}
 )
 AGE = Metric("surface_age_seconds", "gauge", "Time since quotes last gave a surface")
+FEED_LAG = Metric("feed_lag_seconds", "gauge", "Age of the newest option quotes as they arrive")
+MARKET_OPEN = Metric("market_open", "gauge", "1 during a trading session")
 STATUS = Metric("surface_status", "gauge", "1 for the latest surface's status", {"status": ()})
 FAILED_CHECK = Metric(
     "surface_check_failed", "gauge", "1 while this check keeps the surface from live", {"check": ()}
@@ -96,3 +98,5 @@ DELIVERIES = Metric(
     "Alerts sent to receivers or given up on, and attempts that will be repeated",
     {"outcome": ("sent", "retried", "dropped")},
 )
+
+GAUGES = frozenset(metric.name for metric in ALL if metric.kind == "gauge")

@@ -7,18 +7,22 @@ import uuid
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from itertools import chain
+from typing import Any, NamedTuple
 
 import redis
 import structlog
 
 from volfeed.config.settings import Settings
-from volfeed.market.quotes import Batch, Malformed, Parsed, blank_records
+from volfeed.market.quotes import MAX_SOURCES, Batch, Malformed, Parsed, blank_records, select
 from volfeed.market.rejection_reasons import Reason
 from volfeed.store import metrics
+from volfeed.store.admission import Admission, Run
 from volfeed.store.connection import Store
 from volfeed.store.entries import Marker, Update, pack
-from volfeed.store.keys import UNKNOWN, EntryId, registry_key
+from volfeed.store.keys import UNKNOWN, EntryId
 from volfeed.store.writes import MAX_QUOTE_ENTRIES, MAX_REJECTED_ENTRIES, RUN_COMMANDS, Writes
 
 ENTRY_QUOTES = 5000
@@ -27,19 +31,13 @@ _IN_FLIGHT = 40  # entries of a recording
 
 _log = structlog.get_logger()
 
-_REGISTER = """
-if redis.call('ZSCORE', KEYS[1], ARGV[1]) then return 1 end
-local count = redis.call('ZCARD', KEYS[1])
-if count >= tonumber(ARGV[2]) then return 0 end
-return redis.call('ZADD', KEYS[1], count, ARGV[1])
-"""
-
 # KEYS: the producer's last serial, state, raw. ARGV: serial, quotes, two bounds, the entry's
 # eight words, then commands.
 _APPEND = (
     RUN_COMMANDS
     + """
-local id = redis.call('HGET', KEYS[2], 'inlet:done') or '0-0'
+local id = redis.call('HGET', KEYS[2], 'inlet:done')
+  or (redis.call('XREVRANGE', KEYS[3], '+', '-', 'COUNT', 1)[1] or {'0-0'})[1]
 if tonumber(redis.call('GET', KEYS[1]) or 0) >= tonumber(ARGV[1]) then return id end
 if ARGV[5] ~= '' then
   local clock, count = redis.call('TIME'), tonumber(ARGV[2])
@@ -57,6 +55,13 @@ return id
 )
 
 
+class Refusal(NamedTuple):
+    underlying: str
+    source: str | None  # None if the underlying itself is refused
+    quotes: int
+    cause: str
+
+
 class Producer:
     """One producer. Its id and serial number make it harmless to send an entry again.
 
@@ -70,25 +75,20 @@ class Producer:
         self._producer, self._serial = f"producer:{uuid.uuid4().hex}", 0
         self._lock = threading.Lock()
         self._logged = 0.0, 0
-        self._registered: dict[str, float] = {}
+        self._admission = Admission(store, settings)
         self._unread: dict[str, deque[EntryId]] = defaultdict(deque)  # of a recording
         self.sent: set[str] = set()  # the underlyings
         self.waited = 0.0  # seconds for which the calibrator has taken nothing of a recording
 
     def put(
         self, parsed: Parsed, origin: str, *, recorded: bool = False, more: bool = False
-    ) -> list[str]:
-        """Return the underlyings that were refused, as being more than `max_underlyings`."""
-        refused = []
+    ) -> list[Refusal]:
+        """Return what there was no room for."""
+        refusals: list[Refusal] = []
         deadline = time.monotonic() + self._patience
         with self._lock:
-            for batch in parsed.batches:
-                if not self._register(batch.underlying, deadline):
-                    refused.append(batch.underlying)
-                    cause = f"{batch.underlying} is over the limit of max_underlyings"
-                    faults = [Malformed(0, cause)]
-                    self._refuse(UNKNOWN, Reason.OVER_LIMIT, len(batch), faults, origin, deadline)
-                    continue
+            for whole in parsed.batches:
+                batch = self._admitted(whole, recorded, refusals, partial(self._call, deadline))
                 size = min(ENTRY_QUOTES, self._settings.redis.max_stream_quotes // 4)
                 for start in range(0, len(batch), size):
                     if recorded:
@@ -98,13 +98,16 @@ class Producer:
                     writes = Writes(self.store.keys(batch.underlying))
                     writes.count(metrics.RECEIVED, len(part))
                     self._send(batch.underlying, update, writes, deadline)
+            for underlying, source, count, cause in refusals:
+                owner, faults = UNKNOWN if source is None else underlying, [Malformed(0, cause)]
+                self._refuse(owner, Reason.OVER_LIMIT, count, faults, origin, deadline)
             by_underlying = defaultdict(list)
             for fault in parsed.malformed:
-                known = fault.underlying in self._registered
+                known = fault.underlying in self._admission
                 by_underlying[str(fault.underlying) if known else UNKNOWN].append(fault)
             for underlying, faults in by_underlying.items():
                 self._refuse(underlying, Reason.MALFORMED, len(faults), faults, origin, deadline)
-        return refused
+        return refusals
 
     def refuse(self, underlying: str, reason: Reason, count: int, cause: str, origin: str) -> None:
         """Count quotes that an adapter could not hand on."""
@@ -129,21 +132,27 @@ class Producer:
         self.waited = 0.0
 
     def mark(self, underlying: str, marker: Marker, sources: tuple[str, ...] = ()) -> None:
+        """A withdrawal is for an underlying that is known, and does not register it."""
         recorded = marker != "withdraw"
         update = Update(Batch(underlying, blank_records(0), sources), recorded, recorded, marker)
         deadline = time.monotonic() + self._patience
         with self._lock:
-            if self._register(underlying, deadline):
+            if not recorded or self._admission.register(underlying, partial(self._call, deadline)):
                 self._send(underlying, update, Writes(self.store.keys(underlying)), deadline)
 
-    def _register(self, underlying: str, deadline: float) -> bool:
-        """Said again each second, in case Redis has come back empty."""
-        if time.monotonic() > self._registered.get(underlying, -1.0):
-            arguments = [underlying, self._settings.max_underlyings]
-            if not self._call(_REGISTER, [registry_key(self.store.prefix)], arguments, deadline):
-                return False
-            self._registered[underlying] = time.monotonic() + 1
-        return True
+    def _admitted(self, batch: Batch, recorded: bool, refusals: list[Refusal], run: Run) -> Batch:
+        """The part of it that there is room for. Nobody waits to hear of a recording's sources."""
+        name, records = batch.underlying, batch.records
+        if not self._admission.register(name, run):
+            cause = f"{name} is over the limit of max_underlyings"
+            refusals.append(Refusal(name, None, len(batch), cause))
+            return batch.part(0, 0)
+        for source in () if recorded else self._admission.refused_sources(batch, run):
+            own = records["source"] == batch.sources.index(source)
+            cause = f"{source!r} is refused: {name} has {MAX_SOURCES} sources, and none is silent"
+            refusals.append(Refusal(name, source, int(own.sum()), cause))
+            records = select(records, ~own)
+        return batch if records is batch.records else replace(batch, records=records)
 
     def _refuse(
         self,
@@ -166,7 +175,8 @@ class Producer:
         writes = Writes(self.store.keys(underlying))
         writes.count(metrics.RECEIVED, count)
         writes.count(metrics.REJECTED, count, reason.label)
-        writes.append("rejected", {b"json": json.dumps(shown).encode()}, MAX_REJECTED_ENTRIES)
+        with writes.logged(False):
+            writes.append("rejected", {b"json": json.dumps(shown).encode()}, MAX_REJECTED_ENTRIES)
         self._send(underlying, None, writes, deadline)
 
     def _send(
@@ -177,19 +187,19 @@ class Producer:
         entry = chain(*pack(update).items()) if update else [b""] * 8
         bounds = MAX_QUOTE_ENTRIES, self._settings.redis.max_stream_quotes
         arguments = [self._serial, len(update.batch) if update else 0, *bounds, *entry, *commands]
-        last = self._call(_APPEND, keys, arguments, deadline)
+        last = self._call(deadline, _APPEND, keys, arguments)
         if update:
             self.sent.add(underlying)
             if update.recorded:
                 self._unread[underlying].append(EntryId.parse(last))
 
     def _call(
-        self, script: str, keys: list[str], arguments: Sequence[object], deadline: float
-    ) -> bytes:
+        self, deadline: float, script: str, keys: list[str], arguments: Sequence[object]
+    ) -> Any:
         pause = 0.02
         while True:
             try:
-                reply: bytes = self.store.run(script, keys, arguments)
+                reply = self.store.run(script, keys, arguments)
             except redis.RedisError as error:
                 if time.monotonic() + pause > deadline or self._stop.wait(pause):
                     raise

@@ -9,18 +9,22 @@ import redis
 
 from volfeed.store.connection import Store
 from volfeed.store.document_header import header_of, marked_stale
-from volfeed.store.keys import Entry, EntryId, probe_key, sources_key
-from volfeed.store.writes import MAX_ALERT_ENTRIES
+from volfeed.store.keys import Entry, EntryId, memory_only_key, probe_key
+from volfeed.store.metrics import GAUGES
+from volfeed.store.source_states import READY, source_states
+from volfeed.store.writes import MAX_ALERT_ENTRIES, UNLOGGED
 
 STAGES = ("filter", "calibrator", "annealer")
 STATUSES = ("live", "stale", "degraded")
-SOURCE_STATES = ("live", "delayed", "idle", "connecting", "troubled", "down")  # three are ready
 
 # The streams of headline figures: the seconds between their points, and how many each keeps.
 TRENDS = {"trend": (30, 2880), "trend_recent": (2, 150)}
 ANNEALINGS = "annealings"
 
-_FORGOTTEN_SECONDS = 120
+RESTORING = "it is being fitted again, after a restart of Redis"
+
+_CLOCK_SLACK = 2.0  # seconds: a surface from further ahead was made before the clock stepped back
+_PROBE = UNLOGGED + "redis.call('SET', KEYS[1], 1, 'EX', 60)"
 
 
 class Published:
@@ -30,25 +34,32 @@ class Published:
         self.store = store
 
     def summary(self, underlying: str) -> dict[str, Any] | None:
-        key = self.store.keys(underlying)("state")
-        text, fitted_at, most = self.store.client.hmget(
-            key, "summary", "fitted_at", "stale_seconds"
-        )
+        fields = "summary", "sequence", "fitted_at", "stale_seconds"
+        text, sequence, fitted_at, most = self._state(underlying, *fields)
         if text is None:
             return None
         summary: dict[str, Any] = json.loads(text)
-        summary["age_seconds"] = round(max(self.store.now() - float(fitted_at), 0.0), 3)
-        if summary["age_seconds"] > float(most):
+        if summary["sequence"] < int(sequence or 0):
+            return None
+        age = self.store.now() - float(fitted_at or 0)
+        summary["age_seconds"] = round(max(age, 0.0), 3)
+        if not -_CLOCK_SLACK < age <= float(most or 0):
             summary["status"] = "stale"
         return summary
+
+    def is_being_restored(self, underlying: str) -> bool:
+        """Redis has come back from its disk, which holds only some of the surfaces."""
+        text, sequence = self._state(underlying, "summary", "sequence")
+        return text is not None and json.loads(text)["sequence"] < int(sequence or 0)
 
     def summaries(self) -> list[dict[str, Any]]:
         return [found for name in sorted(self.store.underlyings()) if (found := self.summary(name))]
 
     def document(self, underlying: str) -> bytes | None:
         text: bytes | None = self.store.client.get(self.store.keys(underlying)("latest"))
-        summary = text and self.summary(underlying)
-        return marked_stale(text) if text and summary and summary["status"] == "stale" else text
+        if text is None or ((summary := self.summary(underlying)) and summary["status"] != "stale"):
+            return text
+        return None if not summary and self.is_being_restored(underlying) else marked_stale(text)
 
     def document_at(self, underlying: str, at: int) -> bytes | None:
         """The last one that is not after that instant, if the stream still reaches back to it."""
@@ -83,39 +94,38 @@ class Published:
         alerts = [json.loads(text) for key in stored for text in self.store.fields(key).values()]
         return sorted(alerts, key=lambda alert: (alert["since"], alert["id"]))
 
-    def sources(self) -> dict[str, dict[str, Any]]:
-        """Each source's state. One whose daemon was killed shows as down for a while."""
-        now, found = self.store.now(), {}
-        for name, text in sorted(self.store.fields(sources_key(self.store.prefix)).items()):
-            status = json.loads(text)
-            if (age := now - status.pop("at")) < _FORGOTTEN_SECONDS:
-                found[name] = status | (
-                    {"state": "down", "cause": "it is gone"} if age > 10 else {}
-                )
-        return found
-
-    def report_source(self, name: str, status: dict[str, Any] | None) -> None:
-        """Its `state`, `cause`, `silent_seconds` and `events`; or None when it stops."""
-        key = sources_key(self.store.prefix)
-        with suppress(redis.RedisError):
-            if status is None:
-                self.store.client.hdel(key, name)
-            else:
-                self.store.client.hset(key, name, json.dumps(status | {"at": self.store.now()}))
-
     def why_unfitted(self, underlying: str) -> str:
-        fault = self.store.client.hget(self.store.keys(underlying)("state"), "fault")
+        if self.is_being_restored(underlying):
+            return RESTORING
+        (fault,) = self._state(underlying, "fault")
         return str(fault.decode()) if fault else "no quotes have been fitted"
 
     def last_failure(self, underlying: str) -> str:
         """The cause of the last internal error."""
-        cause = self.store.client.hget(self.store.keys(underlying)("state"), "failure")
+        (cause,) = self._state(underlying, "failure")
         return str((cause or b"").decode())
 
     def counts(self, underlying: str) -> dict[str, float]:
-        """The `metrics` hash."""
+        """The samples of the counters and histograms."""
         found = self.store.fields(self.store.keys(underlying)("metrics"))
-        return {field: float(value) for field, value in found.items()}
+        return {
+            field: float(value)
+            for field, value in found.items()
+            if field.partition("|")[0] not in GAUGES  # which the first release kept there too
+        }
+
+    def gauges(self, underlying: str) -> dict[str, float]:
+        """Those that the latest surface came with."""
+        (text,) = self._state(underlying, "gauges")
+        return {field: own for field, own in json.loads(text or "{}").items() if own is not None}
+
+    def warnings(self) -> list[str]:
+        """What someone should see to, though the surfaces go on."""
+        full = "the disk is full: the embedded server keeps its data in memory only"
+        return [full] if self.is_in_memory_only() else []
+
+    def is_in_memory_only(self) -> bool:
+        return bool(self.store.client.exists(memory_only_key(self.store.prefix)))
 
     def lags(self, underlying: str) -> dict[str, float]:
         """Seconds that the oldest waiting quote has waited, by stage."""
@@ -129,20 +139,25 @@ class Published:
     def obstacles(self, stale_seconds: float) -> list[str]:
         """Whatever would keep a new quote from becoming a surface in time."""
         found = [f"no {stage} is running" for stage in STAGES[:2] if not self.store.workers(stage)]
-        for name, source in self.sources().items():
-            if source["state"] not in SOURCE_STATES[:3]:
+        for name, source in source_states(self.store).items():
+            if source["state"] not in READY:
                 found.append(
                     f"the source {name} is {source['state']}: {source['cause']}".strip(": ")
                 )
         for underlying in self.store.underlyings():
             if (lag := self.lags(underlying)["calibrator"]) > stale_seconds:
                 found.append(f"{underlying} is {lag:.0f} s behind its quotes")
+            if self.is_being_restored(underlying):
+                found.append(f"{underlying} has no surface: {RESTORING}")
         try:
-            self.store.client.set(probe_key(self.store.prefix), 1, ex=60)
+            self.store.run(_PROBE, [probe_key(self.store.prefix)], [])
         except redis.ResponseError as error:
             full = isinstance(error, redis.OutOfMemoryError)
             found.append("Redis is out of memory" if full else f"Redis takes no writes: {error}")
         return found
+
+    def _state(self, underlying: str, *fields: str) -> list[bytes | None]:
+        return list(self.store.client.hmget(self.store.keys(underlying)("state"), fields))
 
 
 def alert_in(entry: Entry) -> dict[str, Any] | None:

@@ -6,15 +6,19 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from volfeed.store.connection import Store
+from volfeed.store.forgetting import forgotten
 from volfeed.store.keys import FORMAT, format_key, registry_key, workers_key
-from volfeed.store.writes import EVEN_IF_FULL
+from volfeed.store.writes import EVEN_IF_FULL, UNLOGGED
 
-# KEYS: the workers' set. ARGV: worker, now, until.
+# KEYS: the workers' set. ARGV: worker, now, seconds. One that has far too long to live answered
+# before the clock stepped back.
 _ANSWER = (
     EVEN_IF_FULL
+    + UNLOGGED
     + """
 redis.call('ZREMRANGEBYSCORE', KEYS[1], 0, ARGV[2])
-return redis.call('ZADD', KEYS[1], ARGV[3], ARGV[1])
+redis.call('ZREMRANGEBYSCORE', KEYS[1], ARGV[2] + 10 * ARGV[3], '+inf')
+return redis.call('ZADD', KEYS[1], ARGV[2] + ARGV[3], ARGV[1])
 """
 )
 
@@ -23,26 +27,27 @@ class WorkerPool:
     def __init__(self, store: Store, group: str, worker: str) -> None:
         self._store, self._group, self._worker = store, group, worker
         self._key = workers_key(store.prefix, group)
-        self._underlyings: list[str] = []
+        self.underlyings: list[str] = []  # of all the workers
 
     def answer(self, seconds: float) -> None:
         """Count as alive for this long."""
-        now = self._store.now()
-        self._store.run(_ANSWER, [self._key], [self._worker, now, now + seconds])
+        store = self._store
+        store.run(_ANSWER, [self._key], [self._worker, store.now(), seconds])
+        if not store.client.exists(format_key(store.prefix)):
+            store.client.set(format_key(store.prefix), FORMAT, nx=True)
 
     def leave(self) -> None:
         self._store.client.zrem(self._key, self._worker)
 
     def share(self) -> list[str]:
-        """This worker's underlyings. If Redis has come back empty, their names are put back."""
+        """This worker's underlyings. Names that Redis has lost are put back."""
         store, names = self._store, self._store.underlyings()
-        forgotten = set(self._underlyings).difference(names)
-        if forgotten and not store.client.exists(format_key(store.prefix)):
-            places = {name: place for place, name in enumerate(self._underlyings)}
+        missing = set(self.underlyings).difference(names)
+        if missing and (lost := missing.difference(forgotten(store))):
+            places = {name: place for place, name in enumerate(self.underlyings) if name in lost}
             store.client.zadd(registry_key(store.prefix), places)
-            store.client.set(format_key(store.prefix), FORMAT, nx=True)
             names = store.underlyings()
-        self._underlyings = names
+        self.underlyings = names
         workers = tuple(sorted({self._worker, *store.workers(self._group)}))
         return assign(tuple(names), workers)[self._worker]
 

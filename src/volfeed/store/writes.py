@@ -1,6 +1,7 @@
 """Changes to one underlying's keys, gathered so that Redis can make them in one atomic step."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import chain
 
 from volfeed.store.keys import Keys
@@ -11,12 +12,14 @@ Argument = str | bytes | int | float
 # Opens a script that runs even when Redis is out of memory. Only new quotes are refused then, so
 # that the stages can drain what they hold and say that the surfaces are stale.
 EVEN_IF_FULL = "#!lua flags=allow-oom\n"
+# What a script does after this stays off the server's disk, though not from its replicas.
+UNLOGGED = "redis.set_repl(redis.REPL_REPLICA)\n"
 
 # ARGV holds commands from `first` on: each is its length, its name, its key's index and the rest.
 # Three are our own:
 # - BOUND drops a quote stream's oldest entries, while enough quotes remain without.
 # - SET_SAME sets its key to the last word of the command before, which then travels only once.
-# - LOG 0 keeps what follows off the server's disk, though not from its replicas, until LOG 1.
+# - LOG 0 makes what follows unlogged, until LOG 1.
 RUN_COMMANDS = """
 local function serial(id) return tonumber(string.match(id, '-(%d+)$')) end
 local function bound(key, newest, most)
@@ -55,10 +58,20 @@ class Writes:
         self._keys, self.underlying = keys, keys.underlying
         self._commands: list[tuple[str, str, tuple[Argument, ...]]] = []
         self._counts: dict[str, float] = {}
-        self._gauges: dict[str, float] = {}
+        self._logged = True
 
     def __bool__(self) -> bool:
-        return bool(self._commands or self._counts or self._gauges)
+        return bool(self._commands or self._counts)
+
+    @contextmanager
+    def logged(self, logged: bool) -> Iterator[None]:
+        """What can be worked out again need not go to the server's disk. Counts always do."""
+        before = self._logged
+        self._log(logged)
+        try:
+            yield
+        finally:
+            self._log(before)
 
     def command(self, name: str, key: str, *arguments: Argument) -> None:
         self._commands.append((name, key, arguments))
@@ -75,9 +88,6 @@ class Writes:
     def count(self, metric: Metric, amount: float = 1, *labels: str) -> None:
         self._add(metric.field(labels), amount)
 
-    def gauge(self, metric: Metric, value: float, *labels: str) -> None:
-        self._gauges[metric.field(labels)] = float(value)
-
     def observe(self, metric: Metric, value: float, *labels: str, times: int = 1) -> None:
         self._add(metric.field((*labels, metric.bucket(value))), times)
         self._add(metric.field((*labels, "sum")), value * times)
@@ -87,13 +97,16 @@ class Writes:
         commands = self._commands + [
             ("HINCRBYFLOAT", "metrics", (field, amount)) for field, amount in self._counts.items()
         ]
-        if self._gauges:
-            commands.append(("HSET", "metrics", tuple(chain(*self._gauges.items()))))
         names = list(dict.fromkeys([*first_keys, *(key for _, key, _ in commands)]))
         arguments: list[Argument] = []
         for name, key, rest in commands:
             arguments += [len(rest) + 2, name, names.index(key) + 1, *rest]
         return [self._keys(name) for name in names], arguments
+
+    def _log(self, logged: bool) -> None:
+        if logged != self._logged:
+            self._logged = logged
+            self.command("LOG", "state", int(logged))
 
     def _add(self, field: str, amount: float) -> None:
         if amount:

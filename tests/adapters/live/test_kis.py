@@ -1,9 +1,4 @@
-from datetime import datetime
-
-import pytest
-
 from tests.support.venues.kis import master_file
-from volfeed.adapters.live.kis import wire
 from volfeed.adapters.live.kis.master import read_master
 from volfeed.market.contracts import BUILT_IN
 from volfeed.market.instants import to_iso
@@ -21,18 +16,3 @@ def test_kis_takes_terms_from_the_master_file_and_not_from_the_code():
     listed, unread = read_master(master_file(rows), KOSPI200)
     terms = [(own.kind, to_iso(own.expiry)[:10], own.strike) for own in listed]
     assert (terms, unread) == ([("call", "2027-03-11", 1020), ("put", "2026-10-06", 952.5)], 1)
-
-
-@pytest.mark.parametrize(
-    ("now", "hours", "opens"),
-    [
-        ("2026-03-04T10:00", wire.DAY, "03-04 08:45"),
-        ("2026-03-04T16:00", wire.NIGHT, "03-04 18:00"),
-        ("2026-03-07T05:00", wire.NIGHT, "03-06 18:00"),
-        ("2026-03-07T07:00", wire.DAY, "03-09 08:45"),
-        ("2026-05-04T16:00", wire.DAY, "05-06 08:45"),  # the eve of Children's Day
-    ],
-)
-def test_kis_day_and_night(now, hours, opens):
-    period = wire.trading_period(datetime.fromisoformat(f"{now}+09:00"), KOSPI200)
-    assert (period[0], f"{period[1]:%m-%d %H:%M}") == (hours, opens)

@@ -14,10 +14,10 @@ from volfeed.adapters.files.layout import Head, RowReader
 from volfeed.adapters.quote_records import Context, parse_table
 from volfeed.adapters.symbols import CBOE
 from volfeed.errors import InputError
-from volfeed.market import calendars
 from volfeed.market.arrays import Ints
 from volfeed.market.instants import to_datetime
 from volfeed.market.quotes import Malformed, Parsed
+from volfeed.market.trading_hours import day_closes
 
 _COLUMNS = {
     "bid": "bid", "ask": "ask", "last_sale": "last", "volume": "volume", "vol": "volume",
@@ -84,11 +84,8 @@ def last_trading_moment(stamp: datetime) -> datetime:
     """A download made out of hours holds the prices of the last close."""
     local = stamp.astimezone(CBOE.zone) if stamp.tzinfo else stamp.replace(tzinfo=CBOE.zone)
     day = local.date() - timedelta(days=local.time() < CBOE.opens)
-    day = calendars.business_day_on_or_before(CBOE.calendar, day)
-    close = datetime.combine(day, CBOE.closes, CBOE.zone)
-    if calendars.closes_early(CBOE.calendar, day):
-        close -= timedelta(hours=3)
-    return min(local, close)
+    day = CBOE.business_day_on_or_before(day)
+    return min(local, datetime.combine(day, day_closes(CBOE, day), CBOE.zone))
 
 
 def _valuation_time(above: list[str], context: Context) -> datetime:

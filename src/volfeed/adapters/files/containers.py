@@ -1,6 +1,7 @@
 """JSON, Parquet and Excel as the lines of a CSV file, so that one reader serves them all."""
 
 import json
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime, time
@@ -20,12 +21,18 @@ def line_of(row: Iterable[object]) -> str:
 
 
 def from_parquet(sources: Iterable[Path | BinaryIO]) -> Lines:
-    """Files with one schema, in turn. Lines are numbered by row."""
+    """Files with one schema, in turn. Lines are numbered by row. A damaged path is skipped."""
     import pyarrow.parquet
 
     number = 0
     for source in sources:
-        file = pyarrow.parquet.ParquetFile(source)
+        try:
+            file = pyarrow.parquet.ParquetFile(source)
+        except (OSError, ValueError) as error:
+            if not isinstance(source, Path):
+                raise
+            warnings.warn(f"{source} is skipped: {error}", stacklevel=2)
+            continue
         if not number:
             yield 0, line_of(file.schema_arrow.names)
         for batch in file.iter_batches(10_000):

@@ -29,6 +29,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _MOST_AT_ONCE = 256 * 2**20  # of JSON or Excel, unpacked
+_LONGEST_SKIPPED = 64 * 2**20  # of one line that is too long
 _MOST_PACKED = 250  # times, once 32 MiB have been unpacked
 _TOO_LONG = f"the line is over {MAX_LINE} characters long"
 
@@ -120,12 +121,14 @@ class TextFile:
             raise ValueError(f"it unpacks to over {_MOST_PACKED} times its size")
 
     def _text_lines(self, text: io.TextIOWrapper) -> containers.Lines:
-        number, unpacked, within = 0, 0, False
+        number, unpacked, began, within = 0, 0, 0, False
         while line := text.readline(MAX_LINE):
             unpacked += len(line) + 32  # each line costs time too
             self._check_packing(unpacked)
             whole = len(line) < MAX_LINE or line.endswith("\n")
-            number += not within
+            number, began = number + (not within), began if within else unpacked
+            if unpacked - began > _LONGEST_SKIPPED:
+                raise ValueError(f"line {number} has no end within {_LONGEST_SKIPPED >> 20} MiB")
             if whole and not within:
                 # Full-width digits and letters become plain ones.
                 line = line if line.isascii() else unicodedata.normalize("NFKC", line)

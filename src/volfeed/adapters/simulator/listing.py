@@ -7,7 +7,6 @@ import numpy as np
 
 from volfeed.adapters.simulator.true_prices import Regime
 from volfeed.market.arrays import Records
-from volfeed.market.calendars import business_day_on_or_before
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, YEAR, to_datetime
 from volfeed.market.quotes import Kind, blank_records
@@ -61,7 +60,7 @@ def _weeklies(spec: ContractSpec, now: int) -> list[int]:
     today = to_datetime(now).date()
     first = today + timedelta((spec.monthly_weekday - today.weekday()) % 7)
     days = (first + timedelta(weeks=n) for n in range(_WEEKS + 1))
-    fixings = [spec.fixing_instant(business_day_on_or_before(spec.calendar, day)) for day in days]
+    fixings = [spec.fixing_instant(spec.business_day_on_or_before(day)) for day in days]
     return _ahead(fixings, now)[:_WEEKS]
 
 

@@ -44,7 +44,10 @@ class Client:
         surface = from_document(self._link.document(underlying_name(underlying), None))
         if surface.status != "live":
             told = f"the surface of {surface.underlying} is {surface.status}"
-            warnings.warn(f"{told}, as of {surface.as_of.isoformat()}", stacklevel=2)
+            told += f", as of {surface.as_of.isoformat()}"
+            if surface.session and surface.session["state"] == "closed":
+                told += f": the market is closed until {surface.session['opens_at']}"
+            warnings.warn(told, stacklevel=2)
         return surface
 
     def at(self, underlying: str, time: datetime) -> Surface:

@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
+import redis
 import structlog
 
 from volfeed.adapters import cells
@@ -25,8 +26,9 @@ from volfeed.errors import InputError
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Parsed
 from volfeed.market.rejection_reasons import Reason
+from volfeed.store.connection import Store
 from volfeed.store.producer import Producer
-from volfeed.store.published import Published
+from volfeed.store.source_states import GONE_SECONDS, SourceReporter, drop_source, gone_sources
 
 Run = Callable[[Producer, threading.Event], None]
 
@@ -43,7 +45,7 @@ def open_source(source: Source, settings: Settings, files: ExitStack) -> Run:
     if source.follow:
         if not source.path.exists():
             raise InputError(f"{source.path}: No such file or directory")
-        return partial(_follow, source, _context(source, settings))
+        return partial(_follow, source, _context(source, settings), settings)
     return Recording([source.path], source, settings, files).feed
 
 
@@ -62,25 +64,41 @@ def _context(source: FileSource, settings: Settings) -> Context:
 
 
 def _rounds(
-    name: str, note: str, seconds: float, producer: Producer, stop: threading.Event
+    name: str, note: str, seconds: float, settings: Settings, store: Store, stop: threading.Event
 ) -> Iterator[None]:
     """Yield at each multiple of the seconds, and keep the source listed meanwhile."""
-    published, status = Published(producer.store), {"state": "live", "cause": note, "events": {}}
-    due = 0.0
+    reporter = SourceReporter(store, name, [source.name for source in settings.sources])
+    last = None
     while not stop.wait(min(seconds - time.time() % seconds, 1.0)):
-        published.report_source(name, status | {"silent_seconds": 0.0})
-        if time.time() >= due:
-            due = (time.time() // seconds + 1) * seconds - 0.002
+        reporter.report({"state": "live", "cause": note, "events": {}})
+        if (period := (time.time() + 0.002) // seconds) != last:
+            last = period
             yield
-    published.report_source(name, None)
+    reporter.leave()
+
+
+def drop_unconfigured(settings: Settings, store: Store, stop: threading.Event) -> None:
+    """End the alarms of dead sources that this daemon has replaced, once they show as dead."""
+    configured = [source.name for source in settings.sources]
+    for _ in range(int(GONE_SECONDS) + 3):
+        with suppress(redis.RedisError):
+            for name in gone_sources(store, configured):
+                _log.warning("a source that is no longer configured is dropped", source=name)
+                drop_source(store, name)
+        if stop.wait(1.0):
+            return
 
 
 def _follow(
-    source: FileSource, context: Context, producer: Producer, stop: threading.Event
+    source: FileSource,
+    context: Context,
+    settings: Settings,
+    producer: Producer,
+    stop: threading.Event,
 ) -> None:
     """Its quotes are live ones. A file that cannot be read is counted, and the next is taken."""
     follower = Follower(source.path)
-    for _ in _rounds(source.name, "following a file", 0.2, producer, stop):
+    for _ in _rounds(source.name, "following a file", 0.2, settings, producer.store, stop):
         with suppress(FileNotFoundError):  # while it is being replaced
             for path, name in follower.new_files():
                 try:
@@ -101,7 +119,9 @@ def _simulate(
         SimulatedMarket(name, settings.spec(name), source, time.time_ns())
         for name in source.underlyings
     ]
-    for _ in _rounds(source.name, "simulated quotes", source.step_seconds, producer, stop):
+    for _ in _rounds(
+        source.name, "simulated quotes", source.step_seconds, settings, producer.store, stop
+    ):
         for market in markets:
             producer.put(
                 Parsed([market.step(time.time_ns() // 1000 * 1000).batch], []), source.name

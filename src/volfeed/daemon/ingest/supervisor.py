@@ -5,6 +5,7 @@ Redis. So neither Redis, nor another source, can hold up its heartbeats.
 """
 
 import asyncio
+import math
 import threading
 import time
 from collections import Counter
@@ -16,19 +17,19 @@ from typing import Any
 import redis
 import structlog
 
-from volfeed.adapters.live.backoff import FIRST_PAUSE, pause_after
+from volfeed.adapters.live.backoff import FIRST_PAUSE
 from volfeed.adapters.live.buffer import Buffer, Waiting
 from volfeed.adapters.live.feed import Adapter, FeedError
 from volfeed.adapters.quote_records import Context, parse_messages
 from volfeed.config.settings import Settings
 from volfeed.config.venues import LiveSource
-from volfeed.market.instants import SECOND
+from volfeed.daemon.ingest.schedule import Schedule
+from volfeed.market.instants import to_iso
 from volfeed.market.quotes import DELAYED
 from volfeed.market.rejection_reasons import Reason
-from volfeed.market.trading_hours import next_quote_due
 from volfeed.store.keys import source_names_key
 from volfeed.store.producer import Producer
-from volfeed.store.published import Published
+from volfeed.store.source_states import SourceReporter
 
 _GATHER_SECONDS = 0.005
 _HEALTHY_SECONDS = 60.0
@@ -50,7 +51,8 @@ class Supervisor:
         self._state, self._cause = "connecting", ""
         self._problems: dict[str, str] = {}
         self._events = Counter[str]()
-        self._heard_at = self._due_at = time.time()
+        self._schedule = Schedule(source, settings.spec)
+        self._heard_at = self._excused_until = time.monotonic()  # no quote is due before the second
         self._has_options = False
         self._underlyings: set[str] = set()
         self._names = {source.name, source.name + DELAYED}  # under which it has sent quotes
@@ -68,8 +70,7 @@ class Supervisor:
             and kind != "structure"
             and not record.get("reference")
         ):
-            self._heard_at = time.time()
-            self._due_at = self._heard_at + self._source.silence_seconds
+            self._heard_at, self._excused_until = time.monotonic(), 0.0
             self._state = "delayed" if str(record.get("source")).endswith(DELAYED) else "live"
 
     def refuse(self, cause: str) -> None:
@@ -90,12 +91,13 @@ class Supervisor:
         self._buffer.withdraw()
 
     def rest(self, seconds: float) -> None:
-        if self._state not in ("live", "delayed") or seconds < float("inf"):
+        if self._state not in ("live", "delayed") or seconds < math.inf:
             self._state = "idle"
-            self._due_at = time.time() + seconds + self._source.silence_seconds
+            self._excused_until = time.monotonic() + seconds + self._source.silence_seconds
 
     def run(self, producer: Producer, stop: threading.Event) -> None:
-        published, name = Published(producer.store), self._source.name
+        names = [source.name for source in self._settings.sources]
+        reporter = SourceReporter(producer.store, self._source.name, names)
         self.withdraw()  # whatever an earlier run left in the books
         connected = threading.Thread(target=lambda: asyncio.run(self._connect(stop)), daemon=True)
         connected.start()
@@ -106,19 +108,25 @@ class Supervisor:
             self._carry(self._buffer.take(), producer)
             if time.monotonic() > told_at + 0.25:
                 told_at = time.monotonic()
-                published.report_source(name, self._status())
+                reporter.report(self._status(), round(self._silence, 1))
         connected.join(2)
-        published.report_source(name, None)
+        reporter.leave()
+
+    @property
+    def _silence(self) -> float:
+        return time.monotonic() - self._heard_at
 
     def _status(self) -> dict[str, Any]:
-        problems = [*self._problems.copy().values()]
+        """While its markets are closed, one that does not quote is idle, whatever ails it."""
+        problems, now = [*self._problems.copy().values()], time.time_ns()
         state = "troubled" if problems and self._state != "down" else self._state
-        return {
-            "state": state,
-            "cause": self._cause if state == "down" else "; ".join(problems),
-            "silent_seconds": round(time.time() - self._heard_at, 1),
-            "events": dict(self._events),
-        }
+        cause = self._cause if state == "down" else "; ".join(problems)
+        quoting = state in ("live", "delayed") and self._silence < self._source.silence_seconds
+        if not quoting and self._schedule.owed_for(now, self._silence) is None:
+            opens = self._schedule.opens(now)
+            closed = f"closed until {to_iso(opens)}" if opens > now else "closed"
+            state, cause = "idle", f"{closed}; {cause}" if cause else closed
+        return {"state": state, "cause": cause, "events": dict(self._events)}
 
     def _carry(self, waiting: Waiting, producer: Producer) -> None:
         store, name = producer.store, self._source.name
@@ -126,13 +134,16 @@ class Supervisor:
         if waiting.withdrawn:
             with suppress(redis.RedisError):
                 self._names |= {own.decode() for own in store.client.smembers(key)}
-                self._underlyings.update(() if self._underlyings else store.underlyings())
+                known = set(store.underlyings())
+                self._underlyings = self._underlyings & known or known
             for underlying in self._underlyings:
                 producer.mark(underlying, "withdraw", tuple(sorted(self._names)))
         if waiting.records:
             parsed = parse_messages(waiting.records, Context(self._settings.spec, name))
-            refused = producer.put(parsed, name)
-            self._underlyings |= {batch.underlying for batch in parsed.batches}.difference(refused)
+            refused = {own.underlying for own in producer.put(parsed, name) if own.source is None}
+            fed = {batch.underlying for batch in parsed.batches} - refused
+            self._underlyings |= fed
+            self._schedule.add(fed)
             new = {own for batch in parsed.batches for own in batch.sources} - self._names
             if new and len(self._names) < 1000:
                 self._names |= new
@@ -147,9 +158,9 @@ class Supervisor:
         failures = 0
         while not stop.is_set():
             self._events["connection"] += 1
-            started = time.time()
-            self._due_at = started + max(self._source.silence_seconds, _LEAST_PATIENCE)
-            error = await self._watched(stop)
+            started = time.monotonic()
+            self._excused_until = started + max(self._source.silence_seconds, _LEAST_PATIENCE)
+            error = await self._watched(stop, started)
             self.withdraw()
             self._problems.clear()
             failures = 0 if self._heard_at > started + _HEALTHY_SECONDS else failures
@@ -163,15 +174,17 @@ class Supervisor:
                     else f"{type(error).__name__} {error}"
                 )
                 self._state, self._cause = "down", self._source.scrubbed(said).strip()[:300]
-                pause = pause_after(failures) + getattr(error, "pause", 0.0)
+                pause = self._schedule.pause(time.time_ns(), failures) + getattr(
+                    error, "pause", 0.0
+                )
                 _log.warning("a source is down", source=self._source.name, cause=self._cause)
             else:
                 self._state = "connecting"
             until = time.monotonic() + pause
             while time.monotonic() < until and not stop.is_set():  # noqa: ASYNC110
-                await asyncio.sleep(0.05)
+                await asyncio.sleep(0.2)
 
-    async def _watched(self, stop: threading.Event) -> BaseException | None:
+    async def _watched(self, stop: threading.Event, started: float) -> BaseException | None:
         """Run the adapter until it ends or its data stops, and say why."""
 
         async def adapt() -> None:
@@ -180,20 +193,14 @@ class Supervisor:
         task = asyncio.create_task(adapt())
         error: BaseException | None = None
         while not (task.done() or stop.is_set() or error):
-            await asyncio.wait([task], timeout=0.1)
-            if time.time() > self._due_at and not self._has_closed():
+            await asyncio.wait([task], timeout=0.2)
+            now, idle = time.time_ns(), min(self._silence, time.monotonic() - started)
+            if self._excused_until < math.inf and self._schedule.wants_renewal(now, idle):
+                break
+            owed = self._schedule.owed_for(now, self._silence) or 0.0
+            if owed > self._source.silence_seconds and time.monotonic() > self._excused_until:
                 error = FeedError("no quote has come for too long")
         task.cancel()
         await asyncio.wait([task], timeout=5)
         failure = task.exception() if task.done() and not task.cancelled() else None
         return error or (innermost(failure) if failure else None)
-
-    def _has_closed(self) -> bool:
-        """If the last quote came as its markets closed, rest until the first of them opens."""
-        last = int(self._heard_at * SECOND)
-        dues = [next_quote_due(self._settings.spec(u), last) for u in self._underlyings.copy()]
-        wait = min(dues, default=0) / SECOND - time.time()
-        if wait > 0:
-            self.withdraw()
-            self.rest(wait)
-        return wait > 0

@@ -41,7 +41,8 @@ class _Annealer:
             _log.warning("annealing failed", underlying=self._lease.underlying, cause=str(error))
         except Exception as error:
             self._failures.note(writes, "the annealer", error)
-        writes.command("SET", "candidate", SEARCH_RESULT.encode(answer))
+        with writes.logged(False):
+            writes.command("SET", "candidate", SEARCH_RESULT.encode(answer))
         self._lease.commit(writes, entries)
 
     def tick(self) -> None:

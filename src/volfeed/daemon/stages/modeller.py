@@ -23,7 +23,8 @@ class _Modeller:
             fits, faults = {}, {"models": f"their fit failed: {type(error).__name__} {error}"}
         for name, fit in fits.items():
             writes.observe(metrics.FIT_TIME, fit.seconds or 0.0, name)
-        writes.command("SET", "side_fits", ROUND_RESULT.encode((fits, faults)))
+        with writes.logged(False):
+            writes.command("SET", "side_fits", ROUND_RESULT.encode((fits, faults)))
         self._lease.commit(writes, entries)
 
     def tick(self) -> None:

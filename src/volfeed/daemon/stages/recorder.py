@@ -1,8 +1,10 @@
 """From the streams to the history on disk. An entry is acknowledged only once its file is there."""
 
 import json
+import threading
 import time
 from collections import defaultdict
+from contextlib import suppress
 from functools import partial
 
 import pandas as pd
@@ -32,13 +34,28 @@ def stages(settings: RecorderSettings, store: history.Archive) -> list[Stage]:
     return [Stage(f"recorder:{own}", own, partial(_Recorder, settings, store)) for own in streams]
 
 
+def keep_history(
+    settings: RecorderSettings, archive: history.Archive, stop: threading.Event
+) -> None:
+    """Set aside what the last stop has damaged. Then prune, whether or not an underlying is fed."""
+    with suppress(OSError):  # the recorder reports a folder that it cannot use
+        for path, place in archive.set_aside_damaged():
+            _log.warning(
+                "a damaged file of the history is set aside", file=str(path), now=str(place)
+            )
+    while not stop.is_set():
+        with suppress(OSError):
+            archive.prune(settings.retention_days)
+        stop.wait(min(max(settings.retention_days * 8640, 1.0), _PRUNE_SECONDS))
+
+
 class _Recorder:
     def __init__(self, settings: RecorderSettings, store: history.Archive, lease: Lease) -> None:
         self._settings, self._archive, self._lease = settings, store, lease
         self._waiting: list[Entry] = []  # to be written
         self._held: tuple[Entry, int] | None = None  # the newest surface, and its period
         self._last, self._heard_at = lease.done, 0.0
-        self._due = self._prune_at = 0.0
+        self._due = 0.0
         self._bytes = 0
         self._alerts, self._key = OpenAlerts(lease.underlying), lease.group
         if text := lease.store.client.hget(lease.keys("open_alerts"), self._key):
@@ -46,24 +63,17 @@ class _Recorder:
 
     def take(self, entries: list[Entry]) -> None:
         """Of the surfaces in each period, the last is kept."""
-        self._last, self._heard_at, passed = entries[-1].id, time.monotonic(), []
+        self._last, self._heard_at = entries[-1].id, time.monotonic()
         for entry in entries:
             if self._lease.stream != "surfaces":
                 self._queue(entry)
                 continue
             if (stamp := header_of(entry.fields.get(b"json", b""))) is None:
-                passed.append(entry)
                 continue
             period = stamp.as_of // int(self._settings.cadence_seconds * SECOND)
             if self._held and self._held[1] != period:
                 self._queue(self._held[0])
-            elif self._held:
-                passed.append(self._held[0])
             self._held = entry, period
-        writes = self._lease.writes()
-        for entry in passed:
-            writes.command("XACK", self._lease.stream, self._lease.group, str(entry.id))
-        self._lease.commit(writes)
 
     def tick(self) -> None:
         now = time.monotonic()
@@ -110,8 +120,6 @@ class _Recorder:
         first, written = self._waiting[0].id, self._waiting
         try:
             for table, parts in tables.items():
-                if time.monotonic() > self._prune_at:
-                    self._archive.prune(table, name, self._settings.retention_days)
                 file = f"{first.milliseconds:015}-{first.serial:015}"
                 self._archive.write(table, name, file, pd.concat(parts, ignore_index=True))
         except OSError as error:
@@ -121,8 +129,6 @@ class _Recorder:
         else:
             self._alerts.resolve(self._key, time.time_ns())
             self._waiting, self._bytes = [], 0
-            if time.monotonic() > self._prune_at:
-                self._prune_at = time.monotonic() + _PRUNE_SECONDS
         writes = self._lease.writes()
         writes.count(metrics.FAULTS, unreadable if written else 0, "unrecorded")
         for key, alert in self._alerts.drain():
@@ -131,7 +137,6 @@ class _Recorder:
             writes.append("alerts", {b"json": text}, MAX_ALERT_ENTRIES)
             writes.command("HSET" if firing else "HDEL", "open_alerts", key, *[text] * firing)
             writes.count(metrics.ALERTS, firing, alert["rule"])
-            writes.gauge(metrics.OPEN_ALERTS, firing, alert["type"], alert["rule"])
         self._lease.commit(writes, written)
 
     def _rows(self, entry: Entry) -> dict[str, pd.DataFrame]:

@@ -66,6 +66,10 @@ class ArbitrageMonitor:
     def look_again(self) -> None:
         self._scanned = -1
 
+    def start_afresh(self) -> None:
+        """Once its alerts have been resolved."""
+        self._spells, self._scanned = {}, -1
+
     def apply(self, batch: Batch) -> Codes:
         """Apply the batch to the book, a cell at a time."""
         book, times = self._book, batch.times

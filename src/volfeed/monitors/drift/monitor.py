@@ -20,7 +20,7 @@ TRIGGERS = ("fit_quality", "parameter_wander", "parameter_pinned", "better_basin
 _LEAST_SHARE = 0.06  # of the quotes: the least rise in those outside or rejected that counts
 _LEAST_ERROR = 0.002  # and 60% of its usual size: the same for Heston's error
 _CLEARLY_BETTER = 0.25  # the share of the error that another basin, or no bound, must remove
-_NEW_DAY = 3 * 3600 * SECOND
+_NEW_DAY = 3 * 3600 * SECOND  # of silence, in a market that has not closed
 _GIVE_WAY = 6  # holds, after which a worse fit counts as the new normal
 _SPARSE = 120 * SECOND  # a sample after so long stands alone: no other will soon confirm it
 _SURE = 3.0  # error bars
@@ -59,7 +59,7 @@ class DriftMonitor:
         if now // step == state.sampled // step:
             return
         if state.sampled and now - state.sampled > _NEW_DAY:
-            self._begin_day()
+            self.begin_session()
         self._weight = min(max((now - state.sampled) / step, 1.0), 1.5)
         sparse = bool(state.sampled) and now - state.sampled >= max(_SPARSE, 2 * step)
         state.began, state.sampled = state.began or now, now
@@ -85,13 +85,15 @@ class DriftMonitor:
                 {"error_before": before, "error_after": after, "params": contest.candidate.params},
             )
 
-    def _begin_day(self) -> None:
+    def begin_session(self) -> None:
         """The fit's baselines warm up again, and the market's become the last close."""
         state = self.state
         state.detectors = {n: d for n, d in state.detectors.items() if not d.trailing}
         for detector in state.detectors.values():
             detector.accept()
-        state.began, state.probed = 0, []
+        state.began, state.probed, state.pin_cost, self.scores = 0, [], 0.0, {}
+        for rule in list(state.alarms):
+            self._settle(rule, self._engine.book.now)
 
     @property
     def _vol(self) -> float:
@@ -132,6 +134,7 @@ class DriftMonitor:
         """How far Heston's prices have moved of late, beyond twice the market's own move."""
         state, fit = self.state, self._engine.models.get("heston")
         if fit is None or not self._determines(fit):
+            self.scores.pop("parameter_wander", None)
             self._settle("parameter_wander", now)
             return
         if not state.probed:

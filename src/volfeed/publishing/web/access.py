@@ -15,8 +15,9 @@ from volfeed.config.settings import HttpSettings
 
 TOKEN_PROTOCOL = "token."  # a browser's WebSocket sends no header, so it offers this and the hex
 
-_OPEN = ("/", "/healthz", "/readyz")  # they tell nothing of the market
-_MOST_CLIENTS = 10_000
+_PROBES = ("/healthz", "/readyz")
+_OPEN = ("/", *_PROBES)  # they tell nothing of the market
+_MOST_CLIENTS, _MOST_IN_HAND = 10_000, 256
 
 Refusal = tuple[int, str]
 
@@ -27,11 +28,16 @@ class Access:
     def __init__(self, app: ASGIApp, settings: HttpSettings) -> None:
         self._app, self._settings = app, settings
         self._names = {name.lower() for name in settings.names}
+        self._in_hand = 0
         self._allowances: dict[str, tuple[float, float]] = {}  # requests left, and as of when
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if (refusal := self._refusal(scope)) is None:
-            await self._app(scope, receive, send)
+            self._in_hand += (counted := scope["type"] == "http")
+            try:
+                await self._app(scope, receive, send)
+            finally:
+                self._in_hand -= counted
             return
         status, cause = refusal
         headers = {401: {"www-authenticate": "Bearer"}, 429: {"retry-after": "1"}}.get(status)
@@ -42,6 +48,8 @@ class Access:
         posting = scope.get("method") == "POST"
         if path != "/healthz" and not self._within_rate((scope["client"] or ("",))[0]):
             return 429, f"over {settings.requests_per_second:g} requests a second"
+        if self._in_hand >= _MOST_IN_HAND and path not in _PROBES:
+            return 503, f"{_MOST_IN_HAND} requests are in hand"
         # A site can point its own name at loopback, and would then count as the same origin.
         if settings.read_token is None and not self._is_ours(headers.get("host", "localhost")):
             return 403, "this host name is not ours: add it to http.names"

@@ -80,6 +80,8 @@ def _take(body: bytearray, settings: Settings, producer: Producer) -> Response:
         "received": parsed.rows,
         "malformed": len(parsed.malformed),
         "faults": [{"line": m.line, "cause": m.cause} for m in parsed.malformed[:_FAULTS_SHOWN]],
-        "over_limit": refused,
+        "over_limit": [*dict.fromkeys(own.underlying for own in refused if own.source is None)],
+        "refused": [own._asdict() for own in refused],
     }
-    return as_json(answer, 422 if parsed.rows and len(refused) == len(parsed.batches) else 202)
+    lost = len(parsed.malformed) + sum(own.quotes for own in refused)
+    return as_json(answer, 422 if 0 < parsed.rows == lost else 202)

@@ -1,6 +1,7 @@
 """The metrics in Redis, in Prometheus's text format."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import accumulate, product
 
@@ -11,10 +12,12 @@ from prometheus_client.core import Metric as Family
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from volfeed.market.alert_rules import RULES
 from volfeed.store import metrics
 from volfeed.store.keys import UNKNOWN
 from volfeed.store.metrics import Metric
-from volfeed.store.published import SOURCE_STATES, STAGES, STATUSES, Published
+from volfeed.store.published import STAGES, STATUSES, Published
+from volfeed.store.source_states import STATES, source_states
 
 _OF_UNKNOWN = (metrics.RECEIVED, metrics.ACCEPTED, metrics.REJECTED)
 
@@ -41,6 +44,11 @@ class Scraper(Collector):
         for stage in STAGES:
             workers.add_metric([stage], len(store.workers(stage)))
         yield workers
+        yield GaugeMetricFamily(
+            "volfeed_redis_memory_only",
+            "1 while a full disk keeps the embedded server from saving its data",
+            self._published.is_in_memory_only(),
+        )
         yield from self._of_sources()
         values = {name: self._values(name) for name in store.underlyings()}
         unknown = self._published.counts(UNKNOWN)
@@ -65,16 +73,19 @@ class Scraper(Collector):
         events = CounterMetricFamily(
             "volfeed_source_events", "What has befallen it", labels=["source", "event"]
         )
-        for name, source in self._published.sources().items():
+        for name, source in source_states(self._published.store).items():
             silences.add_metric([name], source["silent_seconds"])
-            for state in SOURCE_STATES:
+            for state in STATES:
                 states.add_metric([name, state], state == source["state"])
             for event in ("connection", "failure", "refusal", "garbage"):
                 events.add_metric([name, event], source["events"].get(event, 0))
         yield from (states, silences, events)
 
     def _values(self, underlying: str) -> dict[str, float]:
-        values = self._published.counts(underlying)
+        values = self._published.counts(underlying) | self._published.gauges(underlying)
+        firing = Counter(alert["rule"] for alert in self._published.alerts([underlying]))
+        for kind, rules in RULES.items():
+            values |= {metrics.OPEN_ALERTS.field([kind, rule]): firing[rule] for rule in rules}
         for stage, lag in self._published.lags(underlying).items():
             values[metrics.LAG.field([stage])] = lag
         if summary := self._published.summary(underlying):

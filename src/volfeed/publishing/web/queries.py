@@ -20,7 +20,7 @@ from volfeed.publishing.web.responses import ALSO_CSV, Format, as_json, as_table
 from volfeed.store.book_snapshot import read_book
 from volfeed.store.document_header import header_of
 from volfeed.store.history import Archive
-from volfeed.store.published import Published
+from volfeed.store.published import RESTORING, Published
 
 _MOST_STRIKES, _MOST_EXPIRIES, _MOST_VALUES = 1000, 100, 20_000
 
@@ -36,7 +36,8 @@ def routes(settings: Settings, published: Published) -> APIRouter:
             if (text := _document_at(published, settings, name, when)) is None:
                 raise HTTPException(404, f"no surface of {name} is recorded by {when.isoformat()}")
         elif (text := published.document(name)) is None:
-            raise HTTPException(404, f"{name} has no surface: {published.why_unfitted(name)}")
+            why = published.why_unfitted(name)
+            raise HTTPException(503 if why == RESTORING else 404, f"{name} has no surface: {why}")
         return text
 
     @router.get("/surfaces", response_model=list[schemas.Summary], responses=ALSO_CSV)

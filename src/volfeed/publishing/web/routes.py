@@ -20,6 +20,7 @@ from volfeed.publishing.web.responses import PROBLEMS, as_json
 from volfeed.publishing.web.websocket import Hub
 from volfeed.store.producer import Producer
 from volfeed.store.published import Published
+from volfeed.store.source_states import source_states
 
 
 class _Application(FastAPI):
@@ -70,14 +71,15 @@ def create_app(
     def ready(request: Request) -> Response:
         """Whether a quote would become a surface in time. The causes need the read token."""
         try:
-            found, sources = (
-                obstacles(),
-                {n: own["state"] for n, own in published.sources().items()},
-            )
+            found, warnings = obstacles(), published.warnings()
+            sources = {name: own["state"] for name, own in source_states(published.store).items()}
+            sessions = ((own["underlying"], own.get("session")) for own in published.summaries())
+            closed = {name: s["opens_at"] for name, s in sessions if s and s["state"] == "closed"}
         except redis.RedisError as error:
-            found, sources = [f"Redis is not available: {error}"], {}
-        told = request.state.may_read
-        body = {"obstacles": found if told else [], "sources": sources if told else {}}
+            found, warnings, sources, closed = [f"Redis is not available: {error}"], [], {}, {}
+        body = {"obstacles": found, "warnings": warnings, "sources": sources, "closed": closed}
+        if not request.state.may_read:
+            body = {name: type(own)() for name, own in body.items()}
         return as_json({"status": "not ready" if found else "ready"} | body, 503 if found else 200)
 
     @app.get("/metrics", response_class=PlainTextResponse)

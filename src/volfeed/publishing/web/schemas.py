@@ -58,11 +58,19 @@ class Fault(BaseModel):
     cause: str
 
 
+class Refusal(BaseModel):
+    underlying: str
+    source: str | None
+    quotes: int
+    cause: str
+
+
 class Receipt(BaseModel):
     received: int
     malformed: int
     faults: list[Fault]
     over_limit: list[str] = Field(description="Underlyings beyond max_underlyings")
+    refused: list[Refusal] = Field(description="Those, and any source that there is no room for")
 
 
 class Quality(BaseModel):
@@ -122,12 +130,22 @@ class ModelFit(BaseModel):
     expiries: list[dict[str, Any]]
 
 
+class Session(BaseModel):
+    """The trading session that is running, or else the next. No times if it never closes."""
+
+    state: Literal["open", "closed"]
+    name: Literal["day", "curb", "night"]
+    opens_at: datetime | None
+    closes_at: datetime | None
+
+
 class Published(BaseModel):
     underlying: str
     sequence: int = Field(description="It rises, and may jump")
     as_of: datetime
     published_at: datetime
     status: Status
+    session: Session | None = None
     spot: float | None
     models: dict[str, ModelFit]
 
@@ -210,7 +228,9 @@ class Alert(BaseModel):
 class Readiness(BaseModel):
     status: Literal["ready", "not ready"]
     obstacles: list[str]
+    warnings: list[str]
     sources: dict[str, str]
+    closed: dict[str, datetime] = Field(description="When each closed market opens")
 
 
 PUBLISHED: dict[str, type[BaseModel]] = {"quote": Quote, "surface": Surface, "alert": Alert}

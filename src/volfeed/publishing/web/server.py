@@ -9,13 +9,14 @@ from fastapi import FastAPI
 
 from volfeed.config.settings import HttpSettings
 from volfeed.errors import InputError
+from volfeed.publishing.web.connections import Connection
 
 _SEND_BUFFER = 256 * 2**10  # so that little of the past can wait in the kernel for a slow reader
-_MOST_CONNECTIONS = 512  # beside the streams
+_BACKLOG = 128  # so many are accepted at once, before any idle one can give way
 
 
 class Server(uvicorn.Server):
-    def __init__(self, app: FastAPI, settings: HttpSettings) -> None:
+    def __init__(self, app: FastAPI) -> None:
         super().__init__(
             uvicorn.Config(
                 app,
@@ -23,7 +24,8 @@ class Server(uvicorn.Server):
                 access_log=False,
                 lifespan="off",
                 timeout_graceful_shutdown=3,
-                limit_concurrency=settings.max_streams + _MOST_CONNECTIONS,
+                http=Connection,
+                backlog=_BACKLOG,
                 proxy_headers=False,
                 ws_max_size=4096,
                 ws_ping_timeout=300,

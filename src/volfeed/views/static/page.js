@@ -192,16 +192,17 @@ class Page {
 
     const own = surfaces.find(({ underlying }) => underlying === this.underlying);
     const age = own?.age_seconds == null ? "" : ` Its last quote was ${duration(own.age_seconds)} ago.`;
-    const stale = own?.status === "stale" && `${own.underlying} is stale.${age}`;
+    const closed = isClosed(own) && `${own.underlying} is closed until ${opening(own.session)}`;
+    const stale = own?.status === "stale" && !closed && `${own.underlying} is stale.${age}`;
     const degraded = own?.status === "degraded" && `${own.underlying} is degraded: a fit or a check failed`;
     const grave = this.trouble || stale || this.undrawn;
-    const mild = [degraded, ...obstacles].filter(Boolean).slice(0, 3).join("; ");
+    const mild = [closed, degraded, ...obstacles].filter(Boolean).slice(0, 3).join("; ");
     const told = [grave, !this.trouble && mild].filter(Boolean).join(" ");
     setText(byId("banner"), told, grave ? "" : "mild");
     byId("banner").hidden = !told;
-    document.body.classList.toggle("outdated", !!grave);
+    document.body.classList.toggle("outdated", !!(grave || closed));
     document.body.classList.toggle("lost", !!this.trouble);
-    const mark = this.trouble ? "DISCONNECTED · " : stale ? "STALE · " : "";
+    const mark = this.trouble ? "DISCONNECTED · " : stale ? "STALE · " : closed ? "CLOSED · " : "";
     document.title = `${mark}${open.length ? `(${open.length}) ` : ""}volfeed`;
   }
 }

@@ -1,10 +1,17 @@
 // The overview of the underlyings, the sources, and the alerts.
 "use strict";
 
-const TONES = { live: "good", idle: "", delayed: "warn", degraded: "warn", connecting: "warn" };
+const TONES = { live: "good", idle: "", closed: "", delayed: "warn", degraded: "warn", connecting: "warn" };
 const MOST_ALERTS_SHOWN = 100;
 
 const stateClass = (state) => `state ${TONES[state] ?? "bad"}`;
+const isClosed = (summary) => summary?.status === "stale" && summary.session?.state === "closed";
+
+function opening({ name, opens_at }) {
+  const shown = { weekday: "short", day: "numeric", month: "short", timeZoneName: "short" };
+  const at = new Date(opens_at).toLocaleString("en-GB", { ...shown, hour: "2-digit", minute: "2-digit" });
+  return `${at}, when its ${name} session opens`;
+}
 
 // Rows are kept and rewritten in place, so that the keyboard's focus stays where it is.
 function showOverview(summaries, openAlerts, chosen, choose) {
@@ -26,9 +33,10 @@ function showOverview(summaries, openAlerts, chosen, choose) {
     row.cells[0].firstChild.setAttribute("aria-pressed", name === chosen);
     const alerts = openAlerts.filter((alert) => alert.underlying === name).length;
     const digits = summary.front.forward < 10 ? 4 : 2;
+    const state = isClosed(summary) ? "closed" : summary.status;
     [
-      [summary.status, stateClass(summary.status)],
-      [duration(summary.age_seconds), summary.status === "stale" ? "bad" : ""],
+      [state, stateClass(state)],
+      [duration(summary.age_seconds), state === "stale" ? "bad" : ""],
       [number(summary.spot, digits)],
       [number(summary.front.forward, digits)],
       [percent(summary.atm_30d, 2)],

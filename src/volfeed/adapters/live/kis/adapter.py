@@ -4,7 +4,6 @@ import asyncio
 import json
 import math
 import time
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,8 @@ from volfeed.adapters.live.kis.rest import Rest
 from volfeed.adapters.live.strike_selection import RECENTRE, Listed, most_informative, worth_polling
 from volfeed.config.venues import KisSource
 from volfeed.market.contracts import ContractSpec
-from volfeed.market.instants import SECOND
+from volfeed.market.instants import DAY, SECOND
+from volfeed.market.trading_hours import TradingHours
 
 MAX_FRAME = 2**20
 
@@ -35,13 +35,13 @@ class KisAdapter:
 
     async def run(self, feed: Feed) -> None:
         """One day or night. The master file is read for each, since strikes are added."""
-        source, now = self._source, datetime.now(UTC)
-        hours, opens, closes = wire.trading_period(now, self._spec)
-        if source.hours != "auto":
-            hours, opens = wire.DAY if source.hours == "day" else wire.NIGHT, now
-        if (early := (opens - now).total_seconds()) > 0:
+        source, now = self._source, time.time_ns()
+        session = TradingHours(self._spec, source.sessions).session(now)
+        hours = wire.NIGHT if "night" in (source.hours, session.name) else wire.DAY
+        if source.hours == "auto" and (early := (session.opens - now) / SECOND) > 0:
             feed.rest(early)
             await asyncio.sleep(early)
+        closes = min(session.closes, max(now, session.opens) + DAY)
         async with httpx.AsyncClient(timeout=10) as client:
             archive = (await client.get(source.master_url)).raise_for_status().content
             listed, unread = read_master(archive, self._spec)
@@ -54,7 +54,7 @@ class KisAdapter:
                 async with asyncio.TaskGroup() as group:
                     work = (line.read(), line.keep_registered(), line.poll(client))
                     tasks = [*map(group.create_task, work)]
-                    await asyncio.sleep((closes - datetime.now(UTC)).total_seconds())
+                    await asyncio.sleep((closes - time.time_ns()) / SECOND)
                     for task in tasks:
                         task.cancel()
 

@@ -1,7 +1,7 @@
 """The calibrator's state at one entry of `clean`. Recovery loads it, and reads on from there."""
 
 import json
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,8 @@ from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.calibration.tracking import stored
 from volfeed.calibration.tracking.stored import StoredTracker
 from volfeed.config.settings import Settings
+from volfeed.daemon.stages.calibrator.runs import runs_of
+from volfeed.daemon.stages.filter import screened
 from volfeed.errors import InputError
 from volfeed.filtering.screen import screen_again
 from volfeed.market.arrays import Floats, Ints
@@ -103,14 +105,17 @@ def load(monitored: MonitoredEngine, fields: dict[bytes, bytes]) -> EntryId:
 
 
 def read_on(monitored: MonitoredEngine, lease: Lease, at: EntryId, upto: EntryId) -> None:
-    """Put the entries after `at` into the book. Their alerts have been raised already."""
-    while at < upto and (entries := lease.store.between(lease.keys("clean"), at, upto, 200)):
-        for entry in entries:
-            with suppress(InputError):  # it was reported when it was first read
-                update = unpack(lease.underlying, entry.fields)
-                monitored.engine.apply(update.batch)
-                if update.marker == "withdraw":
-                    monitored.withdraw(update.batch.sources)
+    """Put the entries after `at` into the book. Their alerts have been raised already.
+
+    They come from `raw`, as only that is on the server's disk.
+    """
+    rules = monitored.engine.settings.filter
+    while at < upto and (entries := lease.store.between(lease.keys("raw"), at, upto, 1000)):
+        for run in runs_of(lease.underlying, entries):
+            if run.update:  # or else it was reported when it was first read
+                monitored.engine.apply(screened(run.update, run.entries[-1], rules, lease.store))
+                if run.update.marker == "withdraw":
+                    monitored.withdraw(run.update.batch.sources)
         at = entries[-1].id
 
 

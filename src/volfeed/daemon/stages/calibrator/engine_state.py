@@ -14,7 +14,10 @@ from volfeed.store.writes import MAX_DEAD_LETTERS, MAX_QUOTE_ENTRIES
 
 _CHECKPOINT_SECONDS = 5.0
 _CHECKPOINT_BYTES = 250_000  # a second: a large book is saved less often, as that holds up Redis
-_MOST_UNSAVED = 0.5
+# One goes to the server's disk each minute, or less often for a large book. The quotes since are
+# there, so the rest only save time when a worker restarts.
+_LOGGED_SECONDS, _LOGGED_BYTES = 60.0, 5_000
+_MOST_UNLOGGED = 0.5  # of what `raw` retains, which must reach back to the checkpoint
 
 _log = structlog.get_logger()
 
@@ -25,9 +28,9 @@ class EngineState:
         self._empty()
         self._changes: list[tuple[str, Alert]] = []  # of alerts, and yet to be committed
         self._save_at = time.monotonic() + _CHECKPOINT_SECONDS
-        self.unsaved = (
-            0.0  # as a share of what `clean` retains: it must reach back to the checkpoint
-        )
+        self._log_at = self._save_at  # how old the one on disk is, is unknown
+        self.saved = False  # whether there should be a checkpoint in Redis
+        self._unsaved, self.unlogged = False, 0.0
 
     @property
     def engine(self) -> Engine:
@@ -58,31 +61,35 @@ class EngineState:
         checkpoint.resume(self.monitored, checkpoint.stored_alerts(context.lease))
 
     def begin_afresh(self) -> None:
-        alerts = self.monitored.alerts
-        for key in list(alerts.open):
-            alerts.resolve(key, self.engine.book.now)
-        self._changes += alerts.drain()
+        self.monitored.alerts.resolve_all(self.engine.book.now)
+        self._changes += self.monitored.alerts.drain()
         self._empty()
+        self.unlogged = 1.0
 
     def note_unsaved(self, quotes: int, entries: int) -> None:
         most_quotes = self._context.settings.redis.max_stream_quotes
-        self.unsaved += quotes / most_quotes + entries / MAX_QUOTE_ENTRIES
+        self._unsaved = True
+        self.unlogged += quotes / most_quotes + entries / MAX_QUOTE_ENTRIES
 
     def write(self, save: bool) -> None:
         """Add the changes of alerts to the transaction, and a checkpoint if one is due."""
         context = self._context
         self._changes += self.monitored.alerts.drain()
-        if self._changes:
-            writers.write_alerts(context.writes, self._changes, self.monitored.alerts)
-        overdue = self.unsaved and time.monotonic() > self._save_at
+        writers.write_alerts(context.writes, self._changes)
         # A drift alert must be stored with the detectors that hold it open.
         drifted = any(alert["type"] == "drift" for _, alert in self._changes)
-        if save or overdue or drifted or self.unsaved > _MOST_UNSAVED:
-            pause = max(_CHECKPOINT_SECONDS, self.engine.book.rows.nbytes / _CHECKPOINT_BYTES)
-            self._save_at, self.unsaved = time.monotonic() + pause, 0.0
-            with context.contained("the checkpoint"):
-                fields = checkpoint.save(self.monitored, context.position)
-                writers.write_checkpoint(context.writes, fields, context.position, context.settings)
+        now, size = time.monotonic(), self.engine.book.rows.nbytes
+        overdue = self.unlogged > (0.0 if now > self._log_at else _MOST_UNLOGGED)
+        if logged := save or drifted or overdue:
+            self._log_at, self.unlogged = now + max(_LOGGED_SECONDS, size / _LOGGED_BYTES), 0.0
+        elif not (self._unsaved and now > self._save_at):
+            return
+        self._save_at = now + max(_CHECKPOINT_SECONDS, size / _CHECKPOINT_BYTES)
+        self._unsaved = False
+        with context.contained("the checkpoint"):
+            fields, at = checkpoint.save(self.monitored, context.position), context.position
+            writers.write_checkpoint(context.writes, fields, at, context.settings, logged)
+            self.saved = True
 
     def committed(self) -> None:
         for _, alert in self._changes:

@@ -2,9 +2,12 @@
 
 import time
 
+import structlog
+
 from volfeed.daemon.stages.calibrator import checkpoint, writers
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
+from volfeed.daemon.stages.calibrator.feed_watch import FeedWatch
 from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
 from volfeed.daemon.stages.calibrator.runs import Run
 from volfeed.market.book import is_snapshot
@@ -15,13 +18,14 @@ from volfeed.store.writes import MAX_DEAD_LETTERS
 
 _WAIT_FOR_THE_REST = 1.0  # seconds that a live fit waits for the rest of a split update
 
+_log = structlog.get_logger()
+
 
 class Intake:
     def __init__(
-        self, context: Context, state: EngineState, counts: QuoteCounts, recorded: bool
+        self, context: Context, state: EngineState, counts: QuoteCounts, feed: FeedWatch
     ) -> None:
-        self._context, self._state, self._counts = context, state, counts
-        self.recorded = recorded  # the quotes come from a file, and go by their own clock
+        self._context, self._state, self._counts, self._feed = context, state, counts, feed
         self._more = False  # the last entry was part of a split update
         self._quotes = 0  # since the recording began
         self._refusals = 0  # by the book, in a row
@@ -30,7 +34,7 @@ class Intake:
     def fit_is_due(self) -> bool:
         """Live, all that is waiting goes into one fit, once no update is half-way through."""
         waited = time.monotonic() - self._counts.waiting_since
-        if self.recorded:  # whose steps are fitted as they end, unless the rest never comes
+        if self._feed.recorded:  # whose steps are fitted as they end, unless the rest never comes
             return bool(self._counts.unjudged) and waited > 30 * _WAIT_FOR_THE_REST
         return not self._more or waited > _WAIT_FOR_THE_REST
 
@@ -73,22 +77,27 @@ class Intake:
         self._state.monitored.doubt()
 
     def _into_book(self, entries: list[Entry], update: Update) -> bool:
-        context, monitored = self._context, self._state.monitored
+        context, state, batch = self._context, self._state, update.batch
         if update.marker == "withdraw":
-            monitored.withdraw(update.batch.sources)
+            state.monitored.withdraw(batch.sources)
             return True
+        if not update.recorded and self._feed.is_ahead_of_clock() and not batch.reasons.all():
+            _log.warning(
+                "the clock has stepped back: the book starts afresh", underlying=batch.underlying
+            )
+            state.begin_afresh()
         try:
             with context.time_limit():
-                reasons = monitored.apply(update.batch)
+                reasons = state.monitored.apply(batch)
         except Exception as error:
             context.fail("the book", error)
             self._state.roll_back()
             return False
-        self.recorded, self._refusals = update.recorded, 0
+        self._feed.recorded, self._refusals = update.recorded, 0
         self._quotes = 0 if update.marker else self._quotes + len(update.batch.records)
         writers.write_rejected(context.writes, update.batch.refused(reasons))
-        if self._counts.hear(entries, reasons) and not self.recorded:
-            monitored.staleness.feed_heard()
+        if self._counts.hear(entries, reasons):
+            self._feed.hear(batch, reasons, self._counts.arrivals[-1][0])
         return True
 
     def end_recording(self) -> None:

@@ -3,7 +3,6 @@
 import time
 
 from volfeed.calibration.parametric.annealing_schedule import Cause
-from volfeed.daemon.stages.calibrator import writers
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.daemon.stages.calibrator.model_jobs import Rounds, Searches
@@ -18,7 +17,6 @@ class ModelFitter:
     def __init__(self, context: Context, state: EngineState, publisher: Publisher) -> None:
         self._context, self._state, self._publisher = context, state, publisher
         self._due, self._not_before = False, 0.0
-        self._scores, self._sampled = dict[str, float](), 0  # as last written
         self.forget_jobs()
 
     def forget_jobs(self) -> None:
@@ -80,9 +78,3 @@ class ModelFitter:
         if monitored.engine.models and monitored.engine.models is not models:
             self._not_before = started + min(spent * (1 + _REST), 1.0)
             context.writes.observe(metrics.FIT_TIME, spent, "heston")
-        if monitored.drift.scores != self._scores or monitored.drift.state.sampled != self._sampled:
-            self._scores, self._sampled = (
-                dict(monitored.drift.scores),
-                monitored.drift.state.sampled,
-            )
-            writers.write_drift(context.writes, monitored)

@@ -33,9 +33,11 @@ class Job:
         return time.monotonic() < self._lost_at
 
     def send(self, request: bytes) -> None:
-        self._context.writes.command("DEL", self._name)
-        self._context.writes.append(self._stream, {b"json": request}, 1)
-        self._lost_at, self._sent_with = time.monotonic() + self._patience, self._context.writes
+        writes = self._context.writes
+        with writes.logged(False):
+            writes.command("DEL", self._name)
+            writes.append(self._stream, {b"json": request}, 1)
+        self._lost_at, self._sent_with = time.monotonic() + self._patience, writes
 
     def answer(self) -> bytes | None:
         """None until it has come. Until the request is committed, the key has the last answer."""

@@ -7,7 +7,7 @@ from typing import Any
 from volfeed.calibration.rejections import Rejections
 from volfeed.market.instants import SECOND, to_iso
 from volfeed.market.key_figures import key_figures
-from volfeed.store.book_snapshot import WANTED, BookSnapshot, write_book
+from volfeed.store.book_snapshot import CURRENT, WANTED, BookSnapshot, write_book
 from volfeed.store.lease import Lease
 from volfeed.store.published import ANNEALINGS, TRENDS
 from volfeed.store.serialisation import public_json
@@ -22,37 +22,52 @@ class PageData:
     def __init__(self, lease: Lease) -> None:
         self._lease = lease
         self._periods = dict.fromkeys(TRENDS, -1)
-        self._unstored: Rejections | None = None
+        self._rejections: Rejections | None = None
+        self._stored = True  # so that no one need ask for the book
         self._document = b""
         self._changed_at = self._look_at = 0.0
 
     def note_surface(
-        self, writes: Writes, now: int, document: Mapping[str, Any], text: bytes, error: float
+        self,
+        writes: Writes,
+        now: int,
+        document: Mapping[str, Any],
+        text: bytes,
+        error: float | None,
     ) -> None:
         self._document = text
         for stream, (seconds, most) in TRENDS.items():
             if (period := now // (seconds * SECOND)) != self._periods[stream]:
                 self._periods[stream] = period
                 point = {"time": document["as_of"], "surface.error": error} | key_figures(document)
-                writes.append(stream, {b"json": public_json(point)}, most)
+                with writes.logged(stream == "trend"):
+                    writes.append(stream, {b"json": public_json(point)}, most)
 
     def note_annealing(self, writes: Writes, now: int, outcome: str) -> None:
         text = public_json({"time": to_iso(now), "outcome": outcome})
         writes.append(ANNEALINGS, {b"json": text}, _MOST_ANNEALINGS)
 
-    def note_rejections(self, rejections: Rejections) -> None:
-        self._unstored, self._changed_at = rejections, time.monotonic()
+    def note_rejections(self, writes: Writes, rejections: Rejections) -> None:
+        self._rejections, self._changed_at = rejections, time.monotonic()
+        if self._stored:
+            self.outdate(writes)
+
+    def outdate(self, writes: Writes) -> None:
+        self._stored = False
+        writes.note(**{CURRENT: 0})
 
     def serve(self, writes: Writes, closing: bool = False) -> None:
         now, lease = time.monotonic(), self._lease
-        if now < self._look_at and not closing:
+        if (self._stored or now < self._look_at) and not closing:
             return
         wanted = lease.store.client.hexists(lease.keys("state"), WANTED)
-        if wanted:
-            writes.command("HDEL", "state", WANTED)
-        if self._unstored and (wanted or closing or now > self._changed_at + _QUIET_SECONDS):
-            rejections, self._unstored = self._unstored, None
-            book = BookSnapshot(rejections.judged_book(), rejections.model_prices(), self._document)
-            write_book(writes, book)
+        if wanted or closing or now > self._changed_at + _QUIET_SECONDS:
+            with writes.logged(closing):
+                writes.command("HDEL", "state", WANTED)
+                writes.note(**{CURRENT: 1})
+                if own := self._rejections:
+                    book = BookSnapshot(own.judged_book(), own.model_prices(), self._document)
+                    write_book(writes, book)
+            self._stored = True
         # However many ask, this takes at most a twentieth of the calibrator's time.
         self._look_at = now + max(_LOOK_SECONDS, min(20 * (time.monotonic() - now), 1.5))

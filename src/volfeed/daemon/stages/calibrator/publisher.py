@@ -1,84 +1,109 @@
-"""Surfaces into Redis, each with its sequence, and again as `stale` when the feed falls silent."""
+"""Surfaces into Redis, each with its sequence, and again when the feed or the session changes."""
 
+import json
 import time
+from contextlib import suppress
 from dataclasses import replace
 
 import structlog
 
+from volfeed.calibration.document import from_document, summary_of
 from volfeed.calibration.engine import Calibration
-from volfeed.daemon.stages.calibrator import writers
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.document_text import written
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
+from volfeed.daemon.stages.calibrator.feed_watch import FeedWatch
+from volfeed.daemon.stages.calibrator.gauges import gauges_of
 from volfeed.daemon.stages.calibrator.page_data import PageData
 from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
 from volfeed.market.instants import SECOND
 from volfeed.store import metrics
 from volfeed.store.published import ANNEALINGS, TRENDS
+from volfeed.store.serialisation import public_json
 
-# A second, of one underlying's surfaces. Writing them all would stall the server on its disk, and
-# after a restart the surface is fitted again from the book.
-_LOGGED_BYTES, _BURST = 250_000, 4.0  # the second is the seconds of it that can be saved up
+# Of event time, in each of which one surface goes to the server's disk, as does each change of
+# status or session. After a restart the surface is fitted again from the book.
+_LOGGED_EVERY = 60 * SECOND
 
 _log = structlog.get_logger()
 
 
 class Publisher:
     def __init__(
-        self, context: Context, state: EngineState, counts: QuoteCounts, sequence: int
+        self,
+        context: Context,
+        state: EngineState,
+        counts: QuoteCounts,
+        feed: FeedWatch,
+        sequence: int,
     ) -> None:
-        self._context, self._state, self._counts = context, state, counts
+        self._context, self._state, self._counts, self._feed = context, state, counts, feed
         # The clock keeps it rising even where Redis has lost its last writes, or all of them.
         self.sequence = max(sequence, int(context.store.now() * 1000))
         self.latest: Calibration | None = None
-        self._log_at, self._logged = 0.0, ("", 0)
         self.page = PageData(context.lease)
-        self._silent_since: float | None = None  # when the last quote came, if that is too long ago
+        self._logged: object = None
+        self._text, self._fields = b"", dict[str, bytes | float]()  # of the latest
 
     def publish(self, calibration: Calibration, current: bool = True) -> None:
         """A surface that is not `current` goes on ageing, and so turns stale."""
-        context, counts = self._context, self._counts
-        if self._silent_since == counts.heard_at:
-            calibration = replace(calibration, status="stale")
+        context, writes, feed = self._context, self._context.writes, self._feed.condition()
+        calibration = replace(
+            calibration,
+            status="stale" if feed.stale else calibration.status,
+            session=feed.session,
+            silent=calibration.silent | feed.late,
+        )
         if self.latest is None:
             expiries = sum(piece.basis != "heston" for piece in calibration.slices)
             _log.info("publishing", underlying=context.underlying, expiries=expiries)
-        self.sequence += 1
-        document, text = written(calibration, self.sequence, time.time_ns())
-        most = context.settings.redis.max_stream_surfaces
-        logged = self._is_logged(calibration, len(text))
-        error = writers.write_surface(context.writes, document, text, most, logged)
-        self.page.note_surface(context.writes, calibration.now, document, text, error)
-        self.latest, now = calibration, context.store.now()
-        for arrived, count in counts.arrivals:
-            context.writes.observe(metrics.LATENCY, max(now - arrived, 0.0), times=count)
-        if current:
-            context.writes.note(fitted_at=counts.heard_at)
+        self.latest, self.sequence = calibration, self.sequence + 1
+        document, self._text = written(calibration, self.sequence, time.time_ns())
+        summary = summary_of(document)
+        gauges = gauges_of(document, summary, self._state.monitored.drift, feed.lag)
+        self._fields = {"summary": public_json(summary), "gauges": public_json(gauges)}
+        self._fields |= {"fitted_at": feed.fresh_at} if current else {}
+        kind = calibration.status, feed.session, calibration.now // _LOGGED_EVERY
+        with writes.logged(kind != self._logged):
+            writes.append(
+                "surfaces", {b"json": self._text}, context.settings.redis.max_stream_surfaces
+            )
+            writes.command("SET_SAME", "latest")
+            writes.note(**self._fields)
+        self._logged, now = kind, context.store.now()
+        writes.note(sequence=self.sequence)
+        writes.count(metrics.PUBLISHED)
+        self.page.note_surface(writes, calibration.now, document, self._text, summary["error"])
+        for arrived, count in self._counts.arrivals:
+            writes.observe(metrics.LATENCY, max(now - arrived, 0.0), times=count)
 
-    def _is_logged(self, calibration: Calibration, size: int) -> bool:
-        """Each change of status is, and one surface a second of event time, whatever their size."""
-        now, kind = time.monotonic(), (calibration.status, calibration.now // SECOND)
-        if kind == self._logged and now < self._log_at:
-            return False
-        self._log_at = min(max(self._log_at, now - _BURST) + size / _LOGGED_BYTES, now + 1)
-        self._logged = kind
-        return True
+    def follow_feed(self) -> None:
+        """Publish the latest surface again if it has turned stale, or a session begins or ends."""
+        latest = self.latest
+        with self._context.contained("the staleness monitor"):
+            feed = self._feed.review()
+            if latest and (
+                feed.session != latest.session or feed.stale > (latest.status == "stale")
+            ):
+                self.publish(latest, current=False)
 
-    def watch_silence(self) -> None:
-        """For a live feed, by the wall clock."""
-        context, heard_at = self._context, self._counts.heard_at
-        silence, most = context.store.now() - heard_at, context.settings.stale_seconds
-        if not (heard_at and self._state.engine.book.now and silence > most):
-            return
-        with context.contained("the staleness monitor"):
-            self._state.monitored.staleness.feed_silent(silence, most)
-        was, self._silent_since = self._silent_since, heard_at
-        if was != heard_at and self.latest:
-            self.publish(self.latest, current=False)
+    def take_over(self) -> None:
+        """With no surface of its own, go on serving the stored one as stale."""
+        context = self._context
+        text = None if self.latest else context.store.client.get(context.lease.keys("latest"))
+        with suppress(ValueError):  # it is not one of ours
+            if text:
+                self.publish(replace(from_document(json.loads(text)), status="stale"), False)
+
+    def store_latest(self) -> None:
+        """On the server's disk too, as before a stop."""
+        if self.latest:
+            self._context.writes.command("SET", "latest", self._text)
+            self._context.writes.note(**{n: v for n, v in self._fields.items() if n != "fitted_at"})
 
     def clear(self) -> None:
         """Nothing of an earlier run is shown as a replay's."""
         for key in ("latest", "book", ANNEALINGS, *TRENDS):
             self._context.writes.command("DEL", key)
-        self._context.writes.command("HDEL", "state", "summary")
+        self._context.writes.command("HDEL", "state", "summary", "gauges")
         self.latest = None

@@ -22,7 +22,6 @@ class QuoteCounts:
         self._underlying = underlying
         self.counted = int(state.get("counted", 0))  # the serial of the last quote seen
         self.unjudged = int(state.get("unjudged", 0))  # in the book, and yet to meet a fit
-        self.heard_at = float(state.get("heard_at", 0))  # when the last sound quote arrived
         self.arrivals: list[tuple[float, int]] = []  # of the unjudged ones
         self.waiting_since = time.monotonic()
 
@@ -32,8 +31,7 @@ class QuoteCounts:
         for entry in entries:
             stop = start + count_of(entry.fields)
             if sound := int(np.count_nonzero(reasons[start:stop] == Reason.NONE)):
-                self.heard_at = entry.id.milliseconds / 1000
-                self.arrivals.append((self.heard_at, sound))
+                self.arrivals.append((entry.id.milliseconds / 1000, sound))
                 self.unjudged += sound
             start = stop
         if self.unjudged and not before:
@@ -57,4 +55,4 @@ class QuoteCounts:
         self.unjudged, self.arrivals = 0, []
 
     def write(self, writes: Writes) -> None:
-        writes.note(counted=self.counted, unjudged=self.unjudged, heard_at=self.heard_at)
+        writes.note(counted=self.counted, unjudged=self.unjudged)

@@ -9,20 +9,22 @@ from contextlib import closing
 from dataclasses import dataclass, field
 
 from volfeed.config.settings import Settings
-from volfeed.daemon.stages.calibrator import writers
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.crash_loop import CrashLoop
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
+from volfeed.daemon.stages.calibrator.feed_watch import FeedWatch
 from volfeed.daemon.stages.calibrator.intake import Intake
 from volfeed.daemon.stages.calibrator.model_fitter import ModelFitter
 from volfeed.daemon.stages.calibrator.publisher import Publisher
 from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
 from volfeed.daemon.stages.calibrator.runs import Run, each_of, runs_of
 from volfeed.daemon.stages.calibrator.surface_fitter import SurfaceFitter
+from volfeed.daemon.stages.calibrator.upkeep import Upkeep
 from volfeed.daemon.stages.calibrator.watchdog import Watchdog
 from volfeed.store.consumer import Stage
 from volfeed.store.keys import Entry
 from volfeed.store.lease import Lease
+from volfeed.store.published import Published
 
 _PACE = 0.008  # seconds: any more surfaces would only hold up Redis and their readers
 _FATAL = "it killed the worker three times, and is kept in dead_letters"
@@ -38,15 +40,16 @@ class Process:
 
 
 def stage(settings: Settings, process: Process) -> Stage:
-    return Stage("calibrator", "clean", lambda own: _Calibrator(own, settings, process), _PACE)
+    def open_(lease: Lease) -> _Calibrator:
+        return _Calibrator(lease, settings, process)
+
+    return Stage("calibrator", "clean", open_, _PACE, lambda n: process.calibrators.pop(n, None))
 
 
 class _Calibrator:
     def __init__(self, lease: Lease, settings: Settings, process: Process) -> None:
-        stored, earlier = (
-            lease.store.fields(lease.keys("state")),
-            process.calibrators.get(lease.underlying),
-        )
+        stored = lease.store.fields(lease.keys("state"))
+        earlier = process.calibrators.get(lease.underlying)
         sequence = max(
             int(stored.get("sequence", 0)), earlier._publisher.sequence if earlier else 0
         )
@@ -54,17 +57,20 @@ class _Calibrator:
         self._context = context = Context(lease, settings, process.watchdog, process.stop)
         self._state = state = EngineState(context)
         self._counts = counts = QuoteCounts(lease.underlying, stored)
-        self._intake = Intake(context, state, counts, stored.get("recorded") == b"1")
-        self._publisher: Publisher = Publisher(context, state, counts, sequence)
+        self._feed: FeedWatch = FeedWatch(context, state, stored)
+        self._intake = Intake(context, state, counts, self._feed)
+        self._publisher: Publisher = Publisher(context, state, counts, self._feed, sequence)
         self._models = ModelFitter(context, state, self._publisher)
         self._surface = SurfaceFitter(
             context, state, counts, self._publisher, stored.get("fault", b"").decode()
         )
+        self._upkeep = Upkeep(context, state, self._feed, self._publisher)
         with self._crashes.attempt("resume") as fatal:
             self._resume(None if "counted" in stored else earlier, fatal)
         process.calibrators[lease.underlying] = self
 
     def take(self, entries: list[Entry]) -> None:
+        self._upkeep.note_entries()
         with closing(self._crashes.batches(entries)) as batches:
             for batch, fatal in batches:
                 if fatal:
@@ -75,21 +81,26 @@ class _Calibrator:
                 self._commit(save=fatal)
 
     def tick(self) -> None:
-        surface, recorded = self._surface, self._intake.recorded
+        surface, recorded = self._surface, self._feed.recorded
+        if self._upkeep.audit():
+            self._commit(save=True)
+        if self._upkeep.is_being_forgotten():
+            self._commit()
+            return
         if surface.owes_a_fit or self._fit_is_due():
             self._fit()
         if not self._counts.unjudged:
             self._models.tend(recorded)
         if surface.quiet:
             self._models.publish_if_newer()
-        if not recorded:
-            self._publisher.watch_silence()
+        self._publisher.follow_feed()
         self._store_page_data()
         self._commit()
 
     def close(self) -> None:
         self._store_page_data(closing=True)
-        self._commit(save=self._state.unsaved > 0)
+        self._publisher.store_latest()
+        self._commit(save=self._state.unlogged > 0)
         self._process.calibrators.pop(self._context.underlying, None)
 
     def _resume(self, earlier: "_Calibrator | None", fatal: bool) -> None:
@@ -99,18 +110,18 @@ class _Calibrator:
             context.fail("the book", _FATAL)
             state.set_book_aside()
         elif earlier:
-            self._counts.heard_at = earlier._counts.heard_at
-            self._intake.recorded = earlier._intake.recorded
             state.inherit(earlier._state)
             if time.monotonic() > earlier._surface.fitted_at + context.settings.stale_seconds:
                 state.monitored.doubt()  # another worker may have had it since
         else:
             state.recover()
         context.writes.note(stale_seconds=context.settings.stale_seconds)
-        writers.write_alerts(context.writes, [], state.monitored.alerts)
-        if state.engine.book.now and not self._intake.recorded:
-            self._publisher.watch_silence()
+        self._feed.resume(earlier._feed if earlier else None)
+        restoring = Published(context.store).is_being_restored(context.underlying)
+        if state.engine.book.now and (restoring or not self._feed.recorded):
             self._fit()
+        if restoring or not self._feed.recorded:
+            self._publisher.take_over()
         self._commit(save=fatal or earlier is not None)
 
     def _take(self, entries: list[Entry]) -> None:
@@ -148,11 +159,12 @@ class _Calibrator:
         return self._intake.fit_is_due and self._surface.rested and self._surface.has_new_quotes
 
     def _fit(self) -> None:
-        context, recorded = self._context, self._intake.recorded
+        context, recorded = self._context, self._feed.recorded
         if recorded:
             with context.contained("the staleness monitor"):
                 self._state.monitored.staleness.note_recorded_step(context.settings.stale_seconds)
         self._surface.fit(self._models, recorded)
+        self._publisher.follow_feed()
         self._commit()
         self._models.tend(recorded)
         if self._models.request_search(recorded) not in (None, "timer") and recorded:
@@ -185,6 +197,6 @@ class _Calibrator:
         self._state.write(save)
         if context.writes or context.taken:
             self._counts.write(context.writes)
-            context.writes.note(recorded=int(self._intake.recorded))
+            self._feed.write(context.writes)
             context.commit()
         self._state.committed()

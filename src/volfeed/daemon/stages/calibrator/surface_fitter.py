@@ -64,7 +64,7 @@ class SurfaceFitter:
             with context.contained("the judging of quotes"):
                 rejections = engine.rejections_of_failure() if self.fault else engine.rejections()
                 if rejections:
-                    self._publisher.page.note_rejections(rejections)
+                    self._publisher.page.note_rejections(context.writes, rejections)
                 if rejections and not self.fault:
                     writers.write_rejected(
                         context.writes, late := rejections.late_rejections(sound, engine.book.rows)
@@ -107,7 +107,8 @@ class SurfaceFitter:
         if fault and not self.fault:
             _log.warning("there is no new surface", underlying=context.underlying, cause=fault)
         context.writes.count(metrics.FAULTS, bool(fault), "fit")
-        context.writes.note(fault=fault)
+        if fault != self.fault:
+            context.writes.note(fault=fault)
         if fault and not (self._publisher.latest and self._state.engine.latest):
             context.writes.note(fitted_at=0)  # the surface of an earlier book is stale at once
         self.fault = fault

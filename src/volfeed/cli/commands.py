@@ -1,0 +1,45 @@
+"""The commands. Each imports what it needs, so that all of them start quickly."""
+
+from typing import Annotated
+
+import typer
+
+from volfeed.cli import check_config, export, fit, forget, history, price, replay, run, tail
+
+app = typer.Typer(
+    help="Live option quotes in, arbitrage-free volatility surfaces out.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    run.demo,
+    run.run,
+    replay.replay,
+    fit.fit,
+    price.price,
+    export.export,
+    history.history,
+    tail.tail,
+    forget.forget,
+    check_config.check_config,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"volfeed {version('volfeed')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print it.")
+    ] = False,
+) -> None:
+    """Live option quotes in, arbitrage-free volatility surfaces out."""

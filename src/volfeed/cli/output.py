@@ -1,0 +1,26 @@
+"""Files that a command writes."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from volfeed.errors import InputError
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """A failure leaves no part of a file, and an earlier one as it was."""
+    try:
+        if path.exists() and not path.is_file():  # a device or a pipe
+            path.write_bytes(content)
+            return
+        target = path.resolve()
+        draft = target.with_name(f".unfinished-{os.getpid()}")
+        try:
+            draft.write_bytes(content)
+            with suppress(FileNotFoundError):
+                draft.chmod(target.stat().st_mode)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None

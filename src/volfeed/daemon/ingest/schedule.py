@@ -1,0 +1,48 @@
+"""What a source's trading hours mean for its connection."""
+
+from collections.abc import Callable, Iterable
+
+from volfeed.adapters.live.backoff import LONGEST_PAUSE, pause_after
+from volfeed.config.venues import LiveSource
+from volfeed.market.contracts import ContractSpec
+from volfeed.market.instants import SECOND
+from volfeed.market.trading_hours import TradingHours
+
+_PAUSE_WHILE_CLOSED = 600.0
+_BEFORE_THE_OPEN = 120.0  # seconds, from which a connection should be up
+_LONG_REST = 7200.0  # seconds, which a connection may not have outlived
+
+
+class Schedule:
+    """`now` is the wall clock's instant, and `silence` the seconds since the source last quoted."""
+
+    def __init__(self, source: LiveSource, spec_of: Callable[[str], ContractSpec]) -> None:
+        self._source, self._spec_of = source, spec_of
+        self._hours: dict[str, TradingHours] = {}
+        self.add(source.markets)
+
+    def add(self, underlyings: Iterable[str]) -> None:
+        if new := set(underlyings) - self._hours.keys():
+            sessions = self._source.sessions
+            self._hours = self._hours | {n: TradingHours(self._spec_of(n), sessions) for n in new}
+
+    def owed_for(self, now: int, silence: float) -> float | None:
+        """The seconds for which any of its markets has been open with no quote. None if closed."""
+        if not self._hours:
+            return silence
+        last = now - int(silence * SECOND)
+        dues = (hours.due_since(last, now) for hours in self._hours.values())
+        return max(((now - since) / SECOND for since in dues if since is not None), default=None)
+
+    def opens(self, now: int) -> int:
+        """When the first of its markets next opens, or has opened."""
+        return min((hours.session(now).opens for hours in self._hours.values()), default=0)
+
+    def pause(self, now: int, failures: int) -> float:
+        """Before connecting again. A closed venue is seldom tried."""
+        wait = (self.opens(now) - now) / SECOND - _BEFORE_THE_OPEN
+        return pause_after(failures, min(max(wait, LONGEST_PAUSE), _PAUSE_WHILE_CLOSED))
+
+    def wants_renewal(self, now: int, idle: float) -> bool:
+        """Shortly before an open, of a connection that has long been idle."""
+        return idle > _LONG_REST and 0 < self.opens(now) - now < _BEFORE_THE_OPEN * SECOND

@@ -1,0 +1,84 @@
+"""Writing again what Redis has lost, and forgetting an underlying that was only ever a mistake."""
+
+import time
+
+import structlog
+
+from volfeed.daemon.stages.calibrator import writers
+from volfeed.daemon.stages.calibrator.context import Context
+from volfeed.daemon.stages.calibrator.engine_state import EngineState
+from volfeed.daemon.stages.calibrator.feed_watch import FeedWatch
+from volfeed.daemon.stages.calibrator.publisher import Publisher
+from volfeed.market.contracts import BUILT_IN
+from volfeed.store.book_snapshot import WANTED
+from volfeed.store.forgetting import TELLING_SECONDS, forget
+
+_AUDIT_SECONDS = 2.0
+_ABANDONED = 10.0  # times `stale_seconds`
+
+_AUDITED = "state", "latest", "checkpoint", "open_alerts"
+_AUDIT = f"""
+return {{
+  redis.call('HEXISTS', KEYS[1], 'stale_seconds'), redis.call('EXISTS', KEYS[2]),
+  redis.call('EXISTS', KEYS[3]), redis.call('HLEN', KEYS[4]),
+  redis.call('HEXISTS', KEYS[1], '{WANTED}')
+}}
+"""
+
+_log = structlog.get_logger()
+
+
+class Upkeep:
+    def __init__(
+        self, context: Context, state: EngineState, feed: FeedWatch, publisher: Publisher
+    ) -> None:
+        self._context, self._state, self._feed, self._publisher = context, state, feed, publisher
+        self._audit_at = time.monotonic() + _AUDIT_SECONDS
+        self._taken_at = context.store.now()
+        self._forget_at: float | None = None
+
+    def note_entries(self) -> None:
+        self._taken_at, self._forget_at = self._context.store.now(), None
+
+    def audit(self) -> bool:
+        """Call it with nothing left to commit. Return whether a checkpoint must be saved."""
+        context, state, publisher = self._context, self._state, self._publisher
+        if time.monotonic() < self._audit_at:
+            return False
+        self._audit_at = time.monotonic() + _AUDIT_SECONDS
+        noted, latest, checkpoint, alerts, wanted = context.store.run(
+            _AUDIT, [*map(context.lease.keys, _AUDITED)], []
+        )
+        if wanted:
+            publisher.page.outdate(context.writes)
+        due = True, bool(publisher.latest), state.saved, len(state.monitored.alerts.open)
+        found = zip(_AUDITED, (noted, latest, checkpoint, alerts), due, strict=True)
+        if not (lost := [key for key, held, wanted in found if held < wanted]):
+            return False
+        _log.warning(
+            "Redis has lost keys, which are rebuilt", underlying=context.underlying, keys=lost
+        )
+        context.writes.note(**{"calibrator:done": str(context.position)})
+        context.writes.note(stale_seconds=context.settings.stale_seconds)
+        writers.write_open_alerts(context.writes, state.monitored.alerts)
+        if publisher.latest:
+            publisher.publish(publisher.latest)
+        return True
+
+    def is_being_forgotten(self) -> bool:
+        """If it never gave a surface, is not a known name, and has long had no quote."""
+        context, name, now = self._context, self._context.underlying, self._context.store.now()
+        if self._publisher.latest or self._feed.recorded:
+            return False
+        if name in BUILT_IN or name in context.settings.underlyings:
+            return False
+        self._taken_at = min(self._taken_at, now)
+        if now < self._taken_at + _ABANDONED * context.settings.stale_seconds:
+            return False
+        if self._forget_at is None:
+            self._forget_at = time.monotonic() + TELLING_SECONDS
+            self._state.begin_afresh()
+        elif time.monotonic() > self._forget_at:
+            _log.info("an underlying that never gave a surface is forgotten", underlying=name)
+            forget(context.store, name)
+        return True
