@@ -34,6 +34,7 @@ from volfeed.store.published import STAGES, Published
 from volfeed.store.source_states import source_states
 
 _HTTP_PATIENCE = 2.0  # seconds that a posted quote waits for Redis
+_SUPERVISE_SECONDS = 0.5
 
 _log = structlog.get_logger()
 
@@ -176,28 +177,32 @@ class Daemon:
             if self._listener:
                 tasks.create_task(server.serve([self._listener]))
             try:
-                while not self.stop.is_set():
-                    await self._supervise()
-                    await asyncio.sleep(0.2)
+                await asyncio.to_thread(self._supervise)
             finally:
                 self.stop.set()
-                server.should_exit = True
+                server.finish.set()
+                hub.wake()
 
-    async def _supervise(self) -> None:
+    def _supervise(self) -> None:
+        while not self.stop.is_set():
+            self._look_after_parts()
+            self.stop.wait(_SUPERVISE_SECONDS if all(w.running for w in self.workers) else 0.05)
+
+    def _look_after_parts(self) -> None:
         for worker in self.workers:
             worker.supervise()
         if self._reloading and self._reloading.asked.is_set():
             self._reloading.asked.clear()
-            await asyncio.to_thread(self._reload)
-        if self._server and self._server.running and self._server.disk_is_due:
-            await asyncio.to_thread(self._server.mind_disk, self.store.prefix)
+            self._reload()
+        if self._server and self._server.running:
+            self._server.mind_disk(self.store.prefix)
         if self._server and not self._server.running:
             _log.error("the embedded server died, and is started again")
             try:
-                await asyncio.to_thread(self._server.start)
+                self._server.start()
             except InputError as error:
                 _log.error(str(error))
-                await asyncio.sleep(2)
+                self.stop.wait(2)
 
     def _reload(self) -> None:
         """Do all that can fail before anything is touched."""

@@ -55,7 +55,17 @@ class _Delivery:
         if (excess := len(self._waiting) - MAX_ALERT_ENTRIES) > 0:
             self._settle(excess, "dropped")
 
-    def tick(self) -> None:
+    def tick(self) -> float | None:
+        self._send()
+        return self._due - time.monotonic() if self._waiting else None
+
+    def close(self) -> None:
+        """One last try. What is not taken stays in the stream for the next start."""
+        if self._waiting and not self._pause:
+            self._due = 0.0
+            self._send()
+
+    def _send(self) -> None:
         now = time.monotonic()
         repeats = self._receiver.type == "alertmanager" and now >= self._resend_at
         if now < self._due or not (self._waiting or repeats):
@@ -81,12 +91,6 @@ class _Delivery:
             if now - self._sent_at[0] < 60:
                 self._due = now + 2 * 60 / _REQUESTS_A_MINUTE
         self._settle(len(taken), outcome)
-
-    def close(self) -> None:
-        """One last try. What is not taken stays in the stream for the next start."""
-        if self._waiting and not self._pause:
-            self._due = 0.0
-            self.tick()
 
     def _open_alerts(self) -> list[dict[str, Any]]:
         stored = self._lease.store.fields(self._lease.keys("open_alerts"))

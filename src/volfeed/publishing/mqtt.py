@@ -95,16 +95,17 @@ class _Surfaces:
 
     def __init__(self, lease: Lease, outlet: MqttOutlet, published: Published) -> None:
         self._lease, self._outlet, self._published = lease, outlet, published
-        self._sent: object = None
+        self._sent: tuple[int, str, int] | None = None
         self._checked_at = 0.0
 
     def take(self, entries: list[Entry]) -> None:
         self._lease.commit(self._lease.writes(), entries)
         self._send()
 
-    def tick(self) -> None:
+    def tick(self) -> float | None:
         if time.monotonic() > self._checked_at + 1:
             self._send()
+        return None if self._sent and self._sent[1] == "stale" else 1.0
 
     def close(self) -> None:
         """The status topic tells that the feed is down."""
@@ -114,7 +115,11 @@ class _Surfaces:
         summary = self._published.summary(name) if self._outlet.connected else None
         state = summary and (summary["sequence"], summary["status"], self._outlet.connections)
         text = state and state != self._sent and self._published.document(name)
-        if isinstance(text, bytes) and self._outlet.publish(f"surfaces/{name}", text, True):
+        if (
+            state
+            and isinstance(text, bytes)
+            and self._outlet.publish(f"surfaces/{name}", text, True)
+        ):
             self._sent = state
 
 
@@ -128,13 +133,14 @@ class _Alerts:
         self._settle(max(len(self._waiting) - MAX_ALERT_ENTRIES, 0))
         self.tick()
 
-    def tick(self) -> None:
+    def tick(self) -> float | None:
         topic, sent = f"alerts/{self._lease.underlying}", 0
         for entry in self._waiting[:100]:
             if not self._outlet.publish(topic, entry.fields.get(b"json", b""), False):
                 break
             sent += 1
         self._settle(sent)
+        return 0.0 if self._waiting else None
 
     def close(self) -> None:
         """What is not sent stays in the stream for the next start."""

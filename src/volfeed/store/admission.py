@@ -19,11 +19,12 @@ Run = Callable[[str, list[str], Sequence[object]], Any]
 _REPEAT_SECONDS = 1.0  # each is said again, in case Redis has lost it
 _MOST_REMEMBERED = 20_000
 
+# KEYS: the underlyings. ARGV: name, most. It returns 0 if refused, 1 if known, and 2 if new.
 _REGISTER = """
 if redis.call('ZSCORE', KEYS[1], ARGV[1]) then return 1 end
 local count = redis.call('ZCARD', KEYS[1])
 if count >= tonumber(ARGV[2]) then return 0 end
-return redis.call('ZADD', KEYS[1], count, ARGV[1])
+return 1 + redis.call('ZADD', KEYS[1], count, ARGV[1])
 """
 
 # The book's own rule. KEYS: the sources, by when each was heard. ARGV: most, seconds of silence,
@@ -62,8 +63,10 @@ class Admission:
         """False if it is over `max_underlyings`."""
         if time.monotonic() > self._registered.get(underlying, -1.0):
             arguments = [underlying, self._settings.max_underlyings]
-            if not run(_REGISTER, [registry_key(self._store.prefix)], arguments):
+            if not (reply := run(_REGISTER, [registry_key(self._store.prefix)], arguments)):
                 return False
+            if reply > 1:
+                self._store.wake_workers()
             self._registered[underlying] = time.monotonic() + _REPEAT_SECONDS
         return True
 

@@ -38,6 +38,7 @@ def read_book(store: Store, underlying: str) -> BookSnapshot | None:
         return None
     if store.client.hget(keys("state"), CURRENT) != b"1" or not store.client.exists(keys("book")):
         store.client.hset(keys("state"), WANTED, 1)
+        store.wake_workers()
         while store.client.hexists(keys("state"), WANTED) and time.monotonic() < deadline:
             time.sleep(0.02)
     if not (fields := store.client.hgetall(keys("book"))):

@@ -20,14 +20,17 @@ from volfeed.store.keys import (
     Keys,
     format_key,
     registry_key,
+    wake_key,
     workers_key,
 )
 from volfeed.store.topology import Cluster, connector, greeting
+from volfeed.store.writes import EVEN_IF_FULL, UNLOGGED
 
 CONSUMER = "owner"  # each group has one, whichever worker holds the lease
 
 _OLDEST_SERVER = 7
-_POLL_SECONDS, _PROMPT_SECONDS = 0.004, 0.25
+_POLL_SECONDS, _IDLE_POLL_SECONDS = 0.004, 0.25
+_WAKE = EVEN_IF_FULL + UNLOGGED + "redis.call('XADD', KEYS[1], 'MAXLEN', 1, '*', 'wake', 1)"
 
 Streams = dict[str, list[Entry]]
 
@@ -118,6 +121,11 @@ class Store:
         found = self.client.zrangebyscore(workers_key(self.prefix, group), self.now(), "+inf")
         return sorted(name.decode() for name in found)
 
+    def wake_workers(self) -> None:
+        """If this fails, they look by themselves within seconds."""
+        with suppress(redis.RedisError):
+            self.run(_WAKE, [wake_key(self.prefix)], [])
+
     def done(self, underlying: str, group: str) -> EntryId:
         """The last entry that a stage has dealt with."""
         return EntryId.parse(self.client.hget(self.keys(underlying)("state"), f"{group}:done"))
@@ -166,9 +174,8 @@ class Store:
                 found |= _by_stream(read([key], None))
             if found or time.monotonic() >= deadline:
                 return found
-            # The longer a reader is willing to wait, the less it is in a hurry.
-            pause = max(_POLL_SECONDS, 4 * (time.monotonic() - started), seconds - _PROMPT_SECONDS)
-            time.sleep(min(pause, seconds))
+            least = _POLL_SECONDS if seconds <= _IDLE_POLL_SECONDS else _IDLE_POLL_SECONDS
+            time.sleep(min(max(least, 4 * (time.monotonic() - started)), seconds))
 
 
 @cache

@@ -17,13 +17,14 @@ from redis import exceptions
 from volfeed.store.connection import Store, Streams
 from volfeed.store.failures import Failures
 from volfeed.store.forgetting import erase, forgotten
-from volfeed.store.keys import Entry
+from volfeed.store.keys import Entry, EntryId, wake_key
 from volfeed.store.lease import FencedError, Lease
 from volfeed.store.workers import WorkerPool
 from volfeed.store.writes import Writes
 
-_REVIEW_SECONDS, _IDLE_REVIEW_SECONDS = 0.1, 0.5
-_ACTIVE_SECONDS = 10.0  # after the last entry or change of leases
+_REVIEW_SECONDS = 0.1
+_ACTIVE_SECONDS = 5.0  # after the last entry or change, when a worker turns idle
+_IDLE_SECONDS, _STANDBY_SECONDS = 3.0, 0.3  # between its reviews then: alone, and among others
 _NO_STREAM = ("NOGROUP", "UNBLOCKED")
 _ENTRIES_AT_ONCE = 500
 _REST_AFTER_FAULT = 2.0
@@ -42,8 +43,8 @@ class Handler(Protocol):
 
     def take(self, entries: list[Entry]) -> None: ...
 
-    def tick(self) -> None:
-        """Called twice a second or more, whether or not entries came."""
+    def tick(self) -> float | None:
+        """Called every few seconds at least. It may return the seconds in which it is next due."""
 
     def close(self) -> None:
         """Called before the lease is given up in good order."""
@@ -75,11 +76,13 @@ class StageRunner:
         self._resting: dict[str, float] = {}
         self._acquired_at: dict[str, float] = {}  # by the server's clock
         self._reviewed, self._active_until = 0.0, time.monotonic() + _ACTIVE_SECONDS
+        self._pause, self._woken = _REVIEW_SECONDS, EntryId()
         self._failures = Failures()
 
     def replace(self, stage: Stage) -> None:
         """From any thread: save each underlying's state, and open it again with this stage."""
         self._wanted = stage
+        self._store.wake_workers()
 
     def run(self) -> None:
         """Work until `stop` is set, through any absence of Redis."""
@@ -97,6 +100,7 @@ class StageRunner:
                     _log.warning("Redis is away", stage=self._stage.group, cause=str(error))
                 away = True
                 self._leases, self._handlers, self._reviewed = {}, {}, 0.0
+                self._woken = EntryId()
                 self._stop.wait(0.25)
         heart.join(1.0)
         with suppress(redis.RedisError):
@@ -107,15 +111,13 @@ class StageRunner:
         if self._wanted is not self._stage:
             self._give_up_all()
             self._stage, self._reviewed = self._wanted, 0.0
-        pause = _REVIEW_SECONDS if time.monotonic() < self._active_until else _IDLE_REVIEW_SECONDS
-        if time.monotonic() > self._reviewed + pause:
-            self._share()
-            for underlying, handler in list(self._handlers.items()):
-                with self._guard(underlying):
-                    handler.tick()
-            self._reviewed = time.monotonic()
+        if time.monotonic() > self._reviewed + _REVIEW_SECONDS:
+            self._review()
         leases = {c.keys(c.stream): c for c in self._leases.values() if c.held}
-        found = self._take(leases, pause)
+        if self._idle:
+            self._doze(leases)
+            return
+        found = self._take(leases)
         started = time.monotonic()
         self._active_until = started + _ACTIVE_SECONDS if found else self._active_until
         for key, entries in found.items():
@@ -125,10 +127,31 @@ class StageRunner:
         if found and (rest := started + self._stage.least_seconds - time.monotonic()) > 0:
             self._stop.wait(rest)
 
-    def _take(self, leases: dict[str, Lease], seconds: float) -> Streams:
+    @property
+    def _idle(self) -> bool:
+        return time.monotonic() > self._active_until
+
+    def _review(self) -> None:
+        self._share()
+        self._pause = _IDLE_SECONDS if self._pool.alone else _STANDBY_SECONDS
+        for underlying, handler in list(self._handlers.items()):
+            with self._guard(underlying):
+                if (due := handler.tick()) is not None:
+                    self._pause = min(self._pause, max(due, _REVIEW_SECONDS))
+        self._reviewed = time.monotonic()
+
+    def _doze(self, leases: dict[str, Lease]) -> None:
+        """Until an entry comes, a handler is due, or someone wakes the workers."""
+        wake = wake_key(self._store.prefix)
+        after = {key: lease.read for key, lease in leases.items()} | {wake: self._woken}
+        if found := self._store.follow(after, self._pause, 1):
+            self._woken = found[wake][-1].id if wake in found else self._woken
+            self._active_until = time.monotonic() + _ACTIVE_SECONDS
+
+    def _take(self, leases: dict[str, Lease]) -> Streams:
         """The loss of one underlying's stream fails the read of all."""
         try:
-            return self._store.take(self._stage.group, leases, seconds, _ENTRIES_AT_ONCE)
+            return self._store.take(self._stage.group, leases, _REVIEW_SECONDS, _ENTRIES_AT_ONCE)
         except redis.ResponseError as error:
             if not str(error).startswith(_NO_STREAM):
                 raise
@@ -146,6 +169,8 @@ class StageRunner:
                 self._lose(underlying)
             elif underlying not in mine:
                 self._give_up(underlying)
+        if len(self._leases) < len(mine):
+            self._active_until = time.monotonic() + _ACTIVE_SECONDS
         self._resting = {name: at for name, at in self._resting.items() if at > time.monotonic()}
         for underlying in mine:
             if underlying in self._leases or underlying in self._resting:
@@ -153,7 +178,7 @@ class StageRunner:
             lease = Lease(
                 self._store, underlying, self._stage.stream, self._stage.group, self._lease_seconds
             )
-            self._active_until, now = time.monotonic() + _ACTIVE_SECONDS, self._store.now()
+            now = self._store.now()
             with self._guard(underlying):
                 if lease.acquire(self._name):
                     self._leases[underlying], self._acquired_at[underlying] = lease, now
@@ -212,10 +237,11 @@ class StageRunner:
     def _beat(self) -> None:
         """On a thread of its own, so that a slow fit does not cost the leases."""
         while not self._stop.is_set():
-            pause = self._lease_seconds / 5
+            pause = self._lease_seconds / (3 if self._idle else 5)
             try:
                 Lease.extend([*self._leases.copy().values()], self._lease_seconds)
                 self._pool.answer(self._lease_seconds)
             except redis.RedisError:
                 pause = 0.2  # the main loop reports it
             self._stop.wait(pause)
+        self._store.wake_workers()  # and so this one

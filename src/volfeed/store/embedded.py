@@ -28,7 +28,7 @@ TEMPORARY_PREFIX = "volfeed-run-"
 
 _MAX_SOCKET_PATH = 100
 _START_SECONDS, _STOP_SECONDS = 120.0, 15.0
-_DISK_SECONDS, _MEMORY_ONLY_SECONDS = 0.5, 30
+_DISK_SECONDS, _MEMORY_ONLY_SECONDS = 0.9, 30
 _OF_ITS_DATA = re.compile(r"\b(AOF|RDB|append only file|loading DB)\b", re.IGNORECASE)
 # The shell becomes the server, and leaves a watcher on our pipe. However the daemon ends, the pipe
 # closes and the watcher stops the server; a line on the pipe dismisses it.
@@ -100,10 +100,6 @@ class EmbeddedServer:
     def running(self) -> bool:
         return self._process is not None and self._process.poll() is None
 
-    @property
-    def disk_is_due(self) -> bool:
-        return time.monotonic() > self._disk_due
-
     def start(self) -> None:
         """Start the server, or start it again, and wait until it has loaded its data."""
         self._halt()
@@ -121,6 +117,8 @@ class EmbeddedServer:
 
     def mind_disk(self, prefix: str) -> None:
         """On a full disk the server would refuse all writes. The feed matters more than its log."""
+        if time.monotonic() < self._disk_due:
+            return
         self._disk_due = time.monotonic() + _DISK_SECONDS
         with suppress(redis.RedisError, OSError):
             client, state = self._probe.client, self._probe.client.info("persistence")

@@ -40,6 +40,7 @@ def forget(store: Store, underlying: str) -> None:
     store.run(_NOTE, [forgotten_key(store.prefix)], [underlying, store.now()])
     store.client.zrem(registry_key(store.prefix), underlying)
     erase(store, underlying)
+    store.wake_workers()
 
 
 def erase(store: Store, underlying: str) -> None:

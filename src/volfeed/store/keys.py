@@ -38,6 +38,11 @@ def source_names_key(prefix: str, source: str) -> str:
     return f"{prefix}:sources:{source}"
 
 
+def wake_key(prefix: str) -> str:
+    """A stream on which idle workers wait too, so that they need not poll for rare changes."""
+    return f"{prefix}:wake"
+
+
 def forgotten_key(prefix: str) -> str:
     """A sorted set of the underlyings that were lately forgotten, by when."""
     return f"{prefix}:forgotten"

@@ -66,7 +66,7 @@ class Lease:
         self.store, self.underlying, self.keys = store, underlying, store.keys(underlying)
         self.stream, self.group = stream, group
         self.done = EntryId()  # the last entry whose effects are committed
-        self._read = EntryId()
+        self.read = EntryId()  # the last that was handed on
         self._key, self._seconds = f"lease:{group}", seconds
         self._token, self._sure_until = b"", 0.0
 
@@ -84,7 +84,7 @@ class Lease:
         if not reply:
             return None
         self._token, self._sure_until = reply[0], asked + self._seconds
-        self.done = self._read = EntryId.parse(reply[1])
+        self.done = self.read = EntryId.parse(reply[1])
         return self
 
     @staticmethod
@@ -99,20 +99,17 @@ class Lease:
 
     def read_from(self, position: EntryId | None = None) -> None:
         """Go on after this entry, or after the last one read. A lost stream is made again."""
-        self._read = self._read if position is None else position
+        self.read = self.read if position is None else position
         keys = [self.keys(self._key), self.keys(self.stream)]
-        self._fenced(self.store.run(_READ_FROM, keys, [self._token, self.group, str(self._read)]))
+        self._fenced(self.store.run(_READ_FROM, keys, [self._token, self.group, str(self.read)]))
 
     def admit(self, entries: list[Entry]) -> list[Entry]:
         """The entries just read, after any quotes that a fenced worker took from the group."""
         first = entries[0]
-        if (
-            b"count" in first.fields
-            and first.id.serial - count_of(first.fields) > self._read.serial
-        ):
-            passed = self.store.between(self.keys(self.stream), self._read, first.id, 1000)
+        if b"count" in first.fields and first.id.serial - count_of(first.fields) > self.read.serial:
+            passed = self.store.between(self.keys(self.stream), self.read, first.id, 1000)
             entries = [entry for entry in passed if entry.id < first.id] + entries
-        self._read = entries[-1].id
+        self.read = entries[-1].id
         return entries
 
     def writes(self) -> Writes:

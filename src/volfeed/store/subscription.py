@@ -14,7 +14,7 @@ from volfeed.store.published import Published, alert_in
 from volfeed.store.source_states import source_states
 from volfeed.store.writes import MAX_ALERT_ENTRIES
 
-_STATUS_SECONDS, _POLL_SECONDS, _IDLE_SECONDS, _AWAY_SECONDS = 1.0, 0.2, 0.5, 3.0
+_STATUS_SECONDS, _POLL_SECONDS, _AWAY_SECONDS = 1.0, 0.2, 3.0
 _ENTRIES_AT_ONCE = 100
 _CLOCK_SLACK = 5.0  # seconds by which the nodes of a Cluster may differ
 
@@ -61,17 +61,19 @@ def present_state(published: Published, choice: Choice, since: float | None = No
 
 
 class Subscriber:
-    """Follows Redis from now on, through any absence of it.
+    """Follows Redis from so many seconds `ago`, through any absence of it.
 
     Each status has a `clock`: every alert that was published before it has been given out.
     """
 
-    def __init__(self, published: Published, obstacles: Callable[[], list[str]] = list) -> None:
+    def __init__(
+        self, published: Published, obstacles: Callable[[], list[str]] = list, ago: float = 0.0
+    ) -> None:
         self._published, self._store, self._obstacles = published, published.store, obstacles
         self._after: dict[str, EntryId] = {}
         self._marks: dict[str, tuple[Any, str]] = {}
         self._names: list[str] = []
-        self._began = self._clock = self._store.now()
+        self._began = self._clock = self._store.now() - ago
         self._heard_at, self._status_due = time.monotonic(), 0.0
 
     def poll(self, choices: Collection[Choice]) -> list[Item]:
@@ -80,7 +82,7 @@ class Subscriber:
         try:
             self._names = self._store.underlyings()
             watched = [n for n in self._names if any(c.covers("surface", n) for c in choices)]
-            self._read(watched, items, _POLL_SECONDS if choices else _IDLE_SECONDS)
+            self._read(watched, items)
             if choices and time.monotonic() > self._status_due:
                 self._review(watched, items)
             self._heard_at = time.monotonic()
@@ -91,17 +93,17 @@ class Subscriber:
             time.sleep(0.5)
         return items
 
-    def _read(self, watched: list[str], items: list[Item], seconds: float) -> None:
+    def _read(self, watched: list[str], items: list[Item]) -> None:
         keys, now = self._store.keys, self._store.now()
         owners = {keys(name)("surfaces"): ("surface", name) for name in watched}
         owners |= {keys(name)("alerts"): ("alert", name) for name in self._names}
         # A surface stream is taken up where it now is, and `_review` fills in what that misses.
-        starts = {"surface": now - _IDLE_SECONDS, "alert": self._began - _POLL_SECONDS}
+        starts = {"surface": now - _POLL_SECONDS, "alert": self._began - _POLL_SECONDS}
         self._after = {
             key: self._after.get(key) or EntryId(int(starts[kind] * 1000))
             for key, (kind, _) in owners.items()
         }
-        found = self._store.follow(self._after, seconds, _ENTRIES_AT_ONCE)
+        found = self._store.follow(self._after, _POLL_SECONDS, _ENTRIES_AT_ONCE)
         for key, entries in found.items():
             self._after[key], (kind, name) = entries[-1].id, owners[key]
             items += self._surfaces(name, entries) if kind == "surface" else _alerts(entries)

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import time
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -9,6 +10,8 @@ from volfeed.store.connection import Store
 from volfeed.store.forgetting import forgotten
 from volfeed.store.keys import FORMAT, format_key, registry_key, workers_key
 from volfeed.store.writes import EVEN_IF_FULL, UNLOGGED
+
+_FORMAT_SECONDS = 10.0
 
 # KEYS: the workers' set. ARGV: worker, now, seconds. One that has far too long to live answered
 # before the clock stepped back.
@@ -28,16 +31,16 @@ class WorkerPool:
         self._store, self._group, self._worker = store, group, worker
         self._key = workers_key(store.prefix, group)
         self.underlyings: list[str] = []  # of all the workers
+        self.alone, self._format_due = True, 0.0
 
     def answer(self, seconds: float) -> None:
         """Count as alive for this long."""
-        store = self._store
-        store.run(_ANSWER, [self._key], [self._worker, store.now(), seconds])
-        if not store.client.exists(format_key(store.prefix)):
-            store.client.set(format_key(store.prefix), FORMAT, nx=True)
+        if self._store.run(_ANSWER, [self._key], [self._worker, self._store.now(), seconds]):
+            self._store.wake_workers()
 
     def leave(self) -> None:
         self._store.client.zrem(self._key, self._worker)
+        self._store.wake_workers()
 
     def share(self) -> list[str]:
         """This worker's underlyings. Names that Redis has lost are put back."""
@@ -47,8 +50,12 @@ class WorkerPool:
             places = {name: place for place, name in enumerate(self.underlyings) if name in lost}
             store.client.zadd(registry_key(store.prefix), places)
             names = store.underlyings()
-        self.underlyings = names
+        if missing or time.monotonic() > self._format_due:
+            self._format_due = time.monotonic() + _FORMAT_SECONDS
+            if not store.client.exists(format_key(store.prefix)):
+                store.client.set(format_key(store.prefix), FORMAT, nx=True)
         workers = tuple(sorted({self._worker, *store.workers(self._group)}))
+        self.underlyings, self.alone = names, len(workers) == 1
         return assign(tuple(names), workers)[self._worker]
 
 

@@ -24,6 +24,7 @@ from volfeed.store.writes import MAX_ALERT_ENTRIES
 
 _WAIT_SECONDS = {"surfaces": 0.0, "alerts": 1.0, "raw": 30.0}
 _QUIET_SECONDS, _RETRY_SECONDS, _PRUNE_SECONDS = 10.0, 2.0, 3600.0
+_BUSY_SECONDS = 0.5
 _FULL_FILE, _MOST_HELD = 4 * 2**20, 32 * 2**20  # bytes of entries
 
 _log = structlog.get_logger()
@@ -75,7 +76,7 @@ class _Recorder:
                 self._queue(self._held[0])
             self._held = entry, period
 
-    def tick(self) -> None:
+    def tick(self) -> float | None:
         now = time.monotonic()
         if now > self._heard_at + _QUIET_SECONDS:  # as at a close
             self._release()
@@ -83,6 +84,7 @@ class _Recorder:
             now >= self._due or (self._bytes > _FULL_FILE and not self._alerts.open)
         ):
             self._write()
+        return _BUSY_SECONDS if self._waiting or self._held else None
 
     def close(self) -> None:
         lease = self._lease

@@ -1,8 +1,9 @@
 """The listening socket, and uvicorn on it."""
 
+import asyncio
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import uvicorn
 from fastapi import FastAPI
@@ -32,6 +33,13 @@ class Server(uvicorn.Server):
                 ws_per_message_deflate=False,  # it would be done again for each reader
             )
         )
+        self.finish = asyncio.Event()
+
+    async def main_loop(self) -> None:
+        """uvicorn's own wakes ten times a second. All it has to do is renew the `Date` header."""
+        while not (self.finish.is_set() or await self.on_tick(0)):
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self.finish.wait(), 1.0)
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:

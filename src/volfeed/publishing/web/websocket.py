@@ -32,12 +32,20 @@ class Hub:
         self._published, self._settings, self._obstacles = published, settings, obstacles
         self._readers: set[_Reader] = set()
         self._loop: asyncio.AbstractEventLoop | None = None
+        self._wanted, self._first_at = threading.Event(), 0.0  # when the first of the readers came
 
     def follow(self, stop: threading.Event) -> None:
+        """Only while someone reads. Call `wake` once `stop` is set."""
         subscriber = None
         while not stop.is_set():
+            self._wanted.clear()
+            if not (self._readers or stop.is_set()):
+                subscriber = None
+                self._wanted.wait()
+                continue
             try:
-                subscriber = subscriber or Subscriber(self._published, self._obstacles)
+                ago = time.monotonic() - self._first_at
+                subscriber = subscriber or Subscriber(self._published, self._obstacles, ago)
                 items = subscriber.poll({reader.mailbox.choice for reader in self._readers.copy()})
             except Exception as error:
                 if not isinstance(error, redis.RedisError):
@@ -46,6 +54,9 @@ class Hub:
                 stop.wait(0.5)
             if items and self._loop:
                 self._loop.call_soon_threadsafe(self._deliver, items)
+
+    def wake(self) -> None:
+        self._wanted.set()
 
     def routes(self) -> APIRouter:
         router = APIRouter()
@@ -78,7 +89,9 @@ class Hub:
             await socket.close(_TRY_LATER, f"{self._settings.max_streams} streams are open")
             return
         reader, self._loop = _Reader(socket, choice), asyncio.get_running_loop()
+        self._first_at = self._first_at if self._readers else time.monotonic()
         self._readers.add(reader)
+        self.wake()
         listening = asyncio.create_task(reader.listen())
         try:
             reader.begin(await run_in_threadpool(present_state, self._published, choice, since))

@@ -46,11 +46,8 @@ class FeedWatch:
             self._shift(-ahead - self._most)
         self._stamp = 0  # the book's time then
         self._lag: float | None = None
+        self._changes_at: float | None = None
         self._late: dict[str, float] = {}  # the sources that lag beyond their delays
-
-    @property
-    def silence(self) -> float:
-        return self._now() - self.heard_at
 
     def resume(self, earlier: "FeedWatch | None") -> None:
         """Once the book is back."""
@@ -100,22 +97,27 @@ class FeedWatch:
         )
         if self.recorded or not (self.heard_at and book.now):
             return condition
-        since = monitored.hours.due_since(heard, now)
-        if since is None:
+        # A delayed feed is as late with the open as with all else.
+        delays = map(self._state.engine.settings.filter.delay_of, book.sources)
+        opened, most = session.opens + int(min(delays, default=0) * SECOND), self._most * SECOND
+        turns = session.opens, session.closes, heard + most, opened + most
+        self._changes_at = self._clocks[0] + min(at - now for at in turns if at > now) / SECOND
+        if (since := monitored.hours.due_since(heard, now)) is None:
             if condition.stale:
                 monitored.rest(now)
             return condition
-        # A delayed feed is as late with the open as with all else.
-        delays = map(self._state.engine.settings.filter.delay_of, book.sources)
-        opened = session.opens + int(min(delays, default=0) * SECOND)
         if (silence := (now - max(since, opened)) / SECOND) > self._most:
             advice = _NO_NIGHT * (session.name == "night" and heard < session.opens)
             staleness.feed_silent(max(book.now, session.opens), silence, advice)
         elif not condition.silent:
             staleness.feed_heard()
-        late = condition.late and not condition.silent and now - opened > self._most * SECOND
+        late = condition.late and not condition.silent and now - opened > most
         staleness.feed_late(self._late if late else {}, now)
         return condition
+
+    def seconds_until_change(self) -> float | None:
+        """Until silence alone would change the last review's findings."""
+        return None if self._changes_at is None else self._changes_at - self._clocks[0]
 
     def write(self, writes: Writes) -> None:
         writes.note(heard_at=self.heard_at, quoted_at=self._quoted_at, recorded=int(self.recorded))

@@ -19,6 +19,10 @@ class ModelFitter:
         self._due, self._not_before = False, 0.0
         self.forget_jobs()
 
+    @property
+    def busy(self) -> bool:
+        return self._due or self.searches.job.outstanding or self.rounds.job.outstanding
+
     def forget_jobs(self) -> None:
         self.searches = Searches(self._context, self._state)
         self.rounds = Rounds(self._context, self._state)

@@ -23,7 +23,7 @@ class PageData:
         self._lease = lease
         self._periods = dict.fromkeys(TRENDS, -1)
         self._rejections: Rejections | None = None
-        self._stored = True  # so that no one need ask for the book
+        self.stored = True  # so that no one need ask for the book
         self._document = b""
         self._changed_at = self._look_at = 0.0
 
@@ -49,16 +49,16 @@ class PageData:
 
     def note_rejections(self, writes: Writes, rejections: Rejections) -> None:
         self._rejections, self._changed_at = rejections, time.monotonic()
-        if self._stored:
+        if self.stored:
             self.outdate(writes)
 
     def outdate(self, writes: Writes) -> None:
-        self._stored = False
+        self.stored = False
         writes.note(**{CURRENT: 0})
 
     def serve(self, writes: Writes, closing: bool = False) -> None:
         now, lease = time.monotonic(), self._lease
-        if (self._stored or now < self._look_at) and not closing:
+        if (self.stored or now < self._look_at) and not closing:
             return
         wanted = lease.store.client.hexists(lease.keys("state"), WANTED)
         if wanted or closing or now > self._changed_at + _QUIET_SECONDS:
@@ -68,6 +68,6 @@ class PageData:
                 if own := self._rejections:
                     book = BookSnapshot(own.judged_book(), own.model_prices(), self._document)
                     write_book(writes, book)
-            self._stored = True
+            self.stored = True
         # However many ask, this takes at most a twentieth of the calibrator's time.
         self._look_at = now + max(_LOOK_SECONDS, min(20 * (time.monotonic() - now), 1.5))

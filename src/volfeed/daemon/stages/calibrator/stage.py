@@ -27,6 +27,7 @@ from volfeed.store.lease import Lease
 from volfeed.store.published import Published
 
 _PACE = 0.008  # seconds: any more surfaces would only hold up Redis and their readers
+_SOON = 0.1
 _FATAL = "it killed the worker three times, and is kept in dead_letters"
 
 
@@ -80,13 +81,13 @@ class _Calibrator:
                     self._take(batch)
                 self._commit(save=fatal)
 
-    def tick(self) -> None:
+    def tick(self) -> float | None:
         surface, recorded = self._surface, self._feed.recorded
         if self._upkeep.audit():
             self._commit(save=True)
         if self._upkeep.is_being_forgotten():
             self._commit()
-            return
+            return _SOON
         if surface.owes_a_fit or self._fit_is_due():
             self._fit()
         if not self._counts.unjudged:
@@ -96,6 +97,8 @@ class _Calibrator:
         self._publisher.follow_feed()
         self._store_page_data()
         self._commit()
+        waiting = self._counts.unjudged or self._models.busy or not self._publisher.page.stored
+        return _SOON if waiting else self._feed.seconds_until_change()
 
     def close(self) -> None:
         self._store_page_data(closing=True)

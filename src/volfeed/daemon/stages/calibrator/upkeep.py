@@ -13,7 +13,7 @@ from volfeed.market.contracts import BUILT_IN
 from volfeed.store.book_snapshot import WANTED
 from volfeed.store.forgetting import TELLING_SECONDS, forget
 
-_AUDIT_SECONDS = 2.0
+_AUDIT_SECONDS, _SILENT_AUDIT_SECONDS = 2.0, 6.0
 _ABANDONED = 10.0  # times `stale_seconds`
 
 _AUDITED = "state", "latest", "checkpoint", "open_alerts"
@@ -33,7 +33,7 @@ class Upkeep:
         self, context: Context, state: EngineState, feed: FeedWatch, publisher: Publisher
     ) -> None:
         self._context, self._state, self._feed, self._publisher = context, state, feed, publisher
-        self._audit_at = time.monotonic() + _AUDIT_SECONDS
+        self._audited = time.monotonic()
         self._taken_at = context.store.now()
         self._forget_at: float | None = None
 
@@ -43,9 +43,10 @@ class Upkeep:
     def audit(self) -> bool:
         """Call it with nothing left to commit. Return whether a checkpoint must be saved."""
         context, state, publisher = self._context, self._state, self._publisher
-        if time.monotonic() < self._audit_at:
+        silent = context.store.now() > self._taken_at + context.settings.stale_seconds
+        if time.monotonic() < self._audited + (_SILENT_AUDIT_SECONDS if silent else _AUDIT_SECONDS):
             return False
-        self._audit_at = time.monotonic() + _AUDIT_SECONDS
+        self._audited = time.monotonic()
         noted, latest, checkpoint, alerts, wanted = context.store.run(
             _AUDIT, [*map(context.lease.keys, _AUDITED)], []
         )
