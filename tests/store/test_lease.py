@@ -54,14 +54,18 @@ def work(store):
     return counts[metrics.ACCEPTED.field()], counts.get(metrics.REJECTED.field(["shed"]), 0)
 
 
-def test_an_entry_keeps_everything():
+@pytest.mark.parametrize("compressed", [False, True])
+def test_an_entry_keeps_everything(compressed):
     straddle = {"kind": "structure", "code": "STRD", "strike": 100, "expiry": at(days=9), "ask": 0}
     (batch,) = parsed(with_rows(chain(), straddle)).batches
-    back = unpack("XYZ", pack(Update(batch, more=True)))
+    back = unpack("XYZ", pack(Update(batch, more=True), compressed))
     assert (back.batch.records.tobytes(), back.more) == (batch.records.tobytes(), True)
     assert repr(back.batch.structures) == repr(batch.structures)
-    with pytest.raises(InputError, match="format is 2"):
-        unpack("XYZ", pack(Update(batch)) | {b"format": b"2"})
+    with pytest.raises(InputError, match="format is 3"):
+        unpack("XYZ", pack(Update(batch)) | {b"format": b"3"})
+    for damage in ({b"count": b"9"}, {b"records": b"junk"}):
+        with pytest.raises(InputError, match="not an entry of quotes"):
+            unpack("XYZ", pack(Update(batch), compressed) | damage)
 
 
 def test_a_worker_that_has_lost_its_lease_writes_nothing_and_hides_nothing(store):

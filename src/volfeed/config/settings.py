@@ -37,6 +37,11 @@ class RedisSettings(Section):
     max_stream_surfaces: PositiveInt = 100
     lease_seconds: Annotated[float, Field(ge=1)] = 6.0
 
+    @property
+    def compresses(self) -> bool:
+        """Quotes that go to the embedded server's disk. An earlier release may share any other."""
+        return self.url is None
+
 
 class HttpSettings(Section):
     host: str = "127.0.0.1"

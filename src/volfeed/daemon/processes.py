@@ -102,6 +102,8 @@ class Worker:
         table = self._settings.model_dump(
             mode="json", exclude_unset=True, exclude=secret | {"redis": {"url"}}
         )
+        if self._settings.redis.url:  # which tells it that the server is not the embedded one
+            table.setdefault("redis", {})["url"] = self._settings.redis.url.get_secret_value()
         order = {"settings": table, "url": self._url, "background": self._background}
         assert self._process.stdin is not None
         with suppress(OSError, ValueError):  # it has died already, which `supervise` will see

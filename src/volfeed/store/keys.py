@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-FORMAT = 1  # of everything stored: the keys, the entries and the checkpoint
+FORMAT = 1  # of the keys and the checkpoint; an entry of quotes names its own
 UNKNOWN = "unknown"  # counts what has no underlying; real names are in upper case
 
 

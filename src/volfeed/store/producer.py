@@ -184,7 +184,9 @@ class Producer:
     ) -> None:
         self._serial += 1
         keys, commands = writes.packed([self._producer, "state", "raw"])
-        entry = chain(*pack(update).items()) if update else [b""] * 8
+        entry = (
+            chain(*pack(update, self._settings.redis.compresses).items()) if update else [b""] * 8
+        )
         bounds = MAX_QUOTE_ENTRIES, self._settings.redis.max_stream_quotes
         arguments = [self._serial, len(update.batch) if update else 0, *bounds, *entry, *commands]
         last = self._call(deadline, _APPEND, keys, arguments)

@@ -55,7 +55,7 @@ def new_engine(underlying: str, settings: Settings, guard: Guard = nullcontext) 
     return MonitoredEngine(Engine(underlying, settings.spec(underlying), own, history), guard)
 
 
-def save(monitored: MonitoredEngine, at: EntryId) -> dict[bytes, bytes]:
+def save(monitored: MonitoredEngine, at: EntryId, compressed: bool = False) -> dict[bytes, bytes]:
     engine, book = monitored.engine, monitored.engine.book
     quotes = Batch(engine.underlying, book.rows, (*book.sources,), (*book.structures.values(),))
     state = _State(
@@ -69,7 +69,7 @@ def save(monitored: MonitoredEngine, at: EntryId) -> dict[bytes, bytes]:
         drift=monitored.drift.state,
     )
     tracker, marks = stored.store(engine.tracker, book)
-    return pack(Update(quotes)) | {
+    return pack(Update(quotes), compressed) | {
         b"at": str(at).encode(),
         b"state": _STATE.encode(state),
         b"tracker_at": str(at).encode(),

@@ -87,7 +87,8 @@ class EngineState:
         self._save_at = now + max(_CHECKPOINT_SECONDS, size / _CHECKPOINT_BYTES)
         self._unsaved = False
         with context.contained("the checkpoint"):
-            fields, at = checkpoint.save(self.monitored, context.position), context.position
+            at, compressed = context.position, logged and context.settings.redis.compresses
+            fields = checkpoint.save(self.monitored, at, compressed)
             writers.write_checkpoint(context.writes, fields, at, context.settings, logged)
             self.saved = True
 
