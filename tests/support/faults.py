@@ -1,5 +1,6 @@
 """A running stream of quotes, and a network that can be cut."""
 
+import os
 import socket
 import threading
 from contextlib import contextmanager, suppress
@@ -105,3 +106,13 @@ def network_to(url):
 def sabotage(monkeypatch):
     """Calibrators that start from now on have the faults of `sabotage/sitecustomize.py`."""
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).with_name("sabotage")))
+
+
+# What a power cut, or a hand, can do to a file.
+DAMAGE = {
+    "cut": lambda path: os.truncate(path, path.stat().st_size // 2),
+    "emptied": lambda path: os.truncate(path, 0),
+    "padded": lambda path: os.truncate(path, path.stat().st_size + 70_000),
+    "zeroed": lambda path: path.write_bytes(path.read_bytes()[:-30] + bytes(4096)),
+    "removed": lambda path: path.unlink(),
+}

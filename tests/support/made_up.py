@@ -38,6 +38,13 @@ def chain(
     return quotes.assign(time=at(seconds), underlying=underlying, bid_size=10.0, ask_size=20.0)
 
 
+def current(quotes, ago=0.0):
+    """The chain as of so many seconds ago by the wall clock. Its expiries move by whole days."""
+    now = pd.Timestamp.now("UTC")
+    days = (now - START).round("D")
+    return quotes.assign(time=now - pd.Timedelta(seconds=ago), expiry=quotes.expiry + days)
+
+
 def shifted(quotes, by, strike=100.0, kind="call", days=91):
     """The chain with one option's bid and ask both moved."""
     chosen = (quotes.strike == strike) & (quotes.kind == kind) & (quotes.expiry == at(days=days))

@@ -139,9 +139,13 @@ class Daemon:
             self.process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors)
 
     @property
+    def said(self):
+        return self._log.read_text()
+
+    @property
     def log(self):
         """Every whole line must be JSON."""
-        return [json.loads(line) for line in self._log.read_text().split("\n")[:-1]]
+        return [json.loads(line) for line in self.said.split("\n")[:-1]]
 
     @cached_property
     def url(self):

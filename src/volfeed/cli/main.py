@@ -1,5 +1,6 @@
 """The `volfeed` command: whatever ends it early gets one message. It imports little itself."""
 
+import errno
 import gc
 import os
 import signal
@@ -11,6 +12,7 @@ from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import VolfeedError
 
 _INTERRUPTED, _FAILED = 130, 2
+_OF_WRITING = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EPIPE)
 
 
 def main() -> None:
@@ -32,7 +34,7 @@ def main() -> None:
             _end("interrupted", _INTERRUPTED)
         if isinstance(error, VolfeedError):
             _end(str(error), _FAILED)
-        if isinstance(error, OSError) and error.strerror:
+        if isinstance(error, OSError) and (error.filename or error.errno in _OF_WRITING):
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python would flush again as it exits
             if isinstance(error, BrokenPipeError):
                 sys.exit(1)

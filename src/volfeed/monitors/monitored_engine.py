@@ -50,9 +50,9 @@ class MonitoredEngine:
 
     def rest(self, now: int) -> None:
         """The market has closed, and so its alerts end."""
+        self.alerts.resolve_all(now)
         if not self.resting:
             self.resting = True
-            self.alerts.resolve_all(now)
             self.arbitrage.start_afresh()
             self.drift.begin_session()
 

@@ -52,7 +52,10 @@ class AppendLog:
                     "a file of the server's log is missing, and its writes are lost", file=str(path)
                 )
                 path.touch(0o600)
-            elif (lost := self._size_at_stop(path) - path.stat().st_size) > 0:
+            elif (
+                ".incr." in path.name
+                and (lost := self._size_at_stop(path) - path.stat().st_size) > 0
+            ):
                 _log.warning(
                     "a file of the server's log has lost its end", file=str(path), bytes=lost
                 )

@@ -25,7 +25,7 @@ from volfeed.store.writes import Writes
 _REVIEW_SECONDS = 0.1
 _ACTIVE_SECONDS = 5.0  # after the last entry or change, when a worker turns idle
 _IDLE_SECONDS, _STANDBY_SECONDS = 3.0, 0.3  # between its reviews then: alone, and among others
-_NO_STREAM = ("NOGROUP", "UNBLOCKED")
+_NO_STREAM, _DISK_FULL = ("NOGROUP", "UNBLOCKED"), "MISCONF"  # how those errors begin
 _ENTRIES_AT_ONCE = 500
 _REST_AFTER_FAULT = 2.0
 _AWAY = (
@@ -223,9 +223,9 @@ class StageRunner:
             yield
         except FencedError:
             self._lose(underlying)
-        except _AWAY:
-            raise
         except Exception as error:
+            if isinstance(error, _AWAY) or str(error).startswith(_DISK_FULL):
+                raise
             writes, lease = Writes(self._store.keys(underlying)), self._leases.get(underlying)
             self._failures.note(writes, f"the {self._stage.group}", error)
             if lease:

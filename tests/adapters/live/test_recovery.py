@@ -1,5 +1,8 @@
 """Every adapter, over a real socket, through the ways in which feeds fail."""
 
+import time
+
+import pandas as pd
 import pytest
 
 from tests.support.servers import CORE, until
@@ -88,3 +91,28 @@ def test_it_recovers_and_serves_no_old_price_as_live(kind, start, tmp_path):
         assert venue.offences == []
         assert "hush" not in shown + str(daemon.log)
         assert [line for line in daemon.log if line["level"] == "error"] == []
+
+
+@pytest.mark.slow
+def test_a_closed_market_is_no_outage_and_its_open_ends_the_rest(start, tmp_path):
+    opens = (pd.Timestamp.now("UTC") + pd.Timedelta(seconds=50)).floor("s")
+    hours = (
+        f'calendar = "24/7"\nopens = "{opens:%T}"\ncloses = "{opens + pd.Timedelta(hours=1):%T}"'
+    )
+    with Fix(tmp_path) as venue:
+        contract = f'\n[underlyings.{venue.underlying}.contract]\ntimezone = "UTC"\n{hours}'
+        settings = "models = []\nstale_seconds = 2\n[[sources]]\nsilence_seconds = 2\n"
+        daemon = start(
+            "run", *CORE, "--role", "adapters", config=settings + venue.config + contract
+        )
+        daemon.surface(venue.underlying)
+        venue.muted = True
+        daemon.surface(venue.underlying, lambda own: own["status"] == "stale")
+        until(lambda: daemon.metric("source_state", state="idle"))
+        while pd.Timestamp.now("UTC") < opens - pd.Timedelta(seconds=2):
+            assert (daemon.get("/readyz").status_code, daemon.alerts("stale")) == (200, [])
+            assert daemon.metric("source_events_total", event="connection") == 1
+            time.sleep(1)
+        until(lambda: daemon.metric("source_state", state="down") and daemon.alerts("stale"))
+        venue.muted = False
+        daemon.ready().surface(venue.underlying, lambda own: own["status"] == "live")

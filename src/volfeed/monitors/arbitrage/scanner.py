@@ -48,7 +48,8 @@ class Scanner:
         book, settings = self._book, self._rules
         live = book.heard_at >= book.now - int(settings.source_silence_seconds * SECOND)
         rules = Rules(
-            book.now, book.level, book.now - int(settings.max_quote_age_seconds * SECOND),
+            book.now, book.level, max(book.level_expiry, book.now),
+            book.now - int(settings.max_quote_age_seconds * SECOND),
             settings.min_size, self._least, settings.option_fee, settings.underlier_fee,
             settings.dividend_uncertainty, self._spec.underlier == "future",
         )  # fmt: skip
@@ -191,9 +192,14 @@ class Scanner:
         return -1 if delivered else 0
 
     def _best_underliers(self, live: Bools, oldest: int) -> dict[int, Underlier]:
+        """A future that is silent while a later one ticks has most likely been rolled."""
         found: dict[int, Underlier] = {}
-        for row in self._book.underlier_rows:
+        newest, silence = 0, int(self._rules.source_silence_seconds * SECOND)
+        for row in reversed(self._book.underlier_rows):
             expiry, size = int(row["expiry"]), min(row["bid_size"], row["ask_size"])
+            newest = max(newest, int(row["time"]))
+            if expiry and row["time"] < newest - silence:
+                continue
             if size <= 0 or size < self._rules.min_size or 0 < expiry <= self._book.now:
                 continue
             if self._index and not expiry and math.isnan(size):
@@ -204,4 +210,4 @@ class Scanner:
                     row if row["bid"] > bid["bid"] else bid,
                     row if row["ask"] < ask["ask"] else ask,
                 )
-        return found
+        return dict(reversed(found.items()))

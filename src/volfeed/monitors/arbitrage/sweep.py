@@ -50,6 +50,7 @@ class Rules(NamedTuple):
 
     now: int
     level: float
+    level_at: int  # when it is the forward: now for a spot, and at its expiry for a future
     oldest: int  # time of an executable quote
     min_size: float
     least: float  # edge
@@ -133,7 +134,7 @@ def forward_and_doubt(ranges: Ranges, terms: Terms, rules: Rules) -> tuple[float
         centre, doubt = consensus(ranges, terms)
     if abs(centre) < math.inf and (centre < 0 if terms.style == COIN else centre > 0):
         return forward_of(centre, terms), doubt / abs(centre)
-    return rules.level, _UNKNOWN_CARRY * (terms.expiry - rules.now) / YEAR
+    return rules.level, _UNKNOWN_CARRY * abs(terms.expiry - rules.level_at) / YEAR
 
 
 @kernel
