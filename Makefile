@@ -39,6 +39,8 @@ benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.alerts
 	$(BIN)/python -m benchmarks.simulation
 	$(BIN)/python -m benchmarks.load
+	$(BIN)/python -m benchmarks.footprint
+	$(BIN)/python -m benchmarks.fortnight
 	$(BIN)/python -m benchmarks.soak
 
 constraints: .venv/installed-dev

@@ -12,6 +12,10 @@ groups:
         for: 30s
         labels: {severity: critical}
         annotations: {summary: volfeed cannot reach Redis}
+      - alert: VolfeedMemoryOnly
+        expr: volfeed_redis_memory_only == 1
+        labels: {severity: critical}
+        annotations: {summary: "The disk is full, and a restart would lose volfeed's state"}
       - alert: VolfeedStageMissing
         expr: max by (stage) (volfeed_workers{stage=~"filter|calibrator"}) == 0
         for: 1m

@@ -8,6 +8,8 @@ tests:
         values: 1x5 0x5
       - series: volfeed_redis_up
         values: 1x5 0x5
+      - series: volfeed_redis_memory_only
+        values: 0x5 1x5
       - series: volfeed_workers{stage="filter"}
         values: 1x5 0x5
       - series: volfeed_stream_lag_seconds{underlying="SPX", stage="filter"}
@@ -62,6 +64,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: The history cannot be written}
+      - alertname: VolfeedMemoryOnly
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "The disk is full, and a restart would lose volfeed's state"}
       - alertname: VolfeedLagging
         eval_time: 11m
         exp_alerts:

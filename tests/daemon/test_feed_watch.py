@@ -137,12 +137,12 @@ def test_the_clock_steps_back_an_hour(start, tmp_path):
         f"FAKETIME_DONT_FAKE_MONOTONIC=1\nexec '{valkey_server()}' \"$@\"\n"
     )
     server.chmod(0o700)
-    daemon = start("run", *CORE, config=f'{QUICK}redis.server = "{server}"').ready()
+    daemon = start("run", *CORE, config=f'stale_seconds = 10\nredis.server = "{server}"').ready()
     before = feed(daemon, lambda: current(chain()), live)
     offset.write_text("-3600")
     (alert,) = until(lambda: daemon.alerts("stale"))
     assert redis.Redis.from_url(daemon.redis_url).time()[0] < time.time() - 3500
-    assert (alert["rule"], alert["silent_seconds"]) == ("silent_feed", pytest.approx(3.5, abs=1))
+    assert (alert["rule"], alert["silent_seconds"]) == ("silent_feed", pytest.approx(11, abs=1))
     assert daemon.surface("XYZ")["status"] == "stale"
     after = feed(daemon, lambda: current(chain(), 3600), live)
     assert after["sequence"] > before["sequence"]

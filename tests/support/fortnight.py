@@ -274,7 +274,7 @@ def fortnight(url, name, step):
         Pipeline(url, name, settings),
     )
     schedule = Schedule(LiveSource(name="feed"), settings.spec)
-    schedule.add([name])
+    schedule.add([name], int(calendar.start * 1e9))
     report, quoted_at = Report([None] * len(outages), [], [], []), calendar.start
     for now in np.arange(calendar.start, calendar.start + 14 * DAY + 1, step).tolist():
         opens = next(own[0] for own in calendar.sessions if own[1] > now)

@@ -160,7 +160,7 @@ def _end_of_snapshot(data: mmap.mmap) -> int:
     """It ends with 0xFF and a checksum, whose own last bytes may be zeros."""
     end = _without_zeros(data)
     ends = range(max(end, _LEAST_BASE), min(end + _CHECKSUM, len(data)) + 1)
-    return next((at for at in reversed(ends) if data[at - _CHECKSUM - 1] == 0xFF), len(data))
+    return next((at for at in (len(data), *ends) if data[at - _CHECKSUM - 1] == 0xFF), len(data))
 
 
 def _end_of_commands(data: mmap.mmap) -> tuple[int, bool]:

@@ -6,11 +6,12 @@ from volfeed.daemon.ingest.schedule import Schedule
 
 
 def test_a_venue_that_is_down_all_weekend_is_seldom_tried_and_is_met_at_the_open():
-    schedule = Schedule(IbkrSource(type="ibkr", underlyings=("SPX", "SX5E")), Settings().spec)
+    schedule = Schedule(IbkrSource(type="ibkr"), Settings().spec)
     now, opens = (
         pd.Timestamp(at, tz="America/New_York").value
         for at in ("2026-03-06 17:00", "2026-03-08 20:15")
     )
+    schedule.add(["SPX", "SX5E"], now)
     assert (schedule.opens(now), schedule.owed_for(now, 9e9 / 100)) == (opens, None)
     tries = []
     while now < opens:

@@ -19,12 +19,13 @@ class Schedule:
     def __init__(self, source: LiveSource, spec_of: Callable[[str], ContractSpec]) -> None:
         self._source, self._spec_of = source, spec_of
         self._hours: dict[str, TradingHours] = {}
-        self.add(source.markets)
 
-    def add(self, underlyings: Iterable[str]) -> None:
-        if new := set(underlyings) - self._hours.keys():
-            sessions = self._source.sessions
-            self._hours = self._hours | {n: TradingHours(self._spec_of(n), sessions) for n in new}
+    def add(self, underlyings: Iterable[str], now: int) -> None:
+        """A calendar takes a second to load, so call this away from the connection's thread."""
+        for name in set(underlyings) - self._hours.keys():
+            hours = TradingHours(self._spec_of(name), self._source.sessions)
+            hours.session(now)
+            self._hours = self._hours | {name: hours}
 
     def owed_for(self, now: int, silence: float) -> float | None:
         """The seconds for which any of its markets has been open with no quote. None if closed."""

@@ -98,6 +98,7 @@ class Supervisor:
     def run(self, producer: Producer, stop: threading.Event) -> None:
         names = [source.name for source in self._settings.sources]
         reporter = SourceReporter(producer.store, self._source.name, names)
+        self._schedule.add(self._source.markets, time.time_ns())
         self.withdraw()  # whatever an earlier run left in the books
         connected = threading.Thread(target=lambda: asyncio.run(self._connect(stop)), daemon=True)
         connected.start()
@@ -143,7 +144,7 @@ class Supervisor:
             refused = {own.underlying for own in producer.put(parsed, name) if own.source is None}
             fed = {batch.underlying for batch in parsed.batches} - refused
             self._underlyings |= fed
-            self._schedule.add(fed)
+            self._schedule.add(fed, time.time_ns())
             new = {own for batch in parsed.batches for own in batch.sources} - self._names
             if new and len(self._names) < 1000:
                 self._names |= new

@@ -35,25 +35,33 @@ class Condition(NamedTuple):
 class FeedWatch:
     """Its times are seconds by the server's clock, and move with it when that steps back."""
 
-    def __init__(self, context: Context, state: EngineState, stored: dict[str, bytes]) -> None:
+    def __init__(
+        self,
+        context: Context,
+        state: EngineState,
+        stored: dict[str, bytes],
+        earlier: "FeedWatch | None",
+    ) -> None:
+        """`earlier` is this worker's last watch on the underlying."""
         self._context, self._state, self._most = context, state, context.settings.stale_seconds
         self._clocks = context.store.now(), time.monotonic()
         self.recorded = stored.get("recorded") == b"1"  # a file's quotes go by their own clock
         heard = float(stored.get("heard_at", 0))
         # When the last sound quote arrived, and the last of an option or a structure.
         self.heard_at, self._quoted_at = heard, float(stored.get("quoted_at", heard))
-        if (ahead := heard - self._clocks[0]) > _STEP_SECONDS:  # so how long ago is unknown
-            self._shift(-ahead - self._most)
+        if earlier and (earlier.heard_at == heard or "counted" not in stored):
+            self.heard_at, self._quoted_at = earlier.heard_at, earlier._quoted_at
+            self.recorded, self._clocks = earlier.recorded, earlier._clocks
+        now = self._now()
+        if self.heard_at > now + _STEP_SECONDS:  # so how long ago that was is unknown
+            self._shift(now - self._most - self.heard_at)
         self._stamp = 0  # the book's time then
         self._lag: float | None = None
         self._changes_at: float | None = None
         self._late: dict[str, float] = {}  # the sources that lag beyond their delays
 
-    def resume(self, earlier: "FeedWatch | None") -> None:
+    def resume(self) -> None:
         """Once the book is back."""
-        if earlier:
-            self.heard_at, self._quoted_at = earlier.heard_at, earlier._quoted_at
-            self.recorded = earlier.recorded
         self._stamp, self._late = (
             self._state.engine.book.now,
             self._state.monitored.staleness.lateness,
@@ -95,7 +103,7 @@ class FeedWatch:
             monitored.staleness,
             monitored.hours.session(now),
         )
-        if self.recorded or not (self.heard_at and book.now):
+        if self.recorded or not self.heard_at:
             return condition
         # A delayed feed is as late with the open as with all else.
         delays = map(self._state.engine.settings.filter.delay_of, book.sources)
@@ -108,7 +116,7 @@ class FeedWatch:
             return condition
         if (silence := (now - max(since, opened)) / SECOND) > self._most:
             advice = _NO_NIGHT * (session.name == "night" and heard < session.opens)
-            staleness.feed_silent(max(book.now, session.opens), silence, advice)
+            staleness.feed_silent(max(book.now or heard, session.opens), silence, advice)
         elif not condition.silent:
             staleness.feed_heard()
         late = condition.late and not condition.silent and now - opened > most

@@ -58,7 +58,9 @@ class _Calibrator:
         self._context = context = Context(lease, settings, process.watchdog, process.stop)
         self._state = state = EngineState(context)
         self._counts = counts = QuoteCounts(lease.underlying, stored)
-        self._feed: FeedWatch = FeedWatch(context, state, stored)
+        self._feed: FeedWatch = FeedWatch(
+            context, state, stored, earlier._feed if earlier else None
+        )
         self._intake = Intake(context, state, counts, self._feed)
         self._publisher: Publisher = Publisher(context, state, counts, self._feed, sequence)
         self._models = ModelFitter(context, state, self._publisher)
@@ -119,7 +121,7 @@ class _Calibrator:
         else:
             state.recover()
         context.writes.note(stale_seconds=context.settings.stale_seconds)
-        self._feed.resume(earlier._feed if earlier else None)
+        self._feed.resume()
         restoring = Published(context.store).is_being_restored(context.underlying)
         if state.engine.book.now and (restoring or not self._feed.recorded):
             self._fit()
