@@ -37,7 +37,7 @@ HEADINGS, ROW = "time,underlying,kind,expiry,strike,bid,source", f"{NOW},XYZ,put
 @pytest.fixture(autouse=True)
 def no_holidays(monkeypatch):
     """An exchange's calendar takes a second to build, and nothing here depends on one."""
-    monkeypatch.setattr(calendars, "_decade", lambda *_: calendars._Days(frozenset(), frozenset()))
+    monkeypatch.setattr(calendars, "_decade", lambda *_: calendars.Days(frozenset(), frozenset()))
     yield
     symbols.us_series.cache_clear()
 

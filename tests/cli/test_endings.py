@@ -55,6 +55,8 @@ def test_output_to_a_full_disk(tmp_path):
 
 
 def test_a_file_with_no_end():
+    Path("zero.json").symlink_to("/dev/zero")
+    assert "over 64 MiB" in refusal("export", "zero.json", "grid.csv", timeout=100)[0]
     (message,) = refusal("fit", "/dev/zero", timeout=100)
     assert "line 1 has no end" in message
 

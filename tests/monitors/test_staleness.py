@@ -51,3 +51,20 @@ def test_a_table_may_name_more_sources_than_a_book_holds_at_once():
     ]
     quotes = volfeed.fit(pd.concat(steps), models=[]).quotes
     assert {*quotes.source[quotes.rejected.isna()]} == {"s69"}
+
+
+def test_a_future_that_outlasts_the_close_and_a_slow_reopening_raise_nothing():
+    hours = {"opens": "09:00", "closes": "18:00", "lunch": ["15:00:30", "15:05"]}
+    config = {"underlyings": {"XYZ": {"contract": hours}}}
+
+    def alerts(config):
+        calibrator, found = volfeed.Calibrator("XYZ", models=[], config=config), set()
+        future = {"underlying": "XYZ", "kind": "future", "expiry": at(days=30)}
+        ticks = ([future | {"time": at(s), "bid": 102.2, "ask": 102.3}] for s in range(40, 50))
+        reopening = (chain(s, spot=102, strikes=[90, 100, 110]) for s in range(300, 310))
+        for quotes in (chain(), *ticks, *reopening):
+            found |= {alert["type"] for alert in calibrator.update(quotes).alerts}
+        return found
+
+    assert "parity" in alerts(None)
+    assert alerts(config) == set()

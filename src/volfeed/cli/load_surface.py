@@ -12,6 +12,8 @@ from volfeed.calibration.document import from_document
 from volfeed.errors import InputError
 from volfeed.models.surface import VolSurface
 
+_LARGEST = 64 * 2**20
+
 
 def load_surface(place: str) -> VolSurface:
     try:
@@ -23,7 +25,9 @@ def load_surface(place: str) -> VolSurface:
                 raise InputError(f"status {reply.status_code}: {reply.text[:200]}")
             content = reply.content
         elif place.lower().endswith(".json"):
-            content = Path(place).read_bytes()
+            with Path(place).open("rb") as file:
+                if len(content := file.read(_LARGEST + 1)) > _LARGEST:
+                    raise InputError(f"a document may not be over {_LARGEST >> 20} MiB")
         else:
             return fit(place).surface
         calibration = from_document(json.loads(content))

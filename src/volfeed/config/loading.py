@@ -14,8 +14,12 @@ from volfeed.config.section import Section
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
 
+_NEVER_CLOSES = {"opens": "00:00", "closes": "00:00"}
 PRESETS: dict[str, dict[str, Any]] = {
-    "demo": {"sources": [{"type": "simulator"}]},
+    "demo": {
+        "sources": [{"type": "simulator"}],
+        "underlyings": {name: {"contract": _NEVER_CLOSES} for name in ("KOSPI200", "SPX")},
+    },
     "deribit": {
         "sources": [{"type": "deribit"}],
         "parity": {"option_fee": 0.0003, "underlier_fee": 0.0005},

@@ -31,6 +31,7 @@ from volfeed.store.embedded import EmbeddedServer
 from volfeed.store.history import Archive
 from volfeed.store.producer import Producer
 from volfeed.store.published import STAGES, Published
+from volfeed.store.shared_calendars import share_calendars
 from volfeed.store.source_states import source_states
 
 _HTTP_PATIENCE = 2.0  # seconds that a posted quote waits for Redis
@@ -97,6 +98,7 @@ class Daemon:
                     "Redis may evict keys, which loses quotes, counts and alerts",
                     cause=f"its maxmemory-policy is {policy}: set it to noeviction",
                 )
+            share_calendars(self.store)
             self.published = Published(self.store)
             self._receivers = Receivers(self.store, settings.redis.lease_seconds)
             self._resources = resources.pop_all()

@@ -19,6 +19,7 @@ with without_collection():
     from volfeed.daemon.logs import configure_logs
     from volfeed.store.connection import Store
     from volfeed.store.consumer import Stage, StageRunner
+    from volfeed.store.shared_calendars import share_calendars
 
 _GRACE_SECONDS = 5.0
 
@@ -35,6 +36,7 @@ def main(role: str) -> None:
         os.nice(10)
     make = _maker(role, stop)
     store = Store(order["url"] or orders.get()["url"], settings.redis.prefix)
+    share_calendars(store)
     runner = StageRunner(make(settings), store, settings.redis.lease_seconds, stop)
 
     def reload() -> None:

@@ -1,5 +1,6 @@
 """Business days. The calendars' own hours are the cash market's, so only their days are used."""
 
+from collections.abc import Callable
 from copy import copy
 from datetime import date, timedelta
 from functools import cached_property, lru_cache
@@ -10,9 +11,18 @@ from volfeed.errors import InputError
 _YEARS_AT_ONCE = 10
 
 
-class _Days(NamedTuple):
-    closed: frozenset[date]
+class Days(NamedTuple):
+    closed: frozenset[date]  # the weekdays
     early: frozenset[date]
+
+
+Source = Callable[[str, int], Days]  # from a calendar's name and a decade's first year
+
+
+def take_days_from(source: Source) -> None:
+    """For processes that share what one of them has `worked_out`, which takes a second."""
+    global _source
+    _source = source
 
 
 def is_business_day(calendar: str, day: date) -> bool:
@@ -32,23 +42,29 @@ def check_calendar(calendar: str) -> None:
         raise InputError(f"{calendar!r} is not a calendar of exchange_calendars, such as XKRX")
 
 
-def _days_around(calendar: str, day: date) -> _Days:
+def _days_around(calendar: str, day: date) -> Days:
     if calendar in ("24/7", "24/5"):
-        return _Days(frozenset(), frozenset())
+        return Days(frozenset(), frozenset())
     return _decade(calendar, day.year - day.year % _YEARS_AT_ONCE)
 
 
 @lru_cache(maxsize=512)
-def _decade(calendar: str, first_year: int) -> _Days:
+def _decade(calendar: str, first_year: int) -> Days:
+    return _source(calendar, first_year)
+
+
+def worked_out(calendar: str, first_year: int) -> Days:
     start, end = date(first_year, 1, 1), date(first_year + _YEARS_AT_ONCE - 1, 12, 31)
     try:
         known = _built(calendar, start, end)
     except ValueError:  # beyond the years whose holidays are known: every weekday counts
-        return _Days(frozenset(), frozenset())
-    every_day = {start + timedelta(days=n) for n in range((end - start).days + 1)}
-    return _Days(
-        frozenset(every_day - set(known.sessions.date)), frozenset(known.early_closes.date)
-    )
+        return Days(frozenset(), frozenset())
+    every_day = (start + timedelta(days=n) for n in range((end - start).days + 1))
+    weekdays = {day for day in every_day if day.weekday() < 5}
+    return Days(frozenset(weekdays - set(known.sessions.date)), frozenset(known.early_closes.date))
+
+
+_source: Source = worked_out
 
 
 def _built(calendar: str, start: date, end: date) -> Any:

@@ -60,6 +60,10 @@ class TradingHours:
             return False
         return self._find(last - _STRAGGLERS).opens <= last
 
+    def reopened_since(self, last: int, now: int) -> bool:
+        session = self.session(now)
+        return last < session.opens <= now and session.name != "curb"
+
     def time_missed(self, last: int, now: int) -> int:
         """The trading time between two rows of a recording, which may well hold the days alone."""
         missed, session = 0, self.session(last)

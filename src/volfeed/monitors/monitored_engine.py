@@ -17,7 +17,8 @@ from volfeed.monitors.guard import Guard
 from volfeed.monitors.open_alerts import Alert, OpenAlerts
 from volfeed.monitors.staleness import StalenessMonitor
 
-_LULL, _BREAK = SECOND, 120 * SECOND  # with no option quote: after which a close is looked for
+# With no option quote for so long, the hours are searched for a close, and for a break.
+_LULL, _BREAK = SECOND, 120 * SECOND
 
 
 class MonitoredEngine:
@@ -115,11 +116,11 @@ class MonitoredEngine:
             self.drift.note_contest(contest)
 
     def _follow_sessions(self, now: int, quoting: bool) -> None:
-        last = self._quoted_at
+        last, book = self._quoted_at, self.engine.book
         quiet = now - last if last else 0
-        if quiet > (_BREAK if quoting else _LULL) and self.hours.closed_since(last, now):
-            self.rest(max(self.engine.book.now, last))
-        if quoting and self.resting:
-            self.resting = False
-            if quiet > _BREAK:  # what was quoted before it may no longer stand
-                self.doubt()
+        if not (quoting or self.resting) and quiet > _LULL and self.hours.closed_since(last, now):
+            self.rest(book.now)
+        if quoting and quiet > _BREAK and self.hours.reopened_since(last, now):
+            self.rest(book.now)
+            self.doubt()
+        self.resting &= not quoting

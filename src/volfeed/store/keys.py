@@ -48,6 +48,11 @@ def forgotten_key(prefix: str) -> str:
     return f"{prefix}:forgotten"
 
 
+def calendars_key(prefix: str) -> str:
+    """A hash of holidays, by calendar, decade and the version of the library that gave them."""
+    return f"{prefix}:calendars"
+
+
 def memory_only_key(prefix: str) -> str:
     """It exists while the embedded server keeps no log."""
     return f"{prefix}:memory_only"

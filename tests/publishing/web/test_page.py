@@ -95,6 +95,9 @@ def test_the_page_follows_the_demo_through_a_stall_and_a_restart(start, tmp_path
 def test_a_guarded_page_asks_for_its_token_and_fits_a_phone(start):
     read, post = "reading-0123456789", {"authorization": "Bearer posting-0123456789"}
     settings = f'models = []\nhttp.read_token = "{read}"\nhttp.post_token = "posting-0123456789"'
+    settings += (
+        '\nstale_seconds = 1\nunderlyings.SHUT.contract = {opens = "09:00", closes = "10:00"}'
+    )
     daemon = start("run", *CORE, config=settings).ready()
     daemon.post(records(chain()), headers=post)
     with browser_page(f"{daemon.url}/", 375, 700, color_scheme="dark") as page:
@@ -109,6 +112,11 @@ def test_a_guarded_page_asks_for_its_token_and_fits_a_phone(start):
         page.get_by_role("tab", name="Alerts").click()
         expect(page.locator("#alerts")).to_contain_text(MARKUP)
         assert (page.locator("img").count(), page.evaluate("window.broken")) == (0, None)
+
+        daemon.post(records(chain(underlying="SHUT")), headers=post)
+        page.get_by_role("button", name="SHUT").click()
+        expect(page.locator("#banner")).to_contain_text("SHUT is closed until")
+        expect(page.locator("tr.chosen")).to_contain_text("closed")
 
 
 def test_a_report_is_one_file_with_every_view(tmp_path):

@@ -35,6 +35,14 @@ class Schedule:
         dues = (hours.due_since(last, now) for hours in self._hours.values())
         return max(((now - since) / SECOND for since in dues if since is not None), default=None)
 
+    def is_resting(self, now: int, silence: float) -> bool:
+        """Whether its markets are closed, and it is not quoting outside their hours."""
+        if self.owed_for(now, silence) is not None:
+            return False
+        last = now - int(silence * SECOND)
+        closed = any(hours.closed_since(last, now) for hours in self._hours.values())
+        return closed or silence > self._source.silence_seconds
+
     def opens(self, now: int) -> int:
         """When the first of its markets next opens, or has opened."""
         return min((hours.session(now).opens for hours in self._hours.values()), default=0)

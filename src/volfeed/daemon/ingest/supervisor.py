@@ -24,7 +24,7 @@ from volfeed.adapters.quote_records import Context, parse_messages
 from volfeed.config.settings import Settings
 from volfeed.config.venues import LiveSource
 from volfeed.daemon.ingest.schedule import Schedule
-from volfeed.market.instants import to_iso
+from volfeed.market.instants import DAY, SECOND, to_iso
 from volfeed.market.quotes import DELAYED
 from volfeed.market.rejection_reasons import Reason
 from volfeed.store.keys import source_names_key
@@ -122,8 +122,7 @@ class Supervisor:
         problems, now = [*self._problems.copy().values()], time.time_ns()
         state = "troubled" if problems and self._state != "down" else self._state
         cause = self._cause if state == "down" else "; ".join(problems)
-        quoting = state in ("live", "delayed") and self._silence < self._source.silence_seconds
-        if not quoting and self._schedule.owed_for(now, self._silence) is None:
+        if self._schedule.is_resting(now, self._silence if self._has_options else DAY / SECOND):
             opens = self._schedule.opens(now)
             closed = f"closed until {to_iso(opens)}" if opens > now else "closed"
             state, cause = "idle", f"{closed}; {cause}" if cause else closed
