@@ -37,6 +37,7 @@ def test_with_no_home(monkeypatch):
     assert message.endswith("set HOME, or give --data-dir")
 
 
+@pytest.mark.slow
 def test_output_to_a_full_disk(tmp_path):
     with Path("/dev/full").open("w") as full:
         assert refusal("check-config", "mqtt", stdout=full) == [

@@ -58,6 +58,7 @@ def test_the_short_recordings_give_their_surfaces(short_searches):
     assert latest["SPX"]["inside"] > 0.997
 
 
+@pytest.mark.slow
 def test_the_thin_days_with_a_fit_each_quarter_hour(short_searches, monkeypatch):
     monkeypatch.setenv("VOLFEED_REPLAY__FIT_SECONDS", "900")
     days = {name: DAYS[name] for name in (real_data.TWX, real_data.THIN_SPXW)}
@@ -87,6 +88,7 @@ def test_a_fault_of_ours_fails_the_replay_and_costs_no_quote(tmp_path, monkeypat
     assert done.stderr.count("the replay cannot be trusted") == 2
 
 
+@pytest.mark.slow
 def test_annealing_rescues_a_start_where_the_local_step_stalls(tmp_path):
     stuck = "[heston]\nstart = {v0 = 4, kappa = 0.02, theta = 0.0002, xi = 14, rho = 0.98}\n"
     (config := tmp_path / "stuck.toml").write_text(stuck)

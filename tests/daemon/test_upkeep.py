@@ -23,7 +23,6 @@ def test_typing_errors_and_many_sources(start):
     a_wrong_year_founds_no_expiry(daemon)
     silent_sources_give_up_their_places(daemon)
     an_underlying_is_forgotten(daemon)
-    probes_are_answered_among_idle_connections(daemon)
     assert "error" not in {line["level"] for line in daemon.log}
 
 
@@ -73,7 +72,9 @@ def an_underlying_is_forgotten(daemon):
     assert daemon.logged("Redis is away") == daemon.logged("the lease is lost") == []
 
 
-def probes_are_answered_among_idle_connections(daemon):
+@pytest.mark.slow
+def test_probes_are_answered_among_idle_connections_which_time_out(start):
+    daemon = start("run", *CORE).ready()
     address = "127.0.0.1", int(daemon.url.rpartition(":")[2])
     with ExitStack() as held:
         idle = [held.enter_context(socket.create_connection(address, 30)) for _ in range(900)]

@@ -102,6 +102,7 @@ def test_the_penalty_draws_a_model_to_history_and_a_wide_gap_is_an_alert(closes)
     assert fitted(0.35, 0)[1] == ["history_gap"]
 
 
+@pytest.mark.slow
 def test_the_daemon_publishes_each_model(start, closes, short_searches):
     config = 'models = ["heston", "sabr", "black-scholes"]\nhistory.path = "closes.csv"'
     daemon = start("run", config=config).ready()

@@ -88,6 +88,7 @@ def test_a_shift_is_found_across_a_gap_and_a_small_change_is_not(gap):
     assert first_seen(volfeed.Calibrator("XYZ", models=[]), updates) == {"market_shift": 3 * gap}
 
 
+@pytest.mark.slow
 def test_a_day_with_twelve_options_of_one_week_raises_nothing():
     quotes = volfeed.read_quotes(real_data.path(real_data.THIN_SPXW))
     assert tracking.drift_alerts(quotes, "min") == []
