@@ -16,7 +16,7 @@ from volfeed.daemon.logs import configure_logs
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*", default=[*VENUES])
-    parser.add_argument("--step", type=int, default=60)
+    parser.add_argument("--step", type=int, default=120)
     given = parser.parse_args()
     configure_logs(LogSettings(level="error"))
     for name in given.names:

@@ -10,6 +10,7 @@ import volfeed
 from tests.released.capture import quotes
 from tests.support import servers
 from tests.support.servers import until
+from volfeed.store.entries import unpack
 from volfeed.store.keys import FORMAT
 
 
@@ -60,3 +61,10 @@ def test_the_history_is_read_and_the_recording_replays(kept, short_searches):
     replayed = servers.replayed(*folder.glob("history/*/quotes"))
     assert replayed["read"] == served["received"]
     assert [own["strike"] for own in replayed["alerts"] if own["type"] == "parity"] == [100]
+
+
+def test_a_compressed_entry_of_quotes_opens():
+    stored = json.loads(Path(__file__).with_name("entry_format2.json").read_text())
+    batch = unpack("XYZ", {name.encode(): bytes.fromhex(own) for name, own in stored.items()}).batch
+    prices = batch.records[["kind", "strike", "bid", "ask"]].tolist()
+    assert (prices, batch.sources) == ([(0, 95, 7.25, 7.75), (1, 105, 6.5, 7.0)], ("desk",))

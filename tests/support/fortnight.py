@@ -108,7 +108,7 @@ class Calendar:
     def last_trade(self, expiry):
         """A series that fixes in the morning stops on the afternoon before."""
         if not self.venue.day or self.venue.fixing > "10":
-            return expiry - 600
+            return expiry - 600 * (self.name == "KOSPI200")
         eve = datetime.fromtimestamp(expiry, ZoneInfo(self.venue.zone)).date() - timedelta(1)
         return self.at(eve, "15:45" if self.name == "NIKKEI225" else "16:15")
 
@@ -140,13 +140,14 @@ class Market:
         self._expiries += [calendar.roll + 91 * DAY]
 
     def quotes(self, now):
-        """The future first. The feed drops the front one two days before it expires."""
+        """The future first. Some feeds keep the front one to its end, and some drop it early."""
         calendar, rate = self._calendar, self._calendar.venue.rate
         move = 0.2 * np.sqrt(min(now - self._time, DAY) / YEAR) * self._random.standard_normal()
         self._level, self._time = self._level * np.exp(move + rate * (now - self._time) / YEAR), now
+        early = 1 if calendar.name in ("KOSPI200", "SPX", "HSCEI") else 2 * DAY
         future = blank_records(1)
         future["kind"], future["strike"] = Kind.FUTURE, 0.0
-        future["expiry"] = at = int(calendar.roll + 91 * DAY * (now > calendar.roll - 2 * DAY))
+        future["expiry"] = at = int(calendar.roll + 91 * DAY * (now > calendar.roll - early))
         price = self._level * np.exp(rate * (at - now) / YEAR)
         future["bid"], future["ask"] = price - 0.05, price + 0.05
         listed = [

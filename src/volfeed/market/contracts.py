@@ -66,6 +66,7 @@ class ContractSpec(BaseModel):
     new_year_opens: time | None = None  # on the year's first business day
     special_days: tuple[SpecialDay, ...] = ()
     fixing: time = time(16)
+    last_trade: time | None = None  # of an expiring series, if before the fixing
     half_day_fixing: time | None = None
     # The standard series expires on the `monthly_week`-th `monthly_weekday` (Monday is 0) of each
     # of `monthly_months`, and may have a fixing time of its own.
@@ -175,6 +176,7 @@ BUILT_IN: dict[str, ContractSpec] = {
             for day in (date(2025, 11, 13), date(2026, 11, 19))
         ),
         fixing=time(15, 30),
+        last_trade=time(15, 20),
         monthly_week=2,
         monthly_weekday=THURSDAY,
         ticks=((0.0, 0.01), (10.0, 0.05)),

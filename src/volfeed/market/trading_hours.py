@@ -80,6 +80,8 @@ class TradingHours:
         """A series that fixes on opening prices stops with the day session before."""
         spec = self._spec
         fixing = to_datetime(expiry).astimezone(spec.zone)
+        if spec.last_trade:
+            return min(spec.instant(datetime.combine(fixing.date(), spec.last_trade)), expiry)
         if self._session is ALWAYS or fixing.hour >= _MORNING:
             return expiry
         eve = spec.business_day_on_or_before(fixing.date() - _DAY)

@@ -9,9 +9,10 @@ from volfeed.jit import kernel
 from volfeed.market.arrays import Codes, Ints
 from volfeed.market.book import Book
 from volfeed.market.contracts import BUILT_IN, ContractSpec
-from volfeed.market.instants import SECOND, from_iso
+from volfeed.market.instants import DAY, SECOND, from_iso
 from volfeed.market.quotes import Batch
 from volfeed.market.rejection_reasons import Reason
+from volfeed.market.trading_hours import TradingHours
 from volfeed.monitors.arbitrage.scanner import Key, Scanner
 from volfeed.monitors.arbitrage.trades import Trade, describe
 from volfeed.monitors.guard import Guard
@@ -19,6 +20,7 @@ from volfeed.monitors.open_alerts import OpenAlerts
 
 _NAME, _PREFIX = "the arbitrage monitor", "trade"
 _AHEAD_OF_CLOCK = int(Reason.AHEAD_OF_CLOCK)
+_LAST_WEEK = 7 * DAY
 _FINEST, _COARSEST = SECOND // 100, SECOND // 10
 
 
@@ -45,7 +47,7 @@ class ArbitrageMonitor:
         guard: Guard,
     ) -> None:
         self._book, self._spec, self._alerts = book, spec, alerts
-        self._guard = guard
+        self._guard, self._hours = guard, TradingHours(spec)
         self._scanner = Scanner(book, spec, settings, index=alerts.underlying in BUILT_IN)
         self._persistence = int(settings.parity.persistence_seconds * SECOND)
         self._hysteresis = int(settings.parity.resolve_seconds * SECOND)
@@ -91,7 +93,8 @@ class ArbitrageMonitor:
         book = self._book
         if self._scanned != book.revision:
             changed, self._scanned = book.changed_since(self._scanned), book.revision
-            self._trades = self._scanner.scan(changed, self._spells)
+            found = self._scanner.scan(changed, self._spells)
+            self._trades = {key: own for key, own in found.items() if self._still_trades(key[0])}
         began = book.now // self._grid * self._grid
         for key, trade in self._trades.items():
             if (spell := self._spells.get(key)) is None:
@@ -106,6 +109,11 @@ class ArbitrageMonitor:
             if _name(key) not in self._alerts.open or until - spell.gone_at >= self._hysteresis:
                 self._alerts.resolve(_name(key), spell.gone_at, peak_edge=round(spell.peak, 8))
                 del self._spells[key]
+
+    def _still_trades(self, expiry: int) -> bool:
+        """A series' last quotes stay in the book until its fixing."""
+        now = self._book.now
+        return expiry > now + _LAST_WEEK or now < self._hours.last_trade(expiry)
 
 
 def _name(key: Key) -> str:
