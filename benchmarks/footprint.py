@@ -15,7 +15,7 @@ from benchmarks.rig import Market, running
 from tests.support import real_data
 from tests.support.made_up import chain, records
 
-SECONDS, SILENT = 90, 28
+SECONDS, SILENT = 60, 28
 
 
 def per_second(rig, reading, work=time.sleep, seconds=SECONDS):
@@ -31,7 +31,7 @@ def written(process):
 
 def demo_bytes(python):
     with running(command="demo", python=python) as rig:
-        time.sleep(15)
+        time.sleep(8)
         return per_second(rig, written)
 
 
@@ -39,16 +39,16 @@ def spx_bytes(python, rate):
     market = Market(real_data.chain("SPX"))
     with running(python=python) as rig:
         rig.warm(market)
-        return per_second(rig, written, lambda seconds: rig.feed(market, rate, seconds), 60)
+        return per_second(rig, written, lambda seconds: rig.feed(market, rate, seconds), 40)
 
 
 def idle_share(python, count):
     with running(python=python) as rig:
         for n in range(count):
             rig.daemon.post(records(chain(underlying=f"U{n}")))
-        time.sleep(75 if count else 15)  # until all are annealed, stale and recorded
+        time.sleep(65 if count else 12)  # until all are annealed, stale and recorded
         assert len(rig.daemon.alerts("stale")) == count
-        return per_second(rig, lambda process: sum(process.cpu_times()[:2]), seconds=30)
+        return per_second(rig, lambda process: sum(process.cpu_times()[:2]), seconds=15)
 
 
 def disk(release):

@@ -64,9 +64,12 @@ class Market:
 
 
 class Rig:
-    def __init__(self, daemon, store, config):
+    def __init__(self, daemon, store, config, ours):
+        """An earlier release gets the entries that any shared server would."""
         self.daemon, self.store, self._config = daemon, store, config
-        self.producer = Producer(store, Settings(), threading.Event(), 30)
+        self.producer = Producer(
+            store, Settings(redis={} if ours else {"url": store.url}), threading.Event(), 30
+        )
 
     def reload(self, config):
         self._config.write_text(config)
@@ -153,6 +156,6 @@ def running(config="", command="run", python=sys.executable):
         )
         try:
             with closing(Store(daemon.ready().redis_url, "volfeed")) as store:
-                yield Rig(daemon, store, folder / "volfeed.toml")
+                yield Rig(daemon, store, folder / "volfeed.toml", python == sys.executable)
         finally:
             daemon.stop()
