@@ -79,7 +79,7 @@ class FitInputs:
         return expiry in self._legs
 
     def _held(self, expiry: int) -> bool:
-        if expiry in self._legs:
+        if self.is_leg(expiry):
             return True
         return (
             expiry in self._tracked and self.inputs.now < self._tracker.emptied_at(expiry) + _HELD
@@ -98,7 +98,7 @@ class FitInputs:
             sd, doubt = last, doubt if doubt < 0.05 else 0.05
         if spiked_at:
             review_at = spiked_at + hold
-        elif not len(chain) and expiry not in self._legs:
+        elif not len(chain) and not self.is_leg(expiry):
             review_at = tracker.emptied_at(expiry) + _HELD
         own = [quote for quote in self.structures if quote.structure.last_expiry == expiry]
         evidence = Evidence(expiry, bands, suspect, memory, sd, doubt, count, own)

@@ -41,9 +41,6 @@ class TradingHours:
             self._since, self._session = now, self._find(now)
         return self._session
 
-    def is_open(self, now: int) -> bool:
-        return self.session(now).opens <= now
-
     def due_since(self, last: int, now: int) -> int | None:
         """Since when a feed that last quoted at `last` has owed a quote. None if it owes none.
 

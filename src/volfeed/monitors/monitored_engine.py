@@ -28,9 +28,9 @@ class MonitoredEngine:
         self._guard = guard
         self.engine, self.alerts = engine, OpenAlerts(engine.underlying)
         book, spec, settings = engine.book, engine.spec, engine.settings
-        self.arbitrage = ArbitrageMonitor(book, spec, settings, self.alerts, guard)
-        self.drift = DriftMonitor(engine, self.alerts)
         self.hours = TradingHours(spec)
+        self.arbitrage = ArbitrageMonitor(book, spec, self.hours, settings, self.alerts, guard)
+        self.drift = DriftMonitor(engine, self.alerts)
         self.staleness = StalenessMonitor(book, self.hours, self.alerts, settings)
         self.resting, self._quoted_at = False, 0
 

@@ -39,7 +39,7 @@ class Published:
         if text is None:
             return None
         summary: dict[str, Any] = json.loads(text)
-        if summary["sequence"] < int(sequence or 0):
+        if _is_outdated(summary, sequence):
             return None
         age = self.store.now() - float(fitted_at or 0)
         summary["age_seconds"] = round(max(age, 0.0), 3)
@@ -50,7 +50,7 @@ class Published:
     def is_being_restored(self, underlying: str) -> bool:
         """Redis has come back from its disk, which holds only some of the surfaces."""
         text, sequence = self._state(underlying, "summary", "sequence")
-        return text is not None and json.loads(text)["sequence"] < int(sequence or 0)
+        return text is not None and _is_outdated(json.loads(text), sequence)
 
     def summaries(self) -> list[dict[str, Any]]:
         return [found for name in sorted(self.store.underlyings()) if (found := self.summary(name))]
@@ -165,6 +165,11 @@ def alert_in(entry: Entry) -> dict[str, Any] | None:
     alert = _object_in(entry)
     named = alert and all(isinstance(alert.get(n), str) for n in ("id", "state", "underlying"))
     return alert if named else None
+
+
+def _is_outdated(summary: dict[str, Any], sequence: bytes | None) -> bool:
+    """The sequence always goes to the server's disk, and a summary only now and then."""
+    return bool(summary["sequence"] < int(sequence or 0))
 
 
 def _object_in(entry: Entry) -> dict[str, Any] | None:

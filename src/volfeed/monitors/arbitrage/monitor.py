@@ -42,12 +42,13 @@ class ArbitrageMonitor:
         self,
         book: Book,
         spec: ContractSpec,
+        hours: TradingHours,
         settings: CalibrationSettings,
         alerts: OpenAlerts,
         guard: Guard,
     ) -> None:
         self._book, self._spec, self._alerts = book, spec, alerts
-        self._guard, self._hours = guard, TradingHours(spec)
+        self._guard, self._hours = guard, hours
         self._scanner = Scanner(book, spec, settings, index=alerts.underlying in BUILT_IN)
         self._persistence = int(settings.parity.persistence_seconds * SECOND)
         self._hysteresis = int(settings.parity.resolve_seconds * SECOND)

@@ -98,13 +98,10 @@ class FeedWatch:
     def review(self) -> Condition:
         """Raise and end the alerts of a silent or a late feed. A closed market has none."""
         monitored, (condition, now, heard) = self._state.monitored, self._judge()
-        book, staleness, session = (
-            self._state.engine.book,
-            monitored.staleness,
-            monitored.hours.session(now),
-        )
         if self.recorded or not self.heard_at:
             return condition
+        book, staleness = self._state.engine.book, monitored.staleness
+        session = monitored.hours.session(now)
         # A delayed feed is as late with the open as with all else.
         delays = map(self._state.engine.settings.filter.delay_of, book.sources)
         opened, most = session.opens + int(min(delays, default=0) * SECOND), self._most * SECOND

@@ -43,7 +43,7 @@ class Publisher:
         self.latest: Calibration | None = None
         self.page = PageData(context.lease)
         self._logged: object = None
-        self._text, self._fields = b"", dict[str, bytes | float]()  # of the latest
+        self._text, self._fields = b"", dict[str, bytes]()  # of the latest
 
     def publish(self, calibration: Calibration, current: bool = True) -> None:
         """A surface that is not `current` goes on ageing, and so turns stale."""
@@ -62,7 +62,6 @@ class Publisher:
         summary = summary_of(document)
         gauges = gauges_of(document, summary, self._state.monitored.drift, feed.lag)
         self._fields = {"summary": public_json(summary), "gauges": public_json(gauges)}
-        self._fields |= {"fitted_at": feed.fresh_at} if current else {}
         kind = calibration.status, feed.session, calibration.now // _LOGGED_EVERY
         with writes.logged(kind != self._logged):
             writes.append(
@@ -70,6 +69,8 @@ class Publisher:
             )
             writes.command("SET_SAME", "latest")
             writes.note(**self._fields)
+            if current:
+                writes.note(fitted_at=feed.fresh_at)
         self._logged, now = kind, context.store.now()
         writes.note(sequence=self.sequence)
         writes.count(metrics.PUBLISHED)
@@ -99,7 +100,7 @@ class Publisher:
         """On the server's disk too, as before a stop."""
         if self.latest:
             self._context.writes.command("SET", "latest", self._text)
-            self._context.writes.note(**{n: v for n, v in self._fields.items() if n != "fitted_at"})
+            self._context.writes.note(**self._fields)
 
     def clear(self) -> None:
         """Nothing of an earlier run is shown as a replay's."""

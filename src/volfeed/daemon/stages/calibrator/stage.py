@@ -123,9 +123,9 @@ class _Calibrator:
         context.writes.note(stale_seconds=context.settings.stale_seconds)
         self._feed.resume()
         restoring = Published(context.store).is_being_restored(context.underlying)
-        if state.engine.book.now and (restoring or not self._feed.recorded):
-            self._fit()
         if restoring or not self._feed.recorded:
+            if state.engine.book.now:
+                self._fit()
             self._publisher.take_over()
         self._commit(save=fatal or earlier is not None)
 

@@ -33,17 +33,16 @@ class Upkeep:
         self, context: Context, state: EngineState, feed: FeedWatch, publisher: Publisher
     ) -> None:
         self._context, self._state, self._feed, self._publisher = context, state, feed, publisher
-        self._audited = time.monotonic()
-        self._taken_at = context.store.now()
+        self._audited = self._taken_at = time.monotonic()
         self._forget_at: float | None = None
 
     def note_entries(self) -> None:
-        self._taken_at, self._forget_at = self._context.store.now(), None
+        self._taken_at, self._forget_at = time.monotonic(), None
 
     def audit(self) -> bool:
         """Call it with nothing left to commit. Return whether a checkpoint must be saved."""
         context, state, publisher = self._context, self._state, self._publisher
-        silent = context.store.now() > self._taken_at + context.settings.stale_seconds
+        silent = time.monotonic() > self._taken_at + context.settings.stale_seconds
         if time.monotonic() < self._audited + (_SILENT_AUDIT_SECONDS if silent else _AUDIT_SECONDS):
             return False
         self._audited = time.monotonic()
@@ -68,18 +67,17 @@ class Upkeep:
 
     def is_being_forgotten(self) -> bool:
         """If it never gave a surface, is not a known name, and has long had no quote."""
-        context, name, now = self._context, self._context.underlying, self._context.store.now()
+        context, name, now = self._context, self._context.underlying, time.monotonic()
         if self._publisher.latest or self._feed.recorded:
             return False
         if name in BUILT_IN or name in context.settings.underlyings:
             return False
-        self._taken_at = min(self._taken_at, now)
         if now < self._taken_at + _ABANDONED * context.settings.stale_seconds:
             return False
         if self._forget_at is None:
-            self._forget_at = time.monotonic() + TELLING_SECONDS
+            self._forget_at = now + TELLING_SECONDS
             self._state.begin_afresh()
-        elif time.monotonic() > self._forget_at:
+        elif now > self._forget_at:
             _log.info("an underlying that never gave a surface is forgotten", underlying=name)
             forget(context.store, name)
         return True
