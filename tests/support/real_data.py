@@ -23,6 +23,8 @@ TWX = "streams/twx-2014-06-05.csv.gz"
 THIN_SPXW = "streams/spxw-2021-01-04.csv.gz"
 NIKKEI = "streams/nikkei225-2026-06-23.csv"
 NIGHT = "days/spx-2026-08-06-night.csv.gz"
+SPX_CLOSES = [f"days/spx-2026-{day}.csv.gz" for day in ("07-28", "07-29", "07-31", "08-03")]
+AAPL = "vendor/yfinance-aapl-2025-10-06.csv"
 SPY_2026 = "days/spy-2026-08-05.csv.gz"
 
 

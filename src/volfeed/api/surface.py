@@ -25,7 +25,7 @@ class Surface(VolSurface):
 
 def surface_of(calibration: Calibration) -> Surface:
     c = calibration
-    return Surface(c.underlying, c.now, c.curve, c.slices, c.status)
+    return Surface(c.underlying, c.clock, c.curve, c.slices, c.status)
 
 
 def from_document(document: Mapping[str, Any]) -> Surface:

@@ -10,18 +10,20 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from volfeed.calibration.clock_entries import clock_entries, clock_of
 from volfeed.calibration.engine import Calibration
 from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.errors import InputError
 from volfeed.jit import kernel
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import YEAR, from_iso, to_iso
-from volfeed.market.key_figures import key_figures
+from volfeed.market.key_figures import MATURITIES, is_within_reach
 from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.components import atm_sd, value_and_slope
 from volfeed.models.implied_vol import one_implied_sd
 from volfeed.models.mixture import Mixture
 from volfeed.models.surface import Slice, implied_sds
+from volfeed.models.term_structure import TermStructure
 
 SCHEMA = 1
 
@@ -53,6 +55,8 @@ def to_document(
         "stickiness": calibration.stickiness,
         "expiries": [own for own in entries if own["basis"] != "heston"],
         "extension": [own for own in entries if own["basis"] == "heston"],
+        "constant_maturity": _constant_maturity(calibration),
+        **clock_entries(calibration.clock),
         "carry": {
             "years": curve.years.tolist(),
             "forwards": curve.forwards.tolist(),
@@ -78,7 +82,7 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
         )
         return Calibration(
             document["underlying"],
-            from_iso(document["as_of"]),
+            clock_of(document),
             document["status"],
             curve,
             tuple(map(_slice, [*document["expiries"], *document["extension"]])),
@@ -103,15 +107,31 @@ def summary_of(document: Mapping[str, Any]) -> dict[str, Any]:
         total = sum(weight for _, weight in known)
         return (sum(v * weight for v, weight in known) / total) ** (1 / power) if total else None
 
+    month = document["constant_maturity"][MATURITIES.index(30)]
     copied = ("underlying", "sequence", "as_of", "published_at", "status", "session", "spot")
     return {name: document[name] for name in copied} | {
         "expiries": len(qualities),
         "front": {name: front[name] for name in ("expiry", "forward", "atm_vol")},
-        "atm_30d": key_figures(document)["atm_30d"],
+        "atm_30d": month["atm_vol"],
+        "atm_30d_extrapolated": month["extrapolated"],
         "inside": mean("inside", 1),
         "error": mean("rms_vol_error", 2),
         "models": document["models"],
     }
+
+
+def _constant_maturity(calibration: Calibration) -> list[dict[str, Any]]:
+    slices = [*calibration.slices]
+    laws = TermStructure([s.expiry for s in slices], [s.mixture for s in slices], calibration.clock)
+    listed = [at for at, own in zip(laws.years, slices, strict=True) if own.basis != "heston"]
+    return [
+        {
+            "days": days,
+            "atm_vol": math.sqrt(laws.atm_variance(days / 365) * 365 / days),
+            "extrapolated": not is_within_reach(days / 365, listed[0], listed[-1]),
+        }
+        for days in MATURITIES
+    ]
 
 
 def _model_fit(entry: Mapping[str, Any]) -> ModelFit:
@@ -155,6 +175,8 @@ def _expiries(calibration: Calibration, entry_of: Callable[[Mixture], object]) -
     smiles = np.array([_smile(piece.mixture) for piece in slices])
     strikes = (smiles[:, 0] * np.array(carries)[:, :1]).tolist()
     vols = (smiles[:, 1] / np.sqrt(times)[:, None]).round(6).tolist()
+    clock, variances = calibration.clock, np.array([piece.mixture.atm_sd for piece in slices]) ** 2
+    steady = np.sqrt(clock.without_events(np.array(times), variances) / times).tolist()
     return [
         {
             "expiry": _expiry_text(piece.expiry),
@@ -163,6 +185,8 @@ def _expiries(calibration: Calibration, entry_of: Callable[[Mixture], object]) -
             "discount": discount,
             "implied_dividends": None if curve.spot is None else curve.spot - forward * discount,
             "atm_vol": piece.mixture.atm_sd / math.sqrt(years),
+            "ex_event_vol": steady[n],
+            "tilt": clock.tilts.get(piece.expiry, 0.0),
             "basis": piece.basis,
             "stale": piece.expiry in calibration.silent,
             "quoted_moneyness": piece.quoted and list(piece.quoted),

@@ -19,6 +19,7 @@ from volfeed.calibration.slices import Slices
 from volfeed.calibration.solver import HARMLESS, Solution, Solver
 from volfeed.calibration.surface.expiry_fit import ExpiryFit
 from volfeed.calibration.surface.extension import Extension
+from volfeed.calibration.term.term_fit import TermFit
 from volfeed.calibration.tracking.tracker import Picture, Tracker
 from volfeed.config.calibration import CalibrationSettings
 from volfeed.errors import FitError
@@ -33,10 +34,12 @@ from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.historical_vol import History
 from volfeed.models.mixture import Mixture
 from volfeed.models.surface import Slice, Status, VolSurface
+from volfeed.models.vol_clock import VolClock
 
 # Heston takes a step once so many seconds have passed, or this share of the expiries has been
 # solved, or volatility has moved by this share of itself.
 _REST, _SOLVED_SHARE, _VOL_MOVE = 5.0, 0.25, 0.002
+_TELLING = 20, 3  # quotes and expiries: fewer are fitted well by any model
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class Calibration:
     """A surface that has passed the gate, with what was fitted beside it."""
 
     underlying: str
-    now: int
+    clock: VolClock
     status: Status
     curve: CarryCurve
     slices: Sequence[Slice]
@@ -55,8 +58,12 @@ class Calibration:
     session: Mapping[str, str | None] | None = None  # the market's, when a daemon published it
 
     @property
+    def now(self) -> int:
+        return self.clock.now
+
+    @property
     def surface(self) -> VolSurface:
-        return VolSurface(self.underlying, self.now, self.curve, self.slices, self.status)
+        return VolSurface(self.underlying, self.clock, self.curve, self.slices, self.status)
 
 
 class Engine:
@@ -81,7 +88,8 @@ class Engine:
         self.updates = 0  # of the surface
         self.health, self._standing = Health(), Standing(self.book, spec, settings.filter)
         self._inputs = CarryInputs(0, spec, settings.carry, None, {})
-        self._extension = Extension()
+        self.term = TermFit(spec, settings)
+        self._extension = Extension(self.term)
         self._model_faults: dict[str, str] = {}
         self._skipped: dict[str, str] = {}
         self.forget_fits()
@@ -157,21 +165,32 @@ class Engine:
         assert self.latest is not None
         models, faults = self.models | self.other_fits, self._model_faults | self.other_faults
         if self.solutions and self._picture and (models or faults or self.latest.models):
-            extension: Sequence[Slice] = ()
+            extension, clock = list[Slice](), self.latest.clock
             if heston := self.models.get("heston"):
                 last = max(self.solutions)
-                law = self.mixture(last)
-                extension = self._extension.slices(vector(heston), law, last, self.latest.now)
+                misfit = self._heston_misfit(heston)
+                extension, tilts = self._extension.slices(
+                    vector(heston), misfit, self.mixture(last), last, clock.now
+                )
+                clock = replace(clock, tilts={**clock.tilts, **tilts})
             self.latest = replace(
                 self.latest,
+                clock=clock,
                 slices=Slices(self._picture, self.solutions, extension),
                 models=models,
                 skipped=self._skipped | faults,
             )
         return self.latest
 
+    def _heston_misfit(self, fit: ModelFit) -> float:
+        """Its error as a share of the volatility, if that can vouch for its term structure."""
+        telling = fit.quotes >= _TELLING[0] and len(self.solutions) >= _TELLING[1]
+        in_vol = self.settings.heston.error in ("vega", "vol")
+        return fit.error / self.tracker.vol if telling and in_vol else math.inf
+
     def heston_problem(self, thinned: bool = False) -> HestonProblem:
-        return heston_problem(self.fits, self._inputs.now, self.settings.heston, thinned)
+        settings, theta = self.settings.heston, self.term.prior.theta
+        return heston_problem(self.fits, self._inputs.now, settings, theta, thinned)
 
     def other_models_round(self, seed: int | None = None) -> Round:
         """The work of refitting the models beside Heston. With a `seed` it anneals them too."""
@@ -231,8 +250,10 @@ class Engine:
         quoted = CarryInputs(
             book.now, self.spec, self.settings.carry, futures.pop(0, None), futures
         )
-        tracker.advance(book, self._standing.reasons(), legs)
-        solver.settle(book, live, quoted)
+        clock = self.term.clock(tracker.now or book.now)
+        tracker.advance(book, self._standing.reasons(), legs, clock)
+        solver.settle(book, live, quoted, self.term.clock(book.now))
+        self.term.follow(book.now, tracker.levels())
 
         expiries, forwards, discounts = tracker.nodes()
         self._inputs = quoted.believed(expiries, forwards)
@@ -245,7 +266,7 @@ class Engine:
         sound = not failed and all(why in HARMLESS for why in solver.skipped.values())
         return Calibration(
             self.underlying,
-            book.now,
+            self.term.clock(book.now),
             "live" if sound else "degraded",
             curve,
             Slices(self._picture, self.solutions),

@@ -19,6 +19,7 @@ from volfeed.market.book import Book
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
 from volfeed.models.surface import Basis
+from volfeed.models.vol_clock import VolClock
 
 _NO_FORWARD = "its forward is unknown"
 _LONE = "it has a lone quote"
@@ -63,7 +64,9 @@ class Solver:
         self.count = 0  # of the expiries solved so far
         self._structures: Sequence[Structure] = ()
 
-    def settle(self, book: Book, structures: Sequence[Structure], inputs: CarryInputs) -> None:
+    def settle(
+        self, book: Book, structures: Sequence[Structure], inputs: CarryInputs, clock: VolClock
+    ) -> None:
         """Leave every expiry fitted to its quotes and through the gate, or else left out."""
         tracker, tracks = self._tracker, self._tracker.tracks
         if not (structures or tracker.marks.flags.any()):
@@ -82,10 +85,10 @@ class Solver:
             lagging = tracker.guess_for_lagging(book)
             for _ in range(_LAGGING_ROUNDS if lagging else 0):
                 rates = tracker.rates
-                self._solve(structures, inputs)
+                self._solve(structures, inputs, clock)
                 tracker.take_as_guess(lagging)
                 tracker.rates = rates
-            self._solve(structures, inputs)
+            self._solve(structures, inputs, clock)
         self._structures = structures
         if not self.solutions:
             raise FitError("the surface failed the gate")
@@ -94,7 +97,7 @@ class Solver:
         for expiry in self._tracker.places.keys() & expiries if expiries else ():
             self._tracker.tracks["due"][self._tracker.places[expiry]] = True
 
-    def _solve(self, structures: Sequence[Structure], inputs: CarryInputs) -> None:
+    def _solve(self, structures: Sequence[Structure], inputs: CarryInputs, clock: VolClock) -> None:
         tracker, tracks = self._tracker, self._tracker.tracks
         remembered = (tracks["known"] & (tracks["sd_variance"] < _FADED)).any()
         if not remembered:
@@ -118,7 +121,7 @@ class Solver:
                     fit = ExpiryFit(own, law, *fit[2:])
                 kept[expiry], evidence[expiry] = fit, fit.evidence
         ordered = [evidence[expiry] for expiry in sorted(evidence)]
-        fits = fit_surface(ordered, inputs.now, kept, given.evidence)
+        fits = fit_surface(ordered, clock, kept, given.evidence)
         solved = {expiry: fit for expiry, fit in fits.items() if fit is not kept.get(expiry)}
         for expiry, fit in solved.items():
             tracker.adopt(fit, *given.prepared[expiry][1:])

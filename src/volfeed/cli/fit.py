@@ -119,6 +119,12 @@ def _table(result: "Result") -> str:
         inside = "-" if model.inside is None else f"{model.inside:.1%}"
         spent = "-" if model.seconds is None else f"{1000 * model.seconds:.0f} ms"
         lines.append(_MODEL.format(name, f"{model.error:.2%}", inside, spent, params))
+    for event in document["events"]:
+        when = " to ".join(
+            own[:16].replace("T", " ") for own in event["between"] or [event["time"]]
+        )
+        move = "unknown" if event["implied_move"] is None else f"{event['implied_move']:.1%}"
+        lines.append(f"event ({event['name'] or 'found'}): {when}, implied move {move}")
     if counts := count_rejected(result):
         lines.append("rejected: " + ", ".join(f"{n:,} {reason}" for reason, n in counts.items()))
     for what, why in result.skipped.items():

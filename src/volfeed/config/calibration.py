@@ -1,15 +1,17 @@
 """What a desk chooses about filters, carry and models. Each can differ by underlying."""
 
-from datetime import date
+from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    AwareDatetime,
     Field,
     NonNegativeFloat,
     PositiveFloat,
     PositiveInt,
+    field_validator,
     model_validator,
 )
 
@@ -124,6 +126,7 @@ class HestonSettings(Section):
     start: dict[HestonParameter, float] = Field(default_factory=dict)
     frozen: dict[HestonParameter, float] = Field(default_factory=dict)
     bounds: dict[HestonParameter, Interval] = Field(default_factory=dict)
+    prior: dict[Literal["kappa", "theta", "xi", "rho"], float] = Field(default_factory=dict)
 
     @property
     def limits(self) -> dict[HestonParameter, tuple[float, float]]:
@@ -135,8 +138,8 @@ class HestonSettings(Section):
             if (low <= -1 or high >= 1) if name == "rho" else low <= 0:
                 rule = "between -1 and 1" if name == "rho" else "above 0"
                 raise ValueError(f"bounds.{name} must lie {rule}, not at {low:g} to {high:g}")
-        for table, values in (("start", self.start), ("frozen", self.frozen)):
-            for name, value in values.items():
+        for table in ("start", "frozen", "prior"):
+            for name, value in getattr(self, table).items():
                 low, high = self.limits[name]
                 if not low <= value <= high:
                     raise ValueError(
@@ -162,11 +165,24 @@ class HistorySettings(Section):
     max_gap: PositiveFloat = 0.1
 
 
+class EventSettings(Section):
+    time: AwareDatetime
+    name: Annotated[str, Field(min_length=1, max_length=64)] = "event"
+
+    @field_validator("time")
+    @classmethod
+    def _of_our_time(cls, time: datetime) -> datetime:
+        if not 1970 < time.year < 2200:
+            raise ValueError(f"the year {time.year} is not from 1971 to 2199")
+        return time
+
+
 ModelName = Literal["heston", "black-scholes", "leptokurtic", "regime-switching", "sabr", "svi"]
 
 
 class CalibrationSettings(Section):
     models: tuple[ModelName, ...] = ("heston",)
+    events: Annotated[tuple[EventSettings, ...], Field(max_length=1000)] = ()
     filter: FilterSettings = FilterSettings()
     carry: CarrySettings = CarrySettings()
     heston: HestonSettings = HestonSettings()

@@ -17,7 +17,7 @@ from volfeed.market.contracts import BUILT_IN, LINEAR, ContractSpec, underlying_
 
 REDIS_SCHEMES = ("redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel")
 
-_SECTIONS = [name for name in CalibrationSettings.model_fields if name != "models"]
+_SECTIONS = [name for name in CalibrationSettings.model_fields if name not in ("models", "events")]
 # Built-in hours that would not fit a day session of the user's own.
 _AROUND_THE_DAY = ("curb", "night", "new_year_opens", "special_days")
 _RELOADED = (
@@ -194,7 +194,8 @@ class Settings(CalibrationSettings):
         }
         merged["filter"] = merged["filter"].with_preset(underlying)
         merged["models"] = own.models if "models" in own.model_fields_set else self.models
-        return CalibrationSettings(**merged)
+        merged["events"] = (*self.events, *own.events)
+        return CalibrationSettings.model_construct(**merged)
 
 
 _PLAIN = ContractSpec()

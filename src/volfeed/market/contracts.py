@@ -79,6 +79,11 @@ class ContractSpec(BaseModel):
     # The smile's response to the level, until it has been seen: 0 if it moves with the level, and 1
     # if it stays with the strikes.
     stickiness: Annotated[float, Field(ge=-1, le=3)] = 0.0
+    # The variance of an hour outside the day session beside one within it, and of a closed day
+    # beside a business day. Unless set, they are refined from the quotes.
+    night_weight: Annotated[float, Field(ge=0.01, le=2)] | None = None
+    closed_day_weight: Annotated[float, Field(ge=0.01, le=2)] | None = None
+    long_run_vol: Annotated[float, Field(ge=0.01, le=3)] | None = None  # at the money, years ahead
     # (premium from which it applies, tick), rising.
     ticks: Annotated[tuple[tuple[float, PositiveFloat], ...], Field(min_length=1)] = ((0.0, 0.01),)
 
@@ -165,6 +170,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         calendar="XKRX",
         currency="KRW",
         multiplier=250_000,
+        long_run_vol=0.24,
         stickiness=1.0,
         opens=time(8, 45),
         closes=time(15, 45),
@@ -186,6 +192,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         calendar="XNYS",
         currency="USD",
         multiplier=100,
+        long_run_vol=0.21,
         stickiness=1.0,
         opens=time(9, 30),
         closes=time(16, 15),
@@ -203,6 +210,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         calendar="XEUR",
         currency="EUR",
         multiplier=10,
+        long_run_vol=0.2,
         stickiness=1.0,
         opens=time(9),
         closes=time(17, 30),
@@ -214,6 +222,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         calendar="XTKS",
         currency="JPY",
         multiplier=1000,
+        long_run_vol=0.23,
         stickiness=1.0,
         opens=time(8, 45),
         closes=time(15, 45),
@@ -226,6 +235,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         timezone="Asia/Hong_Kong",
         calendar="XHKG",
         currency="HKD",
+        long_run_vol=0.26,
         multiplier=50,
         stickiness=1.0,
         premium="futures-style",
@@ -239,13 +249,14 @@ BUILT_IN: dict[str, ContractSpec] = {
         monthly_days_before_end=1,
         ticks=((0.0, 1.0),),
     ),
-    "BTC": _DERIBIT,
-    "ETH": _DERIBIT,
+    "BTC": _DERIBIT.model_copy(update={"long_run_vol": 0.58}),
+    "ETH": _DERIBIT.model_copy(update={"long_run_vol": 0.75}),
     "ES": ContractSpec(
         timezone="America/Chicago",
         calendar="XNYS",
         currency="USD",
         multiplier=50,
+        long_run_vol=0.21,
         stickiness=1.0,
         exercise="american",
         underlier="future",

@@ -96,20 +96,28 @@ def day_closes(spec: ContractSpec, day: date) -> time:
     return min(spec.closes, spec.half_day_closes or spec.half_day_fixing or _EARLIEST_CLOSE)
 
 
+def day_session(spec: ContractSpec, day: date) -> tuple[int, int] | None:
+    """When that date's day session opens and closes, with any lunch inside it."""
+    if not (hours := _day_hours(spec, day)):
+        return None
+    opens = datetime.combine(day - (hours[0] > hours[1]) * _DAY, hours[0])
+    return spec.instant(opens), spec.instant(datetime.combine(day, hours[1]))
+
+
 def _sessions(spec: ContractSpec, day: date) -> Iterator[Session]:
     """That date's day session and curb, and the night that begins on it, in order."""
 
     def at(moment: time, days: int = 0) -> int:
         return spec.instant(datetime.combine(day + days * _DAY, moment))
 
-    if hours := _day_hours(spec, day):
-        opens, closes = at(hours[0], -(hours[0] > hours[1])), at(hours[1])
+    if hours := day_session(spec, day):
+        opens, closes = hours
         if spec.lunch and opens < at(spec.lunch[0]) < closes:
             yield Session("day", opens, at(spec.lunch[0]))
             opens = at(spec.lunch[1])
         if opens < closes:
             yield Session("day", opens, closes)
-        if spec.curb and hours[1] == spec.closes:
+        if spec.curb and closes == at(spec.closes):
             yield Session("curb", at(spec.curb[0]), at(spec.curb[1]))
     if spec.night and _night_trades(spec, day):
         opens, closes = at(spec.night[0]), at(spec.night[1], spec.night[1] < spec.night[0])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from datetime import date, datetime
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypedDict, overload
 
 import numpy as np
@@ -11,11 +12,12 @@ from numpy.typing import ArrayLike
 from volfeed.errors import InputError
 from volfeed.market.arrays import Bools, Floats
 from volfeed.market.instants import YEAR, to_datetime, to_instant, to_iso
-from volfeed.models import black
+from volfeed.models import black, error_bars
 from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.implied_vol import implied_sd
 from volfeed.models.mixture import Mixture
 from volfeed.models.term_structure import Law, TermStructure
+from volfeed.models.vol_clock import Event, VolClock
 
 Basis = Literal["quotes", "structures", "interpolated", "heston"]
 Status = Literal["live", "stale", "degraded"]
@@ -46,6 +48,16 @@ class Moments(TypedDict):
     kurtosis: float
 
 
+class PricedEvent(TypedDict):
+    """`implied_move` is one standard deviation of the jump, as a fraction of the level."""
+
+    name: str | None
+    time: datetime  # of a found one: the middle of `between`
+    implied_move: float | None  # None if no expiry shows it
+    origin: Literal["configured", "found"]
+    between: tuple[datetime, datetime] | None
+
+
 class Slice(NamedTuple):
     """One expiry of a surface. `quoted` is the range of K / F that prices support."""
 
@@ -62,7 +74,7 @@ class VolSurface:
     def __init__(
         self,
         underlying: str,
-        now: int,
+        clock: VolClock,
         carry: CarryCurve,
         slices: Sequence[Slice],
         status: Status = "live",
@@ -71,11 +83,11 @@ class VolSurface:
         self.status = status
         self.sequence: int | None = None  # of a published one
         self.session: dict[str, str | None] | None = None  # the market's, when it was published
-        self._now = now
+        self._now = clock.now
         self._carry = carry
         self._slices = tuple(slices)
         self._laws = TermStructure(
-            [(piece.expiry - now) / YEAR for piece in slices], [piece.mixture for piece in slices]
+            [piece.expiry for piece in slices], [piece.mixture for piece in slices], clock
         )
 
     def __repr__(self) -> str:
@@ -94,6 +106,17 @@ class VolSurface:
     @property
     def spot(self) -> float | None:
         return self._carry.spot
+
+    @property
+    def events(self) -> list[PricedEvent]:
+        """Those that are yet to pass, earliest first."""
+        return [priced(event, self._now) for event in self._laws.clock.events]
+
+    def ex_event_vol(self, expiry: Expiry) -> float:
+        """The volatility at the money, with the events before the expiry taken out."""
+        years = self._years(expiry)
+        variance = implied_sds(self._laws.at(years), np.ones(1))[0] ** 2
+        return math.sqrt(self._laws.clock.without_events(years, variance) / years)
 
     def forward(self, expiry: Expiry) -> float:
         return self._carry.forward(self._years(expiry))
@@ -124,7 +147,7 @@ class VolSurface:
     @overload
     def local_vol(self, strike: Strikes, expiry: Expiry) -> Floats: ...
     def local_vol(self, strike: ArrayLike, expiry: Expiry) -> Any:
-        """Dupire's volatility of the underlying over its forward, at that level and time."""
+        """Dupire's volatility of the underlying over its forward, at that level, on that day."""
         x, years, _ = self._place(strike, expiry)
         return _like(strike, self._laws.local_vol(x, years))
 
@@ -145,7 +168,7 @@ class VolSurface:
         """Black-Scholes `delta`, `gamma`, `vega`, `theta` and `rho` at the implied volatility.
 
         Delta and gamma are by the spot, or by the forward where no spot is known. Vega and rho are
-        for a change of 1, not of 1%, and theta is for a year.
+        for a change of 1, not of 1%, and theta is for a year, at the pace of the next 24 hours.
         """
         x, years, forward = self._place(strike, expiry)
         side = 1.0 if _is_call(kind) else -1.0
@@ -156,11 +179,13 @@ class VolSurface:
         cash = side * discount * forward * x * black.normal_cdf(side * (d1 - sd))
         by_sd = discount * forward * black.normal_density(d1)
         drift = math.log(forward / level) * asset + math.log(discount) * (asset - cash)
+        day = min(years, 1 / 365)
+        decay = self._laws.clock.spent(day, years, self._laws.atm_variance(years)) * years / day
         values = {
             "delta": asset / level,
             "gamma": by_sd / (sd * level**2),
             "vega": by_sd * math.sqrt(years),
-            "theta": -(by_sd * sd / 2 + drift) / years,
+            "theta": -(decay * by_sd * sd / 2 + drift) / years,
             "rho": years * (cash if self.spot else cash - asset),
         }
         return {name: _like(strike, value) for name, value in values.items()}
@@ -179,12 +204,40 @@ class VolSurface:
     def is_extrapolated(self, strike: ArrayLike, expiry: Expiry) -> Any:
         """Whether the point lies outside the quoted expiries, or outside their quoted strikes."""
         x, years, _ = self._place(strike, expiry)
-        spans = zip(self._laws.years, self._slices, strict=True)
-        quoted = np.array([(at, *piece.quoted) for at, piece in spans if piece.quoted])
+        quoted = self._quoted
         if not (len(quoted) and quoted[0, 0] <= years <= quoted[-1, 0]):
             return _like(strike, np.ones(len(x), bool))
         low, high = (np.interp(years, quoted[:, 0], quoted[:, end]) for end in (1, 2))
         return _like(strike, (x < low * (1 - 1e-12)) | (x > high * (1 + 1e-12)))
+
+    @overload
+    def vol_error_bar(self, strike: float, expiry: Expiry) -> float: ...
+    @overload
+    def vol_error_bar(self, strike: Strikes, expiry: Expiry) -> Floats: ...
+    def vol_error_bar(self, strike: ArrayLike, expiry: Expiry) -> Any:
+        """One standard error of `implied_vol`. It widens with the distance from the quotes."""
+        x, years, _ = self._place(strike, expiry)
+        laws, quoted, ends = self._laws, self._quoted, np.zeros(2)
+        if len(quoted):
+            sds = np.sqrt([laws.atm_variance(at) for at in quoted[:, 0].tolist()])
+            ends += [np.interp(years, quoted[:, 0], np.log(quoted[:, n]) / sds) for n in (1, 2)]
+        fitted = math.sqrt(np.interp(years, laws.years, self._relative_bars**2))
+        unquoted = math.hypot(fitted, error_bars.in_time(laws, years))
+        sd = math.sqrt(laws.atm_variance(years))
+        share = error_bars.at_strikes(np.log(x) / sd, ends, unquoted)
+        return _like(strike, share * sd / math.sqrt(years))
+
+    @cached_property
+    def _quoted(self) -> Floats:
+        """The years, and the least and the most moneyness, of each expiry that has quotes."""
+        spans = zip(self._laws.years, self._slices, strict=True)
+        return np.array([(at, *piece.quoted) for at, piece in spans if piece.quoted])
+
+    @cached_property
+    def _relative_bars(self) -> Floats:
+        bars = [piece.assess()["vol_error_bar"] / piece.mixture.atm_sd for piece in self._slices]
+        relative: Floats = np.array(bars) * np.sqrt(self._laws.years)
+        return relative
 
     def _years(self, expiry: Expiry) -> float:
         if isinstance(expiry, datetime) and expiry.tzinfo:
@@ -211,6 +264,22 @@ class VolSurface:
             raise InputError(f"a strike must be positive and finite, not {wrong[0]}")
         forward = self._carry.forward(years)
         return strikes / forward, years, forward
+
+
+def priced(event: Event, now: int) -> PricedEvent:
+    after = max(event.after, now)
+    return PricedEvent(
+        name=event.name,
+        time=to_datetime((after + event.until) // 2),
+        implied_move=None if math.isnan(event.variance) else math.sqrt(event.variance),
+        origin="found" if event.found else "configured",
+        between=(to_datetime(after), to_datetime(event.until)) if event.found else None,
+    )
+
+
+def mean_local_vol(surface: VolSurface, x: Floats, start: float, end: float) -> Floats:
+    """At each moneyness, for one step between two times that no listed expiry parts."""
+    return surface._laws.local_vol(x, (start + end) / 2, (start, end))
 
 
 def implied_sds(law: Law, x: Floats) -> Floats:

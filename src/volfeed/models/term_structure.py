@@ -3,13 +3,14 @@
 import math
 from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from volfeed.market.arrays import Floats
+from volfeed.market.instants import YEAR
 from volfeed.models.mixture import Mixture
 from volfeed.models.quantile_interpolation import QuantileBlend
+from volfeed.models.vol_clock import VolClock
 
 Law = Mixture | QuantileBlend
 
@@ -19,68 +20,113 @@ _LEAST_VOL = 0.005
 _MOST = 30.0
 _NEGLIGIBLE = 1e-10  # x times the density, below which Dupire's ratio is noise over noise
 _NEAREST = 1e-12  # that a share comes to 0 or 1
+_DAY = 1 / 365
 
 
-@dataclass(frozen=True, eq=False)
 class TermStructure:
-    years: Sequence[float]
-    mixtures: Sequence[Mixture]
+    """At-the-money variance grows by the clock, and sets how far a law has moved on."""
+
+    def __init__(
+        self, expiries: Sequence[int], mixtures: Sequence[Mixture], clock: VolClock
+    ) -> None:
+        self.years = [(expiry - clock.now) / YEAR for expiry in expiries]
+        self.mixtures, self.clock = mixtures, clock
+        self._tilts = [clock.tilts.get(expiry, 0.0) for expiry in expiries]
 
     def at(self, years: float) -> Law:
         after = bisect_left(self.years, years)
         if 0 < after < len(self.years) and years < self.years[after]:
-            return self._blend(after, years)[0]
+            return self._blend(after, self.share(after, years))[0]
         return self.mixture_at(years)
 
     def mixture_at(self, years: float) -> Mixture:
         """Shrink the first mixture, blend two neighbours, or add variance to the last."""
         after = bisect_left(self.years, years)
         if after == len(self.years):
-            return self.mixtures[-1].diffused(self._final_rate() * (years - self.years[-1]))
+            return self.mixtures[-1].diffused(self._beyond(years))
         if years == self.years[after]:
             return self.mixtures[after]
         if after == 0:
-            return self.mixtures[0].scaled(math.sqrt(years / self.years[0]))
-        share = self._blend(after, years)[0].share
+            return self.mixtures[0].scaled(math.sqrt(self.share(0, years)))
+        share = self._blend(after, self.share(after, years))[0].share
         return self.mixtures[after - 1].blended(self.mixtures[after], share)
 
-    def local_vol(self, x: Floats, years: float) -> Floats:
-        """Dupire's formula, with no finite differences."""
+    def atm_variance(self, years: float) -> float:
+        """The total variance that the law of that time aims at, and has very nearly."""
         after = bisect_left(self.years, years)
         if after == len(self.years):
-            return np.full(len(x), math.sqrt(self._final_rate()))
+            return self.mixtures[-1].atm_sd ** 2 + self._beyond(years)
+        (_, early), (_, late) = self.ends(after)
+        return early + self.share(after, years) * (late - early)
+
+    def ends(self, after: int) -> tuple[tuple[float, float], tuple[float, float]]:
+        """The time and the total variance at the money: of the expiry before, and of this one."""
+        late = self.years[after], self.mixtures[after].atm_sd ** 2
+        if not after:
+            return (0.0, 0.0), late
+        return (self.years[after - 1], self.mixtures[after - 1].atm_sd ** 2), late
+
+    def share(self, after: int, years: float) -> float:
+        """How much has come by then of the variance that an expiry adds to the one before."""
+        (start, early), (end, late) = self.ends(after)
+        return self.clock.share(start, years, end, late - early, self._tilts[after])
+
+    def local_vol(self, x: Floats, years: float, span: tuple[float, float] | None = None) -> Floats:
+        """Dupire's formula, with the clock at its mean pace over a span: by default, that day.
+
+        So a daily step gets the day's variance at whatever hour it looks, an event's included.
+        """
+        after = bisect_left(self.years, years)
+        first, last = span or self._day_of(after, years)
+        if after == len(self.years):
+            first = max(first, self.years[-1])
+            rate = (self._beyond(last) - self._beyond(first)) / (last - first)
+            return np.full(len(x), math.sqrt(rate))
+        (start, early), (end, late) = self.ends(after)
+        first, last = max(first, start), min(last, end)
+        share = self.share(after, first)
+        pace = (self.share(after, last) - share) / (last - first)
+        share += pace * (years - first)
         if after == 0:
-            x = np.clip(x, *_meaningful(law := self.mixture_at(years)))
-            factor = math.sqrt(years / self.years[0])
-            slope = self.mixtures[0].scaling_slope(factor, x) * factor / (2 * years)
+            factor = math.sqrt(share)
+            x = np.clip(x, *_meaningful(law := self.mixtures[0].scaled(factor)))
+            slope = self.mixtures[0].scaling_slope(factor, x) * pace / (2 * factor)
             density = law.density(x)
         else:
-            blend, pace = self._blend(after, years)
+            blend, gearing = self._blend(after, share)
             ends = _meaningful(blend.early), _meaningful(blend.late)
             x = np.clip(x, *(ends[0] + blend.share * (ends[1] - ends[0])))
             _, density, by_share = blend.terms(x)
-            slope = by_share * pace
+            slope = by_share * gearing * pace
         variance = 2 * np.maximum(slope, 0.0) / (x * np.maximum(x * density, 1e-200))
-        early, late = (0.0, 0.0), (self.years[after], self.mixtures[after].atm_sd ** 2)
-        if after:
-            early = self.years[after - 1], self.mixtures[after - 1].atm_sd ** 2
-        usual = max(late[1] / late[0], (late[1] - early[1]) / (late[0] - early[0]))
+        usual = max(late / end, (late - early) * pace)
         vol: Floats = np.clip(np.sqrt(variance), _LEAST_VOL, _MOST * math.sqrt(usual) + _LEAST_VOL)
         return vol
 
-    def _blend(self, after: int, years: float) -> tuple[QuantileBlend, float]:
-        """At the share that makes at-the-money variance linear in time; and the share's slope."""
-        early, late = self.mixtures[after - 1], self.mixtures[after]
-        span = self.years[after] - self.years[after - 1]
-        elapsed = (years - self.years[after - 1]) / span
-        sd = math.sqrt(early.atm_sd**2 + elapsed * (late.atm_sd**2 - early.atm_sd**2))
-        both = early.atm_sd + late.atm_sd
-        share = min(max(elapsed * both / (early.atm_sd + sd), _NEAREST), 1 - _NEAREST)
-        return QuantileBlend(early, late, share), both / (2 * sd * span)
+    def _day_of(self, after: int, years: float) -> tuple[float, float]:
+        """Days end at the hour of the next expiry. With nothing to even out, it is the instant."""
+        anchor = self.years[min(after, len(self.years) - 1)]
+        if self.clock.is_calendar and not any(self._tilts):
+            return 0.0, max(anchor, 2 * years)
+        last = anchor + _DAY * math.ceil((years - anchor) / _DAY - 1e-9)
+        start = self.years[after - 1] if after else 0.0
+        last += _DAY * (last - start < 1e-9 * _DAY)
+        return last - _DAY, last
 
-    def _final_rate(self) -> float:
-        """The variance a year that goes on after the last expiry."""
-        return self.mixtures[-1].atm_sd ** 2 / self.years[-1]
+    def _blend(self, after: int, risen: float) -> tuple[QuantileBlend, float]:
+        """Where at-the-money variance has risen by this share; and the blend's pace by that."""
+        early, late = self.mixtures[after - 1], self.mixtures[after]
+        sd = math.sqrt(early.atm_sd**2 + risen * (late.atm_sd**2 - early.atm_sd**2))
+        both = early.atm_sd + late.atm_sd
+        share = min(max(risen * both / (early.atm_sd + sd), _NEAREST), 1 - _NEAREST)
+        return QuantileBlend(early, late, share), both / (2 * sd)
+
+    def _beyond(self, years: float) -> float:
+        """The variance that is added after the last expiry, at its own rate."""
+        clock, last = self.clock, self.years[-1]
+        rate = clock.without_events(last, self.mixtures[-1].atm_sd ** 2) / clock.elapsed(last)
+        lumps = clock.event_variance(years) - clock.event_variance(last)
+        return float(rate * (clock.elapsed(years) - clock.elapsed(last)) + lumps)
 
 
 def _meaningful(law: Mixture) -> Floats:

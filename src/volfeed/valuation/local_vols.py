@@ -2,12 +2,13 @@
 
 import math
 from datetime import timedelta
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from volfeed.market.arrays import Floats
-from volfeed.models.surface import VolSurface
+from volfeed.models.surface import VolSurface, mean_local_vol
 
 _POINTS, _KNOTS = 161, 60
 _MOST = 6.0  # times the volatility at the money
@@ -37,11 +38,12 @@ def tabulate(surface: VolSurface, times: Floats) -> LocalVols:
     listed = [(expiry - surface.as_of) / timedelta(days=365) for expiry in surface.expiries]
     knots = np.union1d(end * np.linspace(0, 1, _KNOTS + 1) ** 2, [at for at in listed if at < end])
     places, variances = [], []
-    for middle in ((knots[1:] + knots[:-1]) / 2).tolist():
+    for early, late in pairwise(knots.tolist()):
+        middle = (early + late) / 2
         forward = surface.forward(middle)
         sd = surface.implied_vol(forward, middle) * math.sqrt(middle)
         places.append(sd * np.linspace(*_REACH, _POINTS))
-        vols = surface.local_vol(forward * np.exp(places[-1]), middle)
+        vols = mean_local_vol(surface, np.exp(places[-1]), early, late)
         # Far out in a short tail Dupire's ratio soars. A day's step there would become a crash.
         most = _MOST * max(float(np.interp(0, places[-1], vols)), sd / math.sqrt(middle))
         variances.append(np.minimum(vols, most) ** 2)

@@ -16,6 +16,7 @@ from volfeed.views.chart_data import (
     chart,
     line,
     numbers,
+    plain,
     time_axis,
 )
 
@@ -36,14 +37,43 @@ def term_structure(scene: Scene) -> Chart:
     last = scene.years(surface.expiries[-1])
     beyond = np.linspace(last, min(1.5 * last, last + 1), 8).tolist()
     further = [surface.implied_vol(surface.forward(years), years) for years in beyond]
+    doubts = [surface.vol_error_bar(surface.forward(years), years) for years in beyond]
     error = {"array": numbers(bars), "color": FIT, "thickness": 1, "width": 0}
     traces = [
         _by_expiry(scene, "25-delta put", put, SERIES[2], ".2%"),
         _by_expiry(scene, "at the money", atm, FIT, ".2%") | {"error_y": error},
         _by_expiry(scene, "25-delta call", call, SERIES[1], ".2%"),
-        line("extrapolated", np.sqrt(beyond), further, FIT, "dot", hovertemplate="%{y:.2%}"),
+        line("extrapolated", np.sqrt(beyond), further, FIT, "dot", hovertemplate="%{y:.2%}")
+        | {"error_y": error | {"array": numbers(doubts)}},
     ]
+    traces += _events(scene)
     return _chart(scene, "term_structure", "Term structure", traces, "", "wide", ".1~%")
+
+
+def _events(scene: Scene) -> list[Trace]:
+    """Each is marked on the curve that leaves them out."""
+    surface = scene.surface
+    events = [own for own in surface.events if surface.as_of < own["time"] < surface.expiries[-1]]
+    if not events:
+        return []
+    steady = [surface.ex_event_vol(expiry) for expiry in surface.expiries]
+    times, texts = [scene.years(own["time"]) for own in events], []
+    for own in events:
+        move = "" if own["implied_move"] is None else f" ±{own['implied_move']:.1%}"
+        when = " to ".join(map(scene.label, own["between"] or [own["time"]]))
+        texts.append((f"{plain(own['name'] or 'found')}{move}", when))
+    marks = {
+        "mode": "markers+text",
+        "marker": {"symbol": "diamond", "size": 9, "color": SERIES[3]},
+        "text": [text for text, _ in texts],
+        "textposition": "bottom center",
+        "customdata": [when for _, when in texts],
+        "hovertemplate": "%{text}<br>%{customdata}",
+    }
+    return [
+        _by_expiry(scene, "without events", steady, SERIES[3], ".2%"),
+        line("events", np.sqrt(times), [*map(surface.ex_event_vol, times)], SERIES[3]) | marks,
+    ]
 
 
 def forward_curve(scene: Scene) -> Chart:

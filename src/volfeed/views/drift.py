@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Any
 
-from volfeed.market.key_figures import MATURITIES
+from volfeed.market.key_figures import MATURITIES, is_within_reach
 from volfeed.views.chart_data import (
     BAD,
     BROKER,
@@ -58,8 +58,8 @@ def drift_charts(scene: Scene) -> list[Chart]:
             yaxis2={"overlaying": "y", "range": [0, 1], "visible": False, "fixedrange": True},
         )
 
-    longest = max(365 * scene.years(scene.surface.expiries[-1]), MATURITIES[0])
-    vols = {f"atm_{days}d": f"{days} d" for days in MATURITIES if days <= longest}
+    first, last = (365 * scene.years(scene.surface.expiries[end]) for end in (0, -1))
+    vols = {f"atm_{n}d": f"{n} d" for n in MATURITIES if is_within_reach(n, first, last)}
     errors = {f"{name}.error": name for name in ("surface", *scene.models)}
     return [
         drawn("vols", "At-the-money volatility, at constant maturity", vols, "half", ".2~%"),

@@ -118,7 +118,7 @@ class Smile:
         return self._surface.is_extrapolated(strikes, self._at)
 
     def _error_bar(self) -> float:
-        return self._surface.quality(self._expiry)["vol_error_bar"] if self._expiry else 0.0
+        return self._surface.vol_error_bar(self._forward, self._at)
 
     def _note(self) -> str:
         told = [f"Forward {self._forward:,.2f}", f"at the money {self._sd / self._root:.2%}"]
@@ -131,11 +131,10 @@ class Smile:
         return " · ".join(told)
 
     def _band(self, strikes: Floats, vols: Floats) -> list[Trace]:
-        if not (bar := self._error_bar()):
-            return []
-        x, y = np.append(strikes, strikes[::-1]), np.append(vols + bar, vols[::-1] - bar)
+        bar = self._surface.vol_error_bar(strikes, self._at)
+        x, y = np.append(strikes, strikes[::-1]), np.append(vols + bar, (vols - bar)[::-1])
         look = {"fill": "toself", "fillcolor": BAND, "hoverinfo": "skip", "line": {"width": 0}}
-        return [line(f"error band ±{bar:.2%}", x, y, FIT) | look]
+        return [line(f"error band ±{self._error_bar():.2%}", x, y, FIT) | look]
 
     def _options(self) -> pd.DataFrame:
         """The expiry's quotes that are out of the money or rejected, in volatility.

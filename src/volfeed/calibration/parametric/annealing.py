@@ -46,7 +46,8 @@ def search(
 
     def energy(point: Floats) -> float:
         between_steps()
-        cost = problem.cost(box.params(point))
+        params = box.params(point)
+        cost = box.penalised(problem, params, problem.cost(params))
         return math.log(cost + 1e-16) if math.isfinite(cost) else 100.0
 
     ends = []
@@ -60,7 +61,7 @@ def search(
             rng=generator,
         )
         ends.append(descend(problem, box.params(found.x), box, COLD_ITERATIONS))
-    return min(ends, key=lambda end: end[1])[0]
+    return min(ends, key=lambda end: box.penalised(problem, *end[:2]))[0]
 
 
 def contest(
@@ -75,6 +76,10 @@ def contest(
     params, cost, _ = descend(problem, candidate, box, COLD_ITERATIONS)
     polished = box.describe(params, cost, len(problem.targets))
     standing = math.sqrt(problem.cost(vector(incumbent)))
-    better = polished.error < standing * (1 - schedule.min_improvement) - _WORTHWHILE
-    lucky = is_chance(standing**2, cost, len(problem.targets))
+    old, new = (
+        box.penalised(problem, vector(incumbent), standing**2),
+        box.penalised(problem, params, cost),
+    )
+    better = math.sqrt(new) < math.sqrt(old) * (1 - schedule.min_improvement) - _WORTHWHILE
+    lucky = is_chance(old, new, len(problem.targets))
     return Contest(polished, standing, better and not lucky)

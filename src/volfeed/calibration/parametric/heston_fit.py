@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from volfeed.calibration.parametric.heston_objective import HestonProblem
+from volfeed.calibration.term.term_fit import USUAL_KAPPA
 from volfeed.config.calibration import HestonParameter, HestonSettings
 from volfeed.errors import FitError
 from volfeed.market.arrays import Bools, Floats
@@ -24,7 +25,8 @@ _CHANCE, _NEGLIGIBLE = 25.0, 3e-4
 # let go if that promises to leave less than this share of the cost.
 _WALK = np.array([math.inf, 0.05, math.inf, 0.03, 0.01])
 _INDEPENDENT, _RELEASE = 30, 0.6
-
+# How far each coordinate is from its prior, as a rule. Quotes that reach so many years count twice.
+_PRIOR_DOUBT, _REACH = np.array([math.inf, 0.7, 0.5, 0.5, 0.2]), 0.2
 
 Equations = tuple[float, Floats, Floats]  # the cost, half its gradient, and half its Hessian
 
@@ -64,6 +66,18 @@ class Box:
         full[:4] = np.exp(full[:4])
         return np.where(self.free, np.clip(full, *self._limits), self._frozen)
 
+    def prior(self, problem: HestonProblem) -> tuple[Floats, Floats]:
+        """Its point, and what each coordinate's squared distance adds to the log of the cost."""
+        known = {"kappa": USUAL_KAPPA, "theta": problem.usual_theta} | self.settings.prior
+        trust = min(len(problem.targets), _INDEPENDENT) * (1 + (problem.years[-1] / _REACH) ** 2)
+        weights = np.array([name in known for name in NAMES]) / (trust * _PRIOR_DOUBT**2)
+        return self.point(np.array([known.get(name, 0.5) for name in NAMES])), weights[self.free]
+
+    def penalised(self, problem: HestonProblem, params: Floats, cost: float) -> float:
+        """The cost, raised for the distance from the prior. An exact fit overrules any prior."""
+        centre, weights = self.prior(problem)
+        return cost * math.exp(weights @ np.square(self.point(params) - centre))
+
     def describe(self, params: Floats, cost: float, quotes: int) -> ModelFit:
         point = self.point(params)
         pinned = np.minimum(point - self.low, self.high - point) < 1e-3
@@ -91,7 +105,7 @@ def warm_fit(
     box, count = Box(settings), len(problem.targets)
     held = 1 / (min(count, _INDEPENDENT) * _WALK[box.free] ** 2 * max(seconds, 1.0) / 60)
     params, cost, first_cost = descend(problem, last, box, settings.max_iterations, held)
-    if is_chance(first_cost, cost, count) and first_cost - cost < _NEGLIGIBLE**2:
+    if is_chance(first_cost, cost, count) and abs(first_cost - cost) < _NEGLIGIBLE**2:
         params, cost = np.where(box.free, last, params), first_cost
     return box.describe(params, cost, count)
 
@@ -115,8 +129,10 @@ def cold_fit(
             np.array([settings.start.get(n, g) for n, g in zip(NAMES, guess, strict=True)])
         )
     trials = [descend(thinned, start, box, COLD_ITERATIONS) for start in starts]
-    least = min(cost for _, cost, _ in trials)
-    best = next(params for params, cost, _ in trials if cost <= 1.02 * least + 1e-12)
+    costs = [box.penalised(thinned, params, cost) for params, cost, _ in trials]
+    best = next(
+        own[0] for own, cost in zip(trials, costs, strict=True) if cost <= 1.02 * min(costs) + 1e-12
+    )
     params, cost, _ = descend(problem, best, box, COLD_ITERATIONS)
     return box.describe(params, cost, len(problem.targets))
 
@@ -141,7 +157,10 @@ def descend(
         if free > _RELEASE * bound or is_chance(bound, free, len(problem.targets)):
             pulls += held
     search = _trust_region if box.settings.optimiser == "trust-region" else _levenberg_marquardt
-    point, cost = search(problem, origin, first, pulls, box, iterations)
+    centre, weights = box.prior(problem)
+    pulls += weights
+    anchor = origin + (centre - origin) * weights / np.maximum(pulls, 1e-300)
+    point, cost = search(problem, origin, first, (anchor, pulls), box, iterations)
     if not math.isfinite(cost):
         raise FitError("Heston's prices are not finite at these parameters")
     return box.params(point), cost, first_cost
@@ -177,17 +196,18 @@ def _levenberg_marquardt(
     problem: HestonProblem,
     origin: Floats,
     first: Equations,
-    pulls: Floats,
+    tie: tuple[Floats, Floats],
     box: Box,
     iterations: int,
 ) -> tuple[Floats, float]:
-    """The pull to the origin scales with the cost, so it acts most along flat valleys."""
+    """The pull to the anchor scales with the cost, so it acts most along flat valleys."""
+    anchor, pulls = tie
     point, damping, (cost, gradient, hessian) = origin, 1e-6, first
     for _ in range(iterations):
         if not np.isfinite(hessian).all():
             break
         pull = pulls * cost + 1e-18
-        slope = gradient + pull * (point - origin)
+        slope = gradient + pull * (point - anchor)
         moving = ~(((point <= box.low) & (slope > 0)) | ((point >= box.high) & (slope < 0)))
         matrix = hessian + np.diag(pull + damping * hessian.diagonal().max())
         step = np.zeros(len(point))
@@ -196,7 +216,7 @@ def _levenberg_marquardt(
             break
         trial = np.clip(point + step / max(abs(step).max(), 1.0), box.low, box.high)
         new = _normal_equations(problem, trial, box)
-        strayed = np.square(trial - origin) - np.square(point - origin)
+        strayed = np.square(trial - anchor) - np.square(point - anchor)
         if new[0] + pull @ strayed < cost:
             point, (cost, gradient, hessian), damping = trial, new, damping / 8
         else:
@@ -208,7 +228,7 @@ def _trust_region(
     problem: HestonProblem,
     origin: Floats,
     first: Equations,
-    pulls: Floats,
+    tie: tuple[Floats, Floats],
     box: Box,
     iterations: int,
 ) -> tuple[Floats, float]:
@@ -221,10 +241,11 @@ def _trust_region(
             seen[point.tobytes()] = _linearised(problem, point, box)
         return seen[point.tobytes()]
 
+    anchor, pulls = tie
     pull = np.sqrt(pulls * min(first[0], 1e-4) * len(problem.targets))
 
     def errors(point: Floats) -> Floats:
-        return np.append(at(point)[0], pull * (point - origin))
+        return np.append(at(point)[0], pull * (point - anchor))
 
     def slopes(point: Floats) -> Floats:
         return np.vstack([at(point)[1].T, np.diag(pull)])

@@ -40,6 +40,7 @@ class HestonProblem:
     targets: Floats
     weights: Floats
     sds: Floats  # of the quotes, if errors are in exact implied volatility; else empty
+    usual_theta: float  # the long-run variance, unless the settings say otherwise
 
     def errors(self, params: Floats, gradient: bool = False) -> Floats:
         """Weighted errors (row 0) and, if asked, their derivatives (rows 1 to 5)."""
@@ -66,9 +67,16 @@ _POINTS: WeakKeyDictionary[Mixture, Floats] = WeakKeyDictionary()
 
 
 def heston_problem(
-    fits: Mapping[int, ExpiryFit], now: int, settings: HestonSettings, thinned: bool = False
+    fits: Mapping[int, ExpiryFit],
+    now: int,
+    settings: HestonSettings,
+    theta: float | None,
+    thinned: bool = False,
 ) -> HestonProblem:
-    """The accepted quotes in range, and the structures. Thinned, it is for a global search."""
+    """The accepted quotes in range, and the structures. Thinned, it is for a global search.
+
+    With no `theta` for a prior, the last expiry's variance is taken.
+    """
     structures = [quote for fit in fits.values() for quote in fit.structures]
     structures = [quote for quote in structures if math.isfinite(quote.high - quote.low)]
     points = quotes_in_range(fits, now, settings, _LEAST_QUOTES - len(structures))
@@ -126,6 +134,7 @@ def heston_problem(
         targets=np.concatenate([sds if settings.error == "vol" else mids, centres]),
         weights=1 / units,
         sds=sds if settings.error == "vol" else np.empty(0),
+        usual_theta=theta or fits[max(fits)].mixture.atm_sd ** 2 * YEAR / (max(fits) - now),
     )
 
 

@@ -21,6 +21,7 @@ from volfeed.models.calendar_gap import shortfalls
 from volfeed.models.components import diffused
 from volfeed.models.mixture import Mixture, lognormal
 from volfeed.models.term_structure import TermStructure
+from volfeed.models.vol_clock import VolClock
 
 # Between expiries, variance grows everywhere by at least this share of its at-the-money rate.
 # It keeps local volatility positive.
@@ -32,14 +33,14 @@ _UNKNOWN_VOL = 0.25
 
 def fit_surface(
     evidence: Sequence[Evidence],
-    now: int,
+    clock: VolClock,
     kept: Mapping[int, ExpiryFit],
     renewed: Callable[[int], Evidence],
 ) -> dict[int, ExpiryFit]:
     """Those `kept` are in order among themselves, and stay unless a new neighbour needs them to
     give way. Their `evidence` is old, so then they are solved from the `renewed` one."""
     consistent = _in_calendar_order(evidence)
-    fitter = _Fitter(consistent, now, renewed)
+    fitter = _Fitter(consistent, clock.now, renewed)
     fits = [
         None if (fit := kept.get(own.expiry)) and fit.interpolated else fit for own in consistent
     ]
@@ -57,9 +58,9 @@ def fit_surface(
 
     found = {fit.evidence.expiry: fit for fit in fitter.fits}
     if len(found) < len(evidence):
-        laws = TermStructure([(at - now) / YEAR for at in found], [f.mixture for f in fitter.fits])
+        laws = TermStructure([*found], [fit.mixture for fit in fitter.fits], clock)
         for expiry in {own.expiry for own in evidence} - found.keys():
-            found[expiry] = unfitted(renewed(expiry), laws.mixture_at((expiry - now) / YEAR))
+            found[expiry] = unfitted(renewed(expiry), laws.mixture_at((expiry - clock.now) / YEAR))
     return dict(sorted(found.items()))
 
 

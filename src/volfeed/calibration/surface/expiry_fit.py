@@ -78,7 +78,7 @@ def fit_run(
             below = grid_for(sd, lowest, highest, below)
             shape = brief.shape and brief.shape.scaled(sd / brief.shape.atm_sd)
             run.append(
-                programme_of(below, evidence.bands, out, evidence.memory, brief.margin, shape)
+                programme_of(below, sd, evidence.bands, out, evidence.memory, brief.margin, shape)
             )
         links = None
         if structures:

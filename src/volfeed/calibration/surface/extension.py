@@ -1,7 +1,7 @@
-"""Slices beyond the last quoted expiry, along Heston's term structure."""
+"""Slices beyond the last quoted expiry, at the forecast level and in Heston's shape."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from volfeed.calibration.surface.mixture_grid import grid_for
 from volfeed.calibration.surface.quadratic_programme import programme_of, solve_run
 from volfeed.calibration.surface.quality import unquoted
 from volfeed.calibration.surface.quote_bands import NO_BANDS, plain_bands
+from volfeed.calibration.term.term_fit import Forecast, TermFit
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import DAY, SECOND, YEAR
 from volfeed.models import black, heston
@@ -19,49 +20,76 @@ from volfeed.models.mixture import Mixture
 from volfeed.models.surface import Slice, implied_sds
 
 REACH = 3.0  # years
-_TENORS = (0.1, 0.25, 0.5, 1.0, 1.5, 2.2, REACH + 0.1)
+_TENORS = (0.04, 0.1, 0.25, 0.5, 1.0, 1.5, 2.2, REACH + 0.1)
 _PLACES = np.linspace(-4.5, 2.5, 29)  # standard deviations
+_MONEY = int(abs(_PLACES).argmin())
 _KEPT = 1e-3  # of each figure
 _ROOM = 0.002  # of the volatility
+# Heston's own variance is out by so many times its misfit, times its tenor over the quotes' reach.
+_GEARING, _LEAST_MISFIT = 6.0, 1e-3
 
 
 class Extension:
-    """It is kept while Heston's long end and the last expiry have hardly moved."""
+    """It is kept while the forecast, Heston and the last expiry have hardly moved."""
 
-    def __init__(self) -> None:
+    def __init__(self, term: TermFit) -> None:
+        self._term = term
         self._made_for: Floats = np.zeros(0)
         self._last: Mixture | None = None
-        self._slices: list[Slice] = []
+        self._made: tuple[list[Slice], dict[int, float]] = [], {}
 
-    def slices(self, params: Floats, last: Mixture, expiry: int, now: int) -> Sequence[Slice]:
-        terms = np.array([*params, last.atm_sd, expiry // DAY, now // DAY])
+    def slices(
+        self, params: Floats, misfit: float, last: Mixture, expiry: int, now: int
+    ) -> tuple[list[Slice], dict[int, float]]:
+        """With their tilts. `misfit` is Heston's error, as a share of the volatility."""
+        start, slices = (expiry - now) / YEAR, self._made[0]
+        tenors = [years for years in _TENORS if years > 1.3 * start or years > REACH > start]
+        if not tenors:
+            return [], {}
+        terms = np.array([*params, last.atm_sd, self._term.readings, expiry // DAY, now // DAY])
         same = len(self._made_for) and (abs(terms - self._made_for) <= _KEPT * abs(terms)).all()
-        same = same and (terms[-2:] == self._made_for[-2:]).all()
-        if same and last is not self._last and self._slices:
-            same = not fault_of(self._slices[0].mixture.table, last.table)
+        same = same and (terms[-3:] == self._made_for[-3:]).all()
+        if same and last is not self._last and slices:
+            same = not fault_of(slices[0].mixture.table, last.table)
         if not same:
-            self._made_for, self._slices, before = terms, [], last
-            for at, law in _extend(params, last, expiry, now).items():
-                if fault_of(law.table, before.table):
-                    break
-                vol, before = law.atm_sd / math.sqrt((at - now) / YEAR), law
-                self._slices.append(Slice(at, law, "heston", None, partial(unquoted, vol)))
+            expiries = [(now + int(years * YEAR)) // SECOND * SECOND for years in tenors]
+            forecast = self._term.forecast([expiry, *expiries])
+            added, errors = _levels(forecast, params, misfit, start, tenors)
+            laws, slices = _extend(params, last, start, tenors, added), []
+            for at, years, error, law in zip(expiries, tenors, errors, laws, strict=False):
+                bar = error / (2 * law.atm_sd * math.sqrt(years))
+                slices.append(Slice(at, law, "heston", None, partial(unquoted, bar)))
+            tilts = dict(zip(expiries, forecast.tilts.round(4).tolist(), strict=True))
+            self._made_for, self._made = terms, (slices, tilts)
         self._last = last
-        return self._slices
+        return self._made
 
 
-def _extend(params: Floats, last: Mixture, last_expiry: int, now: int) -> dict[int, Mixture]:
-    """At each moneyness, add Heston's further total variance to the market's own."""
-    start = (last_expiry - now) / YEAR
-    tenors = [years for years in _TENORS if years > 1.3 * start or years > REACH > start]
+def _levels(
+    forecast: Forecast, params: Floats, misfit: float, start: float, tenors: Sequence[float]
+) -> tuple[list[float], list[float]]:
+    """The variance that is added at the money by each tenor, and its error.
+
+    Heston's own counts as far as it fits the quotes, and as far as they reach.
+    """
+    own = np.array([_variance(params, years, np.ones(1))[0] for years in (start, *tenors)])
+    doubt = _GEARING * max(misfit, _LEAST_MISFIT) * np.array(tenors) / start * forecast.steady
+    trust = np.where(own[1:] > own[0], forecast.errors**2 / (forecast.errors**2 + doubt**2), 0.0)
+    steady = forecast.steady + trust * np.nan_to_num(own[1:] - own[0] - forecast.steady)
+    return (steady + forecast.lumps).tolist(), forecast.errors.tolist()
+
+
+def _extend(
+    params: Floats, last: Mixture, start: float, tenors: Sequence[float], levels: Sequence[float]
+) -> Iterator[Mixture]:
+    """At each moneyness, add Heston's further total variance, scaled to the level at the money."""
     edges = np.exp(np.array([-3.5, 2.0]) * last.atm_sd)
-    slices, floor, since = {}, last, start
-    for years in tenors:
-        added = heston.atm_variance(params, years) - heston.atm_variance(params, start)
+    floor, since = last, start
+    for years, added in zip(tenors, levels, strict=True):
         x = np.exp(_PLACES * math.sqrt(last.atm_sd**2 + added))
         near = np.clip(x, *edges)
-        basis_risk = implied_sds(last, near) ** 2 - _variance(params, start, near)
-        variance = _variance(params, years, x) + basis_risk
+        further = _variance(params, years, x) - _variance(params, start, near)
+        variance = implied_sds(last, near) ** 2 + further * added / further[_MONEY]
         x, variance = x[variance > 0], variance[variance > 0]
         if len(x) < 3:
             break
@@ -70,13 +98,12 @@ def _extend(params: Floats, last: Mixture, last_expiry: int, now: int) -> dict[i
         mid, half = black.time_value(x, sds), _ROOM * sds * np.maximum(black.vega(x, sds), 0.01)
         bands = plain_bands(x, mid - half, mid + half, half, firm=False)
         grid, margin = grid_for(sd, x[0], x[-1], floor.table), 0.02 * sd**2 * (1 - since / years)
-        programme = programme_of(grid, bands, np.zeros(len(x), bool), NO_BANDS, margin, None)
+        programme = programme_of(grid, sd, bands, np.zeros(len(x), bool), NO_BANDS, margin, None)
         solution = solve_run([programme], floor, None)
-        if solution is None:
+        if solution is None or fault_of(solution.mixtures[0].table, floor.table):
             break
         floor, since = solution.mixtures[0], years
-        slices[(now + int(years * YEAR)) // SECOND * SECOND] = floor
-    return slices
+        yield floor
 
 
 def _variance(params: Floats, years: float, x: Floats) -> Floats:

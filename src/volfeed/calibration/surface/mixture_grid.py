@@ -6,14 +6,17 @@ from functools import lru_cache
 import numpy as np
 
 from volfeed.jit import kernel
-from volfeed.market.arrays import Floats
+from volfeed.market.arrays import Floats, Ints
 from volfeed.models.components import LOG_MEAN, WIDTH, components_of
 
 STEP = 0.13
 _SCALE = 1.2  # of the sinh, in standard deviations
 _WIDTH = 0.8  # of the spacing
 _LEAST_REACH = (-6.0, 4.5)  # standard deviations
-_PAST_QUOTES = (4, 3)  # components: a flat run of minimum ticks needs mass well beyond it
+_PAST_QUOTES = (2, 1)  # components
+# Further out one component in so many is kept, as much wider, up to so many standard deviations or
+# so far in log-moneyness. The last is wider than the smile is there, so that cannot fall away.
+_STRIDE, _WINGS, _WINGS_END = 3, (-30.0, 13.0), 4.0
 _TAIL = 2.5
 _BODY = (-4.4, 2.9)  # standard deviations
 _FURTHEST = 14.0  # in log-moneyness
@@ -33,14 +36,18 @@ def grid_for(sd: float, lowest: float, highest: float, floor: Floats | None) -> 
 @kernel
 def _extent(
     sd: float, lowest: float, highest: float, floor_low: float, floor_high: float
-) -> tuple[int, int, int]:
+) -> tuple[int, int, int, int, int]:
     notch = round(math.log(_SCALE * min(max(sd, 1e-5), 4.0)) / STEP)
     scale = math.exp(notch * STEP)
-    first = _index(min(_LEAST_REACH[0] * sd, floor_low), scale)
-    last = _index(max(_LEAST_REACH[1] * sd, floor_high), scale)
-    first = min(first, _index(math.log(lowest), scale) - _PAST_QUOTES[0])
-    last = max(last, _index(math.log(highest), scale) + _PAST_QUOTES[1])
-    return notch, round(first), round(last)
+    first = min(
+        _index(_LEAST_REACH[0] * sd, scale), _index(math.log(lowest), scale) - _PAST_QUOTES[0]
+    )
+    last = max(
+        _index(_LEAST_REACH[1] * sd, scale), _index(math.log(highest), scale) + _PAST_QUOTES[1]
+    )
+    low = _index(min(max(_WINGS[0] * sd, -_WINGS_END), floor_low), scale)
+    high = _index(max(min(_WINGS[1] * sd, _WINGS_END), floor_high), scale)
+    return notch, round(first), round(last), round(low), round(high)
 
 
 @kernel
@@ -49,11 +56,23 @@ def _index(log_x: float, scale: float) -> float:
 
 
 @lru_cache(maxsize=1024)
-def _grid(notch: int, first: int, last: int) -> Floats:
-    scale, u = math.exp(notch * STEP), np.arange(first, last + 1) * STEP
-    means = np.exp(scale * np.sinh(u))
-    mass = np.cosh(u) ** -_TAIL / (1 + means)
-    return components_of(mass / mass.sum(), means, _WIDTH * scale * STEP * np.cosh(u))
+def _grid(notch: int, first: int, last: int, low: int, high: int) -> Floats:
+    steps = np.array(
+        [*-_wing(notch, -first, -low)[::-1], *range(first, last + 1), *_wing(notch, last, high)]
+    )
+    scale, u = math.exp(notch * STEP), steps * STEP
+    means, strides = (
+        np.exp(scale * np.sinh(u)),
+        np.where((steps < first) | (steps > last), _STRIDE, 1),
+    )
+    mass = strides * np.cosh(u) ** -_TAIL / (1 + means)
+    return components_of(mass / mass.sum(), means, strides * _WIDTH * scale * STEP * np.cosh(u))
+
+
+def _wing(notch: int, last: int, end: int) -> Ints:
+    """Steps from the last of the body to the end, on a lattice that all expiries share."""
+    start = last + 1 + -(notch + last + 1) % _STRIDE
+    return np.arange(start, max(end, start) + _STRIDE - 1, _STRIDE)
 
 
 @kernel

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from volfeed.calibration.surface.mixture_grid import check_points
+from volfeed.calibration.surface.quote_bands import NO_BANDS
 from volfeed.calibration.surface.shape_constraints import calendar_rows, one_mode_rows
+from volfeed.calibration.surface.wings import wing_targets
 from volfeed.jit import kernel
 from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.models.calendar_gap import shortfalls
@@ -54,14 +56,26 @@ class Solution(NamedTuple):
 
 
 def programme_of(
-    grid: Floats, bands: Records, out: Bools, memory: Records, margin: float, shape: Mixture | None
+    grid: Floats,
+    sd: float,
+    bands: Records,
+    out: Bools,
+    memory: Records,
+    margin: float,
+    shape: Mixture | None,
 ) -> Programme:
-    """The fitted `bands` that are not left `out` are ranges. Those of `memory` only pull."""
-    if shape is not None:
+    """The fitted `bands` that are not left `out` are ranges. Those of `memory` only pull.
+
+    Where no quote reaches, it takes the `shape` if there is one, and else continues its own.
+    """
+    wings = NO_BANDS
+    if shape is None:
+        wings = wing_targets(bands, out, sd, grid)
+    else:
         grid, own = grid.copy(), Mixture(grid)
         mass = shape.density(own.means) * own.means * own.widths
         grid[:, WEIGHT] = mass / mass.sum() + 1e-3 * own.weights
-    return Programme(grid, *_programme(grid, bands, out, memory, shape is not None), margin)
+    return Programme(grid, *_programme(grid, bands, out, memory, wings, shape is not None), margin)
 
 
 def solve_run(
@@ -102,7 +116,7 @@ def _block_diagonal(blocks: Sequence[Floats]) -> Floats:
 
 @kernel
 def _programme(
-    grid: Floats, bands: Records, out: Bools, memory: Records, shaped: bool
+    grid: Floats, bands: Records, out: Bools, memory: Records, wings: Records, shaped: bool
 ) -> tuple[Floats, Floats, Floats, Floats]:
     n = len(grid)
     hessian, gradient = np.zeros((n, n)), np.zeros(n)
@@ -122,8 +136,9 @@ def _programme(
             hessian[i, j] += 1e2 * grid[j, WEIGHT] * (mass + mean * grid[j, MEAN])
     for c in range(2):
         values[LOWER, c], values[UPPER, c], values[CAP, c] = _EXACT, _EXACT, math.inf
-    if len(memory):
-        _add_bands(hessian, gradient, grid, memory, np.zeros(len(memory), np.bool_))
+    for soft in (memory, wings):
+        if len(soft):
+            _add_bands(hessian, gradient, grid, soft, np.zeros(len(soft), np.bool_))
     rows, limits = _add_bands(hessian, gradient, grid, bands, out)
     return hessian, gradient, beside(exact, rows), beside(values, limits)
 

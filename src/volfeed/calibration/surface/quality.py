@@ -36,11 +36,10 @@ def precision_of(fit: ExpiryFit) -> Precision:
     return Precision(error / sd, _error_bar(places, blurs, sd) / sd)
 
 
-def unquoted(vol: float) -> Quality:
+def unquoted(bar: float) -> Quality:
     return Quality(
-        quotes=0, rejected=0, two_sided=0, inside=None, rms_vol_error=None,
-        vol_error_bar=_UNQUOTED * vol,
-    )  # fmt: skip
+        quotes=0, rejected=0, two_sided=0, inside=None, rms_vol_error=None, vol_error_bar=bar
+    )
 
 
 @kernel

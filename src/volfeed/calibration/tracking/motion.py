@@ -27,6 +27,7 @@ STRETCH, SLIDE = range(2)
 # end, by `shortness`.
 STRETCH_WALK = 2.5e-4**2
 _FORWARD_WALK = 1e-5**2  # beside the level
+_AGEING_DOUBT = 0.3  # of what a step in time takes off, as when an event passes
 
 _BODY = (-2.7, 1.8)  # standard deviations
 _PROBED = (2.4, 3.5)  # one component in so many: within it, and outside it
@@ -50,12 +51,18 @@ def shortness(years: float) -> float:
 
 
 @kernel
-def pass_time(tracks: Records, now: int, seconds: float, tick: float, response: float) -> None:
-    """Age each expiry at constant volatility, and follow the log move of the future or spot."""
-    for track in tracks:
+def pass_time(
+    tracks: Records, now: int, seconds: float, spent: Floats, tick: float, response: float
+) -> None:
+    """Take from each expiry the share of its variance that is `spent`, and follow the log move of
+    the future or spot."""
+    for j in range(len(tracks)):
+        track = tracks[j]
         years = (track["expiry"] - now) / YEAR
         if track["known"]:
-            track["owed"][STRETCH] += math.log(years / track["years"]) / 2
+            ageing = math.log(max(1 - spent[j], 1e-12)) / 2
+            track["owed"][STRETCH] += ageing
+            track["sd_variance"] += (_AGEING_DOUBT * ageing) ** 2
             track["forward_variance"] += _FORWARD_WALK * (1 + years) ** 2 * seconds
             track["sd_variance"] += STRETCH_WALK * (1 + shortness(years) ** 2) * seconds
             # Where the options were there first, the tick is only catching up.

@@ -10,6 +10,7 @@ from volfeed.calibration.carry.policies import Carry
 from volfeed.calibration.carry.rates import Reading
 from volfeed.calibration.surface.arbitrage_gate import FAULTS
 from volfeed.calibration.surface.expiry_fit import ExpiryFit
+from volfeed.calibration.term.term_fit import Levels
 from volfeed.calibration.tracking import correction, motion, order, review, solving
 from volfeed.calibration.tracking.level import Level, Response
 from volfeed.calibration.tracking.marks import Marks
@@ -23,6 +24,7 @@ from volfeed.market.instants import SECOND, YEAR
 from volfeed.market.rejection_reasons import Reason
 from volfeed.models.components import COLUMNS
 from volfeed.models.mixture import Mixture, lognormal
+from volfeed.models.vol_clock import VolClock
 
 _UNKNOWN_VOL = 0.25
 _CATCHING_UP = 2 * SECOND  # for which a feed that was seen to lag is taken to
@@ -95,10 +97,13 @@ class Tracker:
     def laws(self) -> dict[int, Mixture]:
         return _mixtures(self.tracks, self.components, self.mixtures)
 
-    def advance(self, book: Book, standing: Codes, legs: Collection[int]) -> None:
+    def levels(self) -> Levels:
+        return Levels(*_levels(self.tracks))
+
+    def advance(self, book: Book, standing: Codes, legs: Collection[int], clock: VolClock) -> None:
         """Move to the book's present, and mark as due the expiries that its quotes contradict.
 
-        `legs` are the expiries of its structures.
+        `legs` are the expiries of its structures. The `clock` stands at the last update.
         """
         marks, level, response = self.marks, self.level, self.response
         self.lay_out(book, legs)
@@ -110,7 +115,9 @@ class Tracker:
             self.tracks["due"], level.unconfirmed = True, 0.0
             return
         laws = self.tracks, self.components, self._directions
-        motion.pass_time(self.tracks, book.now, seconds, tick, response.ratio)
+        years = (self.tracks["expiry"] - clock.now) / YEAR
+        spent = clock.spent((book.now - clock.now) / YEAR, years, self.tracks["sd"] ** 2)
+        motion.pass_time(self.tracks, book.now, seconds, spent, tick, response.ratio)
         motion.reshape(*laws, not len(touched))
         anchored, quotes = level.is_anchored(book), (marks.table, marks.flags, marks.verdicts)
         variances = level.age(seconds, vol, anchored)
@@ -268,6 +275,18 @@ def _nodes(tracks: Records) -> tuple[Ints, Floats, Floats]:
         carries[1, count] = math.exp(-track["rate"] * track["years"])
         count += track["known"]
     return expiries[:count], carries[0, :count], carries[1, :count]
+
+
+@kernel
+def _levels(tracks: Records) -> tuple[Ints, Floats, Floats]:
+    """An expiry that was filled in from the others tells nothing, unless it is all there is."""
+    expiries, levels, count = np.empty(len(tracks), np.int64), np.empty((2, len(tracks))), 0
+    for filled_in in (False, True):
+        for track in tracks[: 0 if count else len(tracks)]:
+            expiries[count], levels[0, count] = track["expiry"], track["sd"]
+            levels[1, count] = math.sqrt(track["sd_variance"])
+            count += track["known"] and track["interpolated"] == filled_in
+    return expiries[:count], levels[0, :count], levels[1, :count]
 
 
 @kernel

@@ -22,6 +22,7 @@ from volfeed.config.calibration import HestonSettings
 from volfeed.jit import kernel
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import DAY, YEAR
+from volfeed.market.key_figures import is_within_reach
 from volfeed.market.rejection_reasons import Reason
 from volfeed.models import heston
 from volfeed.models.components import LOG_MEAN, WEIGHT, WIDTH, atm_sd, value_and_slope
@@ -30,7 +31,6 @@ from volfeed.models.implied_vol import implied_sd, one_implied_sd
 from volfeed.models.surface import VolSurface
 
 _QUARTILE = 0.6745  # of the normal distribution
-_REACH = (0.5, 4.0)  # times a maturity, within which one expiry alone can stand for it
 _INDEX_REACH = (-1.8, 1.2)  # standard deviations
 _PROBES = np.array([-1.5, 0.0, 1.0])  # standard deviations
 
@@ -38,6 +38,7 @@ _PROBES = np.array([-1.5, 0.0, 1.0])  # standard deviations
 class Gauge(NamedTuple):
     value: float
     error: float
+    steady: float  # the value with the events taken out
 
 
 def market_gauges(engine: Engine) -> dict[str, Gauge]:
@@ -45,37 +46,40 @@ def market_gauges(engine: Engine) -> dict[str, Gauge]:
     gauges = {}
     if month := _at_maturity(engine, 30 * DAY):
         (atm, call, put, index), error, low, high = month
-        gauges["atm_30d"] = Gauge(atm, error)
+        vols = {"atm_30d": atm}
         if low < -_QUARTILE and high > _QUARTILE:
-            gauges["risk_reversal_30d"] = Gauge(call - put, error)
-            gauges["butterfly_30d"] = Gauge((call + put) / 2 - atm, error)
+            vols |= {"risk_reversal_30d": call - put, "butterfly_30d": (call + put) / 2 - atm}
         if low < _INDEX_REACH[0] and high > _INDEX_REACH[1]:
-            gauges["index_30d"] = Gauge(index, error)
+            vols["index_30d"] = index
+        gauges = {name: Gauge(float(own[0]), error, float(own[1])) for name, own in vols.items()}
     if quarter := _at_maturity(engine, 91 * DAY):
-        gauges["atm_91d"] = Gauge(quarter[0][0], quarter[1])
+        value, steady = quarter[0][0].tolist()
+        gauges["atm_91d"] = Gauge(value, quarter[1], steady)
     return gauges
 
 
-def _at_maturity(engine: Engine, ahead: int) -> tuple[list[float], float, float, float] | None:
-    """The volatilities of `_variances`, their error, and how many standard deviations the quotes
-    reach each way. As in the VIX, total variance is linear in time."""
+def _at_maturity(engine: Engine, ahead: int) -> tuple[Floats, float, float, float] | None:
+    """The volatilities of `_variances`, each with and without the events; their error; and how many
+    standard deviations the quotes reach each way. Total variance is linear on the clock."""
     now = engine.book.now
     listed = [at for at, own in engine.solutions.items() if not own.fit.interpolated]
-    after = bisect_left(listed, now + ahead)
-    around = listed[max(after - 1, 0) : after + 1]
-    if len(around) < 2 and not (around and _REACH[0] <= (around[0] - now) / ahead <= _REACH[1]):
+    if not (listed and is_within_reach(ahead, listed[0] - now, listed[-1] - now)):
         return None
-    times = [(at - now) / YEAR for at in around]
-    years = min(max(ahead / YEAR, times[0]), times[-1])
-    share = (years - times[0]) / (times[-1] - times[0]) if len(around) > 1 else 0.0
+    after, clock = bisect_left(listed, now + ahead), engine.term.clock(now)
+    around = listed[max(after - 1, 0) : after + 1]
+    laws, times = [engine.mixture(at) for at in around], [(at - now) / YEAR for at in around]
+    years, share = min(max(ahead / YEAR, times[0]), times[-1]), 0.0
+    if len(around) > 1:
+        rise = laws[1].atm_sd ** 2 - laws[0].atm_sd ** 2
+        share = clock.share(times[0], years, times[1], rise, clock.tilts.get(around[1], 0.0))
     variances, error, reach = np.zeros(4), 0.0, np.zeros(2)
-    for at, weight in zip(around, (1 - share, share), strict=False):
-        law, solution = engine.mixture(at), engine.solutions[at]
+    for at, law, weight in zip(around, laws, (1 - share, share), strict=False):
+        solution = engine.solutions[at]
         variances += weight * _variances(law.table)
         error += weight * solution.precision.error_bar
         reach += weight / law.atm_sd * np.log(solution.support[1] or (1.0, 1.0))
-    vols = np.sqrt(variances / years).tolist()
-    return vols, error * vols[0], reach[0], reach[1]
+    vols = np.sqrt(np.array([variances, clock.without_events(years, variances)]).T / years)
+    return vols, float(error * vols[0, 0]), reach[0], reach[1]
 
 
 @kernel

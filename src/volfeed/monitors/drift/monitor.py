@@ -13,6 +13,7 @@ from volfeed.errors import FitError
 from volfeed.market.instants import DAY, SECOND, YEAR
 from volfeed.monitors.drift import gauges
 from volfeed.monitors.drift.cusum import Cusum
+from volfeed.monitors.drift.event_watch import EventWatch
 from volfeed.monitors.open_alerts import OpenAlerts
 
 TRIGGERS = ("fit_quality", "parameter_wander", "parameter_pinned", "better_basin")
@@ -48,8 +49,9 @@ class DriftMonitor:
     def __init__(self, engine: Engine, alerts: OpenAlerts) -> None:
         self._engine, self._alerts, self._rules = engine, alerts, engine.settings.drift
         self.state = DriftState()
-        self._weight = 1.0
+        self._weight, self._events = 1.0, EventWatch()
         self.market: dict[str, float] = {}
+        self._steady_vol: float | None = None  # at 30 days, without events
         self.gaps: dict[str, float] = {}  # to history
         self.scores: dict[str, float] = {}  # by rule: 1 is the level at which it fires
 
@@ -63,6 +65,7 @@ class DriftMonitor:
         self._weight = min(max((now - state.sampled) / step, 1.0), 1.5)
         sparse = bool(state.sampled) and now - state.sampled >= max(_SPARSE, 2 * step)
         state.began, state.sampled = state.began or now, now
+        self._follow_events(now)
         self._watch_market(now, sparse)
         self._watch_fit(now)
         self._watch_wander(now)
@@ -77,7 +80,8 @@ class DriftMonitor:
         if not contest.adopted:
             return
         self.state.probed = []
-        if self.scores["better_basin"] >= 1 and before - after > _LEAST_ERROR / 2:
+        clear = self.scores["better_basin"] >= 1 and before - after > _LEAST_ERROR / 2
+        if clear and not self._events.settling:
             self._raise(
                 "better_basin",
                 self._engine.book.now,
@@ -105,14 +109,23 @@ class DriftMonitor:
         days = (max(engine.solutions) - engine.book.now) / DAY
         return fit.quotes >= _LEAST_QUOTES and days >= engine.settings.heston.min_days
 
+    def _follow_events(self, now: int) -> None:
+        """What the gauges show once an event has been taken in is their new baseline."""
+        if self._events.follow(self._engine.term.clock(now).events, now):
+            for detector in self.state.detectors.values():
+                if not detector.alarmed:
+                    detector.accept()
+
     def _watch_market(self, now: int, sparse: bool) -> None:
         found = gauges.market_gauges(self._engine)
         self.market = {name: gauge.value for name, gauge in found.items()}
+        self._steady_vol = found["atm_30d"].steady if "atm_30d" in found else None
         if any(failure.message for failure in self._engine.health.failures.values()):
             return
         usual = self._detector("atm_30d", False).baseline or self._vol
         least = max(self._rules.shift_vol, self._rules.shift_share * usual)
-        signals = {name: (own.value, max(least, _SURE * own.error)) for name, own in found.items()}
+        least += self._events.allowance(usual, 30 / 365)
+        signals = {name: (own.steady, max(least, _SURE * own.error)) for name, own in found.items()}
         self._watch("market_shift", signals, now, "the market has shifted", sparse)
 
     def _watch_fit(self, now: int) -> None:
@@ -121,7 +134,7 @@ class DriftMonitor:
             name: (v, _LEAST_SHARE) for name, v in gauges.fit_gauges(engine.tracker.marks).items()
         }
         for name, fit in (engine.models | engine.other_fits).items():
-            if not self._determines(fit):
+            if self._events.settling or not self._determines(fit):
                 continue
             # Errors grow with volatility itself, which is no fault of the fit.
             scale = self._vol
@@ -133,7 +146,8 @@ class DriftMonitor:
     def _watch_wander(self, now: int) -> None:
         """How far Heston's prices have moved of late, beyond twice the market's own move."""
         state, fit = self.state, self._engine.models.get("heston")
-        if fit is None or not self._determines(fit):
+        if fit is None or self._events.settling or not self._determines(fit):
+            state.probed = []
             self.scores.pop("parameter_wander", None)
             self._settle("parameter_wander", now)
             return
@@ -178,11 +192,13 @@ class DriftMonitor:
     def _watch_history(self, now: int) -> None:
         """A change of measure leaves diffusion parameters alone, so a wide gap is model drift."""
         engine, most = self._engine, self._engine.settings.history.max_gap
-        if engine.history is None:
+        if engine.history is None or self._steady_vol is None:
+            self.gaps = {}
+            self.scores.pop("history_gap", None)
             self._settle("history_gap", now)
             return
         fits = engine.models | engine.other_fits
-        self.gaps = gauges.history_gaps(engine.history, self._vol, fits)
+        self.gaps = gauges.history_gaps(engine.history, self._steady_vol, fits)
         name, gap = max(self.gaps.items(), key=lambda pair: abs(pair[1]))
         lasting, self.state.gap = min(abs(gap), self.state.gap), abs(gap)
         self.scores["history_gap"] = lasting / most

@@ -143,6 +143,7 @@ def _values(
                 "local_vol": surface.local_vol(strikes, at),
                 "price": surface.price(strikes, at, kind),
                 **surface.greeks(strikes, at, kind),
+                "vol_error_bar": surface.vol_error_bar(strikes, at),
             }
         parts.append(pd.DataFrame(columns))
     return pd.concat(parts, ignore_index=True)

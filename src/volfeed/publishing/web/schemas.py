@@ -105,12 +105,38 @@ class Expiry(Front):
     years: float
     discount: float
     implied_dividends: float | None
+    ex_event_vol: float | None = Field(None, description="At the money, without the events")
+    tilt: float = Field(0.0, description="The rise of log forward variance since the expiry before")
     basis: Literal["quotes", "structures", "interpolated", "heston"]
     stale: bool
     quoted_moneyness: list[float] | None
     quality: Quality
     smile: Smile
     mixture: Mixture
+
+
+class Clock(BaseModel):
+    """Volatility time, linear between its knots. With none it is the calendar."""
+
+    knots: list[int] = Field(description="Seconds since 1970")
+    readings: list[float] = Field(description="Years")
+    scatter: float
+
+
+class Event(BaseModel):
+    name: str | None
+    time: datetime
+    implied_move: float | None = Field(description="One standard deviation, as a fraction")
+    origin: Literal["configured", "found"]
+    between: list[datetime] | None
+    variance: float | None
+    variance_error: float | None
+
+
+class ConstantMaturity(BaseModel):
+    days: int
+    atm_vol: float
+    extrapolated: bool = Field(description="Far beyond the quoted expiries")
 
 
 class Carry(BaseModel):
@@ -157,6 +183,9 @@ class Surface(Published):
     stickiness: float | None = Field(None, description="The smile's response to the level")
     expiries: list[Expiry]
     extension: list[Expiry]
+    constant_maturity: list[ConstantMaturity] = []
+    clock: Clock | None = None
+    events: list[Event] = []
     carry: Carry
     skipped: dict[str, str]
 
@@ -166,6 +195,7 @@ class Summary(Published):
     expiries: int
     front: Front
     atm_30d: float
+    atm_30d_extrapolated: bool = False
     inside: float | None
     error: float | None
 
@@ -188,6 +218,7 @@ class Value(BaseModel):
     vega: float | None
     theta: float | None
     rho: float | None
+    vol_error_bar: float | None
 
 
 class Order(BaseModel):

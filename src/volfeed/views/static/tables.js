@@ -39,7 +39,7 @@ function showOverview(summaries, openAlerts, chosen, choose) {
       [duration(summary.age_seconds), state === "stale" ? "bad" : ""],
       [number(summary.spot, digits)],
       [number(summary.front.forward, digits)],
-      [percent(summary.atm_30d, 2)],
+      [percent(summary.atm_30d_extrapolated ? null : summary.atm_30d, 2)],
       [percent(summary.inside, 2), (summary.inside ?? 1) < 0.9 ? "warn" : ""],
       [percent(summary.error, 2)],
       [number(summary.expiries)],

@@ -43,6 +43,7 @@ class _State:
 
 
 _TRACKER = Codec[tuple[StoredTracker, Health]]("a tracker's state", tuple[StoredTracker, Health])
+_EVENTS = Codec[list[tuple[int, int]]]("a list of found events", list[tuple[int, int]])
 _STATE = Codec[_State]("a calibrator's state", _State)
 
 
@@ -74,6 +75,7 @@ def save(monitored: MonitoredEngine, at: EntryId, compressed: bool = False) -> d
         b"state": _STATE.encode(state),
         b"tracker_at": str(at).encode(),
         b"tracker": _TRACKER.encode((tracker, engine.health)),
+        b"events": _EVENTS.encode(engine.term.found),
         b"marks": marks.astype("<f8").tobytes(),
     }
 
@@ -95,6 +97,7 @@ def load(monitored: MonitoredEngine, fields: dict[bytes, bytes]) -> EntryId:
         engine.other_fits = fits
         if engine.settings.drift.enabled:
             monitored.drift.state = state.drift
+        engine.term.found = _EVENTS.decode(fields.get(b"events", b"[]"))
         # The first release stores no tracker, and leaves a later one's behind when it takes over.
         if fields.get(b"tracker_at") == fields[b"at"]:
             tracker, engine.health = _TRACKER.decode(fields[b"tracker"])

@@ -1,0 +1,107 @@
+"""Past the last quote: the smile's own slope and curvature, continued into a straight line.
+
+Places are in standard deviations, outwards, and total variance is in units of that at the money.
+"""
+
+import math
+
+import numpy as np
+
+from volfeed.calibration.surface.quote_bands import BAND
+from volfeed.jit import kernel
+from volfeed.market.arrays import Bools, Floats, Ints, Records
+from volfeed.models.black import ROOT_TWO_PI
+from volfeed.models.components import LOG_MEAN
+from volfeed.models.implied_vol import one_implied_sd
+from volfeed.models.linear_algebra import add_squares, cholesky, divide
+
+_WINDOW = (1.7, 0.6)  # the quotes that are read: within so much of the last, or this share of it
+_READINGS = 20  # at most, of each wing
+_UNEVEN = (0.001, 0.02)  # how far a smile strays from a parabola: at its end, and a unit inwards
+_USUAL = (1.0, 0.4)  # sizes of the slope and the curvature
+_BEND, _MOST_BEND = 10.0, 0.9  # the curvature goes on for so long, and adds at most so much slope
+# A wing that still falls at its end turns within so long, to rise at this share of that slope.
+_TURNING, _TURN = 2.0, 0.3
+_STEEPEST = 1.0  # in log-moneyness. Lee's bound is 2, but near it a smile soon has no density
+_FIRST, _SPACING = 0.4, 1.3  # the first target's distance, and each one's place over the last's
+_ROOM = (0.005, 0.003)  # of the volatility: at the last quote, and more for each unit beyond it
+_SMALLEST = 1e-9  # of the forward
+_MOST = 16  # targets in a wing
+
+
+@kernel
+def wing_targets(bands: Records, out: Bools, sd: float, grid: Floats) -> Records:
+    """Soft bands past the quotes that are not left `out`, as far as the grid goes."""
+    rows, count = np.empty(len(bands) + 1, np.int64), 0
+    for i in range(len(bands)):
+        rows[count] = i
+        count += bands[i]["fitted"] and bands[i]["pull"] > 0 and not out[i]
+    targets, low, high = np.zeros(2 * _MOST, BAND), _MOST, _MOST
+    for side in (-1, 1):
+        if count < 3:
+            break
+        edge, variance, slope, curvature = _edge(bands, rows[:count], side, sd)
+        if not variance > 0:
+            continue
+        place, end = max(edge, 0.0) + _FIRST, side * grid[0 if side < 0 else -1, LOG_MEAN] / sd
+        while place < end and (low > 0 if side < 0 else high < 2 * _MOST):
+            k, past = side * place * sd, place - edge
+            own = sd * math.sqrt(continued(variance, slope, curvature, _STEEPEST / sd, past))
+            d1, x = own / 2 - k / own, math.exp(k)
+            legs = math.erfc(-side * d1 / 2**0.5) - x * math.erfc(side * (own - d1) / 2**0.5)
+            if not side * legs > 2 * _SMALLEST:
+                break
+            band = targets[low - 1 if side < 0 else high]
+            low, high = low - (side < 0), high + (side > 0)
+            band["x"], band["log_x"], band["mid"] = x, k, side * legs / 2
+            vega = own * math.exp(-d1 * d1 / 2) / ROOT_TWO_PI
+            band["half"] = vega * (_ROOM[0] + _ROOM[1] * past) + _SMALLEST
+            band["pull"], band["fitted"] = 1.0, True
+            place = max(place * _SPACING, place + _FIRST)
+    return targets[low:high]
+
+
+@kernel
+def continued(
+    variance: float, slope: float, curvature: float, steepest: float, past: float
+) -> float:
+    """The total variance so far `past` a smile's end, as its slope relaxes to a final one."""
+    final = slope + min(curvature * _BEND, _MOST_BEND + max(-slope, 0.0))
+    final = min(max(final, -_TURN * slope, slope / 2), steepest)
+    span = _BEND
+    if (final - slope) * curvature > 0:
+        span = min(span, (final - slope) / curvature)
+    if slope < 0:
+        span = min(span, _TURNING, variance / -slope / 2)
+    return variance + final * past - (slope - final) * span * math.expm1(-past / span)
+
+
+@kernel
+def _edge(bands: Records, rows: Ints, side: int, sd: float) -> tuple[float, float, float, float]:
+    """The last quote's place, and there the variance, slope and curvature of a parabola."""
+    outer, size = 0 if side < 0 else len(rows) - 1, 0
+    edge = side * bands[rows[outer]]["log_x"] / sd
+    window = max(_WINDOW[0], _WINDOW[1] * edge)
+    while size < len(rows) and (
+        size < 4 or side * bands[rows[outer - side * size]]["log_x"] / sd > edge - window
+    ):
+        size += 1
+    count = min(size, _READINGS)
+    design, variances, weights = np.zeros((3, count)), np.zeros(count), np.zeros(count)
+    for n in range(count):
+        band = bands[rows[outer - side * (n * (size - 1) // (count - 1))]]
+        own, gap = one_implied_sd(band["x"], band["mid"]), side * band["log_x"] / sd - edge
+        if 0 < own < math.inf:
+            vega = math.exp(-0.5 * (own / 2 - band["log_x"] / own) ** 2) / ROOT_TWO_PI
+            design[0, n], design[1, n], design[2, n] = 1.0, gap, gap * gap / 2
+            variances[n] = (own / sd) ** 2
+            uneven = _UNEVEN[0] + _UNEVEN[1] * abs(2 * gap / window) ** 3
+            blur = (band["half"] / (own * vega + 1e-300)) ** 2 / band["pull"] + uneven**2
+            weights[n] = 1 / (blur * variances[n] ** 2)
+    gram, terms = np.zeros((3, 3)), np.zeros(3)
+    add_squares(gram, terms, design, variances, weights)
+    gram[0, 0] += 1e-9
+    gram[1, 1] += 1 / _USUAL[0] ** 2
+    gram[2, 2] += (window / _WINDOW[0] * max(edge / 3, 1.0) / _USUAL[1]) ** 2
+    divide(cholesky(gram), terms)
+    return edge, terms[0], terms[1], terms[2]

@@ -1,0 +1,58 @@
+"""How much of a stretch of time is a market's day session, its nights and its closed days."""
+
+from datetime import date, datetime, time, timedelta
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from volfeed.market.arrays import Floats, Ints
+from volfeed.market.contracts import FRIDAY, ContractSpec
+from volfeed.market.instants import DAY
+from volfeed.market.trading_hours import day_session
+
+# Days ahead. Further out than the first, a week's business days are one stretch; further than the
+# second, a weekend moves no volatility by more than 0.3% of itself.
+_BY_SESSION, _HORIZON = 70, 371
+
+
+class SessionTime(NamedTuple):
+    """Running totals at each knot. A night is all the time before a business day's open."""
+
+    knots: Ints
+    totals: Floats  # rows: day sessions, nights and closed days
+    session: float  # a usual one's share of the day
+
+
+@lru_cache(maxsize=64)
+def session_time(spec: ContractSpec, first: date) -> SessionTime:
+    """From that date's close. A market that never closes has its weekends as closed days."""
+    closes = spec.opens != spec.closes
+    usual = (_of_day(spec.closes) - _of_day(spec.opens)) % 1 or 1.0
+    knots, steps, kept = list[int](), list[tuple[float, int, int]](), list[bool]()
+    for ahead in range(_HORIZON + 1):
+        day = first + timedelta(ahead)
+        end = spec.instant(datetime.combine(day + timedelta(not closes), spec.closes))
+        hours = day_session(spec, day) if closes else None
+        if hours:
+            knots += hours
+            steps += [(0.0, 1, 0), (min((hours[1] - hours[0]) / DAY / usual, 1.0), 0, 0)]
+            kept += [ahead <= _BY_SESSION] * 2
+        else:
+            closed = closes or day.weekday() > FRIDAY or not spec.is_business_day(day)
+            if steps and steps[-1][2] != closed:
+                kept[-1] = True
+            elif steps and closed:
+                kept[-1] = False
+            knots.append(end)
+            steps.append((float(not closed), 0, closed))
+            kept.append(closed)
+    kept[0] = kept[-1] = True
+    rising = np.maximum.accumulate(knots)  # a special day may overlap its neighbour
+    taken = np.array(kept) & (np.diff(rising, prepend=0) > 0)
+    totals = np.cumsum(steps, axis=0) - steps[0]
+    return SessionTime(rising[taken], totals[taken].T, usual)
+
+
+def _of_day(moment: time) -> float:
+    return (moment.hour * 60 + moment.minute) / 1440
