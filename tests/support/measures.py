@@ -117,7 +117,10 @@ def local_vol_error(surface, expiries, steps=15):
     for start, end in pairwise([0.0, *(t for t in listed if t <= max(wanted))]):
         # The payoff's kink needs small, implicit steps at first.
         count = int(steps * (1 + 10 * (1 - start / end)))
-        for n, (a, b) in enumerate(pairwise(np.linspace(start**0.5, end**0.5, count) ** 2)):
+        # Local volatility steps with the clock: by the day, and further out by the week.
+        days = np.arange(end, start + 1e-9, (-1 if start < 63 / 365 else -7) / 365)[1:]
+        times = np.union1d(np.linspace(start**0.5, end**0.5, count) ** 2, days)
+        for n, (a, b) in enumerate(pairwise(times)):
             middle, implicit = (a + b) / 2, 1.0 if n < 3 and not start else 0.5
             rate = (
                 (b - a)

@@ -19,6 +19,7 @@ from volfeed.models.components import (
 )
 
 _POINTS_PER_WIDTH = 1.4
+_NEARBY = 4  # components either way: a narrow one may lie behind the wide ones of two wings
 
 
 @kernel
@@ -99,7 +100,7 @@ def _walk(gap: Floats) -> Floats:
         while passed < len(gap) and gap[passed, LOG_MEAN] < k:
             passed += 1
         size = math.inf
-        for i in span(max(passed - 2, 0), min(passed + 2, len(gap))):
+        for i in span(max(passed - _NEARBY, 0), min(passed + _NEARBY, len(gap))):
             size = min(size, max(gap[i, WIDTH], abs(gap[i, LOG_MEAN] - k) / 4))
         k += size * (1 / _POINTS_PER_WIDTH)
     return points[:count]

@@ -20,7 +20,7 @@ _LEAST_VOL = 0.005
 _MOST = 30.0
 _NEGLIGIBLE = 1e-10  # x times the density, below which Dupire's ratio is noise over noise
 _NEAREST = 1e-12  # that a share comes to 0 or 1
-_DAY = 1 / 365
+_DAY, _BY_WEEKS = 1 / 365, 63 / 365
 
 
 class TermStructure:
@@ -77,7 +77,7 @@ class TermStructure:
         So a daily step gets the day's variance at whatever hour it looks, an event's included.
         """
         after = bisect_left(self.years, years)
-        first, last = span or self._day_of(after, years)
+        first, last = span or self._span_of(after, years)
         if after == len(self.years):
             first = max(first, self.years[-1])
             rate = (self._beyond(last) - self._beyond(first)) / (last - first)
@@ -103,15 +103,16 @@ class TermStructure:
         vol: Floats = np.clip(np.sqrt(variance), _LEAST_VOL, _MOST * math.sqrt(usual) + _LEAST_VOL)
         return vol
 
-    def _day_of(self, after: int, years: float) -> tuple[float, float]:
-        """Days end at the hour of the next expiry. With nothing to even out, it is the instant."""
+    def _span_of(self, after: int, years: float) -> tuple[float, float]:
+        """The day, or far out the week, counted back from the next expiry."""
         anchor = self.years[min(after, len(self.years) - 1)]
         if self.clock.is_calendar and not any(self._tilts):
             return 0.0, max(anchor, 2 * years)
-        last = anchor + _DAY * math.ceil((years - anchor) / _DAY - 1e-9)
         start = self.years[after - 1] if after else 0.0
-        last += _DAY * (last - start < 1e-9 * _DAY)
-        return last - _DAY, last
+        length = _DAY if start < _BY_WEEKS else 7 * _DAY
+        last = anchor + length * math.ceil((years - anchor) / length - 1e-9)
+        last += length * (last - start < 1e-9 * length)
+        return last - length, last
 
     def _blend(self, after: int, risen: float) -> tuple[QuantileBlend, float]:
         """Where at-the-money variance has risen by this share; and the blend's pace by that."""

@@ -24,7 +24,8 @@ _BEND, _MOST_BEND = 10.0, 0.9  # the curvature goes on for so long, and adds at 
 _TURNING, _TURN = 2.0, 0.3
 _STEEPEST = 1.0  # in log-moneyness. Lee's bound is 2, but near it a smile soon has no density
 _FIRST, _SPACING = 0.4, 1.3  # the first target's distance, and each one's place over the last's
-_ROOM = (0.005, 0.003)  # of the volatility: at the last quote, and more for each unit beyond it
+# Of the volatility: at the last quote, more for each unit beyond it, and times the edge's error.
+_ROOM = (0.003, 0.003, 3.0)
 _SMALLEST = 1e-9  # of the forward
 _MOST = 16  # targets in a wing
 
@@ -40,7 +41,7 @@ def wing_targets(bands: Records, out: Bools, sd: float, grid: Floats) -> Records
     for side in (-1, 1):
         if count < 3:
             break
-        edge, variance, slope, curvature = _edge(bands, rows[:count], side, sd)
+        edge, variance, slope, curvature, error = _edge(bands, rows[:count], side, sd)
         if not variance > 0:
             continue
         place, end = max(edge, 0.0) + _FIRST, side * grid[0 if side < 0 else -1, LOG_MEAN] / sd
@@ -55,7 +56,7 @@ def wing_targets(bands: Records, out: Bools, sd: float, grid: Floats) -> Records
             low, high = low - (side < 0), high + (side > 0)
             band["x"], band["log_x"], band["mid"] = x, k, side * legs / 2
             vega = own * math.exp(-d1 * d1 / 2) / ROOT_TWO_PI
-            band["half"] = vega * (_ROOM[0] + _ROOM[1] * past) + _SMALLEST
+            band["half"] = vega * (_ROOM[0] + _ROOM[1] * past + _ROOM[2] * error) + _SMALLEST
             band["pull"], band["fitted"] = 1.0, True
             place = max(place * _SPACING, place + _FIRST)
     return targets[low:high]
@@ -77,8 +78,9 @@ def continued(
 
 
 @kernel
-def _edge(bands: Records, rows: Ints, side: int, sd: float) -> tuple[float, float, float, float]:
-    """The last quote's place, and there the variance, slope and curvature of a parabola."""
+def _edge(bands: Records, rows: Ints, side: int, sd: float) -> tuple[float, float, float, float, float]:
+    """The last quote's place; there, a parabola's variance, slope and curvature; and the error of
+    its volatility, as a share."""
     outer, size = 0 if side < 0 else len(rows) - 1, 0
     edge = side * bands[rows[outer]]["log_x"] / sd
     window = max(_WINDOW[0], _WINDOW[1] * edge)
@@ -103,5 +105,8 @@ def _edge(bands: Records, rows: Ints, side: int, sd: float) -> tuple[float, floa
     gram[0, 0] += 1e-9
     gram[1, 1] += 1 / _USUAL[0] ** 2
     gram[2, 2] += (window / _WINDOW[0] * max(edge / 3, 1.0) / _USUAL[1]) ** 2
-    divide(cholesky(gram), terms)
-    return edge, terms[0], terms[1], terms[2]
+    factor, doubts = cholesky(gram), np.zeros(3)
+    doubts[0] = 1.0
+    divide(factor, terms)
+    divide(factor, doubts)
+    return edge, terms[0], terms[1], terms[2], math.sqrt(doubts[0]) / (2 * terms[0])
