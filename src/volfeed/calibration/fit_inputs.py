@@ -16,6 +16,7 @@ from volfeed.calibration.surface.expiry_fit import Evidence
 from volfeed.calibration.surface.outliers import mark_arbitrage, mark_spikes
 from volfeed.calibration.surface.quote_bands import NO_BANDS, atm_estimate, quote_bands
 from volfeed.calibration.surface.structure_bands import StructureBand, structure_band
+from volfeed.calibration.surface.wings import ask_ceiling
 from volfeed.calibration.tracking.tracker import Tracker
 from volfeed.config.calibration import FilterSettings
 from volfeed.jit import kernel
@@ -101,7 +102,8 @@ class FitInputs:
         elif not len(chain) and not self.is_leg(expiry):
             review_at = tracker.emptied_at(expiry) + _HELD
         own = [quote for quote in self.structures if quote.structure.last_expiry == expiry]
-        evidence = Evidence(expiry, bands, suspect, memory, sd, doubt, count, own)
+        ceiling = ask_ceiling(bands, suspect)
+        evidence = Evidence(expiry, bands, suspect, memory, sd, doubt, count, ceiling, own)
         return Prepared(evidence, chain, carry, review_at)
 
     def _settled_carry(self, structures: Sequence[Structure]) -> dict[int, Carry]:

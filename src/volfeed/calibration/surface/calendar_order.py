@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +17,7 @@ from volfeed.calibration.surface.expiry_fit import (
 )
 from volfeed.calibration.surface.quadratic_programme import CALENDAR_TOLERANCE
 from volfeed.errors import FitError
+from volfeed.market.arrays import Floats
 from volfeed.market.instants import YEAR
 from volfeed.models.calendar_gap import shortfalls
 from volfeed.models.components import diffused
@@ -136,7 +138,14 @@ class _Fitter:
             like = shape or self.floor() or lognormal(sd)
             expected[evidence.expiry] = like.scaled(sd / like.atm_sd)
             structures = [quote for quote in structures if quote.is_plausible(expected)]
-        return Brief(evidence, sd, self._margin(evidence.expiry, sd, before), shape, structures)
+        margin = self._margin(evidence.expiry, sd, before)
+        return Brief(evidence, sd, margin, shape, structures, self._ceilings[evidence.expiry])
+
+    @cached_property
+    def _ceilings(self) -> dict[int, Floats]:
+        backwards = self.evidence[::-1]
+        lowest = np.minimum.accumulate([own.ceiling for own in backwards])
+        return dict(zip((own.expiry for own in backwards), lowest, strict=True))
 
     def _margin(self, expiry: int, sd: float, before: Sequence[ExpiryFit]) -> float:
         since = before[-1].evidence.expiry if before else self.now

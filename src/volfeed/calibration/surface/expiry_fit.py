@@ -9,8 +9,9 @@ import numpy as np
 from volfeed.calibration.surface.mixture_grid import grid_for
 from volfeed.calibration.surface.outliers import judge
 from volfeed.calibration.surface.quadratic_programme import programme_of, solve_run
-from volfeed.calibration.surface.quote_bands import bid_range
+from volfeed.calibration.surface.quote_bands import NO_BANDS, bid_range
 from volfeed.calibration.surface.structure_bands import StructureBand, links_of
+from volfeed.calibration.surface.wings import NO_CEILING, wing_targets
 from volfeed.market.arrays import Bools, Floats, Records
 from volfeed.models.mixture import Mixture
 
@@ -30,6 +31,7 @@ class Evidence(NamedTuple):
     sd: float  # total volatility near the money, or NaN
     doubt: float  # of `sd`, relative
     two_sided: int
+    ceiling: Floats  # by `ask_ceiling`
     structures: Sequence[StructureBand] = ()  # those whose last leg expires here
 
 
@@ -41,6 +43,7 @@ class Brief(NamedTuple):
     margin: float
     shape: Mixture | None
     structures: Sequence[StructureBand]  # the plausible ones
+    ceiling: Floats = NO_CEILING  # the lowest of its own and the later expiries'
 
 
 class ExpiryFit(NamedTuple):
@@ -77,9 +80,11 @@ def fit_run(
                     lowest, highest = min(lowest, *legs.x.tolist()), max(highest, *legs.x.tolist())
             below = grid_for(sd, lowest, highest, below)
             shape = brief.shape and brief.shape.scaled(sd / brief.shape.atm_sd)
-            run.append(
-                programme_of(below, sd, evidence.bands, out, evidence.memory, brief.margin, shape)
+            wings = (
+                NO_BANDS if shape else wing_targets(evidence.bands, out, sd, below, brief.ceiling)
             )
+            soft = evidence.memory, wings
+            run.append(programme_of(below, evidence.bands, out, soft, brief.margin, shape))
         links = None
         if structures:
             grids = {expiry: part.grid for expiry, part in zip(expiries, run, strict=True)}

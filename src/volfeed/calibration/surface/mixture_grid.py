@@ -13,7 +13,7 @@ STEP = 0.13
 _SCALE = 1.2  # of the sinh, in standard deviations
 _WIDTH = 0.8  # of the spacing
 _LEAST_REACH = (-6.0, 4.5)  # standard deviations
-_PAST_QUOTES = (2, 1)  # components
+_PAST_QUOTES = (3, 2)  # components
 # Further out one component in so many is kept, as much wider, up to so many standard deviations or
 # so far in log-moneyness. The last is wider than the smile is there, so that cannot fall away.
 _STRIDE, _WINGS, _WINGS_END = 3, (-30.0, 13.0), 4.0

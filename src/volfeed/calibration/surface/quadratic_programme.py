@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volfeed.calibration.surface.mixture_grid import check_points
-from volfeed.calibration.surface.quote_bands import NO_BANDS
 from volfeed.calibration.surface.shape_constraints import calendar_rows, one_mode_rows
-from volfeed.calibration.surface.wings import wing_targets
 from volfeed.jit import kernel
 from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.models.calendar_gap import shortfalls
@@ -56,26 +54,16 @@ class Solution(NamedTuple):
 
 
 def programme_of(
-    grid: Floats,
-    sd: float,
-    bands: Records,
-    out: Bools,
-    memory: Records,
-    margin: float,
+    grid: Floats, bands: Records, out: Bools, soft: tuple[Records, Records], margin: float,
     shape: Mixture | None,
-) -> Programme:
-    """The fitted `bands` that are not left `out` are ranges. Those of `memory` only pull.
-
-    Where no quote reaches, it takes the `shape` if there is one, and else continues its own.
-    """
-    wings = NO_BANDS
-    if shape is None:
-        wings = wing_targets(bands, out, sd, grid)
-    else:
+) -> Programme:  # fmt: skip
+    """The fitted `bands` that are not left `out` are ranges. The `soft` ones only pull: those of
+    the last surface, and those of the wings."""
+    if shape is not None:
         grid, own = grid.copy(), Mixture(grid)
         mass = shape.density(own.means) * own.means * own.widths
         grid[:, WEIGHT] = mass / mass.sum() + 1e-3 * own.weights
-    return Programme(grid, *_programme(grid, bands, out, memory, wings, shape is not None), margin)
+    return Programme(grid, *_programme(grid, bands, out, *soft, shape is not None), margin)
 
 
 def solve_run(

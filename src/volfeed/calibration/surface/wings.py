@@ -25,14 +25,42 @@ _TURNING, _TURN = 2.0, 0.3
 _STEEPEST = 1.0  # in log-moneyness. Lee's bound is 2, but near it a smile soon has no density
 _FIRST, _SPACING = 0.4, 1.3  # the first target's distance, and each one's place over the last's
 # Of the volatility: at the last quote, more for each unit beyond it, and times the edge's error.
-_ROOM = (0.003, 0.003, 3.0)
+_ROOM = (0.003, 0.003, 6.0)
 _SMALLEST = 1e-9  # of the forward
 _MOST = 16  # targets in a wing
+_HEADROOM = 0.75  # the share of a later expiry's ask that a target may reach
+_RATIO = 1.2
+_LATTICE = 0.01 * _RATIO ** np.arange(36)  # distances from the money, in log-moneyness
+NO_CEILING = np.ones((2, len(_LATTICE)))
 
 
 @kernel
-def wing_targets(bands: Records, out: Bools, sd: float, grid: Floats) -> Records:
-    """Soft bands past the quotes that are not left `out`, as far as the grid goes."""
+def ask_ceiling(bands: Records, out: Bools) -> Floats:
+    """The most that the asks allow an option to be worth, at each of `_LATTICE`, below and above
+    the money. By calendar order that holds for every earlier expiry too."""
+    ceiling = np.ones((2, len(_LATTICE)))
+    for wing in range(2):
+        side, node, x, ask = 2 * wing - 1, 0, 1.0, 1.0
+        for n in range(len(bands)):
+            i = n if wing else len(bands) - 1 - n
+            band = bands[i]
+            if out[i] or not (band["fitted"] and side * band["log_x"] > 0 and 0 < band["high"] < 1):
+                continue
+            while node < len(_LATTICE) and _LATTICE[node] < side * band["log_x"]:
+                share = (math.exp(side * _LATTICE[node]) - x) / (band["x"] - x)
+                ceiling[wing, node], node = ask + share * min(band["high"] - ask, 0.0), node + 1
+            x, ask = band["x"], min(band["high"], ask)
+        for rest in range(node, len(_LATTICE)):
+            ceiling[wing, rest] = ask * (1.0 if wing else math.exp(-_LATTICE[rest]) / x)
+    return ceiling
+
+
+@kernel
+def wing_targets(bands: Records, out: Bools, sd: float, grid: Floats, ceiling: Floats) -> Records:
+    """Soft bands past the quotes that are not left `out`, as far as the grid goes.
+
+    They stay under the later expiries' `ceiling`: a guess must not push a true quote aside.
+    """
     rows, count = np.empty(len(bands) + 1, np.int64), 0
     for i in range(len(bands)):
         rows[count] = i
@@ -47,7 +75,7 @@ def wing_targets(bands: Records, out: Bools, sd: float, grid: Floats) -> Records
         place, end = max(edge, 0.0) + _FIRST, side * grid[0 if side < 0 else -1, LOG_MEAN] / sd
         while place < end and (low > 0 if side < 0 else high < 2 * _MOST):
             k, past = side * place * sd, place - edge
-            own = sd * math.sqrt(continued(variance, slope, curvature, _STEEPEST / sd, past))
+            own = sd * math.sqrt(_continued(variance, slope, curvature, _STEEPEST / sd, past))
             d1, x = own / 2 - k / own, math.exp(k)
             legs = math.erfc(-side * d1 / 2**0.5) - x * math.erfc(side * (own - d1) / 2**0.5)
             if not side * legs > 2 * _SMALLEST:
@@ -58,12 +86,22 @@ def wing_targets(bands: Records, out: Bools, sd: float, grid: Floats) -> Records
             vega = own * math.exp(-d1 * d1 / 2) / ROOT_TWO_PI
             band["half"] = vega * (_ROOM[0] + _ROOM[1] * past + _ROOM[2] * error) + _SMALLEST
             band["pull"], band["fitted"] = 1.0, True
+            most = _between(ceiling[0 if side < 0 else 1], place * sd)
+            band["mid"] = min(band["mid"], _HEADROOM * most)
+            band["half"] = min(band["half"], (most - band["mid"]) / 4 + _SMALLEST)
             place = max(place * _SPACING, place + _FIRST)
     return targets[low:high]
 
 
 @kernel
-def continued(
+def _between(ceiling: Floats, distance: float) -> float:
+    at = min(max(math.log(distance / _LATTICE[0]) / math.log(_RATIO), 0.0), len(ceiling) - 1.001)
+    near, far = ceiling[int(at)], ceiling[int(at) + 1]
+    return float(near * (far / near) ** (at - int(at)))
+
+
+@kernel
+def _continued(
     variance: float, slope: float, curvature: float, steepest: float, past: float
 ) -> float:
     """The total variance so far `past` a smile's end, as its slope relaxes to a final one."""
@@ -78,7 +116,9 @@ def continued(
 
 
 @kernel
-def _edge(bands: Records, rows: Ints, side: int, sd: float) -> tuple[float, float, float, float, float]:
+def _edge(
+    bands: Records, rows: Ints, side: int, sd: float
+) -> tuple[float, float, float, float, float]:
     """The last quote's place; there, a parabola's variance, slope and curvature; and the error of
     its volatility, as a share."""
     outer, size = 0 if side < 0 else len(rows) - 1, 0
