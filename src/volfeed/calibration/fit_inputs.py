@@ -20,7 +20,7 @@ from volfeed.calibration.surface.wings import ask_ceiling
 from volfeed.calibration.tracking.tracker import Tracker
 from volfeed.config.calibration import FilterSettings
 from volfeed.jit import kernel
-from volfeed.market.arrays import Bools, Records
+from volfeed.market.arrays import Bools, Floats, Records
 from volfeed.market.instants import SECOND
 from volfeed.market.structures import Structure
 
@@ -90,7 +90,7 @@ class FitInputs:
         tracker, rules, carry = self._tracker, self._rules, self.carries[expiry]
         chain = self._chains[expiry] if expiry in self._chains else tracker.chain(expiry)
         last, hold = tracker.last_sd(expiry), int(rules.spike_seconds * SECOND)
-        bands, suspect, spiked_at, sd, doubt, count = _weighed(
+        bands, suspect, spiked_at, sd, doubt, count, ceiling = _weighed(
             chain, *carry, rules.outlier_spreads, tracker.moneyness,
             self.inputs.now - hold if last else _NEVER,
         )  # fmt: skip
@@ -102,7 +102,6 @@ class FitInputs:
         elif not len(chain) and not self.is_leg(expiry):
             review_at = tracker.emptied_at(expiry) + _HELD
         own = [quote for quote in self.structures if quote.structure.last_expiry == expiry]
-        ceiling = ask_ceiling(bands, suspect)
         evidence = Evidence(expiry, bands, suspect, memory, sd, doubt, count, ceiling, own)
         return Prepared(evidence, chain, carry, review_at)
 
@@ -157,7 +156,7 @@ def _has_american(chain: Records) -> bool:
 def _weighed(
     chain: Records, forward: float, discount: float, error: float, spreads: float,
     moneyness: tuple[float, float], young: int,
-) -> tuple[Records, Bools, int, float, float, int]:  # fmt: skip
+) -> tuple[Records, Bools, int, float, float, int, Floats]:  # fmt: skip
     bands, suspect = (
         quote_bands(chain, forward, discount, error, spreads),
         np.empty(len(chain), np.bool_),
@@ -169,4 +168,4 @@ def _weighed(
     for i in range(len(bands)):
         suspect[i] = bands[i]["arbitrage"] or bands[i]["spiked"]
     sd, doubt, count = atm_estimate(bands, suspect)
-    return bands, suspect, spiked_at, sd, doubt, count
+    return bands, suspect, spiked_at, sd, doubt, count, ask_ceiling(bands, suspect)

@@ -122,7 +122,12 @@ class Solver:
                 kept[expiry], evidence[expiry] = fit, fit.evidence
         ordered = [evidence[expiry] for expiry in sorted(evidence)]
         fits = fit_surface(ordered, clock, kept, given.evidence)
-        solved = {expiry: fit for expiry, fit in fits.items() if fit is not kept.get(expiry)}
+        solved = {}
+        for expiry, fit in fits.items():
+            if expiry not in kept or fit.evidence is not kept[expiry].evidence:
+                solved[expiry] = fit
+            elif fit is not kept[expiry]:
+                tracker.take_repaired(expiry, fit.mixture)
         for expiry, fit in solved.items():
             tracker.adopt(fit, *given.prepared[expiry][1:])
             self.skipped.pop(expiry, None)

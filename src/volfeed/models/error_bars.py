@@ -30,11 +30,11 @@ def in_time(laws: TermStructure, years: float) -> float:
         return _BEYOND * math.log(years / laws.years[-1])
     clock, ((start, early), (end, late)) = laws.clock, laws.ends(after)
     share = clock.share(start, years, end, 0.0, 0.0)
-    steady = max(late - early - clock.event_variance(end) + clock.event_variance(start), 0.0)
+    steady = max(late - early - np.ptp(clock.event_variance(np.array([start, end]))), 0.0)
     doubt = day_scatter(clock.scatter, np.array([years - start, end - years])).sum()
     doubt += (_TREND * math.log((end + _FRONT) / (start + _FRONT))) ** 2
     doubt *= (steady * share * (1 - share)) ** 2
-    for first, last, variance, error in clock.pending:
+    for first, last, variance, error in clock.pending.tolist():
         if first < years < last:
             chance = clock.share(max(first, 0.0), years, last, 0.0, 0.0)
             doubt += variance**2 * chance * (1 - chance)

@@ -115,8 +115,8 @@ class VolSurface:
     def ex_event_vol(self, expiry: Expiry) -> float:
         """The volatility at the money, with the events before the expiry taken out."""
         years = self._years(expiry)
-        variance = implied_sds(self._laws.at(years), np.ones(1))[0] ** 2
-        return math.sqrt(self._laws.clock.without_events(years, variance) / years)
+        variance = implied_sds(self._laws.at(years), np.ones(1)) ** 2
+        return math.sqrt(self._laws.clock.without_events(np.array([years]), variance)[0] / years)
 
     def forward(self, expiry: Expiry) -> float:
         return self._carry.forward(self._years(expiry))
@@ -179,8 +179,8 @@ class VolSurface:
         cash = side * discount * forward * x * black.normal_cdf(side * (d1 - sd))
         by_sd = discount * forward * black.normal_density(d1)
         drift = math.log(forward / level) * asset + math.log(discount) * (asset - cash)
-        day = min(years, 1 / 365)
-        decay = self._laws.clock.spent(day, years, self._laws.atm_variance(years)) * years / day
+        day, variance = min(years, 1 / 365), np.array([self._laws.atm_variance(years)])
+        decay = self._laws.clock.spent(day, np.array([years]), variance)[0] * years / day
         values = {
             "delta": asset / level,
             "gamma": by_sd / (sd * level**2),

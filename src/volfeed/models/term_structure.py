@@ -124,10 +124,7 @@ class TermStructure:
 
     def _beyond(self, years: float) -> float:
         """The variance that is added after the last expiry, at its own rate."""
-        clock, last = self.clock, self.years[-1]
-        rate = clock.without_events(last, self.mixtures[-1].atm_sd ** 2) / clock.elapsed(last)
-        lumps = clock.event_variance(years) - clock.event_variance(last)
-        return float(rate * (clock.elapsed(years) - clock.elapsed(last)) + lumps)
+        return self.clock.added(self.years[-1], years, self.mixtures[-1].atm_sd ** 2)
 
 
 def _meaningful(law: Mixture) -> Floats:

@@ -4,15 +4,17 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from volfeed.jit import kernel
 from volfeed.market.arrays import Floats, Ints
 from volfeed.market.instants import SECOND, YEAR
 
-_FOR_EVER = 128.0  # years
 _MOST_IN_EVENTS = 0.98  # of a variance
+
+Tables = tuple[int, Ints, Floats, Floats]  # a clock as kernels take it
 
 
 class Event(NamedTuple):
@@ -45,69 +47,115 @@ class VolClock:
     def is_calendar(self) -> bool:
         return not (len(self.knots) or self.events)
 
-    def elapsed(self, years: Any) -> Any:
+    def elapsed(self, years: Floats) -> Floats:
         """The years on this clock, which leave events out. Past its knots it keeps the calendar."""
-        return np.interp(years, *self._from_now) if len(self.knots) else years
+        return _elapsed(self._tables, years)
 
-    def event_variance(self, years: Any) -> Any:
+    def event_variance(self, years: Floats) -> Floats:
         """Of the events before then. A found one is spread over the time in which it may fall."""
-        total = 0.0 * years
-        for after, until, variance, _ in self.pending:
-            if after < until:
-                start, end = self.elapsed(max(after, 0.0)), self.elapsed(until)
-                total += variance * np.clip((self.elapsed(years) - start) / (end - start), 0, 1)
-            else:
-                total += variance * (years > until)
-        return total
+        return _event_variance(self._tables, years)
 
-    def without_events(self, years: Any, variance: Any) -> Any:
-        """What is left of a total variance to that time."""
-        return np.maximum(variance - self.event_variance(years), (1 - _MOST_IN_EVENTS) * variance)
+    def without_events(self, years: Floats, variances: Floats) -> Floats:
+        """What is left of the total variances to these times."""
+        return np.maximum(variances - self.event_variance(years), (1 - _MOST_IN_EVENTS) * variances)
 
-    def spent(self, passed: float, years: Any, variance: Any) -> Any:
+    def spent(self, passed: float, years: Floats, variances: Floats) -> Floats:
         """The share of the total variances to these times that goes as so many years pass.
 
         A found event is kept whole until its last moment: the quotes will tell when it has gone.
         """
-        steady = self.elapsed(passed) / self.elapsed(years)
-        if not self.pending:
-            return steady
-        ahead = sum(size * _within(after, until, years) for after, until, size, _ in self.pending)
-        gone = sum(size * _within(after, until, passed) for after, until, size, _ in self.pending)
-        lumps = np.minimum(ahead / variance, _MOST_IN_EVENTS)
-        return (1 - lumps) * steady + lumps * gone / np.maximum(ahead, 1e-300)
+        return _spent(self._tables, passed, years, variances)
 
     def share(self, start: float, years: float, end: float, rise: float, tilt: float) -> float:
         """How much of a `rise` in total variance, from one expiry to the next, has come by then."""
-        first, middle, last = (self.elapsed(at) for at in (start, years, end))
-        share = float((middle - first) / (last - first))
-        if abs(tilt) > 1e-9:
-            share = math.expm1(tilt * share) / math.expm1(tilt)
-        first, middle, last = (self.event_variance(at) for at in (start, years, end))
-        if last > first and rise > 0:
-            lumps = min((last - first) / rise, _MOST_IN_EVENTS)
-            share += float(lumps * ((middle - first) / (last - first) - share))
-        return share
+        return _share(self._tables, np.array([start, years, end]), rise, tilt)
+
+    def added(self, start: float, years: float, variance: float) -> float:
+        """What a total `variance` to the `start` grows by until then, at its own rate."""
+        times = np.array([start, years])
+        (first, last), (before, after) = self.elapsed(times), self.event_variance(times)
+        rate = max(variance - before, (1 - _MOST_IN_EVENTS) * variance) / first
+        return float(rate * (last - first) + after - before)
 
     @cached_property
-    def pending(self) -> list[tuple[float, float, float, float]]:
+    def pending(self) -> Floats:
         """Of each measured event that is yet to pass: its two times, its variance and error."""
-        return [
+        rows = [
             ((own.after - self.now) / YEAR, (own.until - self.now) / YEAR, own.variance, own.error)
             for own in self.events
             if own.variance > 0 and own.until >= self.now + own.found
         ]
+        return np.array(rows, float).reshape(-1, 4)
 
     @cached_property
-    def _from_now(self) -> tuple[Floats, Floats]:
-        times = (self.knots * SECOND - self.now) / YEAR
-        times = np.append(times, times[-1] + _FOR_EVER)
-        readings = np.append(self.readings, self.readings[-1] + _FOR_EVER)
-        ahead = times > 0
-        since = readings[ahead] - np.interp(0.0, times, readings)
-        return np.append(0.0, times[ahead]), np.append(0.0, since)
+    def _tables(self) -> Tables:
+        return self.now, self.knots, self.readings, self.pending
 
 
-def _within(after: float, until: float, years: Any) -> Any:
-    """A found event lies within the expiry that shows it; one at a fixing's instant comes after."""
-    return years >= until if after < until else years > until
+@kernel
+def _reading(tables: Tables, years: float) -> float:
+    now, knots, readings, _ = tables
+    if not len(knots):
+        return years
+    low, high = 0, len(knots)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (
+            (middle, high) if knots[middle] * SECOND - now <= years * YEAR else (low, middle)
+        )
+    pace = 1.0
+    if high < len(knots):
+        pace = (readings[high] - readings[low]) * (YEAR / SECOND) / (knots[high] - knots[low])
+    return float(readings[low] + pace * (years - (knots[low] * SECOND - now) / YEAR))
+
+
+@kernel
+def _elapsed(tables: Tables, years: Floats) -> Floats:
+    elapsed, start = np.empty(len(years)), _reading(tables, 0.0)
+    for n in range(len(years)):
+        elapsed[n] = _reading(tables, years[n]) - start
+    return elapsed
+
+
+@kernel
+def _event_variance(tables: Tables, years: Floats) -> Floats:
+    totals, events = np.zeros(len(years)), tables[3]
+    for e in range(len(events)):
+        after, until, variance = max(events[e, 0], 0.0), events[e, 1], events[e, 2]
+        for n in range(len(years)):
+            if after < years[n] <= until:
+                start = _reading(tables, after)
+                part = (_reading(tables, years[n]) - start) / (_reading(tables, until) - start)
+                totals[n] += variance * part
+            elif years[n] > until:
+                totals[n] += variance
+    return totals
+
+
+@kernel
+def _spent(tables: Tables, passed: float, years: Floats, variances: Floats) -> Floats:
+    shares, events = _elapsed(tables, years), tables[3]
+    step = _reading(tables, passed) - _reading(tables, 0.0)
+    for n in range(len(years)):
+        ahead = gone = 0.0
+        for e in range(len(events)):
+            # A found event lies within the expiry that shows it. One at a fixing comes after it.
+            until, found = events[e, 1], events[e, 0] < events[e, 1]
+            if years[n] > until or (found and years[n] == until):
+                ahead += events[e, 2]
+                gone += events[e, 2] * (passed > until or (found and passed == until))
+        lumps = min(ahead / variances[n], _MOST_IN_EVENTS)
+        shares[n] = (1 - lumps) * step / shares[n] + (lumps * gone / ahead if ahead else 0.0)
+    return shares
+
+
+@kernel
+def _share(tables: Tables, times: Floats, rise: float, tilt: float) -> float:
+    elapsed, events = _elapsed(tables, times), _event_variance(tables, times)
+    share = (elapsed[1] - elapsed[0]) / (elapsed[2] - elapsed[0])
+    if abs(tilt) > 1e-9:
+        share = math.expm1(tilt * share) / math.expm1(tilt)
+    if events[2] > events[0] and rise > 0:
+        lumps = min((events[2] - events[0]) / rise, _MOST_IN_EVENTS)
+        share += lumps * ((events[1] - events[0]) / (events[2] - events[0]) - share)
+    return float(share)

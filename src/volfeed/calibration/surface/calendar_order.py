@@ -15,11 +15,10 @@ from volfeed.calibration.surface.expiry_fit import (
     fit_run,
     unfitted,
 )
-from volfeed.calibration.surface.quadratic_programme import CALENDAR_TOLERANCE
+from volfeed.calibration.surface.wing_repair import repair
 from volfeed.errors import FitError
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import YEAR
-from volfeed.models.calendar_gap import shortfalls
 from volfeed.models.components import diffused
 from volfeed.models.mixture import Mixture, lognormal
 from volfeed.models.term_structure import TermStructure
@@ -30,6 +29,7 @@ from volfeed.models.vol_clock import VolClock
 _LEAST_GROWTH = 0.02
 _LONGEST_RUN = 6
 _LONG_CHAIN = 50
+_SMILE = 3  # strikes, which show a slope and a curvature of their own
 _UNKNOWN_VOL = 0.25
 
 
@@ -40,7 +40,7 @@ def fit_surface(
     renewed: Callable[[int], Evidence],
 ) -> dict[int, ExpiryFit]:
     """Those `kept` are in order among themselves, and stay unless a new neighbour needs them to
-    give way. Their `evidence` is old, so then they are solved from the `renewed` one."""
+    give way. A repair keeps their `evidence`. That is old, so a solve takes the `renewed`."""
     consistent = _in_calendar_order(evidence)
     fitter = _Fitter(consistent, clock.now, renewed)
     fits = [
@@ -51,8 +51,10 @@ def fit_surface(
         before = fitter.fits[-1] if fitter.fits else None
         if fit is None or (fit.missed and fit.pressed and not all(fits[max(j - 1, 0) : j + 2])):
             fitter.fit(renewed(own.expiry))
-        elif before is None or before is cleared[own.expiry] or fitter.clears(fit, before.mixture):
+        elif before is None or before is cleared[own.expiry]:
             fitter.fits.append(fit)
+        elif above := fitter.above(fit, before.mixture):
+            fitter.fits.append(above)
         else:
             fitter.fit(renewed(own.expiry))
     if not fitter.fits:
@@ -78,10 +80,14 @@ class _Fitter:
     def floor(self, back: int = 0) -> Mixture | None:
         return self.fits[-1 - back].mixture if len(self.fits) > back else None
 
-    def clears(self, fit: ExpiryFit, floor: Mixture) -> bool:
-        margin = self._margin(fit.evidence.expiry, fit.mixture.atm_sd, self.fits)
-        below = diffused(floor.table, margin / 8)
-        return not len(shortfalls(fit.mixture.table, below, CALENDAR_TOLERANCE))
+    def above(self, fit: ExpiryFit, floor: Mixture) -> ExpiryFit | None:
+        """The fit, with its far wings raised if need be. None if that is not enough."""
+        law, sd = fit.mixture.table.copy(), fit.mixture.atm_sd
+        below = diffused(floor.table, self._margin(fit.evidence.expiry, sd, self.fits) / 8)
+        ordered, changed = repair(law, below, sd)
+        if not ordered:
+            return None
+        return fit._replace(mixture=Mixture(law)) if changed else fit
 
     def fit(self, evidence: Evidence) -> None:
         """Add an expiry. If the earlier ones keep it from its quotes, fit them again with it."""
@@ -90,8 +96,8 @@ class _Fitter:
         if run is None:
             return
         self.fits += run
-        # One tick's miss in the wing of a long chain is not worth fitting its neighbours again.
-        slack = int(evidence.two_sided > _LONG_CHAIN and not brief.structures)
+        # A miss or two in the wing of a long chain is not worth fitting its neighbours again.
+        slack = 0 if brief.structures else min(evidence.two_sided // _LONG_CHAIN, 2)
         if run[0].missed <= slack or len(self.fits) == 1:
             return
         if not any(len(quote.legs) > 1 for quote in brief.structures):
@@ -128,7 +134,10 @@ class _Fitter:
         sd = evidence.sd if evidence.sd > 0 else self._expected_sd(evidence.expiry, before)
         shape = None
         if evidence.two_sided < RICH:
-            shape = before[-1].mixture if before else self._first_rich_shape() or lognormal(sd)
+            shape = before[-1].mixture if before else self._first_rich_shape()
+            bands = evidence.bands[~evidence.suspect]
+            if not shape and len(set(bands["x"][bands["fitted"] & (bands["pull"] > 0)])) < _SMILE:
+                shape = lognormal(sd)
         structures = evidence.structures
         if structures:
             known = {fit.evidence.expiry for fit in before} | {evidence.expiry}

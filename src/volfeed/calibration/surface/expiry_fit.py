@@ -8,10 +8,10 @@ import numpy as np
 
 from volfeed.calibration.surface.mixture_grid import grid_for
 from volfeed.calibration.surface.outliers import judge
-from volfeed.calibration.surface.quadratic_programme import programme_of, solve_run
-from volfeed.calibration.surface.quote_bands import NO_BANDS, bid_range
+from volfeed.calibration.surface.quadratic_programme import Hints, programme_of, solve_run
+from volfeed.calibration.surface.quote_bands import bid_range
 from volfeed.calibration.surface.structure_bands import StructureBand, links_of
-from volfeed.calibration.surface.wings import NO_CEILING, wing_targets
+from volfeed.calibration.surface.wings import NO_CEILING
 from volfeed.market.arrays import Bools, Floats, Records
 from volfeed.models.mixture import Mixture
 
@@ -80,11 +80,8 @@ def fit_run(
                     lowest, highest = min(lowest, *legs.x.tolist()), max(highest, *legs.x.tolist())
             below = grid_for(sd, lowest, highest, below)
             shape = brief.shape and brief.shape.scaled(sd / brief.shape.atm_sd)
-            wings = (
-                NO_BANDS if shape else wing_targets(evidence.bands, out, sd, below, brief.ceiling)
-            )
-            soft = evidence.memory, wings
-            run.append(programme_of(below, evidence.bands, out, soft, brief.margin, shape))
+            hints = Hints(evidence.memory, shape, sd, brief.ceiling)
+            run.append(programme_of(below, evidence.bands, out, hints, brief.margin))
         links = None
         if structures:
             grids = {expiry: part.grid for expiry, part in zip(expiries, run, strict=True)}

@@ -8,10 +8,10 @@ import numpy as np
 
 from volfeed.calibration.surface.arbitrage_gate import fault_of
 from volfeed.calibration.surface.mixture_grid import grid_for
-from volfeed.calibration.surface.quadratic_programme import programme_of, solve_run
+from volfeed.calibration.surface.quadratic_programme import Hints, programme_of, solve_run
 from volfeed.calibration.surface.quality import unquoted
 from volfeed.calibration.surface.quote_bands import NO_BANDS, plain_bands
-from volfeed.calibration.surface.wings import NO_CEILING, wing_targets
+from volfeed.calibration.surface.wings import NO_CEILING
 from volfeed.calibration.term.term_fit import Forecast, TermFit
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import DAY, SECOND, YEAR
@@ -99,9 +99,8 @@ def _extend(
         mid, half = black.time_value(x, sds), _ROOM * sds * np.maximum(black.vega(x, sds), 0.01)
         bands = plain_bands(x, mid - half, mid + half, half, firm=False)
         grid, margin = grid_for(sd, x[0], x[-1], floor.table), 0.02 * sd**2 * (1 - since / years)
-        out = np.zeros(len(x), bool)
-        soft = NO_BANDS, wing_targets(bands, out, sd, grid, NO_CEILING)
-        programme = programme_of(grid, bands, out, soft, margin, None)
+        hints = Hints(NO_BANDS, None, sd, NO_CEILING)
+        programme = programme_of(grid, bands, np.zeros(len(x), bool), hints, margin)
         solution = solve_run([programme], floor, None)
         if solution is None or fault_of(solution.mixtures[0].table, floor.table):
             break

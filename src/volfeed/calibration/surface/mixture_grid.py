@@ -16,7 +16,7 @@ _LEAST_REACH = (-6.0, 4.5)  # standard deviations
 _PAST_QUOTES = (3, 2)  # components
 # Further out one component in so many is kept, as much wider, up to so many standard deviations or
 # so far in log-moneyness. The last is wider than the smile is there, so that cannot fall away.
-_STRIDE, _WINGS, _WINGS_END = 3, (-30.0, 13.0), 4.0
+_STRIDE, _WINGS, _WINGS_END = 3, (-24.0, 9.0), 4.0
 _TAIL = 2.5
 _BODY = (-4.4, 2.9)  # standard deviations
 _FURTHEST = 14.0  # in log-moneyness

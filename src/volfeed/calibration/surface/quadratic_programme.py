@@ -8,6 +8,7 @@ import numpy as np
 
 from volfeed.calibration.surface.mixture_grid import check_points
 from volfeed.calibration.surface.shape_constraints import calendar_rows, one_mode_rows
+from volfeed.calibration.surface.wings import wing_targets
 from volfeed.jit import kernel
 from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.models.calendar_gap import shortfalls
@@ -41,6 +42,15 @@ class Programme(NamedTuple):
     margin: float  # the least variance by which it must exceed the expiry before
 
 
+class Hints(NamedTuple):
+    """What only pulls, and so holds what the quotes leave open."""
+
+    memory: Records  # the last surface
+    shape: Mixture | None  # a neighbour's. With none, the wings continue the quotes' own
+    sd: float
+    ceiling: Floats  # over the wings
+
+
 class Links(NamedTuple):
     """Quotes on sums of options, with each component's part in their prices over `half`."""
 
@@ -54,16 +64,16 @@ class Solution(NamedTuple):
 
 
 def programme_of(
-    grid: Floats, bands: Records, out: Bools, soft: tuple[Records, Records], margin: float,
-    shape: Mixture | None,
-) -> Programme:  # fmt: skip
-    """The fitted `bands` that are not left `out` are ranges. The `soft` ones only pull: those of
-    the last surface, and those of the wings."""
+    grid: Floats, bands: Records, out: Bools, hints: Hints, margin: float
+) -> Programme:
+    """The fitted `bands` that are not left `out` are ranges."""
+    memory, shape, sd, ceiling = hints
     if shape is not None:
         grid, own = grid.copy(), Mixture(grid)
         mass = shape.density(own.means) * own.means * own.widths
         grid[:, WEIGHT] = mass / mass.sum() + 1e-3 * own.weights
-    return Programme(grid, *_programme(grid, bands, out, *soft, shape is not None), margin)
+    terms = _programme(grid, bands, out, memory, shape is not None, sd, ceiling)
+    return Programme(grid, *terms, margin)
 
 
 def solve_run(
@@ -104,7 +114,13 @@ def _block_diagonal(blocks: Sequence[Floats]) -> Floats:
 
 @kernel
 def _programme(
-    grid: Floats, bands: Records, out: Bools, memory: Records, wings: Records, shaped: bool
+    grid: Floats,
+    bands: Records,
+    out: Bools,
+    memory: Records,
+    shaped: bool,
+    sd: float,
+    ceiling: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     n = len(grid)
     hessian, gradient = np.zeros((n, n)), np.zeros(n)
@@ -124,6 +140,7 @@ def _programme(
             hessian[i, j] += 1e2 * grid[j, WEIGHT] * (mass + mean * grid[j, MEAN])
     for c in range(2):
         values[LOWER, c], values[UPPER, c], values[CAP, c] = _EXACT, _EXACT, math.inf
+    wings = memory[:0] if shaped else wing_targets(bands, out, sd, grid, ceiling)
     for soft in (memory, wings):
         if len(soft):
             _add_bands(hessian, gradient, grid, soft, np.zeros(len(soft), np.bool_))

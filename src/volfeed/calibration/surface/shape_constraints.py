@@ -40,7 +40,7 @@ def calendar_rows(
         least, size = (0.0, 1e-2 * sizes[r]) if j else (sizes[r], sizes[r])
         scale[r] = 1 / (1e-4 * size + 1e-7)
         # A little clearance in the wings, or the price would dip below between the points.
-        limits[LOWER, r] = (least + min(0.004 * size, 8e-8)) * scale[r]
+        limits[LOWER, r] = (least + min(0.02 * size, 3e-7)) * scale[r]
         limits[UPPER, r] = limits[CAP, r] = math.inf
     own = weighted_prices(grid, x, log_x, scale)
     if len(bounds) == 2:

@@ -12,7 +12,7 @@ from volfeed.market.instants import SECOND, YEAR, to_datetime
 from volfeed.market.session_time import session_time
 
 _NIGHT, _CLOSED_DAY = 0.27, 0.12  # the usual ones of an index
-_NIGHTS = np.geomspace(_NIGHT, 1.0, 9) * [[1.0], [_NIGHT]]  # the calendar's own is among them
+_NIGHTS = _NIGHT ** (np.arange(17) / 8)  # the calendar's own is among them
 _CLOSED_DAYS = np.arange(2, 101, 2) / 100
 # How far each is from its default, as a rule. The night's is in the logarithm.
 _NIGHT_DOUBT, _CLOSED_DOUBT, _WEEKEND_DOUBT = 0.3, 0.05, 0.4
@@ -63,30 +63,37 @@ class Timetable:
         ratios = self.lengths(parts, Weights(weights.night, other)) / self.lengths(parts, weights)
         return np.log(ratios)
 
-    def refined(self, parts: Floats, rises: Floats, model: ForwardVariance) -> Weights | None:
-        """Those that make forward variance smoothest. None unless expiries are dense.
+    def refined(
+        self, weights: Weights, parts: Floats, rises: Floats, model: ForwardVariance
+    ) -> Weights | None:
+        """Those that make forward variance smoothest, in turn. None unless expiries are dense.
 
         Both the likelihood and the prior are Student's, so a chain that is sure overrules it.
         """
-        spec, (starts, ends) = self._spec, model.spans
+        spec, usual, (starts, ends) = self._spec, default_weights(self._spec), model.spans
         dense = np.count_nonzero(model.used & (ends - starts < _DENSE))
         if dense < _LEAST_DENSE:
             return None
-        usual = default_weights(spec)
-        nights = [usual.night] if spec.night_weight or self._never_closes else _NIGHTS
-        closed_days = [usual.closed_day] if spec.closed_day_weight else _CLOSED_DAYS
-        tried = Weights(*(grid.ravel() for grid in np.meshgrid(nights, closed_days)))
-        misfits = model.misfits(np.log(rises / self.lengths(parts, tried)))
-        doubt = _WEEKEND_DOUBT if self._never_closes else _CLOSED_DOUBT
-        away = (np.log(tried.night / usual.night) / _NIGHT_DOUBT) ** 2
-        away += ((tried.closed_day - usual.closed_day) / doubt) ** 2
-        best = np.argmin((dense + 2) * np.log(misfits + 1) + 4 * np.log1p(away / 3))
-        return Weights(float(tried.night[best]), float(tried.closed_day[best]))
+
+        def best(tried: Weights, away: Floats) -> int:
+            misfits = model.misfits(np.log(rises / self.lengths(parts, tried)))
+            return int(np.argmin((dense + 2) * np.log(misfits + 1) + 4 * np.log1p(away**2 / 3)))
+
+        night, closed_day = weights
+        if not spec.closed_day_weight:
+            doubt = _WEEKEND_DOUBT if self._never_closes else _CLOSED_DOUBT
+            away = (_CLOSED_DAYS - usual.closed_day) / doubt
+            closed_day = _CLOSED_DAYS[best(Weights(night, _CLOSED_DAYS), away)].item()
+        if not (spec.night_weight or self._never_closes):
+            away = np.log(_NIGHTS / usual.night) / _NIGHT_DOUBT
+            night = _NIGHTS[best(Weights(_NIGHTS, closed_day), away)].item()
+        return Weights(night, closed_day)
 
     def _worth(self, weights: Weights) -> Floats:
         """Of a session, a night and a closed day, such that a year of them is 1."""
         session = self._time.session
         night = (1 - session) * weights.night
-        worth = np.array([session + 0 * night, night, (session + night) * weights.closed_day])
+        closed_day = (session + night) * weights.closed_day
+        worth = np.array([session + 0 * closed_day, night + 0 * closed_day, closed_day])
         scaled: Floats = (worth / (self._yearly @ worth)).T
         return scaled

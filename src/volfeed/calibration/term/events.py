@@ -38,7 +38,7 @@ def find(model: ForwardVariance, rises: Floats, suspects: set[int]) -> list[int]
         return []
     # A mispriced expiry takes from one stretch what it gives to the next.
     excess = -rises * np.expm1(model.expected(model.spans) - model.logs)
-    lacking = np.pad(np.minimum(excess, 0.0), 1)
+    lacking = np.minimum(np.concatenate([[0.0], excess, [0.0]]), 0.0)
     return [j for j in found if excess[j] > -2 * (lacking[j] + lacking[j + 2])]
 
 

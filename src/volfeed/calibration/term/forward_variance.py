@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volfeed.jit import kernel
 from volfeed.market.arrays import Floats
 from volfeed.models.error_bars import day_scatter
 
@@ -34,17 +35,6 @@ class Spans(NamedTuple):
 
     starts: Floats
     ends: Floats
-
-    def decay(self, pace: float) -> Floats:
-        """Taken at the middle for a fast pace, a long stretch would have none of it."""
-        length = pace * (self.ends - self.starts)
-        mean: Floats = np.exp(-pace * self.starts) * -np.expm1(-length) / length
-        return mean
-
-    @property
-    def place(self) -> Floats:
-        place: Floats = np.log((self.starts + self.ends) / 2 + _FRONT)
-        return place
 
 
 class ForwardVariance:
@@ -95,15 +85,38 @@ class ForwardVariance:
 
     def _prior_mean(self, spans: Spans) -> Floats:
         premium = _PREMIUM if self._prior.theta else 0.0
-        return math.log(self._level) - premium * spans.decay(self._prior.kappa)
+        return math.log(self._level) - premium * _loadings(*spans, self._prior.kappa)[0]
 
     def _covariance(self, rows: Spans, columns: Spans) -> Floats:
-        apart = abs(rows.place[:, None] - columns.place)
-        covariance: Floats = _WANDER**2 * np.exp(-apart / _WANDER_SPAN)
-        covariance += (_KNOWN if self._prior.theta else _UNKNOWN) ** 2
-        for size, pace in ((_SLOW, self._prior.kappa), (_FAST, _FAST_PACE)):
-            covariance += size**2 * np.outer(rows.decay(pace), columns.decay(pace))
-        return covariance
+        doubt = _KNOWN if self._prior.theta else _UNKNOWN
+        return _covariance(*rows, *columns, self._prior.kappa, doubt)
+
+
+@kernel
+def _loadings(starts: Floats, ends: Floats, kappa: float) -> Floats:
+    """Of each span: how much it has of the slow gap and of the fast one, and its place."""
+    loadings = np.empty((3, len(starts)))
+    for n in range(len(starts)):
+        for row, pace in enumerate((kappa, _FAST_PACE)):
+            length = pace * (ends[n] - starts[n])
+            loadings[row, n] = math.exp(-pace * starts[n]) * -math.expm1(-length) / length
+        loadings[2, n] = ((starts[n] + ends[n]) / 2 + _FRONT) ** (1 / _WANDER_SPAN)
+    return loadings
+
+
+@kernel
+def _covariance(
+    starts: Floats, ends: Floats, other_starts: Floats, other_ends: Floats, kappa: float,
+    doubt: float,
+) -> Floats:  # fmt: skip
+    rows, columns = _loadings(starts, ends, kappa), _loadings(other_starts, other_ends, kappa)
+    covariance = np.empty((len(starts), len(other_starts)))
+    for i in range(len(starts)):
+        for j in range(len(other_starts)):
+            near = min(rows[2, i], columns[2, j]) / max(rows[2, i], columns[2, j])
+            gaps = _SLOW**2 * rows[0, i] * columns[0, j] + _FAST**2 * rows[1, i] * columns[1, j]
+            covariance[i, j] = doubt**2 + gaps + _WANDER**2 * near
+    return covariance
 
 
 def _own_variance(spans: Spans) -> Floats:

@@ -18,7 +18,7 @@ from volfeed.models.vol_clock import Event, VolClock
 
 USUAL_KAPPA = 2.0
 
-_REST, _MOVE = 10 * SECOND, 0.02  # it is read again after so long, or such a move in a volatility
+_REST, _MOVE = 30 * SECOND, 0.02  # it is read again after so long, or such a move in a volatility
 _LEAST_RISE = 0.02  # of an expiry's own mean rate
 _TRENDING = 6  # expiries, in fewer of which a trend cannot be told from scatter
 _MOST_TILT = 1.5
@@ -108,16 +108,15 @@ class TermFit:
                 model.leave_out(j)
         measurable = ~model.used[np.minimum(places, len(rises) - 1)]
 
-        # An event that is taken for a weekend would spoil the weights, so they are read twice.
-        weights = timetable.refined(parts, rises, model)
+        # An event that is taken for a weekend would spoil the weights, so new ones are checked.
+        weights = timetable.refined(self._weights, parts, rises, model)
         if weights is None:
             model.allow_for(timetable.doubt(parts, self._weights))
         model.logs = np.log(rises / timetable.lengths(parts, weights or self._weights))
         found = sorted(events.find(model, rises, self._suspects(now, expiries, model.logs)))
-        self._weights = (
-            (found and timetable.refined(parts, rises, model)) or weights or self._weights
-        )
-        model.logs = np.log(rises / timetable.lengths(parts, self._weights))
+        if weights and weights != self._weights:
+            self._weights = timetable.refined(weights, parts, rises, model) or weights
+            model.logs = np.log(rises / timetable.lengths(parts, self._weights))
 
         bounds = [now, *expiries.tolist()]
         self.found = [(bounds[j], bounds[j + 1]) for j in found]

@@ -230,6 +230,12 @@ class Tracker:
         tracks["first"] = tracks["last"] - sizes
         self.components, self._directions = map(np.concatenate, zip(*parts, strict=True))
 
+    def take_repaired(self, expiry: int, law: Mixture) -> None:
+        """The same components, with a wing raised."""
+        track = self.tracks[self.places[expiry]]
+        self.components[track["first"] : track["last"]] = law.table
+        track["version"], track["unchecked"] = track["version"] + 1, True
+
     def forget(self, expiry: int) -> None:
         track = self.tracks[self.places[expiry]]
         track["known"], track["last"], track["premiums"] = False, track["first"], 0.0

@@ -78,7 +78,8 @@ def _at_maturity(engine: Engine, ahead: int) -> tuple[Floats, float, float, floa
         variances += weight * _variances(law.table)
         error += weight * solution.precision.error_bar
         reach += weight / law.atm_sd * np.log(solution.support[1] or (1.0, 1.0))
-    vols = np.sqrt(np.array([variances, clock.without_events(years, variances)]).T / years)
+    steady = clock.without_events(np.full(len(variances), years), variances)
+    vols = np.sqrt(np.array([variances, steady]).T / years)
     return vols, float(error * vols[0, 0]), reach[0], reach[1]
 
 
