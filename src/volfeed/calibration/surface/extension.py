@@ -1,7 +1,7 @@
 """Slices beyond the last quoted expiry, at the forecast level and in Heston's shape."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -28,6 +28,8 @@ _KEPT = 1e-3  # of each figure
 _ROOM = 0.002  # of the volatility
 # Heston's own variance is out by so many times its misfit, times its tenor over the quotes' reach.
 _GEARING, _LEAST_MISFIT = 6.0, 1e-3
+_HESTON = 0.25  # its least share in the smile's shape
+_FELLER = 6.0  # xi^2 over 2 kappa theta: whole chains have about 5, and short expiries ask for more
 
 
 class Extension:
@@ -55,8 +57,8 @@ class Extension:
         if not same:
             expiries = [(now + int(years * YEAR)) // SECOND * SECOND for years in tenors]
             forecast = self._term.forecast([expiry, *expiries])
-            added, errors = _levels(forecast, params, misfit, start, tenors)
-            laws, slices = _extend(params, last, start, tenors, added), []
+            steps = zip(tenors, *_levels(forecast, params, misfit, start, tenors), strict=True)
+            laws, errors, slices = _extend(params, last, start, steps), forecast.errors.tolist(), []
             for at, years, error, law in zip(expiries, tenors, errors, laws, strict=False):
                 bar = error / (2 * law.atm_sd * math.sqrt(years))
                 slices.append(Slice(at, law, "heston", None, partial(unquoted, bar)))
@@ -69,28 +71,35 @@ class Extension:
 def _levels(
     forecast: Forecast, params: Floats, misfit: float, start: float, tenors: Sequence[float]
 ) -> tuple[list[float], list[float]]:
-    """The variance that is added at the money by each tenor, and its error.
+    """The variance that is added at the money by each tenor, and the trust in Heston there.
 
-    Heston's own counts as far as it fits the quotes, and as far as they reach.
+    Heston counts as far as it fits the quotes, and as far as they reach.
     """
     own = np.array([_variance(params, years, np.ones(1))[0] for years in (start, *tenors)])
     doubt = _GEARING * max(misfit, _LEAST_MISFIT) * np.array(tenors) / start * forecast.steady
     trust = np.where(own[1:] > own[0], forecast.errors**2 / (forecast.errors**2 + doubt**2), 0.0)
     steady = forecast.steady + trust * np.nan_to_num(own[1:] - own[0] - forecast.steady)
-    return (steady + forecast.lumps).tolist(), forecast.errors.tolist()
+    return (steady + forecast.lumps).tolist(), trust.tolist()
 
 
 def _extend(
-    params: Floats, last: Mixture, start: float, tenors: Sequence[float], levels: Sequence[float]
+    params: Floats, last: Mixture, start: float, steps: Iterable[tuple[float, float, float]]
 ) -> Iterator[Mixture]:
-    """At each moneyness, add Heston's further total variance, scaled to the level at the money."""
+    """Each step is a tenor with its two `_levels`. Its smile blends two guesses: the last one,
+    which in standard deviations changes little with time; and that with Heston's further variance.
+    """
     edges = np.exp(np.array([-3.5, 2.0]) * last.atm_sd)
+    shape = (implied_sds(last, np.exp(_PLACES * last.atm_sd)) / last.atm_sd) ** 2
     floor, since = last, start
-    for years, added in zip(tenors, levels, strict=True):
-        x = np.exp(_PLACES * math.sqrt(last.atm_sd**2 + added))
+    for years, added, trust in steps:
+        level, own = last.atm_sd**2 + added, params.copy()
+        own[3] = min(own[3], math.sqrt(2 * _FELLER * own[1] * own[2]) / (1 - trust + 1e-9))
+        x = np.exp(_PLACES * math.sqrt(level))
         near = np.clip(x, *edges)
-        further = _variance(params, years, x) - _variance(params, start, near)
-        variance = implied_sds(last, near) ** 2 + further * added / further[_MONEY]
+        further = _variance(own, years, x) - _variance(own, start, near)
+        gap = implied_sds(last, near) ** 2 + further * added / further[_MONEY] - level * shape
+        variance = level * shape + (_HESTON + (1 - _HESTON) * trust) * gap
+        variance = variance if np.isfinite(gap).sum() > 2 else level * shape
         x, variance = x[variance > 0], variance[variance > 0]
         if len(x) < 3:
             break

@@ -85,7 +85,8 @@ class ForwardVariance:
 
     def _prior_mean(self, spans: Spans) -> Floats:
         premium = _PREMIUM if self._prior.theta else 0.0
-        return math.log(self._level) - premium * _loadings(*spans, self._prior.kappa)[0]
+        mean: Floats = math.log(self._level) - premium * _loadings(*spans, self._prior.kappa)[0]
+        return mean
 
     def _covariance(self, rows: Spans, columns: Spans) -> Floats:
         doubt = _KNOWN if self._prior.theta else _UNKNOWN
