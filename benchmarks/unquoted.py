@@ -4,7 +4,6 @@ import numpy as np
 
 import volfeed
 from tests.support import hiding, real_data
-from tests.support.measures import years_to
 
 
 def show(name, rows):
@@ -16,15 +15,6 @@ def show(name, rows):
 
 def over(chains, measure, *terms, **named):
     return [row for chain in chains for row in getattr(chain, measure)(*terms, **named)]
-
-
-def by_the_calendar(chain, most_days):
-    """What variance that is linear in calendar time makes of each inner expiry."""
-    years = np.array([years_to(chain.whole, at) for at in chain.whole.expiries])
-    variances = np.array([chain.sd(at) ** 2 for at in chain.whole.expiries])
-    inner = [j for j in range(1, len(years) - 1) if years[j] < most_days / 365]
-    linear = [np.interp(years[j], np.delete(years, j), np.delete(variances, j)) for j in inner]
-    return 100 * (np.sqrt(linear) - np.sqrt(variances[inner])) / np.sqrt(years[inner])
 
 
 def main():
@@ -51,7 +41,7 @@ def main():
     for name, chains in (("BTC", coins), ("KOSPI200", [real_data.chain("KOSPI200")])):
         chains = [hiding.Chain(quotes) for quotes in chains]
         show(f"each inner expiry of {name}", over(chains, "inner_expiries", 400))
-        linear = np.concatenate([by_the_calendar(chain, 400) for chain in chains])
+        linear = np.concatenate([chain.by_the_calendar() for chain in chains])
         print(f"    by the calendar: rms {np.sqrt(np.mean(linear**2)):.3f}")
     print("AAPL, with nothing configured:", volfeed.fit(hiding.aapl_quotes()).surface.events)
 

@@ -41,6 +41,14 @@ class Chain:
         ]
         return [self.miss(self.without(self.quotes.expiry == at), at) for at in inner]
 
+    def by_the_calendar(self):
+        """The errors at the inner expiries of a variance that is linear in calendar time."""
+        years = np.array([years_to(self.whole, at) for at in self.whole.expiries])
+        variances = np.array([self.sd(at) ** 2 for at in self.whole.expiries])
+        inner = range(1, len(years) - 1)
+        linear = [np.interp(years[j], np.delete(years, j), np.delete(variances, j)) for j in inner]
+        return 100 * (np.sqrt(linear) - np.sqrt(variances[1:-1])) / np.sqrt(years[1:-1])
+
     def all_but_fridays(self):
         hidden = self.quotes.expiry.notna() & (self.quotes.expiry.dt.weekday != 4)
         return [self.miss(self.without(hidden), self.whole.expiries[0])]
