@@ -53,7 +53,7 @@ def test_densities_have_one_mode(name):
 )
 def test_a_pde_under_the_local_volatility_reprices_vanillas(name):
     surface = fitted(name).surface
-    assert measures.local_vol_error(surface, surface.expiries[1::5], steps=6) < 0.0005
+    assert measures.local_vol_error(surface, surface.expiries[1::5], steps=12) < 0.0005
 
 
 @pytest.mark.parametrize("name", CLEAN)

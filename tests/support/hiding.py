@@ -50,7 +50,7 @@ class Chain:
         return 100 * (np.sqrt(linear) - np.sqrt(variances[1:-1])) / np.sqrt(years[1:-1])
 
     def all_but_fridays(self):
-        hidden = self.quotes.expiry.notna() & (self.quotes.expiry.dt.weekday != 4)
+        hidden = self.quotes.expiry.notna() & (self.quotes.expiry.dt.day_of_week != 4)
         return [self.miss(self.without(hidden), self.whole.expiries[0])]
 
     def long_end(self, cuts, days):

@@ -83,6 +83,7 @@ class ContractSpec(BaseModel):
     # beside a business day. Unless set, they are refined from the quotes.
     night_weight: Annotated[float, Field(ge=0.01, le=2)] | None = None
     closed_day_weight: Annotated[float, Field(ge=0.01, le=2)] | None = None
+    holiday_weight: Annotated[float, Field(ge=0, le=1)] = 0.1  # how far it is a business day
     long_run_vol: Annotated[float, Field(ge=0.01, le=3)] | None = None  # at the money, years ahead
     # (premium from which it applies, tick), rising.
     ticks: Annotated[tuple[tuple[float, PositiveFloat], ...], Field(min_length=1)] = ((0.0, 0.01),)
@@ -171,6 +172,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         currency="KRW",
         multiplier=250_000,
         long_run_vol=0.24,
+        holiday_weight=0.5,
         stickiness=1.0,
         opens=time(8, 45),
         closes=time(15, 45),
@@ -223,6 +225,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         currency="JPY",
         multiplier=1000,
         long_run_vol=0.23,
+        holiday_weight=0.5,
         stickiness=1.0,
         opens=time(8, 45),
         closes=time(15, 45),
@@ -236,6 +239,7 @@ BUILT_IN: dict[str, ContractSpec] = {
         calendar="XHKG",
         currency="HKD",
         long_run_vol=0.26,
+        holiday_weight=0.5,
         multiplier=50,
         stickiness=1.0,
         premium="futures-style",

@@ -26,27 +26,29 @@ class SessionTime(NamedTuple):
 
 @lru_cache(maxsize=64)
 def session_time(spec: ContractSpec, first: date) -> SessionTime:
-    """From that date's close. A market that never closes has its weekends as closed days."""
+    """From that date's close. A market that never closes has its weekends as closed days.
+
+    A holiday is partly a business day, as far as the world trades on.
+    """
     closes = spec.opens != spec.closes
     usual = (_of_day(spec.closes) - _of_day(spec.opens)) % 1 or 1.0
-    knots, steps, kept = list[int](), list[tuple[float, int, int]](), list[bool]()
+    knots, steps, kept = list[int](), list[tuple[float, float, float]](), list[bool]()
     for ahead in range(_HORIZON + 1):
         day = first + timedelta(ahead)
-        end = spec.instant(datetime.combine(day + timedelta(not closes), spec.closes))
-        hours = day_session(spec, day) if closes else None
-        if hours:
+        if closes and (hours := day_session(spec, day)):
             knots += hours
-            steps += [(0.0, 1, 0), (min((hours[1] - hours[0]) / DAY / usual, 1.0), 0, 0)]
+            steps += [(0, 1, 0), (min((hours[1] - hours[0]) / DAY / usual, 1.0), 0, 0)]
             kept += [ahead <= _BY_SESSION] * 2
-        else:
-            closed = closes or day.weekday() > FRIDAY or not spec.is_business_day(day)
-            if steps and steps[-1][2] != closed:
-                kept[-1] = True
-            elif steps and closed:
-                kept[-1] = False
-            knots.append(end)
-            steps.append((float(not closed), 0, closed))
-            kept.append(closed)
+            continue
+        weekend = day.weekday() > FRIDAY
+        busy = 0.0 if weekend else spec.holiday_weight
+        busy = 1.0 if not (closes or weekend) and spec.is_business_day(day) else busy
+        step = (busy, busy, 1 - busy)
+        if steps:
+            kept[-1] = steps[-1] != step
+        knots.append(spec.instant(datetime.combine(day + timedelta(not closes), spec.closes)))
+        steps.append(step)
+        kept.append(True)
     kept[0] = kept[-1] = True
     rising = np.maximum.accumulate(knots)  # a special day may overlap its neighbour
     taken = np.array(kept) & (np.diff(rising, prepend=0) > 0)

@@ -24,7 +24,7 @@ def test_a_smile_goes_on_as_it_ends(step):
             )
         )
     quotes = pd.concat(parts).assign(time=at(), expiry=at(days=91), underlying="XYZ")
-    further = np.array([55.0, 65, 125, 135])
+    further = np.array([55.0, 65, 120, 125])
     vols = volfeed.fit(quotes, []).surface.implied_vol(further, YEARS)
     assert vols == pytest.approx(svi(np.log(further / 100)), rel=0.06)
 

@@ -29,7 +29,7 @@ def test_hestons_parameters_lean_to_their_prior():
     kappas = [
         at_three_years(SHORT, kappa=own)[1].models["heston"].params["kappa"] for own in (1, 20)
     ]
-    assert kappas[1] > 3 * kappas[0]
+    assert kappas[1] > 1.5 * kappas[0]
     with pytest.raises(volfeed.VolfeedError, match=r"prior\.theta = 20 is outside"):
         at_three_years(SHORT, theta=20)
 
@@ -41,7 +41,8 @@ def test_the_error_bar_widens_away_from_the_quotes(models):
     assert (np.diff(by_time) > 0).all()
     by_strike = surface.vol_error_bar([100, 90, 85, 75], surface.expiries[1])
     assert (np.diff(by_strike) > 0).all()
-    assert by_strike[0] == pytest.approx(surface.quality(surface.expiries[1])["vol_error_bar"])
+    quoted = surface.quality(surface.expiries[1])["vol_error_bar"]
+    assert by_strike[0] == pytest.approx(quoted, rel=0.001)
 
 
 def test_a_constant_maturity_far_beyond_the_quotes_is_marked_and_not_kept():

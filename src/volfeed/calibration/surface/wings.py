@@ -17,12 +17,15 @@ from volfeed.models.linear_algebra import add_squares, cholesky, divide
 
 _WINDOW = (1.7, 0.6)  # the quotes that are read: within so much of the last, or this share of it
 _READINGS = 20  # at most, of each wing
-_UNEVEN = (0.001, 0.02)  # how far a smile strays from a parabola: at its end, and a unit inwards
-_USUAL = (1.0, 0.4)  # sizes of the slope and the curvature
+_UNEVEN = (0.001, 0.005)  # how far a smile strays from a cubic: at its end, and halfway in
+_USUAL = (1.0, 0.4, 0.3)  # sizes of the slope, the curvature and its change
 _BEND, _MOST_BEND = 10.0, 0.9  # the curvature goes on for so long, and adds at most so much slope
 # A wing that still falls at its end turns within so long, to rise at this share of that slope.
 _TURNING, _TURN = 2.0, 0.3
 _STEEPEST = 1.0  # in log-moneyness. Lee's bound is 2, but near it a smile soon has no density
+# Variance grows at most as this power of the place. At 2, as in a run of one-tick bids, prices
+# would not fall at all.
+_FASTEST = 1.4
 _FIRST, _SPACING = 0.4, 1.3  # the first target's distance, and each one's place over the last's
 # Of the volatility: at the last quote, more for each unit beyond it, and times the edge's error.
 _ROOM = (0.003, 0.003, 6.0)
@@ -73,9 +76,14 @@ def wing_targets(bands: Records, out: Bools, sd: float, grid: Floats, ceiling: F
         if not variance > 0:
             continue
         place, end = max(edge, 0.0) + _FIRST, side * grid[0 if side < 0 else -1, LOG_MEAN] / sd
+        total, before = variance, max(edge, 1e-3)
         while place < end and (low > 0 if side < 0 else high < 2 * _MOST):
             k, past = side * place * sd, place - edge
-            own = sd * math.sqrt(_continued(variance, slope, curvature, _STEEPEST / sd, past))
+            total = min(
+                _continued(variance, slope, curvature, _STEEPEST / sd, past),
+                total * (place / before) ** _FASTEST,
+            )
+            own, before = sd * math.sqrt(total), place
             d1, x = own / 2 - k / own, math.exp(k)
             legs = math.erfc(-side * d1 / 2**0.5) - x * math.erfc(side * (own - d1) / 2**0.5)
             if not side * legs > 2 * _SMALLEST:
@@ -119,7 +127,7 @@ def _continued(
 def _edge(
     bands: Records, rows: Ints, side: int, sd: float
 ) -> tuple[float, float, float, float, float]:
-    """The last quote's place; there, a parabola's variance, slope and curvature; and the error of
+    """The last quote's place; there, a cubic's variance, slope and curvature; and the error of
     its volatility, as a share."""
     outer, size = 0 if side < 0 else len(rows) - 1, 0
     edge = side * bands[rows[outer]]["log_x"] / sd
@@ -129,23 +137,27 @@ def _edge(
     ):
         size += 1
     count = min(size, _READINGS)
-    design, variances, weights = np.zeros((3, count)), np.zeros(count), np.zeros(count)
+    design, variances, weights = np.zeros((4, count)), np.zeros(count), np.zeros(count)
     for n in range(count):
         band = bands[rows[outer - side * (n * (size - 1) // (count - 1))]]
         own, gap = one_implied_sd(band["x"], band["mid"]), side * band["log_x"] / sd - edge
         if 0 < own < math.inf:
             vega = math.exp(-0.5 * (own / 2 - band["log_x"] / own) ** 2) / ROOT_TWO_PI
             design[0, n], design[1, n], design[2, n] = 1.0, gap, gap * gap / 2
+            design[3, n] = gap**3 / 6
             variances[n] = (own / sd) ** 2
-            uneven = _UNEVEN[0] + _UNEVEN[1] * abs(2 * gap / window) ** 3
+            uneven = _UNEVEN[0] + _UNEVEN[1] * abs(2 * gap / window) ** 4
             blur = (band["half"] / (own * vega + 1e-300)) ** 2 / band["pull"] + uneven**2
             weights[n] = 1 / (blur * variances[n] ** 2)
-    gram, terms = np.zeros((3, 3)), np.zeros(3)
+    gram, terms = np.zeros((4, 4)), np.zeros(4)
     add_squares(gram, terms, design, variances, weights)
     gram[0, 0] += 1e-9
     gram[1, 1] += 1 / _USUAL[0] ** 2
-    gram[2, 2] += (window / _WINDOW[0] * max(edge / 3, 1.0) / _USUAL[1]) ** 2
-    factor, doubts = cholesky(gram), np.zeros(3)
+    straight = window / _WINDOW[0] * max(edge / 3, 1.0)  # as a smile is, far out
+    gram[2, 2] += (straight / _USUAL[1]) ** 2
+    # Near the money the curvature's change tells of the middle of the smile, and not of its wing.
+    gram[3, 3] += (straight**2 / _USUAL[2] * max(1.5 / max(edge, 0.3), 1.0) ** 4) ** 2
+    factor, doubts = cholesky(gram), np.zeros(4)
     doubts[0] = 1.0
     divide(factor, terms)
     divide(factor, doubts)

@@ -25,6 +25,8 @@ def find(model: ForwardVariance, rises: Floats, suspects: set[int]) -> list[int]
     found: list[int] = []
     lengths, count = model.spans.ends - model.spans.starts, len(rises)
     least, sure = np.array([_KEPT if j in suspects else _FOUND for j in range(count)]).T
+    if count > 2 and 0 not in suspects:  # after a crash the curve falls most steeply at its front
+        least[0] += 2 * max(model.logs[1] - model.logs[2], 0.0)
     while np.count_nonzero(model.used) > 2:
         gaps, errors = model.surprises()
         scores = np.where(gaps > 0, gaps / errors / sure, -gaps / errors / _MISPRICED)

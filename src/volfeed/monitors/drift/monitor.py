@@ -26,6 +26,7 @@ _GIVE_WAY = 6  # holds, after which a worse fit counts as the new normal
 _SPARSE = 120 * SECOND  # a sample after so long stands alone: no other will soon confirm it
 _SURE = 3.0  # error bars
 _LEAST_QUOTES = 20  # that pin down a model's parameters
+_EVENTFUL = 0.15  # of a month's variance
 _PROBE_SAMPLES = 24
 _PINNED_EVERY = 20 * SECOND
 
@@ -81,7 +82,7 @@ class DriftMonitor:
             return
         self.state.probed = []
         clear = self.scores["better_basin"] >= 1 and before - after > _LEAST_ERROR / 2
-        if clear and not self._events.settling:
+        if clear and not self._eventful:
             self._raise(
                 "better_basin",
                 self._engine.book.now,
@@ -102,6 +103,12 @@ class DriftMonitor:
     @property
     def _vol(self) -> float:
         return self.market.get("atm_30d") or self._engine.tracker.vol
+
+    @property
+    def _eventful(self) -> bool:
+        """Whether events are so much of the month's variance that no diffusion could fit."""
+        lumps = self._engine.term.clock(self._engine.book.now).pending[:, 2].sum()
+        return self._events.settling or lumps > _EVENTFUL * self._vol**2 / 12
 
     def _determines(self, fit: ModelFit) -> bool:
         """Whether the quotes say enough of a model for its moves to mean something."""
@@ -165,7 +172,7 @@ class DriftMonitor:
     def _watch_bounds(self, now: int) -> None:
         """A parameter at its bound matters only if the bound costs accuracy."""
         state, engine, fit = self.state, self._engine, self._engine.models.get("heston")
-        if fit is None or not (fit.at_bounds and self._determines(fit)):
+        if fit is None or not (fit.at_bounds and self._determines(fit)) or self._eventful:
             state.pin_cost = self.scores["parameter_pinned"] = 0.0
             self._settle("parameter_pinned", now)
             return
