@@ -102,7 +102,8 @@ class FitInputs:
         elif not len(chain) and not self.is_leg(expiry):
             review_at = tracker.emptied_at(expiry) + _HELD
         own = [quote for quote in self.structures if quote.structure.last_expiry == expiry]
-        evidence = Evidence(expiry, bands, suspect, memory, sd, doubt, count, ceiling, own)
+        law = tracker.components_of(expiry)[: None if len(memory) else 0]
+        evidence = Evidence(expiry, bands, suspect, memory, sd, doubt, count, ceiling, law, own)
         return Prepared(evidence, chain, carry, review_at)
 
     def _settled_carry(self, structures: Sequence[Structure]) -> dict[int, Carry]:

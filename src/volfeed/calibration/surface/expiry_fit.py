@@ -32,6 +32,7 @@ class Evidence(NamedTuple):
     doubt: float  # of `sd`, relative
     two_sided: int
     ceiling: Floats  # by `ask_ceiling`
+    last: Floats  # the components that `memory` is of; or none
     structures: Sequence[StructureBand] = ()  # those whose last leg expires here
 
 
@@ -80,7 +81,7 @@ def fit_run(
                     lowest, highest = min(lowest, *legs.x.tolist()), max(highest, *legs.x.tolist())
             below = grid_for(sd, lowest, highest, below)
             shape = brief.shape and brief.shape.scaled(sd / brief.shape.atm_sd)
-            hints = Hints(evidence.memory, shape, sd, brief.ceiling)
+            hints = Hints(evidence.memory, shape, sd, brief.ceiling, evidence.last)
             run.append(programme_of(below, evidence.bands, out, hints, brief.margin))
         links = None
         if structures:

@@ -27,7 +27,7 @@ _PRIOR = 3.0  # draws a thin expiry to its neighbour's shape
 _LEAST = 1e-6  # weight over reference mass: no density is quite zero
 _EXACT = 1e6  # the units of the total-mass and mean conditions
 _CUTS = 25
-_NO_FLOOR = np.zeros((0, COLUMNS))
+NO_LAW = np.zeros((0, COLUMNS))
 CALENDAR_TOLERANCE = 1e-10
 
 
@@ -49,6 +49,7 @@ class Hints(NamedTuple):
     shape: Mixture | None  # a neighbour's. With none, the wings continue the quotes' own
     sd: float
     ceiling: Floats  # over the wings
+    last: Floats = NO_LAW  # the whole of the last surface
 
 
 class Links(NamedTuple):
@@ -67,12 +68,12 @@ def programme_of(
     grid: Floats, bands: Records, out: Bools, hints: Hints, margin: float
 ) -> Programme:
     """The fitted `bands` that are not left `out` are ranges."""
-    memory, shape, sd, ceiling = hints
+    memory, shape, sd, ceiling, last = hints
     if shape is not None:
         grid, own = grid.copy(), Mixture(grid)
         mass = shape.density(own.means) * own.means * own.widths
         grid[:, WEIGHT] = mass / mass.sum() + 1e-3 * own.weights
-    terms = _programme(grid, bands, out, memory, shape is not None, sd, ceiling)
+    terms = _programme(grid, bands, out, memory, shape is not None, sd, ceiling, last)
     return Programme(grid, *terms, margin)
 
 
@@ -83,7 +84,7 @@ def solve_run(
     ends = [0]
     for part in run:
         ends.append(ends[-1] + len(part.grid))
-    margins, below = np.array([part.margin for part in run]), floor.table if floor else _NO_FLOOR
+    margins, below = np.array([part.margin for part in run]), floor.table if floor else NO_LAW
     whole = run[0] if len(run) == 1 and links is None else _joined(run, links)
     laws, pressed = _in_order(*whole[:5], np.array(ends), margins, below)
     if not len(laws):
@@ -121,6 +122,7 @@ def _programme(
     shaped: bool,
     sd: float,
     ceiling: Floats,
+    last: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     n = len(grid)
     hessian, gradient = np.zeros((n, n)), np.zeros(n)
@@ -140,7 +142,7 @@ def _programme(
             hessian[i, j] += 1e2 * grid[j, WEIGHT] * (mass + mean * grid[j, MEAN])
     for c in range(2):
         values[LOWER, c], values[UPPER, c], values[CAP, c] = _EXACT, _EXACT, math.inf
-    wings = memory[:0] if shaped else wing_targets(bands, out, sd, grid, ceiling)
+    wings = memory[:0] if shaped else wing_targets(bands, out, sd, grid, ceiling, last)
     for soft in (memory, wings):
         if len(soft):
             _add_bands(hessian, gradient, grid, soft, np.zeros(len(soft), np.bool_))

@@ -11,8 +11,8 @@ from volfeed.models.components import LOG_MEAN, MEAN, WEIGHT, WIDTH, value_and_s
 _MOST_RAISE = 1e-4  # of the total volatility, in price
 _AT_THE_MONEY = 4.0  # times that, by which the prices further in may rise
 # Wings often touch, and what one is raised by the next must be too. So each gets little extra.
-_MORE, _CLEARANCE = 1.05, 0.002  # times the shortfall, and of the price
-_TRIES = 4
+_MORE, _CLEARANCE = 1.2, 0.002  # times the shortfall, and of the price
+_TRIES = 6
 
 
 @kernel

@@ -11,7 +11,7 @@ from volfeed.calibration.surface.quote_bands import BAND
 from volfeed.jit import kernel
 from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.models.black import ROOT_TWO_PI
-from volfeed.models.components import LOG_MEAN
+from volfeed.models.components import LOG_MEAN, value_and_slope
 from volfeed.models.implied_vol import one_implied_sd
 from volfeed.models.linear_algebra import add_squares, cholesky, divide
 
@@ -29,6 +29,7 @@ _FASTEST = 1.4
 _FIRST, _SPACING = 0.4, 1.3  # the first target's distance, and each one's place over the last's
 # Of the volatility: at the last quote, more for each unit beyond it, and times the edge's error.
 _ROOM = (0.003, 0.003, 6.0)
+_STEADY = 1.0  # of that room
 _SMALLEST = 1e-9  # of the forward
 _MOST = 16  # targets in a wing
 _HEADROOM = 0.75  # the share of a later expiry's ask that a target may reach
@@ -59,10 +60,13 @@ def ask_ceiling(bands: Records, out: Bools) -> Floats:
 
 
 @kernel
-def wing_targets(bands: Records, out: Bools, sd: float, grid: Floats, ceiling: Floats) -> Records:
+def wing_targets(
+    bands: Records, out: Bools, sd: float, grid: Floats, ceiling: Floats, last: Floats
+) -> Records:
     """Soft bands past the quotes that are not left `out`, as far as the grid goes.
 
     They stay under the later expiries' `ceiling`: a guess must not push a true quote aside.
+    Within its room a guess stays where the `last` law had it, if there is one.
     """
     rows, count = np.empty(len(bands) + 1, np.int64), 0
     for i in range(len(bands)):
@@ -94,6 +98,9 @@ def wing_targets(bands: Records, out: Bools, sd: float, grid: Floats, ceiling: F
             vega = own * math.exp(-d1 * d1 / 2) / ROOT_TWO_PI
             band["half"] = vega * (_ROOM[0] + _ROOM[1] * past + _ROOM[2] * error) + _SMALLEST
             band["pull"], band["fitted"] = 1.0, True
+            if len(last):
+                gap = value_and_slope(last, x, k)[0] - band["mid"]
+                band["mid"] += min(max(gap, -_STEADY * band["half"]), _STEADY * band["half"])
             most = _between(ceiling[0 if side < 0 else 1], place * sd)
             band["mid"] = min(band["mid"], _HEADROOM * most)
             band["half"] = min(band["half"], (most - band["mid"]) / 4 + _SMALLEST)

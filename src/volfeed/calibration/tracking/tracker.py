@@ -195,6 +195,10 @@ class Tracker:
         track = self.tracks[self.places[expiry]]
         return float(track["sd"]) if track["known"] and not track["interpolated"] else 0.0
 
+    def components_of(self, expiry: int) -> Floats:
+        track = self.tracks[self.places[expiry]]
+        return self.components[track["first"] : track["last"]].copy()
+
     def premiums(self, expiry: int) -> Floats:
         """Its table of early-exercise premiums, to be changed in place."""
         table: Floats = self.tracks["premiums"][self.places[expiry]]
