@@ -57,9 +57,11 @@ class TermFit:
 
     def clock(self, now: int) -> VolClock:
         """As last read, or else with the default weights."""
-        if self._read is None:
-            return VolClock(now, *Timetable(self._spec, now).knots(self._weights))
-        return replace(self._read[1], now=now)
+        if self._read:
+            return replace(self._read[1], now=now)
+        if not now:  # no quote has come, and the holidays of 1970 would take a second to find
+            return VolClock(now)
+        return VolClock(now, *Timetable(self._spec, now).knots(self._weights))
 
     def follow(self, now: int, levels: Levels) -> None:
         """Read the term structure again, if it may have changed."""

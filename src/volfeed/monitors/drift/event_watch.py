@@ -20,7 +20,7 @@ class EventWatch:
 
     def follow(self, events: Sequence[Event], now: int) -> bool:
         """Whether the quotes have just had their time to settle after a change."""
-        ahead = {own.until: own.variance for own in events if own.variance > 0}
+        ahead = {own.until: own.variance for own in events if own.variance >= 0}
         if self._seen is not None:
             gone = sum(size for at, size in self._seen.items() if at not in ahead)
             new = sum(e.variance for e in events if e.found and e.until not in self._seen)
