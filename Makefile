@@ -34,6 +34,7 @@ benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.updates
 	$(BIN)/python -m benchmarks.tracking
+	$(BIN)/python -m benchmarks.unquoted
 	$(BIN)/python -m benchmarks.start_up
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.alerts

@@ -13,6 +13,25 @@ from tests.support.servers import until
 from volfeed.store.entries import unpack
 from volfeed.store.keys import FORMAT
 
+# Years, strike, implied volatility, local volatility and a put's theta, as the version that wrote
+# each document gave them.
+NUMBERS = {
+    "format1/served.json": [
+        (0.008, 99.0, 0.206884835298, 0.210670316965, -38.4562411705),
+        (0.045, 92.0, 0.218388544873, 0.226660589757, -3.59704092978),
+        (0.15, 104.0, 0.195896725011, 0.193229644884, -7.09592923432),
+        (1.2, 70.0, 0.225742062602, 0.24921703609, -0.805154594147),
+        (6.0, 120.0, 0.184518963513, 0.183252080983, 0.311891953944),
+    ],
+    "clock_document.json": [
+        (0.008, 99.0, 0.199470242498, 0.211813967926, -38.9442030657),
+        (0.045, 92.0, 0.250494927768, 0.248876710587, -5.28851064846),
+        (0.15, 104.0, 0.199003025014, 0.0710291019461, -9.10003092158),
+        (1.2, 70.0, 0.18051873982, 0.17468511119, -0.707165595209),
+        (6.0, 120.0, 0.175537066046, 0.17468511119, -1.90850794584),
+    ],
+}
+
 
 @pytest.fixture(params=range(1, FORMAT + 1))
 def kept(request, tmp_path):
@@ -68,3 +87,13 @@ def test_a_compressed_entry_of_quotes_opens():
     batch = unpack("XYZ", {name.encode(): bytes.fromhex(own) for name, own in stored.items()}).batch
     prices = batch.records[["kind", "strike", "bid", "ask"]].tolist()
     assert (prices, batch.sources) == ([(0, 95, 7.25, 7.75), (1, 105, 6.5, 7.0)], ("desk",))
+
+
+@pytest.mark.parametrize("name", NUMBERS)
+def test_a_document_gives_the_numbers_that_it_gave(name):
+    stored = json.loads((Path(__file__).parent / name).read_text())
+    surface = volfeed.from_document(stored.get("surface", stored))
+    for years, strike, *numbers in NUMBERS[name]:
+        vols = surface.implied_vol(strike, years), surface.local_vol(strike, years)
+        theta = surface.greeks(strike, years, "put")["theta"]
+        assert [*vols, theta] == pytest.approx(numbers, rel=1e-9)

@@ -278,7 +278,7 @@ def priced(event: Event, now: int) -> PricedEvent:
 
 
 def mean_local_vol(surface: VolSurface, x: Floats, start: float, end: float) -> Floats:
-    """At each moneyness, for one step between two times that no listed expiry parts."""
+    """At each moneyness, for one step in time. It is cut at the expiries around its middle."""
     return surface._laws.local_vol(x, (start + end) / 2, (start, end))
 
 

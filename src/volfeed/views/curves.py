@@ -66,7 +66,7 @@ def _events(scene: Scene) -> list[Trace]:
         "mode": "markers+text",
         "marker": {"symbol": "diamond", "size": 9, "color": SERIES[3]},
         "text": [text for text, _ in texts],
-        "textposition": "bottom center",
+        "textposition": "bottom right",
         "customdata": [when for _, when in texts],
         "hovertemplate": "%{text}<br>%{customdata}",
     }

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from volfeed.models.surface import mean_local_vol
 from volfeed.views.chart_data import (
     MARKET,
     Chart,
@@ -34,9 +35,12 @@ def surface_3d(scene: Scene, local: bool) -> Chart:
         sd = surface.implied_vol(forward, years) * math.sqrt(years)
         reach = np.where(_SDS < 0, *_REACH)
         moneyness = np.exp(reach * np.tanh(_SDS * sd / reach))
-        value = surface.local_vol if local else surface.implied_vol
         x.append(moneyness)
-        z.append(value(forward * moneyness, years))
+        if local:  # over the row's own stretch of time, or a row on a Sunday would be a trench
+            half = min(math.sqrt(years) * (roots[1] - roots[0]) + 1e-6, years / 2)
+            z.append(mean_local_vol(surface, moneyness, years - half, years + half))
+        else:
+            z.append(surface.implied_vol(forward * moneyness, years))
         outside.append(surface.is_extrapolated(forward * moneyness, years))
     vols, days = np.array(z), np.repeat(365 * roots[:, None] ** 2, len(_SDS), axis=1)
     limits = steady(np.nanmin(vols), np.nanquantile(vols, 0.995))

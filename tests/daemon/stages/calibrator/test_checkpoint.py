@@ -109,3 +109,16 @@ def test_a_restored_tracker_goes_on_from_a_book_that_lags_the_market():
         assert (surface.status, surface.forward(1e-3)) == ("live", pytest.approx(98, abs=0.03))
         assert surface.implied_vol(surface.forward(0.25), 0.25) == pytest.approx(0.23, abs=1e-3)
         assert not own.engine.rejections().reasons.any()
+
+
+def test_a_found_event_that_would_be_too_faint_to_find_again_is_kept():
+    def events(monitored, seconds, move):
+        days = np.arange(7, 43, 7)
+        quotes = chain(seconds, days=days, vol=np.sqrt(0.09 + move**2 * 365 / days * (days > 20)))
+        monitored.apply(*parse_frame(quotes, Context(SETTINGS.spec, "test")).batches)
+        return len(monitored.calibrate().surface.events)
+
+    monitored, restored, new = (checkpoint.new_engine("XYZ", SETTINGS) for _ in range(3))
+    assert events(monitored, 0, 0.05) == 1
+    checkpoint.load(restored, checkpoint.save(monitored, EntryId()))
+    assert (events(restored, 5, 0.024), events(new, 5, 0.024)) == (1, 0)
