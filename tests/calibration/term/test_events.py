@@ -3,11 +3,14 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import volfeed
 from tests.support import hiding, measures
 from tests.support.made_up import chain
-from tests.support.vol_time import closes, ny, variance_of, with_jump
+from tests.support.vol_time import closes, ny, priced, variance_of, with_jump
+from volfeed.market.contracts import BUILT_IN
 
 NOW, JUMP = ny("2026-04-13 12:00"), ny("2026-04-28 16:30")
 FRIDAYS = closes("2026-04-17", "2026-06-05", "W-FRI")
@@ -138,3 +141,25 @@ def test_apples_earnings():
     (event,) = volfeed.fit(hiding.aapl_quotes(), []).surface.events
     assert [f"{at:%m-%d}" for at in event["between"]] == ["10-24", "10-31"]
     assert hiding.figures(hiding.aapl_around_earnings())[1] < 0.8
+
+
+@settings(max_examples=12)
+@given(st.sampled_from([*BUILT_IN, "XYZ"]), st.integers(0, 2**32))
+def test_any_clock_and_events_leave_a_sound_surface(underlying, seed):
+    rng = np.random.default_rng(seed)
+    now = NOW.tz_convert("UTC") + pd.Timedelta(minutes=int(rng.integers(0, 365 * 1440)))
+    days = np.cumsum(np.exp(rng.uniform(-4, 4, rng.integers(1, 9))))
+    expiries = [(now + pd.Timedelta(days=own)).ceil("s") for own in days]
+    rates = np.exp(rng.normal(-9, 0.7, len(days)))
+    variances = dict(zip(expiries, np.cumsum(rates * np.diff(days, prepend=0)) + 1e-5, strict=True))
+    times = [now, expiries[0], *(now + pd.Timedelta(days=own) for own in rng.uniform(0, 90, 3))]
+    events = [{"time": at.floor("s")} for at in times if rng.random() < 0.5]
+    quotes = priced(now, variances, underlying, rng.uniform(-0.3, 0.1))
+    quotes = quotes.assign(premium="cash", exercise="european")
+    surface = volfeed.fit(quotes, config={"events": events}).surface
+    assert measures.worst_arbitrage(surface) < 1e-9
+    for years in (1e-9, *np.exp(rng.uniform(-8, 2, 4)), 100.0):
+        theta = surface.greeks(100, years, "put")["theta"]
+        sizes = [getattr(surface, n)(100, years) for n in ("local_vol", "vol_error_bar")]
+        assert np.isfinite(theta)
+        assert 0 < min(*sizes, surface.ex_event_vol(years)) <= max(sizes) < np.inf

@@ -1,4 +1,4 @@
-"""Slices beyond the last quoted expiry, at the forecast level and in Heston's shape."""
+"""Slices beyond the last quoted expiry, at the forecast level."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence

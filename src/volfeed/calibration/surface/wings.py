@@ -29,7 +29,6 @@ _FASTEST = 1.4
 _FIRST, _SPACING = 0.4, 1.3  # the first target's distance, and each one's place over the last's
 # Of the volatility: at the last quote, more for each unit beyond it, and times the edge's error.
 _ROOM = (0.003, 0.003, 6.0)
-_STEADY = 1.0  # of that room
 _SMALLEST = 1e-9  # of the forward
 _MOST = 16  # targets in a wing
 _HEADROOM = 0.75  # the share of a later expiry's ask that a target may reach
@@ -100,7 +99,7 @@ def wing_targets(
             band["pull"], band["fitted"] = 1.0, True
             if len(last):
                 gap = value_and_slope(last, x, k)[0] - band["mid"]
-                band["mid"] += min(max(gap, -_STEADY * band["half"]), _STEADY * band["half"])
+                band["mid"] += min(max(gap, -band["half"]), band["half"])
             most = _between(ceiling[0 if side < 0 else 1], place * sd)
             band["mid"] = min(band["mid"], _HEADROOM * most)
             band["half"] = min(band["half"], (most - band["mid"]) / 4 + _SMALLEST)
