@@ -19,7 +19,8 @@ from volfeed.models.components import (
 )
 
 _POINTS_PER_WIDTH = 1.4
-_NEARBY = 4  # components either way: a narrow one may lie behind the wide ones of two wings
+_LIGHT = 1e-4  # a weight whose tail is as small one width sooner
+_NEARBY = (2, 4)  # components outwards and inwards, where the wide ones of two wings may come first
 
 
 @kernel
@@ -36,7 +37,8 @@ def shortfalls(law: Floats, floor: Floats, tolerance: float) -> Floats:
     first = last = 0
     for i in range(len(gap)):
         weight, sharpness = gap[i, WEIGHT], gap[i, SHARPNESS]
-        median, reach = gap[i, LOG_MEAN] - gap[i, WIDTH] ** 2 / 2, REACH * gap[i, WIDTH]
+        median = gap[i, LOG_MEAN] - gap[i, WIDTH] ** 2 / 2
+        reach = (REACH if abs(weight) > _LIGHT else REACH - 1) * gap[i, WIDTH]
         first, last = seek(points, first, median - reach), seek(points, last, median + reach)
         for p in span(first, last):
             slopes[p] += weight * rough_normal((points[p] - median) * sharpness)
@@ -99,8 +101,8 @@ def _walk(gap: Floats) -> Floats:
         count += 1
         while passed < len(gap) and gap[passed, LOG_MEAN] < k:
             passed += 1
-        size = math.inf
-        for i in span(max(passed - _NEARBY, 0), min(passed + _NEARBY, len(gap))):
+        size, behind = math.inf, _NEARBY[0 if k < 0 else 1]
+        for i in span(max(passed - behind, 0), min(passed + sum(_NEARBY) - behind, len(gap))):
             size = min(size, max(gap[i, WIDTH], abs(gap[i, LOG_MEAN] - k) / 4))
         k += size * (1 / _POINTS_PER_WIDTH)
     return points[:count]

@@ -15,6 +15,7 @@ from volfeed.calibration.surface.expiry_fit import (
     fit_run,
     unfitted,
 )
+from volfeed.calibration.surface.quadratic_programme import CALENDAR_TOLERANCE
 from volfeed.calibration.surface.wing_repair import repair
 from volfeed.errors import FitError
 from volfeed.market.arrays import Floats
@@ -84,7 +85,7 @@ class _Fitter:
         """The fit, with its far wings raised if need be. None if that is not enough."""
         law, sd = fit.mixture.table.copy(), fit.mixture.atm_sd
         below = diffused(floor.table, self._margin(fit.evidence.expiry, sd, self.fits) / 8)
-        ordered, changed = repair(law, below, sd)
+        ordered, changed = repair(law, below, sd, CALENDAR_TOLERANCE)
         if not ordered:
             return None
         return fit._replace(mixture=Mixture(law)) if changed else fit

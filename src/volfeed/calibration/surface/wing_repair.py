@@ -2,7 +2,6 @@
 
 import math
 
-from volfeed.calibration.surface.quadratic_programme import CALENDAR_TOLERANCE
 from volfeed.jit import kernel
 from volfeed.market.arrays import Floats
 from volfeed.models.calendar_gap import shortfalls
@@ -16,10 +15,10 @@ _TRIES = 6
 
 
 @kernel
-def repair(law: Floats, floor: Floats, sd: float) -> tuple[bool, bool]:
+def repair(law: Floats, floor: Floats, sd: float, tolerance: float) -> tuple[bool, bool]:
     """In place. Whether it is now in calendar order, and whether it was changed."""
     for tries in range(_TRIES):
-        points = shortfalls(law, floor, CALENDAR_TOLERANCE)
+        points = shortfalls(law, floor, tolerance)
         if not len(points):
             return True, tries > 0
         if not _raise(law, floor, points, _MOST_RAISE * sd):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from volfeed.calibration.surface.arbitrage_gate import OUT_OF_ORDER, fault_of
+from volfeed.calibration.surface.arbitrage_gate import ARBITRAGE_LIMIT, OUT_OF_ORDER, fault_of
 from volfeed.calibration.surface.wing_repair import repair
 from volfeed.jit import kernel
 from volfeed.market.arrays import Floats, Ints, Records
@@ -24,11 +24,12 @@ def gate(tracks: Records, components: Floats, mending: bool) -> Ints:
             continue
         law = components[track["first"] : track["last"]]
         if moved or track["unchecked"]:
-            faults[j] = fault_of(law, before)
-        if mending and faults[j] == OUT_OF_ORDER:
-            track["unchecked"], track["version"] = True, track["version"] + 1
-            if repair(law, before, track["sd"])[0]:
-                faults[j] = fault_of(law, components[:0])
+            faults[j] = fault_of(law, before[: 0 if mending else len(before)])
+            if mending and len(before) and not faults[j]:
+                ordered, changed = repair(law, before, track["sd"], ARBITRAGE_LIMIT)
+                faults[j] = 0 if ordered else OUT_OF_ORDER
+                track["unchecked"] |= changed
+                track["version"] += changed
         moved, track["unchecked"] = track["unchecked"] or faults[j] > 0, faults[j] > 0
         before = before if faults[j] else law
     return faults
