@@ -252,7 +252,7 @@ class Engine:
         )
         clock = self.term.clock(tracker.now or book.now)
         tracker.advance(book, self._standing.reasons(), legs, clock)
-        solver.settle(book, live, quoted, self.term.clock(book.now))
+        solver.settle(book, live, quoted, clock.at(book.now))
         self.term.follow(book.now, tracker.levels())
 
         expiries, forwards, discounts = tracker.nodes()

@@ -47,6 +47,12 @@ class VolClock:
     def is_calendar(self) -> bool:
         return not (len(self.knots) or self.events)
 
+    def at(self, now: int) -> "VolClock":
+        """The same clock at another moment."""
+        if now == self.now:
+            return self
+        return VolClock(now, self.knots, self.readings, self.events, self.tilts, self.scatter)
+
     def elapsed(self, years: Floats) -> Floats:
         """The years on this clock, which leave events out. Past its knots it keeps the calendar."""
         return _elapsed(self._tables, years)

@@ -19,7 +19,7 @@ from volfeed.models.qp_solver import CAP, LOWER, SOFTNESS, UPPER, begin, solve
 
 # A quote's error is in half-spreads. It is pulled to its mid with weight 1, and pushed back by a
 # stiff spring once past _EDGE, though never with more force than _CAP.
-_EDGE, _SOFTNESS, _CAP = 0.85, 5e-4, 400.0
+_EDGE, _SOFTNESS, _CAP = 0.8, 5e-4, 400.0
 _SMOOTHNESS = 6.0
 _THIRD_DIFFERENCE = (1.0, -3.0, 3.0, -1.0)
 _THIN_TAILS = 0.02  # draws to nothing the weights that no quote holds up

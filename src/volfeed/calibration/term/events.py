@@ -24,7 +24,8 @@ def find(model: ForwardVariance, rises: Floats, suspects: set[int]) -> list[int]
     """
     found: list[int] = []
     lengths, count = model.spans.ends - model.spans.starts, len(rises)
-    least, sure = np.array([_KEPT if j in suspects else _FOUND for j in range(count)]).T
+    least, sure = limits = np.repeat([_FOUND], count, axis=0).T
+    limits[:, [*suspects]] = np.array(_KEPT)[:, None]
     if count > 2 and 0 not in suspects:  # after a crash the curve falls most steeply at its front
         least[0] += 2 * max(model.logs[1] - model.logs[2], 0.0)
     while np.count_nonzero(model.used) > 2:

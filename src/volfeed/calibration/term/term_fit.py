@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +57,7 @@ class TermFit:
     def clock(self, now: int) -> VolClock:
         """As last read, or else with the default weights."""
         if self._read:
-            return replace(self._read[1], now=now)
+            return self._read[1].at(now)
         if not now:  # no quote has come, and the holidays of 1970 would take a second to find
             return VolClock(now)
         return VolClock(now, *Timetable(self._spec, now).knots(self._weights))
@@ -110,15 +109,16 @@ class TermFit:
                 model.leave_out(j)
         measurable = ~model.used[np.minimum(places, len(rises) - 1)]
 
-        # An event that is taken for a weekend would spoil the weights, so new ones are checked.
+        # An event that is taken for a weekend would spoil the weights, so they are checked.
         weights = timetable.refined(self._weights, parts, rises, model)
         if weights is None:
             model.allow_for(timetable.doubt(parts, self._weights))
         model.logs = np.log(rises / timetable.lengths(parts, weights or self._weights))
         found = sorted(events.find(model, rises, self._suspects(now, expiries, model.logs)))
-        if weights and weights != self._weights:
-            self._weights = timetable.refined(weights, parts, rises, model) or weights
-            model.logs = np.log(rises / timetable.lengths(parts, self._weights))
+        if found and weights and weights.closed_day != self._weights.closed_day:
+            weights = timetable.refined(weights, parts, rises, model) or weights
+            model.logs = np.log(rises / timetable.lengths(parts, weights))
+        self._weights = weights or self._weights
 
         bounds = [now, *expiries.tolist()]
         self.found = [(bounds[j], bounds[j + 1]) for j in found]

@@ -15,7 +15,7 @@ from volfeed.models.implied_vol import one_implied_sd
 from volfeed.models.robust import OUTLYING, regress
 
 _NEAR = (-2.5, 2.0)  # standard deviations
-_READINGS = (10, 300)  # at most so many of each expiry, or else its share of so many
+_READINGS = (8, 300)  # at most so many of each expiry, or else its share of so many
 _ROUGHNESS = 1e-3  # of the volatility: no smile moves as one piece
 _OWN_RESPONSE = 0.5  # how far one move's response may be from the usual one
 _LINEAR = 0.03  # a move of more standard deviations is measured again once it is made
