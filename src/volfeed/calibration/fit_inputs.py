@@ -14,6 +14,7 @@ from volfeed.calibration.carry.policies import Carry, carry_curve
 from volfeed.calibration.carry.rates import Reading, pooled_rates, read_rates
 from volfeed.calibration.surface.expiry_fit import Evidence
 from volfeed.calibration.surface.outliers import mark_arbitrage, mark_spikes
+from volfeed.calibration.surface.quadratic_programme import NO_LAW
 from volfeed.calibration.surface.quote_bands import NO_BANDS, atm_estimate, quote_bands
 from volfeed.calibration.surface.structure_bands import StructureBand, structure_band
 from volfeed.calibration.surface.wings import ask_ceiling
@@ -102,7 +103,7 @@ class FitInputs:
         elif not len(chain) and not self.is_leg(expiry):
             review_at = tracker.emptied_at(expiry) + _HELD
         own = [quote for quote in self.structures if quote.structure.last_expiry == expiry]
-        law = tracker.components_of(expiry)[: None if len(memory) else 0]
+        law = tracker.law_table(expiry) if len(memory) else NO_LAW
         evidence = Evidence(expiry, bands, suspect, memory, sd, doubt, count, ceiling, law, own)
         return Prepared(evidence, chain, carry, review_at)
 

@@ -117,11 +117,8 @@ class Solver:
                 fit = self.solutions[expiry].fit
                 if fit.mixture is not law:
                     own = fit.evidence
-                    own = (
-                        own
-                        if fit.interpolated
-                        else Evidence._make((*own[:4], sds[expiry], *own[5:]))
-                    )
+                    if not fit.interpolated:  # `_replace` is several times slower
+                        own = Evidence._make((*own[:4], sds[expiry], *own[5:]))
                     fit = ExpiryFit(own, law, *fit[2:])
                 kept[expiry], evidence[expiry] = fit, fit.evidence
         ordered = [evidence[expiry] for expiry in sorted(evidence)]

@@ -107,7 +107,7 @@ class TermStructure:
         """The day, or far out the week, counted back from the next expiry."""
         anchor = self.years[min(after, len(self.years) - 1)]
         if self.clock.is_calendar and not any(self._tilts):
-            return 0.0, max(anchor, 2 * years)
+            return 0.0, max(anchor, 2 * years)  # the pace is even, so any span will do
         start = self.years[after - 1] if after else 0.0
         length = _DAY if start < _BY_WEEKS else 7 * _DAY
         last = anchor + length * math.ceil((years - anchor) / length - 1e-9)

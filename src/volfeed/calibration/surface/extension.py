@@ -49,7 +49,7 @@ class Extension:
         tenors = [years for years in _TENORS if years > 1.3 * start or years > REACH > start]
         if not tenors:
             return [], {}
-        terms = np.array([*params, last.atm_sd, self._term.readings, expiry // DAY, now // DAY])
+        terms = np.array([*params, last.atm_sd, self._term.count, expiry // DAY, now // DAY])
         same = len(self._made_for) and (abs(terms - self._made_for) <= _KEPT * abs(terms)).all()
         same = same and (terms[-3:] == self._made_for[-3:]).all()
         if same and last is not self._last and slices:

@@ -61,10 +61,8 @@ def _grid(notch: int, first: int, last: int, low: int, high: int) -> Floats:
         [*-_wing(notch, -first, -low)[::-1], *range(first, last + 1), *_wing(notch, last, high)]
     )
     scale, u = math.exp(notch * STEP), steps * STEP
-    means, strides = (
-        np.exp(scale * np.sinh(u)),
-        np.where((steps < first) | (steps > last), _STRIDE, 1),
-    )
+    means = np.exp(scale * np.sinh(u))
+    strides = np.where((steps < first) | (steps > last), _STRIDE, 1)
     mass = strides * np.cosh(u) ** -_TAIL / (1 + means)
     return components_of(mass / mass.sum(), means, strides * _WIDTH * scale * STEP * np.cosh(u))
 

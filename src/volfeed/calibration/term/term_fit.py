@@ -52,7 +52,7 @@ class TermFit:
         self._configured = [Event(named[at], at, at, math.nan, math.nan) for at in sorted(named)]
         self.found: list[tuple[int, int]] = []  # the stretches that held an event when last read
         self._read: tuple[Levels, VolClock, ForwardVariance] | None = None
-        self.readings = 0
+        self.count = 0  # of the times that it has been read
 
     def clock(self, now: int) -> VolClock:
         """As last read, or else with the default weights."""
@@ -73,7 +73,7 @@ class TermFit:
                 and abs(levels.sds / last.sds - 1).max() < _MOVE
             ):
                 return
-        self._read, self.readings = (levels, *self._fitted(now, levels)), self.readings + 1
+        self._read, self.count = (levels, *self._fitted(now, levels)), self.count + 1
 
     def forecast(self, expiries: Sequence[int]) -> Forecast:
         """From the first of these to each of the others."""

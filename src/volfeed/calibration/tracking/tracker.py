@@ -195,7 +195,7 @@ class Tracker:
         track = self.tracks[self.places[expiry]]
         return float(track["sd"]) if track["known"] and not track["interpolated"] else 0.0
 
-    def components_of(self, expiry: int) -> Floats:
+    def law_table(self, expiry: int) -> Floats:
         track = self.tracks[self.places[expiry]]
         return self.components[track["first"] : track["last"]].copy()
 
