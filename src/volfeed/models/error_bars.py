@@ -10,11 +10,10 @@ from volfeed.models.term_structure import TermStructure
 
 # All are standard errors, measured by hiding quotes of real chains from the fit.
 _WING = 0.035  # of the volatility at the money, for each standard deviation past the last quote
-_MOST_IN_WING = 1.0
 _TREND = 0.06  # of forward variance between two expiries, for each factor of e in their times
 _BEYOND = 0.07  # of the volatility, for each factor of e in time past the last slice
 _SKEW = 0.35  # how much more, a standard deviation from the money, where no expiry is quoted
-_FRONT = 4 / 365  # years: forward variance changes as fast within this as at it
+FRONT = 4 / 365  # years: forward variance changes as fast within this as at it
 
 
 def day_scatter(scatter: float, years: Floats | float) -> Floats:
@@ -32,7 +31,7 @@ def in_time(laws: TermStructure, years: float) -> float:
     share = clock.share(start, years, end, 0.0, 0.0)
     steady = max(late - early - np.ptp(clock.event_variance(np.array([start, end]))), 0.0)
     doubt = day_scatter(clock.scatter, np.array([years - start, end - years])).sum()
-    doubt += (_TREND * math.log((end + _FRONT) / (start + _FRONT))) ** 2
+    doubt += (_TREND * math.log((end + FRONT) / (start + FRONT))) ** 2
     doubt *= (steady * share * (1 - share)) ** 2
     for first, last, variance, error in clock.pending.tolist():
         if first < years < last:
@@ -49,6 +48,6 @@ def at_strikes(places: Floats, quoted: Floats, unquoted: float) -> Floats:
     `quoted` are the places of the outermost quotes, and `unquoted` is the error of the time.
     """
     past = np.maximum(np.maximum(quoted[0] - places, places - quoted[1]), 0.0)
-    wing = _MOST_IN_WING * np.tanh(_WING * past / _MOST_IN_WING)
+    wing = np.tanh(_WING * past)
     error: Floats = np.hypot(wing, unquoted * np.hypot(1, _SKEW * np.minimum(abs(places), 4)))
     return error

@@ -12,6 +12,8 @@ from volfeed.jit import kernel
 from volfeed.market.arrays import Floats, Ints
 from volfeed.market.instants import SECOND, YEAR
 
+SCATTER = 0.2  # the usual one, of a day's log variance about its neighbours'
+
 _MOST_IN_EVENTS = 0.98  # of a variance
 
 Tables = tuple[int, Ints, Floats, Floats]  # a clock as kernels take it
@@ -41,7 +43,7 @@ class VolClock:
     events: tuple[Event, ...] = ()
     # By expiry: the rise of log forward variance over the time since the expiry before.
     tilts: Mapping[int, float] = field(default_factory=dict)
-    scatter: float = 0.2  # of one day's log variance about its neighbours'
+    scatter: float = SCATTER
 
     @property
     def is_calendar(self) -> bool:

@@ -52,7 +52,7 @@ def measure(
 
     Events of one name inform each other: that steadies far ones, and sizes those past the quotes.
     """
-    inside = np.unique(places[places < len(rises)]) if model.used.any() else places[:0]
+    inside = np.unique(places[places < len(rises)])
     spans = Spans(model.spans.starts[inside], model.spans.ends[inside])
     usual = rises[inside] * np.exp(model.expected(spans) - model.logs[inside])
     errors = np.sqrt(model.doubt(spans).diagonal() * usual**2 + (noise * rises**2)[inside])

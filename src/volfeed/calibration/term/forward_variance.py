@@ -11,9 +11,8 @@ import numpy as np
 
 from volfeed.jit import kernel
 from volfeed.market.arrays import Floats
-from volfeed.models.error_bars import day_scatter
-
-SCATTER = 0.2  # of one day's
+from volfeed.models.error_bars import FRONT, day_scatter
+from volfeed.models.vol_clock import SCATTER
 
 # Standard deviations: of the long-run level, if there is a prior for it and if there is none; of
 # today's two gaps to it; of the wandering; and of any one stretch between two expiries.
@@ -21,7 +20,7 @@ _KNOWN, _UNKNOWN = 0.23, 2.0
 _SLOW, _FAST = 0.25, 0.5
 _WANDER, _OWN = 0.17, 0.03
 _FAST_PACE = 24.0  # a year
-_WANDER_SPAN, _FRONT = 4.0, 4 / 365  # in the logarithm of so many years more than the time
+_WANDER_SPAN = 4.0  # in the logarithm of the time, plus `FRONT`
 _PREMIUM = 0.5  # today's forward variance usually lies so far under a known long-run level
 
 
@@ -101,7 +100,7 @@ def _loadings(starts: Floats, ends: Floats, kappa: float) -> Floats:
         for row, pace in enumerate((kappa, _FAST_PACE)):
             length = pace * (ends[n] - starts[n])
             loadings[row, n] = math.exp(-pace * starts[n]) * -math.expm1(-length) / length
-        loadings[2, n] = ((starts[n] + ends[n]) / 2 + _FRONT) ** (1 / _WANDER_SPAN)
+        loadings[2, n] = ((starts[n] + ends[n]) / 2 + FRONT) ** (1 / _WANDER_SPAN)
     return loadings
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from volfeed.calibration.term import events
 from volfeed.calibration.term.clock_weights import Timetable, default_weights
-from volfeed.calibration.term.forward_variance import SCATTER, ForwardVariance, Prior, Spans
+from volfeed.calibration.term.forward_variance import ForwardVariance, Prior, Spans
 from volfeed.config.calibration import CalibrationSettings
 from volfeed.market.arrays import Floats, Ints
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, YEAR, to_instant
-from volfeed.models.vol_clock import Event, VolClock
+from volfeed.models.vol_clock import SCATTER, Event, VolClock
 
 USUAL_KAPPA = 2.0
 
