@@ -15,7 +15,8 @@ import psutil
 import volfeed
 from tests.support import scenarios
 from tests.support.servers import Daemon, until
-from volfeed.adapters.quote_records import Context, parse_frame
+from volfeed.adapters.context import Context
+from volfeed.adapters.quote_records import parse_frame
 from volfeed.config.settings import Settings
 from volfeed.market.quotes import Batch, Parsed, select
 from volfeed.store.connection import Store

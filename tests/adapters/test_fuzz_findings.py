@@ -18,7 +18,7 @@ from fuzz import parsers
 from fuzz.parsers import CONTEXT
 from fuzz.samples import EXPIRY, LEG, NOW, OPTION, STRUCTURE, as_bytes, lines, zipped
 from volfeed import InputError
-from volfeed.adapters import broker_text, cells, symbols
+from volfeed.adapters import broker_text, cells
 from volfeed.adapters.files import text
 from volfeed.adapters.files.daily_closes import read_closes
 from volfeed.adapters.live.feed import FeedError
@@ -38,8 +38,6 @@ HEADINGS, ROW = "time,underlying,kind,expiry,strike,bid,source", f"{NOW},XYZ,put
 def no_holidays(monkeypatch):
     """An exchange's calendar takes a second to build, and nothing here depends on one."""
     monkeypatch.setattr(calendars, "_decade", lambda *_: calendars.Days(frozenset(), frozenset()))
-    yield
-    symbols.us_series.cache_clear()
 
 
 @pytest.fixture

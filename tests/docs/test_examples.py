@@ -22,7 +22,8 @@ from tests.support.made_up import STRIKES, chain, records
 from tests.support.programs import ROOT, program
 from tests.support.servers import CORE, until
 from volfeed.adapters.broker_text import Conventions, parse_line
-from volfeed.adapters.quote_records import Context, parse_messages
+from volfeed.adapters.context import Context
+from volfeed.adapters.quote_records import parse_messages
 from volfeed.cli.check_config import check_config
 from volfeed.config.settings import Settings
 

@@ -2,8 +2,8 @@ from datetime import date
 
 import pytest
 
-from volfeed.market.contracts import BUILT_IN
 from volfeed.market.instants import to_iso
+from volfeed.market.markets import BUILT_IN
 
 
 @pytest.mark.parametrize(

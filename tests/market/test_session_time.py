@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from volfeed.market.contracts import BUILT_IN, ContractSpec
+from volfeed.market.contracts import ContractSpec
+from volfeed.market.markets import BUILT_IN
 from volfeed.market.session_time import session_time
 
 

@@ -5,7 +5,8 @@ import threading
 import pytest
 
 from tests.support.made_up import at, chain, with_rows
-from volfeed.adapters.quote_records import Context, parse_frame
+from volfeed.adapters.context import Context
+from volfeed.adapters.quote_records import parse_frame
 from volfeed.config.settings import Settings
 from volfeed.daemon.stages import filter as screening
 from volfeed.daemon.stages.calibrator import stage as calibrator

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from tests.support.made_up import at
+from volfeed.adapters.context import Context
 from volfeed.adapters.files.replay_steps import in_steps
-from volfeed.adapters.quote_records import Context, parse_frame
+from volfeed.adapters.quote_records import parse_frame
 from volfeed.api.inputs import settings_of
 from volfeed.daemon.stages.calibrator.checkpoint import new_engine
 from volfeed.errors import FitError

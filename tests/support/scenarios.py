@@ -6,9 +6,9 @@ import pandas as pd
 from tests.support import made_up, measures
 from volfeed.adapters.simulator.market import SimulatedMarket
 from volfeed.config.sources import SimulatorSource
-from volfeed.market.contracts import BUILT_IN
 from volfeed.market.frames import to_frame
 from volfeed.market.instants import SECOND, to_datetime
+from volfeed.market.markets import BUILT_IN
 from volfeed.market.structures import CODES, legs_of
 
 CALM = {"bad_print_share": 0, "parity_violation_seconds": 0, "regime_shift_seconds": 0}

@@ -4,9 +4,11 @@ import math
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from datetime import date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta, tzinfo
+from decimal import Decimal
 from numbers import Real
 from types import NoneType
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from volfeed.errors import InputError
 from volfeed.market.arrays import Ints
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, YEAR, to_datetime
+from volfeed.market.markets import PLAIN
 
 # Wide enough for any market, and narrow enough that no arithmetic on them overflows.
 EARLIEST, LATEST = 0, 230 * YEAR
@@ -25,7 +28,16 @@ LARGEST = 1e15
 LEAST_LEVEL = 1e-12  # of a strike or an underlying's price, which are divided by
 
 _ABSENT = frozenset({"", "-", "--", "n/a", "na", "#n/a", "nan", "nat", "null", "none"})
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_ABSENT |= {"<empty>", "---", "\N{EM DASH}", "\N{EN DASH}"}
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d\d)*(,\d{3})+(\.\d*)?")  # also India's lakhs
+_SUFFIXED = re.compile(r"(.*\d)([^\d.,]{1,2})")
+# After a price: it is a settlement, or has a footnote.
+_PRICE_SUFFIXES = {"s": 1.0, "*": 1.0, "k": 1e3}
+_COUNT_SUFFIXES = {"k": 1e3, "m": 1e6, "b": 1e9, "l": 1e5, "cr": 1e7, "万": 1e4, "亿": 1e8}
+_EPOCH = re.compile(r"\d{9,19}(\.\d*)?|\d\.\d+E\+?\d\d?")
+_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d) ?([0-2]\d[0-5]\d(?:[0-5]\d)?)")
+_MONTH = re.compile(r"(20\d\d)[-/]?(0[1-9]|1[0-2])")
+_EASTERN_DATE = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]")
 _DOTTED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _SERIAL = re.compile(r"[3-6]\d{4}(\.\d+)?")  # a spreadsheet's days since 1899-12-30
 _DAY_OR_MONTH = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2\d{2,4}\b")
@@ -42,7 +54,11 @@ _ZONES = {
     "HKT": 8,
     "CET": 1,
     "CEST": 2,
+    "CDT": -5,
+    "PST": -8,
+    "PDT": -7,
 }
+_REGIONS = {"ET": "America/New_York", "CT": "America/Chicago", "IST": "Asia/Kolkata"}
 
 
 def is_absent(cell: object) -> bool:
@@ -65,19 +81,22 @@ def shown(cell: object) -> str:
     return text if len(text) <= 50 else text[:47] + "..."
 
 
-def number(cell: object, decimal_comma: bool = False) -> float:
-    """NaN if absent."""
+def number(cell: object, decimal_comma: bool = False, count: bool = False) -> float:
+    """NaN if absent. A `count`, such as a volume, may be written as 1.2M."""
     if is_absent(cell):
         return math.nan
-    text = cell
+    text, factor = cell, 1.0
     if isinstance(cell, str):
-        text = "".join(cell.split()).strip("$€£¥₩").replace("\N{MINUS SIGN}", "-")
+        text = "".join(cell.split()).strip("$€£¥₩₹").replace("\N{MINUS SIGN}", "-")
+        text, suffixes = text.replace("'", ""), _COUNT_SUFFIXES if count else _PRICE_SUFFIXES
+        if len(text) < 64 and (found := _SUFFIXED.fullmatch(text)) and found[2].lower() in suffixes:
+            text, factor = found[1], suffixes[found[2].lower()]
         if decimal_comma and (text.rfind(",") > text.rfind(".") or _DOTTED.fullmatch(text)):
             text = text.replace(".", "").replace(",", ".")
         elif _GROUPED.fullmatch(text):
             text = text.replace(",", "")
     try:
-        value = math.nan if isinstance(cell, bool) else float(text)  # type: ignore[arg-type]
+        value = math.nan if isinstance(cell, bool) else factor * float(text)  # type: ignore[arg-type]
     except (ValueError, TypeError, OverflowError):
         value = math.nan
     if not abs(value) < LARGEST:
@@ -100,11 +119,15 @@ def moment(cell: object, day_first: bool | None = None) -> date:
     """A datetime, naive or not, or a date where the cell has no time of day."""
     if isinstance(cell, date):
         return cell
-    if isinstance(cell, Real) and cell < 1e8 and not cell <= 1e7:
-        cell = str(int(float(cell)))
+    if isinstance(cell, Real) and cell < 1e19 and not cell <= 1e5:
+        cell = str(int(float(cell))) if cell < 1e8 else str(cell)
     if not isinstance(cell, str) or len(cell) > 64:
         raise ValueError(f"{shown(cell)} is not a date or time: use ISO 8601")
-    text = cell.strip().upper()
+    text = _EASTERN_DATE.sub(r"\1/\2/\3", cell.strip().upper())
+    if found := _COMPACT.fullmatch(text):
+        text = f"{found[1]}T{found[2]}"
+    elif _EPOCH.fullmatch(text) and float(text) >= 1e8:
+        return _since_1970(Decimal(text))
     if _SERIAL.fullmatch(text):
         serial = datetime(1899, 12, 30) + timedelta(milliseconds=round(float(text) * 86_400_000))
         return serial if "." in text else serial.date()
@@ -115,12 +138,16 @@ def moment(cell: object, day_first: bool | None = None) -> date:
     return parsed if _CLOCK.search(text) else parsed.date()
 
 
-def check_as_of(as_of: object) -> None:
+def check_arguments(as_of: object, expiry: object = None, day_first: bool | None = None) -> None:
+    name = "as_of"
     try:
         if as_of is not None:
             moment(as_of)
-    except ValueError as error:
-        raise InputError(f"as_of {error}") from None
+        name = "expiry"
+        if expiry is not None:
+            expiry_time(expiry, PLAIN, day_first)
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"{name} {error}") from None
 
 
 def quote_time(cell: object, spec: ContractSpec, day_first: bool | None = None) -> int:
@@ -157,7 +184,10 @@ def asked_time(text: str, spec: ContractSpec, late: bool) -> datetime:
 def expiry_time(
     cell: object, spec: ContractSpec, day_first: bool | None = None, monthly: bool | None = None
 ) -> int:
-    """A date alone, or a midnight with no zone, means that day's fixing."""
+    """A date alone, or a midnight with no zone, means that day's fixing. So does a month, of its
+    standard series."""
+    if isinstance(cell, str | int) and (found := _MONTH.fullmatch(shown(cell).strip("' "))):
+        cell = spec.monthly_expiry(int(found[1]), int(found[2]))
     when = moment(cell, day_first)
     if not 1970 < when.year < 2200:
         raise ValueError(f"{shown(cell)} is not between 1971 and 2199")
@@ -168,6 +198,14 @@ def expiry_time(
     return spec.fixing_instant(when, monthly=monthly)
 
 
+def _since_1970(count: Decimal) -> datetime:
+    """In seconds, or thousandths of them down to nanoseconds: no two units share a year."""
+    micro = count * 10**6
+    while micro >= 10**17:
+        micro /= 1000
+    return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=int(micro))
+
+
 def _in_range(instant: int, cell: object) -> int:
     if not EARLIEST < instant < LATEST:
         raise ValueError(f"{shown(cell)} is not between 1970 and 2199")
@@ -175,7 +213,9 @@ def _in_range(instant: int, cell: object) -> int:
 
 
 def _spelled_out(text: str, day_first: bool | None) -> datetime:
-    def offset(name: str | None, seconds: int | None) -> int | None:
+    def offset(name: str | None, seconds: int | None) -> int | tzinfo | None:
+        if seconds is None and name in _REGIONS:
+            return ZoneInfo(_REGIONS[name])
         if seconds is None and name not in (None, *_ZONES):
             raise ValueError(name)
         return _ZONES[name] * 3600 if seconds is None and name else seconds

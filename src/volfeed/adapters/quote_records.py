@@ -1,9 +1,8 @@
 """Quote records in columns, from a file, a message or a DataFrame, checked and packed."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from itertools import chain, pairwise
 from types import NoneType
@@ -13,10 +12,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from volfeed.adapters import cells, structure_records
+from volfeed.adapters import cells, market_signs, structure_records
+from volfeed.adapters.context import Context
 from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.market.contracts import WEEKLY_ROOTS, ContractSpec, root_name, underlying_name
 from volfeed.market.instants import SECOND
+from volfeed.market.markets import PLAIN
 from volfeed.market.quotes import (
     MAX_SOURCES,
     NUMBER_FIELDS,
@@ -24,6 +25,7 @@ from volfeed.market.quotes import (
     Batch,
     Kind,
     Malformed,
+    Origin,
     Parsed,
     numbers_of,
     select,
@@ -38,31 +40,19 @@ FIELDS = frozenset(
 
 Column = Any  # a list, or an array of numpy or pandas
 _STRUCTURE = len(Kind)
-_KINDS = {kind.name.lower(): int(kind) for kind in Kind} | {
-    "c": 0,
-    "p": 1,
-    "calls": 0,
-    "puts": 1,
-    "structure": _STRUCTURE,
+_KINDS = {kind.name.lower(): int(kind) for kind in Kind} | {"structure": _STRUCTURE}
+SIDES = {
+    **dict.fromkeys(("call", "calls", "c", "ce", "cal", "购", "认购", "看涨", "콜"), "call"),
+    **dict.fromkeys(("put", "puts", "p", "pe", "沽", "认沽", "看跌", "풋"), "put"),
 }
+_COUNTS = ("bid_size", "ask_size", "volume", "open_interest")
+_MOST_EXAMINED = 64  # underlyings of one table, for signs of their market
+_ON_A_SPREAD = "strikes are negative, as on a spread: the underlying must be positive"
 _AMERICAN = {"european": False, "american": True}
 _COIN = {"cash": False, "coin": True}
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _MOST_RUNS = 16  # of a table that has more sources than one batch can name
 _MANY_TIMES = 100  # fewer are quicker to read one by one
-
-
-@dataclass(frozen=True)
-class Context:
-    """What a reader knows beside the records: contract terms, and values for absent fields."""
-
-    spec_of: Callable[[str], ContractSpec]
-    source: str
-    underlying: str | None = None
-    time: object = None
-    decimal_comma: bool = False
-    day_first: bool | None = None
-    columns: tuple[tuple[str, str], ...] = ()  # a field, and the file's heading for it
 
 
 def parse_messages(messages: Sequence[Any], context: Context) -> Parsed:
@@ -126,6 +116,8 @@ class _Table:
         self.records = np.zeros(self.count, QUOTE)
         self.roots: dict[str, int] = {}
         self.sources: dict[str, int] = {}
+        self._underlyings: list[str] = []
+        self._owner: Ints = lines[:0]  # each row's place among them
         self._distinct: dict[str, tuple[Ints, list[Any]]] = {}
 
     def parse(self) -> Parsed:
@@ -135,6 +127,9 @@ class _Table:
         _fill(
             records["source"], slice(None), self._convert("source", self._source_number, np.uint8)
         )
+        names = [underlying_name(root) for root in self.roots]
+        underlyings, underlying_of = _numbered(names)
+        self._underlyings, self._owner = underlyings, underlying_of[root_of]
         self._read_numbers(kinds)
         if isinstance(times := self.columns.get("time"), list) and self.count >= _MANY_TIMES:
             records["time"] = cells.full_times(times)
@@ -142,10 +137,16 @@ class _Table:
             withdrawn = (kinds != _STRUCTURE) & (self._numbers("ttl_seconds") == 0)
             records["reason"][withdrawn] = Reason.STALE
         structures: dict[int, Structure] = {}
-        names = [underlying_name(root) for root in self.roots]
+        markets = {name: self.context.market_of(name) for name in underlyings}
+        specs = {name: self.context.spec_of(name, markets[name]) for name in underlyings}
+        if not (self.context.market or "premium" in self.columns):
+            for name, own in self._parts(lambda name: specs[name].premium == "coin"):
+                if market_signs.are_in_dollars(select(records, own)):
+                    markets[name] = "crypto-linear"
+                    specs[name] = self.context.spec_of(name, markets[name])
         # There may be as many roots as rows, but they have few different terms.
         terms, terms_of = _numbered(
-            (self.context.spec_of(name), root in WEEKLY_ROOTS)
+            (specs[name], root in WEEKLY_ROOTS)
             for root, name in zip(self.roots, names, strict=True)
         )
         for number, (spec, weekly) in enumerate(terms):
@@ -155,25 +156,39 @@ class _Table:
         self._refuse((records["expiry"] == 0) & (kinds <= Kind.FUTURE), "expiry is missing")
         records["expiry"][kinds == Kind.SPOT] = 0
 
+        if "premium" in self.columns and not self.context.market:
+            for name, own in self._parts(lambda name: specs[name].premium == "coin"):
+                if market_signs.are_all_in_cash(select(records, own)):
+                    markets[name] = "crypto-linear"
+        if "exercise" in self.columns:
+            for name, own in self._parts(lambda name: specs[name] is PLAIN):
+                if market_signs.are_us_stock_options(select(records, own)):
+                    markets[name] = "us-stock"
+
         owners = [*names, None]
         malformed = [
             Malformed(int(self.lines[row]), cause, owners[root_of[row]])
             for row, cause in sorted(self.causes.items())
         ]
-        underlyings, underlying_of = _numbered(names)
-        return Parsed(
-            self._batches(underlyings, underlying_of[root_of], kinds, structures), malformed
-        )
+        return Parsed(self._batches(markets, kinds, structures), malformed)
+
+    def _parts(self, wanted: Callable[[str], bool]) -> Iterator[tuple[str, Bools | slice]]:
+        """Some underlyings, each with its rows."""
+        for number, name in enumerate(self._underlyings[:_MOST_EXAMINED]):
+            if wanted(name):
+                yield name, slice(None) if len(self._underlyings) == 1 else self._owner == number
 
     def _batches(
-        self, names: list[str], name_of: Ints, kinds: Records, structures: dict[int, Structure]
+        self, markets: dict[str, str], kinds: Records, structures: dict[int, Structure]
     ) -> list[Batch]:
+        names, name_of, named = self._underlyings, self._owner, bool(self.context.market)
+        origins = {name: Origin(market, {}, named) for name, market in markets.items() if market}
         sound = kinds != _STRUCTURE
         if self.causes:
             sound[list(self.causes)] = False
         sources = tuple(self.sources)
         if len(names) == 1 and sound.all():
-            return [Batch(names[0], self.records, sources)]
+            return [Batch(names[0], self.records, sources, (), origins.get(names[0]))]
         rows = np.flatnonzero(sound)
         rows = rows[np.argsort(name_of[rows], kind="stable")]
         bounds = np.searchsorted(name_of[rows], np.arange(len(names) + 1)).tolist()
@@ -182,7 +197,9 @@ class _Table:
             if row not in self.causes:
                 held[name_of[row]].append(structure)
         return [
-            Batch(name, select(self.records, rows[start:stop]), sources, tuple(own))
+            Batch(
+                name, select(self.records, rows[start:stop]), sources, tuple(own), origins.get(name)
+            )
             for name, (start, stop), own in zip(names, pairwise(bounds), held, strict=True)
             if own or start < stop
         ]
@@ -200,6 +217,11 @@ class _Table:
             if max(most[name], -least[name]) >= cells.LARGEST:
                 self._refuse(abs(column) >= cells.LARGEST, f"{name} is not a number below 1e+15")
         option = kinds <= Kind.PUT.value
+        for _, own in self._parts(lambda _: True) if least["strike"] < 0 else ():
+            if market_signs.are_on_a_spread(values["strike"][own][option[own]]):
+                refused = np.zeros(self.count, bool)
+                refused[own] = True
+                self._refuse(refused, _ON_A_SPREAD)
         self._refuse(option > (values["strike"] > 0), "strike must be given, and positive")
         if least["reference"] <= 0:
             self._refuse(values["reference"] <= 0, "reference must be positive")
@@ -241,7 +263,8 @@ class _Table:
             unread = np.arange(self.count)[rows][records["time"][rows] == 0]
         if isinstance(unread, slice) or len(unread):
             records["time"][unread] = self._instants("time", time_of, unread)
-        expiries = self._instants("expiry", lambda c: 0 if c is None else expiry_of(c), rows)
+        given = 0 if context.expiry is None else expiry_of(context.expiry)
+        expiries = self._instants("expiry", lambda c: given if c is None else expiry_of(c), rows)
         records["expiry"][rows] = expiries // SECOND * SECOND
         american = partial(_choice, _AMERICAN, spec.exercise == "american")
         _fill(records["american"], rows, self._convert("exercise", american, bool, rows))
@@ -273,7 +296,9 @@ class _Table:
             return values
         if isinstance(column, list) and (plain_numbers := self._plain_numbers(column)) is not None:
             return plain_numbers
-        convert = partial(cells.number, decimal_comma=self.context.decimal_comma)
+        convert = partial(
+            cells.number, decimal_comma=self.context.decimal_comma, count=name in _COUNTS
+        )
         return self._convert(name, convert, float, missing=np.nan)
 
     def _plain_numbers(self, column: list[Any]) -> Floats | None:
@@ -412,8 +437,8 @@ def _choice(options: Mapping[str, int], default: int | None, cell: object) -> in
     if cell is None and default is not None:
         return default
     word = str(cell).strip().lower()
-    if word not in options:
-        known = ", ".join(option for option in options if len(option) > 1)
+    if (word := SIDES.get(word, word)) not in options:
+        known = ", ".join(options)
         raise ValueError(
             "is missing" if cell is None else f"{cells.shown(cell)} is none of {known}"
         )

@@ -1,71 +1,145 @@
-"""A contract's terms, from its name: OCC's, Cboe's old one, Deribit's or KRX's."""
+"""A contract's terms, from its name. Each venue's or vendor's form of name is one entry."""
 
 import re
+from collections.abc import Mapping
 from datetime import date, datetime, timedelta
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
-from volfeed.market.contracts import BUILT_IN, ContractSpec, underlying_name
-from volfeed.market.instants import to_datetime
+from volfeed.market.contracts import MONDAY, THURSDAY, ContractSpec
+from volfeed.market.markets import BUILT_IN
 
-CBOE = BUILT_IN["SPX"]  # all US options keep its zone, calendar and fixing times
-MONDAY, THURSDAY = 0, 3
+US = "us"  # in place of a market: the root tells a stock from an index
 
-_MORNING_ROOTS = frozenset({"SPX", "RUT", "NDX", "DJX"})
-_EUROPEAN = _MORNING_ROOTS | {"XSP", "XEO", "XND", "MRUT", "MXEA", "MXEF"}
-_OCC = re.compile(r"([A-Z0-9.]{1,6}) *(\d{6})([CP])(\d{8})")
+_KINDS = {
+    "C": "call", "CE": "call", "CALL": "call", "购": "call",
+    "P": "put", "PE": "put", "PUT": "put", "沽": "put",
+    "F": "future", None: "future",
+}  # fmt: skip
+_LONGEST = 120
+
+
+class Month(NamedTuple):
+    """A standard series. With no year, it is the next of that month."""
+
+    year: int | None
+    month: int
+
+
+class Terms(NamedTuple):
+    root: str
+    kind: str
+    expiry: date | Month
+    strike: float | None
+    market: str
+    source: str | None = None
+
+
+class _Form(NamedTuple):
+    """The pattern's groups are `root`, `kind`, `strike`, and `day` or else `year` and `month`."""
+
+    pattern: str
+    market: str
+    day: str = ""  # its format
+    unit: float = 1.0  # the strike is counted in parts so small
+    roots: Mapping[str, str] = {}
+
+
+_ROOT, _STRIKE = r"(?P<root>[A-Z][A-Z0-9.]{0,5}?)", r"(?P<strike>\d+(?:\.\d+)?)"
+_SIDE, _COIN = r"(?P<kind>[CP])", r"(?P<root>[A-Z0-9]+)"
+_DAY, _SPELLED = r"(?P<day>\d{6})", r"(?P<day>\d\d?[A-Z]{3}\d\d)"
+_DASHED = rf"-(?P<strike>\d+(?:[D.]\d+)?)-{_SIDE}"
+_FORMS = (
+    # OCC's, also behind Polygon's prefix or at the end of a link of Nasdaq's.
+    _Form(rf"(?:O:|/.*/)?{_ROOT}[ -]*{_DAY}{_SIDE}(?P<strike>\d{{8}})", US, "%y%m%d", 1000),
+    _Form(rf"[.-]?{_ROOT}{_DAY}{_SIDE}{_STRIKE}", US, "%y%m%d"),  # thinkorswim, Fidelity
+    _Form(rf"\$?{_ROOT}_{_DAY}{_SIDE}{_STRIKE}", US, "%m%d%y"),  # TD Ameritrade
+    _Form(
+        rf"\$?{_ROOT}\|(?P<day>\d{{8}})\|{_STRIKE}(?P<weekly>W)?{_SIDE}", US, "%Y%m%d"
+    ),  # Barchart
+    _Form(rf"{_ROOT} (?P<day>\d\d/\d\d/\d{{4}}) {_STRIKE} {_SIDE}", US, "%m/%d/%Y"),  # Schwab
+    _Form(rf"{_ROOT} US (?P<day>\d\d?/\d\d/\d\d) {_SIDE}{_STRIKE}(?: \w+)?", US, "%m/%d/%y"),
+    _Form(rf"(?P<root>BTC|ETH|SOL)-{_SPELLED}(?:{_DASHED})?", "crypto-inverse", "%d%b%y"),
+    _Form(
+        rf"(?P<root>[A-Z0-9_]+)-{_SPELLED}(?:{_DASHED})?(?:-USD[CT])?", "crypto-linear", "%d%b%y"
+    ),
+    _Form(rf"{_COIN}-USD-{_DAY}(?:{_DASHED})?", "crypto-inverse", "%y%m%d"),  # OKX
+    _Form(rf"{_COIN}(?:-USD\w+)?-{_DAY}{_DASHED}", "crypto-linear", "%y%m%d"),  # Binance, OKX
+    _Form(
+        rf"OPT(?:IDX|STK)(?P<root>[A-Z0-9-]+?)(?P<day>\d\d-\d\d-\d{{4}})(?P<kind>[CP]E){_STRIKE}",
+        "india",
+        "%d-%m-%Y",
+    ),
+    _Form(
+        r"\D{0,6}?(?P<root>\d+ETF)(?P<kind>购|沽)(?:(?P<year>\d{4})年)?(?P<month>\d\d?)月"
+        r"(?:(?P<strike>\d+\.\d+)|(?P<thousandths>\d+))[A-Z]?",
+        "china-etf",
+    ),
+    _Form(
+        rf"(?P<root>5\d{{5}}){_SIDE}(?P<year>\d\d)(?P<month>\d\d)M(?P<strike>\d{{5}})",
+        "china-etf",
+        unit=1000,
+    ),
+    _Form(
+        rf"(?P<root>[IMH]O)(?P<year>\d\d)(?P<month>\d\d)-{_SIDE}-{_STRIKE}",
+        "china-index",
+        roots={"IO": "CSI300", "MO": "CSI1000", "HO": "SSE50"},
+    ),
+)
+_COMPILED = [(re.compile(form.pattern), form) for form in _FORMS]
 _OLD_CBOE = re.compile(r"\d\d \w{3} (\d+(?:\.\d+)?) \(([A-Z]{1,6})(\d\d)(\d\d)([A-X])[^)]*\)")
-_DERIBIT = re.compile(r"([A-Z0-9_]+)-(\d{1,2}[A-Z]{3}\d\d)(?:-(\d+(?:D\d+)?)-([CP]))?")
 _KRX = re.compile(r"(미니)?코스피(?:200|위클리(M)?) *([CPF]) +(\d{6}|\d{4}W\d)(?: +([\d,.]+))?.*")
 _MONTH, _WEEK = re.compile(r"\b(20\d\d)(\d\d)\b"), re.compile(r"\b(\d\d)(\d\d)W(\d)\b")
-_KINDS = {"C": "call", "P": "put", "F": "future", None: "future"}
 
 
-def terms_of(symbol: str) -> dict[str, Any] | None:
-    """None if it is no known form of name. `market` is the spec that its times are read by."""
+def terms_of(symbol: str) -> Terms | None:
+    """None if it is no known form of name. A `ValueError` if it names a day that is none."""
     name = symbol.strip().upper()
-    if found := _OCC.fullmatch(name):
-        day = date.fromisoformat(f"20{found[2]}")
-        return us_series(found[1], day) | {"kind": _KINDS[found[3]], "strike": int(found[4]) / 1000}
+    if not 8 < len(name) < _LONGEST:
+        return None
+    for pattern, form in _COMPILED:
+        if found := pattern.fullmatch(name):
+            return _terms(form, found.groupdict())
     if found := _OLD_CBOE.fullmatch(name):
         is_put, month = divmod(ord(found[5]) - ord("A"), 12)
-        series = us_series(found[2], date(2000 + int(found[3]), month + 1, int(found[4])))
-        return series | {"kind": "put" if is_put else "call", "strike": float(found[1])}
-    if found := _DERIBIT.fullmatch(name):
-        day = datetime.strptime(found[2], "%d%b%y").date()
-        return {
-            "underlying": found[1],
-            "kind": _KINDS[found[4]],
-            "expiry": to_datetime(BUILT_IN["BTC"].fixing_instant(day)),
-            "strike": found[3] and float(found[3].replace("D", ".")),
-            "premium": "cash" if "_" in found[1] else "coin",
-        }
+        day = date(2000 + int(found[3]), month + 1, int(found[4]))
+        return Terms(found[2], "put" if is_put else "call", day, float(found[1]), US)
     if found := _KRX.fullmatch(name):
         weekday = None if "W" not in found[4] else MONDAY if found[2] else THURSDAY
-        return {
-            "underlying": "KOSPI200",
-            "kind": _KINDS[found[3]],
-            "expiry": krx_expiry(found[4], weekday, BUILT_IN["KOSPI200"]),
-            "strike": found[5] and float(found[5].replace(",", "")),
-            "source": found[1] and "mini",
-        }
+        day = krx_expiry(found[4], weekday, BUILT_IN["KOSPI200"])
+        strike = float(found[5].replace(",", "")) if found[5] else None
+        return Terms("KOSPI200", _KINDS[found[3]], day, strike, "", found[1] and "mini")
     return None
 
 
+def is_symbol(text: str) -> bool:
+    try:
+        return terms_of(text) is not None
+    except ValueError:
+        return False
+
+
+def _terms(form: _Form, parts: dict[str, str]) -> Terms:
+    root, strike = form.roots.get(parts["root"], parts["root"]), None
+    if parts.get("weekly") and root in ("SPX", "RUT", "NDX"):
+        root += "P" if root == "NDX" else "W"
+    if parts["strike"]:
+        strike = float(parts["strike"].replace("D", ".")) / form.unit
+    elif parts.get("thousandths"):
+        strike = int(parts["thousandths"]) / 1000
+    expiry: date | Month
+    if form.day:
+        expiry = _day(parts["day"], form.day)
+    else:
+        expiry = Month(
+            2000 + int(parts["year"]) % 100 if parts["year"] else None, int(parts["month"])
+        )
+    return Terms(root, _KINDS[parts["kind"]], expiry, strike, form.market)
+
+
 @lru_cache(maxsize=4096)
-def us_series(root: str, day: date, morning: bool | None = None) -> dict[str, Any]:
-    # Until 2015 a standard series carried the Saturday's date.
-    day = CBOE.business_day_on_or_before(day)
-    root = "SPXW" if root in ("SPXQ", "SPXPM") else root
-    underlying = underlying_name(root)
-    if morning is None and root not in _MORNING_ROOTS:
-        morning = False
-    return {
-        "underlying": underlying,
-        "expiry": to_datetime(CBOE.fixing_instant(day, monthly=morning)),
-        "exercise": "european" if underlying in _EUROPEAN else "american",
-        "market": CBOE,
-    }
+def _day(text: str, spelling: str) -> date:
+    return datetime.strptime(text, spelling).date()
 
 
 def krx_expiry(name: str, weekday: int | None, spec: ContractSpec) -> date:

@@ -9,9 +9,9 @@ from typing import get_args
 
 import numpy as np
 
+from volfeed.adapters.context import Context
 from volfeed.adapters.files.daily_closes import history_of
-from volfeed.adapters.quote_records import Context
-from volfeed.api.inputs import Config, Quotes, nothing_read, parse, read_quotes, settings_of
+from volfeed.api.inputs import Config, Quotes, nothing_read, parse, read_quotes, settings_of, until
 from volfeed.api.result import Result
 from volfeed.calibration.engine import Engine
 from volfeed.calibration.parametric import annealing
@@ -21,8 +21,8 @@ from volfeed.errors import FitError, InputError
 from volfeed.filtering.screen import screen
 from volfeed.market.book import count_contracts, is_snapshot
 from volfeed.market.contracts import underlying_name
-from volfeed.market.quotes import Batch, joined
-from volfeed.monitors.monitored_engine import MonitoredEngine
+from volfeed.market.quotes import ADJUSTED, Batch, joined
+from volfeed.monitors.monitored_engine import monitored_engine
 
 
 class Calibrator:
@@ -47,12 +47,13 @@ class Calibrator:
             if isinstance(models, str) or not set(models) <= set(known):
                 raise InputError(f"models must be a list from {', '.join(known)}, not {models!r}")
             own = own.model_copy(update={"models": tuple(models)})
-        self._context = Context(settings.spec, "", underlying)
-        self._engine = Engine(
-            self.underlying, settings.spec(self.underlying), own, history_of(own.history)
-        )
-        self._monitored = MonitoredEngine(self._engine)
+        self._settings, self._context = settings, Context(settings.spec, "", underlying)
+        self._monitored = monitored_engine(self.underlying, settings, own, history_of(own.history))
         self._sequence = 0
+
+    @property
+    def _engine(self) -> Engine:
+        return self._monitored.engine
 
     def update(self, quotes: Quotes) -> Result:
         """Put new quotes on top of the earlier ones. Those of other underlyings are passed over.
@@ -78,6 +79,8 @@ class Calibrator:
         return self._take([], seed)
 
     def _take(self, batches: list[Batch], seed: int | None = None) -> Result:
+        for batch in batches:
+            self._monitored = self._monitored.for_quotes(batch, self._settings)
         engine, monitored = self._engine, self._monitored
         lone = bool(batches) and not len(engine.book.rows)
         if lone and len({*(int(end(b.times)) for b in batches for end in (np.min, np.max))}) > 1:
@@ -113,13 +116,18 @@ def fit(
     *,
     underlying: str | None = None,
     as_of: date | str | None = None,
+    expiry: date | str | None = None,
+    market: str | None = None,
     config: Config | Settings = None,
 ) -> Result:
     """Fit the book that these quotes leave: a DataFrame, a path or a list of records."""
-    settings = settings_of(config)
+    settings = settings_of(config).in_market(market)
     if isinstance(quotes, str | os.PathLike):
-        quotes = read_quotes(quotes, underlying, as_of, config=settings)
-    batches, malformed = parse(quotes, Context(settings.spec, "", underlying, as_of))
+        whole = read_quotes(quotes, underlying, as_of, expiry, market, config=settings)
+        quotes = until(whole, as_of, settings)
+    context = Context.of_file(settings, "", underlying, as_of, expiry, market, None, None)
+    batches, malformed = parse(quotes, context)
+    batches = _with_adjusted_roots(batches)
     if underlying is not None:
         batches = [batch for batch in batches if batch.underlying == underlying_name(underlying)]
     names = sorted({batch.underlying for batch in batches})
@@ -128,3 +136,14 @@ def fit(
     if len(names) > 1:
         raise InputError(f"the quotes are on {', '.join(names[:10])}: choose one underlying")
     return Calibrator(names[0], models, config=settings)._take(batches)
+
+
+def _with_adjusted_roots(batches: list[Batch]) -> list[Batch]:
+    """XYZ1 beside XYZ is no other underlying, but what a split or a merger left of that one."""
+    names = {batch.underlying for batch in batches}
+    return [
+        replace(own, underlying=root[:-1], sources=(root + ADJUSTED,) * len(own.sources))
+        if (root := own.underlying)[-1].isdigit() and root[:-1].isalpha() and root[:-1] in names
+        else own
+        for own in batches
+    ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from volfeed.errors import InputError
-from volfeed.models.surface import VolSurface
+from volfeed.models.surface import VolSurface, local_vols, require_one_underlying
 
 _MONEYNESS = np.linspace(0.5, 1.5, 41).round(3)
 
@@ -26,7 +26,7 @@ def to_grid(surface: VolSurface) -> pd.DataFrame:
             "moneyness": _MONEYNESS,
             "strike": strikes,
             "implied_vol": surface.implied_vol(strikes, expiry),
-            "local_vol": surface.local_vol(strikes, expiry),
+            "local_vol": local_vols(surface, strikes, expiry),
             "extrapolated": surface.is_extrapolated(strikes, expiry),
         }
         parts.append(pd.DataFrame(columns))
@@ -38,6 +38,7 @@ def to_quantlib(surface: VolSurface) -> Any:
 
     QuantLib counts whole days, here in UTC. Each date has the prices of its last expiry.
     """
+    require_one_underlying(surface, "one process for all expiries")
     try:
         import QuantLib as ql
     except ImportError:

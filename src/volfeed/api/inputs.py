@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import date
 from itertools import islice
 from pathlib import Path
@@ -11,13 +12,15 @@ from typing import Any
 import pandas as pd
 
 from volfeed.adapters import cells
+from volfeed.adapters.context import Context
 from volfeed.adapters.files.reader import read_file
 from volfeed.adapters.files.text import TextFile
-from volfeed.adapters.quote_records import Context, parse_frame, parse_messages
+from volfeed.adapters.quote_records import parse_frame, parse_messages
 from volfeed.config.loading import parse_settings, read_config
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
 from volfeed.market.frames import to_frame
+from volfeed.market.markets import market_of
 from volfeed.market.quotes import Malformed, Parsed
 
 FilePath = str | os.PathLike[str]
@@ -34,6 +37,8 @@ def read_quotes(
     path: FilePath,
     underlying: str | None = None,
     as_of: date | str | None = None,
+    expiry: date | str | None = None,
+    market: str | None = None,
     *,
     columns: Mapping[str, str] | None = None,
     day_first: bool | None = None,
@@ -44,9 +49,12 @@ def read_quotes(
     `underlying` names rows that have none, and leaves out other underlyings. `as_of` is the time of
     rows that have none, and of a vendor's snapshot. Malformed rows are logged, and listed with
     their line and cause in the frame's `attrs["malformed"]`. `columns` maps fields to headings.
+
+    `expiry` is that of rows that have none, and `market` names a set of contract terms, such as
+    "us-stock". What had to be assumed is logged, and kept in `attrs["assumed"]`.
     """
-    named = tuple((columns or {}).items())
-    context = Context(settings_of(config).spec, "", underlying, as_of, False, day_first, named)
+    given = underlying, as_of, expiry, market, columns, day_first
+    context = Context.of_file(settings_of(config), "", *given)
     batches, malformed = parse(path, context)
     if not batches:
         raise InputError(f"{os.fspath(path)}: {nothing_read(malformed, underlying)}")
@@ -55,14 +63,30 @@ def read_quotes(
         frame = frame.sort_values("time", kind="stable", ignore_index=True)
     if malformed:
         frame.attrs["malformed"] = [{"line": m.line, "cause": m.cause} for m in malformed]
+    origins = {batch.underlying: batch.origin for batch in batches if batch.origin}
+    if chosen := {
+        n: own.market for n, own in origins.items() if own.market not in ("", market_of(n))
+    }:
+        frame.attrs["markets"] = chosen
+    if assumed := {topic: told for own in origins.values() for topic, told in own.assumed.items()}:
+        frame.attrs["assumed"] = assumed
     return frame
 
 
+def until(quotes: pd.DataFrame, as_of: date | str | None, settings: Settings) -> pd.DataFrame:
+    """Those of a file that were made by that time, or on that day; or else its first."""
+    if as_of is None:
+        return quotes
+    name = quotes["underlying"].iloc[0]
+    spec = settings.spec(name, quotes.attrs.get("markets", {}).get(name, ""))
+    text = as_of if isinstance(as_of, str) else as_of.isoformat()
+    return quotes[quotes["time"] <= max(cells.asked_time(text, spec, True), quotes["time"].min())]
+
+
 def parse(quotes: Quotes, context: Context) -> Parsed:
-    cells.check_as_of(context.time)
     origin = "row"
     if isinstance(quotes, pd.DataFrame):
-        pieces = [parse_frame(quotes, context)]
+        pieces = [_parsed_frame(quotes, context)]
     elif isinstance(quotes, str | os.PathLike):
         origin = f"{os.fspath(quotes)}: line"
         with TextFile(Path(quotes)) as file:
@@ -81,6 +105,13 @@ def parse(quotes: Quotes, context: Context) -> Parsed:
     if len(malformed) > _FAULTS_LOGGED:
         _log.warning("%d more rows are malformed", len(malformed) - _FAULTS_LOGGED)
     return Parsed([batch for piece in pieces for batch in piece.batches], malformed)
+
+
+def _parsed_frame(frame: pd.DataFrame, context: Context) -> Parsed:
+    """With what `read_quotes` has noted of its file."""
+    markets, assumed = frame.attrs.get("markets"), frame.attrs.get("assumed")
+    parsed = parse_frame(frame, replace(context, chosen=markets) if markets else context)
+    return parsed.assuming(assumed) if assumed else parsed
 
 
 def nothing_read(malformed: list[Malformed], underlying: str | None) -> str:

@@ -27,6 +27,7 @@ class Result:
         self.models: dict[str, ModelFit] = dict(calibration.models)
         self.status: str = calibration.status
         self.skipped: dict[str, str] = dict(calibration.skipped)
+        self.assumed: dict[str, str] = dict(calibration.assumed)
         self.alerts = alerts
 
     def __repr__(self) -> str:

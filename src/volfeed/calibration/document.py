@@ -51,6 +51,8 @@ def to_document(
         "published_at": to_iso(published_at),
         "status": calibration.status,
         "session": calibration.session and dict(calibration.session),
+        "market": calibration.market,
+        "assumed": dict(calibration.assumed),
         "spot": curve.spot,
         "stickiness": calibration.stickiness,
         "expiries": [own for own in entries if own["basis"] != "heston"],
@@ -62,6 +64,7 @@ def to_document(
             "forwards": curve.forwards.tolist(),
             "discounts": curve.discounts.tolist(),
             "dividends": [list(dividend) for dividend in curve.dividends],
+            "future_per_expiry": curve.per_expiry,
         },
         "models": {name: _model_entry(fit) for name, fit in calibration.models.items()},
         "skipped": dict(calibration.skipped),
@@ -79,6 +82,7 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
             np.array(carry["discounts"], float),
             document["spot"],
             tuple((at, amount) for at, amount in carry["dividends"]),
+            carry.get("future_per_expiry", False),
         )
         return Calibration(
             document["underlying"],
@@ -91,6 +95,8 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
             frozenset(from_iso(own["expiry"]) for own in document["expiries"] if own["stale"]),
             document.get("stickiness"),
             document.get("session"),
+            document.get("market"),
+            document.get("assumed", {}),
         )
     except InputError:
         raise
@@ -172,6 +178,7 @@ def _expiries(calibration: Calibration, entry_of: Callable[[Mixture], object]) -
     carries = [
         listed.get(years) or (curve.forward(years), curve.discount(years)) for years in times
     ]
+    spot = None if curve.per_expiry else curve.spot
     smiles = np.array([_smile(piece.mixture) for piece in slices])
     strikes = (smiles[:, 0] * np.array(carries)[:, :1]).tolist()
     vols = (smiles[:, 1] / np.sqrt(times)[:, None]).round(6).tolist()
@@ -183,7 +190,7 @@ def _expiries(calibration: Calibration, entry_of: Callable[[Mixture], object]) -
             "years": years,
             "forward": forward,
             "discount": discount,
-            "implied_dividends": None if curve.spot is None else curve.spot - forward * discount,
+            "implied_dividends": None if spot is None else spot - forward * discount,
             "atm_vol": piece.mixture.atm_sd / math.sqrt(years),
             "ex_event_vol": steady[n],
             "tilt": clock.tilts.get(piece.expiry, 0.0),

@@ -28,7 +28,7 @@ from volfeed.market.arrays import Codes, Floats
 from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, to_iso
-from volfeed.market.quotes import Batch
+from volfeed.market.quotes import Batch, Origin
 from volfeed.market.rejection_reasons import Reason
 from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.historical_vol import History
@@ -56,6 +56,8 @@ class Calibration:
     silent: frozenset[int] = frozenset()  # expiries whose quotes have stopped
     stickiness: float | None = None  # the smile's response to the level
     session: Mapping[str, str | None] | None = None  # the market's, when a daemon published it
+    market: str | None = None
+    assumed: Mapping[str, str] = field(default_factory=dict)  # by topic, with what changes it
 
     @property
     def now(self) -> int:
@@ -74,9 +76,10 @@ class Engine:
         underlying: str,
         spec: ContractSpec,
         settings: CalibrationSettings,
-        history: History | None = None,
+        history: History | None,
+        origin: Origin,
     ) -> None:
-        self.history = history
+        self.history, self.origin = history, origin
         # The models beside Heston are fitted elsewhere, and handed in.
         self.other_fits: dict[str, ModelFit] = {}
         self.other_faults: dict[str, str] = {}
@@ -133,6 +136,9 @@ class Engine:
     def refit_models(self) -> None:
         """One warm step of Heston on the quotes of the last surface, if they have moved."""
         if "heston" not in self.settings.models or not self.solutions:
+            return
+        if self.spec.per_expiry:
+            self.drop_heston("each expiry has a future of its own, and it models one underlying")
             return
         settings, last = self.settings.heston, self.models.get("heston")
         now, count, vol = present = self.book.now, self._solver.count, self.tracker.vol
@@ -272,4 +278,6 @@ class Engine:
             Slices(self._picture, self.solutions),
             skipped=self._skipped,
             stickiness=tracker.response.ratio,
+            market=self.origin.market or None,
+            assumed=self.origin.assumed | solver.assumed,
         )

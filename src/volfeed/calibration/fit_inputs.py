@@ -122,7 +122,7 @@ class FitInputs:
         carries = self._resolved(lines)
         american = [expiry for expiry in carries if _has_american(chains[expiry])]
         for _ in range(_STRIPPING_ROUNDS if american else 0):
-            on_future = inputs.spec.underlier == "future"
+            on_future = inputs.spec.underlier != "spot"
             curve = None if on_future else carry_curve(self._tracked | carries, inputs)
             for expiry in american:
                 chain, table = chains[expiry], self._tracker.premiums(expiry)

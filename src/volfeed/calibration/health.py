@@ -14,10 +14,12 @@ from volfeed.market.instants import DAY, SECOND, YEAR, to_iso
 from volfeed.market.rejection_reasons import Reason
 
 _MOST_MISSED, _MOST_REJECTED = 1 / 3, 0.25
+_MOST_DISPLACED, _WHOLE_SMILE = 0.05, 6  # of all quotes; and how many of one expiry count
 _SAMPLE, _SAMPLE_SECONDS = 40.0, 60.0  # over which fresh quotes are counted
 _BENEFIT = 5.0  # quotes taken as sound beside those seen: one or two in a thin market prove nothing
 _MOST_BASIS, _MOST_CARRY = 0.05, 0.6  # between two forwards: at once, and more for each year apart
 _RATES, _RATE_SLACK = (-0.05, 0.35), 0.002  # the second is of a discount factor
+_OWN_FUTURE = 0.015  # years, within which it expires after its options
 _MOST_UNCONFIRMED = 4.0  # daily standard deviations
 
 _CLEAR = 0.75  # of its limit, below which a failed check passes again
@@ -62,6 +64,15 @@ class Health:
         if self._fails("rejected_share", rejected / (priced + _BENEFIT) / _MOST_REJECTED):
             self._tell("rejected_share", f"{rejected / priced:.0%} of the quotes are rejected")
 
+        displaced, expiry = _most_displaced(tracker.tracks, marks.verdicts)
+        if self._fails("calendar", displaced / (priced + _BENEFIT) / _MOST_DISPLACED):
+            self._tell(
+                "calendar",
+                f"the quotes of {to_iso(expiry)[:10]} are out of calendar order with the others: "
+                "if each expiry has a future of its own, set contract.underlier = "
+                '"future-per-expiry" (--market future)',
+            )
+
         self._check_carry(tracker.tracks, inputs)
 
         move, daily = tracker.level.unconfirmed, tracker.vol * math.sqrt(DAY / YEAR)
@@ -72,7 +83,7 @@ class Health:
     def _check_carry(self, tracks: Records, inputs: CarryInputs) -> None:
         times = np.array([0.0, *map(inputs.years, inputs.futures)])
         prices = np.array([inputs.spot or math.nan, *inputs.futures.values()])
-        gap, at, other, rate, worst = _worst_carry(tracks, times, prices)
+        gap, at, other, rate, worst = _worst_carry(tracks, times, prices, inputs.spec.per_expiry)
         if inputs.settings.zero_rates:
             rate = 0.0
         if not self._fails("carry", max(gap, rate)):
@@ -119,8 +130,22 @@ def _count_rejected(flags: Codes, verdicts: Codes, standing: Codes) -> tuple[int
 
 
 @kernel
+def _most_displaced(tracks: Records, verdicts: Codes) -> tuple[int, int]:
+    """The rejected quotes of expiries that were filled in from the others, and the worst expiry."""
+    total = most = expiry = 0
+    for track in tracks:
+        count = 0
+        for i in range(track["start"], track["stop"] * (track["known"] and track["interpolated"])):
+            count += verdicts[i] >= _ARBITRAGE
+        total += count * (count >= _WHOLE_SMILE)
+        if count > most:
+            most, expiry = count, track["expiry"]
+    return total, expiry
+
+
+@kernel
 def _worst_carry(
-    tracks: Records, times: Floats, prices: Floats
+    tracks: Records, times: Floats, prices: Floats, per_expiry: bool
 ) -> tuple[float, int, float, float, int]:
     """The worst score of a forward against its neighbour or a future or spot at these `times`,
     with its expiry and that price; then the worst score of a rate, with its expiry."""
@@ -134,7 +159,8 @@ def _worst_carry(
             price = prices[n] if n < len(times) else tracks[before]["forward"]
             limit = _MOST_BASIS + _MOST_CARRY * abs(track["years"] - years)
             score = abs(math.log(track["forward"] / price)) / limit
-            if score > gap:
+            own = 0 < n < len(times) and 0 <= years - track["years"] + 2e-3 < _OWN_FUTURE
+            if score > gap and (own or not per_expiry):
                 gap, at, other = score, j, price
         limit = abs(_RATES[int(track["rate"] > 0)]) + _RATE_SLACK / track["years"]
         if abs(track["rate"]) / limit > rate:

@@ -61,6 +61,7 @@ class Solver:
         self._tracker, self._rules = tracker, rules
         self.solutions: dict[int, Solution] = {}  # never changed in place
         self.skipped: dict[int, str] = {}
+        self.assumed: dict[str, str] = {}  # of the carry
         self.count = 0  # of the expiries solved so far
         self._structures: Sequence[Structure] = ()
 
@@ -122,7 +123,7 @@ class Solver:
                     fit = ExpiryFit(own, law, *fit[2:])
                 kept[expiry], evidence[expiry] = fit, fit.evidence
         ordered = [evidence[expiry] for expiry in sorted(evidence)]
-        fits = fit_surface(ordered, clock, kept, given.evidence)
+        fits = fit_surface(ordered, clock, kept, given.evidence, tracker.ordered)
         solved = {}
         for expiry, fit in fits.items():
             if expiry not in kept or fit.evidence is not kept[expiry].evidence:

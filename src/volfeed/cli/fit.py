@@ -2,13 +2,24 @@
 
 import json
 import sys
+from collections.abc import Collection
 from datetime import tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
-from volfeed.cli.options import AsOf, Columns, Config, DayFirst, Json, Underlying, columns_from
+from volfeed.cli.options import (
+    AsOf,
+    Columns,
+    Config,
+    DayFirst,
+    Expiry,
+    Json,
+    Market,
+    Underlying,
+    columns_from,
+)
 from volfeed.cli.output import write_whole
 from volfeed.config.calibration import ModelName
 from volfeed.config.loading import load_settings
@@ -38,31 +49,35 @@ def fit(
     ] = None,
     underlying: Underlying = None,
     as_of: AsOf = None,
+    expiry: Expiry = None,
+    market: Market = None,
     column: Columns = None,
     day_first: DayFirst = None,
     config: Config = None,
 ) -> None:
     """Fit one chain, with no server. Print a table, or the surface document."""
-    from volfeed.adapters import cells
     from volfeed.api import calibrator
-    from volfeed.api.inputs import read_quotes
+    from volfeed.api.inputs import read_quotes, until
 
     groups: dict[str | None, Any] = {None: None, "all": get_args(ModelName), "none": ()}
     names = groups.get(models, [name.strip() for name in (models or "").split(",")])
-    settings = load_settings(config)
+    settings = load_settings(config).in_market(market)
     quotes = read_quotes(
-        file, underlying, as_of, columns=columns_from(column), day_first=day_first, config=settings
-    )
-    spec = settings.spec(quotes["underlying"].iloc[0])
-    if as_of:
-        quotes = quotes[
-            quotes["time"] <= max(cells.asked_time(as_of, spec, True), quotes["time"].min())
-        ]
-    result = calibrator.fit(quotes, names, config=settings)
+        file, underlying, as_of, expiry, market, columns=columns_from(column), day_first=day_first,
+        config=settings,
+    )  # fmt: skip
+    quotes = until(quotes, as_of, settings)
+    result = calibrator.fit(quotes, names, market=market, config=settings)
+    name = quotes["underlying"].iloc[0]
+    spec = settings.spec(name, market or quotes.attrs.get("markets", {}).get(name, ""))
     print(_what_was_read(quotes, spec.timezone), file=sys.stderr)
     if html:
         _write_report(html, file, result, spec.zone)
-    print(json.dumps(result.to_document()) if as_json else _table(result))
+    print(
+        json.dumps(result.to_document())
+        if as_json
+        else _table(result, quotes.attrs.get("assumed", ()))
+    )
 
 
 def _write_report(path: Path, read: Path, result: "Result", zone: tzinfo) -> None:
@@ -86,7 +101,7 @@ def _what_was_read(quotes: "pd.DataFrame", timezone: str) -> str:
     return told
 
 
-def _table(result: "Result") -> str:
+def _table(result: "Result", told: Collection[str]) -> str:
     from volfeed.api.result import count_rejected
 
     document = result.to_document()
@@ -101,7 +116,7 @@ def _table(result: "Result") -> str:
             _ROW.format(
                 expiry["expiry"][:16].replace("T", " "),
                 f"{expiry['years'] * 365:.2f}",
-                f"{expiry['forward']:,.2f}",
+                f"{expiry['forward']:,.{2 if expiry['forward'] >= 10 else 4}f}",
                 f"{expiry['discount']:.5f}",
                 f"{expiry['atm_vol']:.2%}",
                 quality["quotes"],
@@ -125,6 +140,7 @@ def _table(result: "Result") -> str:
         )
         move = "unknown" if event["implied_move"] is None else f"{event['implied_move']:.1%}"
         lines.append(f"event ({event['name'] or 'found'}): {when}, implied move {move}")
+    lines += [f"assumed {what}: {how}" for what, how in result.assumed.items() if what not in told]
     if counts := count_rejected(result):
         lines.append("rejected: " + ", ".join(f"{n:,} {reason}" for reason, n in counts.items()))
     for what, why in result.skipped.items():

@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from pathlib import Path
+from typing import Any
 
 import httpx
 
@@ -15,7 +16,8 @@ from volfeed.models.surface import VolSurface
 _LARGEST = 64 * 2**20
 
 
-def load_surface(place: str) -> VolSurface:
+def load_surface(place: str, **reading: Any) -> VolSurface:
+    """`reading` holds the arguments of `fit`, for a file of quotes."""
     try:
         if place.startswith(("http://", "https://")):
             token = os.environ.get("VOLFEED_HTTP__READ_TOKEN")
@@ -28,8 +30,10 @@ def load_surface(place: str) -> VolSurface:
             with Path(place).open("rb") as file:
                 if len(content := file.read(_LARGEST + 1)) > _LARGEST:
                     raise InputError(f"a document may not be over {_LARGEST >> 20} MiB")
+            if b'"schema"' not in content and b'"mixture"' not in content:
+                return _fitted(place, reading)
         else:
-            return fit(place).surface
+            return _fitted(place, reading)
         calibration = from_document(json.loads(content))
     except (OSError, ValueError, RecursionError, httpx.HTTPError, httpx.InvalidURL) as error:
         cause = getattr(error, "strerror", None) or str(error).removeprefix(f"{place}: ")
@@ -37,3 +41,10 @@ def load_surface(place: str) -> VolSurface:
     if calibration.status != "live":
         print(f"volfeed: warning: the surface at {place} is {calibration.status}", file=sys.stderr)
     return calibration.surface
+
+
+def _fitted(path: str, reading: dict[str, Any]) -> VolSurface:
+    result = fit(path, **reading)
+    for topic in result.assumed.keys() & {"market", "rate", "forward"}:
+        print(f"assumed {topic}: {result.assumed[topic]}", file=sys.stderr)
+    return result.surface

@@ -8,6 +8,7 @@ import typer
 from volfeed.config.loading import load_settings
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
+from volfeed.market.markets import MARKETS
 
 Config = Annotated[str | None, typer.Option("--config", metavar="FILE", help="A TOML file.")]
 Port = Annotated[
@@ -23,6 +24,12 @@ Underlying = Annotated[
 ]
 AsOf = Annotated[
     str | None, typer.Option(metavar="TIME", help="The time of a snapshot, or of rows with none.")
+]
+Expiry = Annotated[
+    str | None, typer.Option(metavar="DATE", help="The expiry of rows that have none.")
+]
+Market = Annotated[
+    str | None, typer.Option(metavar="NAME", help=f"The contract terms: {', '.join(MARKETS)}.")
 ]
 Columns = Annotated[
     list[str] | None, typer.Option("--column", metavar="NAME=HEADER", help="A field's heading.")

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from volfeed.cli.options import Json
+from volfeed.cli.options import AsOf, Expiry, Json, Market, Underlying
 from volfeed.errors import InputError
 
 Words = list[str] | None
@@ -38,6 +38,10 @@ def price(
     structure: Annotated[str | None, typer.Option(metavar="CODE", help="Such as PUT_SPD.")] = None,
     note: Annotated[Path | None, typer.Option(help="A step-down ELS's TOML term sheet.")] = None,
     engine: Annotated[str, typer.Option(help="For a note; or finite-differences.")] = "monte-carlo",
+    underlying: Underlying = None,
+    as_of: AsOf = None,
+    expiry: Expiry = None,
+    market: Market = None,
     as_json: Json = False,
 ) -> None:
     """Value an option, a broker's structure or a note, from parameters or on a surface."""
@@ -58,7 +62,10 @@ def price(
         raise InputError("without a --model, only a note takes parameters: paths and seed")
     if not note and (len(surface or ()) > 1 or not (structure or len(strikes) == len(times) == 1)):
         raise InputError("give one --strike, one --years, and at most one --surface")
-    surfaces = [load_surface(place) for place in surface or ()]
+    surfaces = [
+        load_surface(place, underlying=underlying, as_of=as_of, expiry=expiry, market=market)
+        for place in surface or ()
+    ]
     with _bar() as progress:
         if note:
             result = pricing.price_note(note, surfaces, engine=engine, progress=progress, **params)

@@ -16,7 +16,9 @@ from volfeed.cli.options import (
     Config,
     DataDir,
     DayFirst,
+    Expiry,
     Json,
+    Market,
     Port,
     Redis,
     Underlying,
@@ -26,6 +28,7 @@ from volfeed.cli.options import (
 from volfeed.config.sources import FileSource
 from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import InputError
+from volfeed.market.markets import checked_market
 
 _ALERTS_SHOWN = 20
 
@@ -38,6 +41,8 @@ def replay(
     as_json: Json = False,
     underlying: Underlying = None,
     as_of: AsOf = None,
+    expiry: Expiry = None,
+    market: Market = None,
     column: Columns = None,
     day_first: DayFirst = None,
     config: Config = None,
@@ -69,12 +74,14 @@ def replay(
         path=files[0],
         underlying=underlying,
         as_of=as_of,
+        expiry=expiry,
+        market=market and checked_market(market),
         speed=speed,
         columns=columns_from(column),
         day_first=day_first,
     )
     with ExitStack() as held, redis_at_hand():
-        given = settings_from(config, port, data_dir, redis)
+        given = settings_from(config, port, data_dir, redis).in_market(market)
         idle = ["adapters", *["recorder"] * (not (given.data_dir or given.recorder.path))]
         roles = [role for role in ROLES if role not in idle]
         settings = held.enter_context(scratch_data(given))

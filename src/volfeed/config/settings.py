@@ -5,7 +5,15 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
 
 from volfeed.config.alerts import Receiver
 from volfeed.config.calibration import CalibrationSettings
@@ -13,13 +21,16 @@ from volfeed.config.section import Secret, Section, starting_with
 from volfeed.config.sources import Source
 from volfeed.config.venues import LiveSource, MqttOut
 from volfeed.market.calendars import check_calendar
-from volfeed.market.contracts import BUILT_IN, LINEAR, ContractSpec, underlying_name
+from volfeed.market.contracts import ContractSpec, underlying_name
+from volfeed.market.markets import PLAIN, checked_market, in_words, market_of, terms_of
+from volfeed.market.quotes import Origin
 
 REDIS_SCHEMES = ("redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel")
 
 _SECTIONS = [name for name in CalibrationSettings.model_fields if name not in ("models", "events")]
 # Built-in hours that would not fit a day session of the user's own.
 _AROUND_THE_DAY = ("curb", "night", "new_year_opens", "special_days")
+_TERMS = ("market", "contract")
 _RELOADED = (
     *CalibrationSettings.model_fields,
     "stale_seconds",
@@ -95,7 +106,8 @@ class RecorderSettings(Section):
 
 
 class UnderlyingSettings(CalibrationSettings):
-    contract: ContractSpec = ContractSpec()
+    market: Annotated[str, AfterValidator(checked_market)] | None = None
+    contract: ContractSpec = PLAIN
 
     @field_validator("contract")
     @classmethod
@@ -163,7 +175,9 @@ class Settings(CalibrationSettings):
         taken = {name: getattr(new, name) for name in _RELOADED}
         taken["underlyings"] = {
             name: new.underlyings.get(name, _NOTHING_SET).model_copy(
-                update={"contract": self.underlyings.get(name, _NOTHING_SET).contract}
+                update={
+                    key: getattr(self.underlyings.get(name, _NOTHING_SET), key) for key in _TERMS
+                }
             )
             for name in new.underlyings | self.underlyings
         }
@@ -173,18 +187,42 @@ class Settings(CalibrationSettings):
         left += [f"underlyings.{n}.contract" for n in names if self.spec(n) != new.spec(n)]
         return self.model_copy(update=taken), left
 
-    def spec(self, underlying: str) -> ContractSpec:
-        """The built-in terms, or the plain defaults, under what the configuration changes."""
-        spec = BUILT_IN.get(
-            underlying, LINEAR if underlying.endswith(("_USDC", "_USDT")) else _PLAIN
-        )
-        if underlying not in self.underlyings:
+    def in_market(self, market: str | None) -> Self:
+        """With the market that a flag names, if any, in place of those that are configured."""
+        if market is None:
+            return self
+        told = {"market": checked_market(market)}
+        own = {name: given.model_copy(update=told) for name, given in self.underlyings.items()}
+        return self.model_copy(update={"underlyings": own})
+
+    def market(self, underlying: str, chosen: str = "") -> str:
+        """The configured one; else that `chosen` by the quotes, or by the name; else empty."""
+        own = self.underlyings.get(underlying, _NOTHING_SET).market
+        return own or chosen or market_of(underlying)
+
+    def spec(self, underlying: str, chosen: str = "") -> ContractSpec:
+        """The terms of its `market`, or the plain defaults, under the configured ones."""
+        spec = terms_of(underlying, self.market(underlying, chosen))
+        given = self.underlyings.get(underlying, _NOTHING_SET).contract
+        if not (changed := {key: getattr(given, key) for key in given.model_fields_set}):
             return spec
-        given = self.underlyings[underlying].contract
-        changed = {key: getattr(given, key) for key in given.model_fields_set}
         if changed.keys() & {"opens", "closes"}:
-            changed = {key: getattr(_PLAIN, key) for key in _AROUND_THE_DAY} | changed
+            changed = {key: getattr(PLAIN, key) for key in _AROUND_THE_DAY} | changed
         return spec.model_copy(update=changed)
+
+    def origin(self, underlying: str, read: Origin | None) -> Origin:
+        """What a reader made of the quotes, with the market settled. Unless a flag or a setting
+        has named that, its terms are among the assumptions."""
+        read, own = read or Origin(), self.underlyings.get(underlying, _NOTHING_SET)
+        market = self.market(underlying, read.market)
+        assumed = {topic: told for topic, told in read.assumed.items() if topic != "market"}
+        spec = self.spec(underlying, market)
+        if not (own.market or read.named or (not market and spec is not PLAIN)):
+            assumed["market"] = (
+                f"{market or 'none is known, so the plain terms'}: {in_words(spec)}, unless a "
+                f"quote says otherwise (--market, or underlyings.{underlying}.market)"
+            )
+        return Origin(market, assumed, read.named)
 
     def calibration(self, underlying: str) -> CalibrationSettings:
         """The general settings, under those of this underlying."""
@@ -198,5 +236,4 @@ class Settings(CalibrationSettings):
         return CalibrationSettings.model_construct(**merged)
 
 
-_PLAIN = ContractSpec()
 _NOTHING_SET = UnderlyingSettings()

@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Discriminator, Field, NonNegativeFloat, PositiveFloat, Tag
+from pydantic import AfterValidator, Discriminator, Field, NonNegativeFloat, PositiveFloat, Tag
 
 from volfeed.config import venues
 from volfeed.config.section import Name, Section
+from volfeed.market.markets import checked_market
 
 
 class FileSource(Section):
@@ -15,6 +16,8 @@ class FileSource(Section):
     path: Path
     underlying: str | None = None
     as_of: str | None = None
+    expiry: str | None = None
+    market: Annotated[str, AfterValidator(checked_market)] | None = None
     speed: PositiveFloat | None = None
     columns: dict[str, str] = Field(default_factory=dict)
     day_first: bool | None = None

@@ -8,7 +8,7 @@ import numpy as np
 from volfeed.config.calibration import FilterSettings
 from volfeed.market.arrays import Bools, Records
 from volfeed.market.instants import DAY, SECOND
-from volfeed.market.quotes import Batch, Kind, copied
+from volfeed.market.quotes import ADJUSTED, Batch, Kind, copied
 from volfeed.market.rejection_reasons import FIRST_SUSPECT, Reason
 from volfeed.market.structures import Structure
 
@@ -19,7 +19,10 @@ def screen(batch: Batch, rules: FilterSettings, clock: int | None = None) -> Bat
     """Give each quote its reason. `clock` is the wall clock at receipt, on a live feed."""
     records = batch.records if clock is None else copied(batch.records)
     latest = None if clock is None else clock + int(rules.max_clock_ahead_seconds * SECOND)
-    for reason, broken in reversed(_invalid(records, latest) + _against_rules(records, rules)):
+    checks = _invalid(records, latest) + _against_rules(records, rules)
+    if any(adjusted := [source.endswith(ADJUSTED) for source in batch.sources]):
+        checks.insert(bool(latest), (Reason.ADJUSTED, np.array(adjusted)[records["source"]]))
+    for reason, broken in reversed(checks):
         if broken.any():
             records = copied(records) if records is batch.records else records
             records["reason"][broken] = reason

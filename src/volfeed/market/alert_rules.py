@@ -21,7 +21,7 @@ RULES = {
 }
 
 # What a surface must pass to be live.
-CHECKS = ("fresh_quotes", "rejected_share", "carry", "level")
+CHECKS = ("fresh_quotes", "rejected_share", "calendar", "carry", "level")
 
 
 def resolved(alert: Mapping[str, Any], now: int) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from volfeed.market.quotes import (
     underlier_price,
 )
 from volfeed.market.rejection_reasons import FIRST_SUSPECT, Reason
+from volfeed.market.splits import unsplit
 from volfeed.market.structures import Leg, Structure
 
 MAX_CONTRACTS = 500_000
@@ -32,6 +33,7 @@ _WILD = 30 * DAY
 _ROLLED = 900 * SECOND  # of silence, after which a future gives way to a later one that ticks
 _FORGOTTEN = 7 * DAY  # after which a withdrawn quote loses its row
 _FEW = 50
+_SIDED = 20, 0.25  # options with a bid or an ask: so many, or this share of those with closes
 _IMAGE_COST = 20  # rows, beside those that an image holds
 
 
@@ -60,7 +62,8 @@ class Book:
         self.fresh_structures: set[tuple[str, tuple[Leg, ...]]] = set()
         self.sources: list[str] = []
         self.heard_at: Ints = np.zeros(MAX_SOURCES, np.int64)
-        self.shows_sides: Bools = np.zeros(MAX_SOURCES, bool)  # has ever sent an option bid or ask
+        self.shows_sides: Bools = np.zeros(MAX_SOURCES, bool)  # so that its `last` is no price
+        self._split = False  # whether it holds strikes from before one
         self.now = 0
         self.history = LevelHistory()  # of the front future, else of the spot
         self.level_expiry = _NO_INSTRUMENT  # that instrument's expiry
@@ -199,6 +202,7 @@ class Book:
         """Replace all rows with ones already in the book's order."""
         self.revision += 1
         self._lay_out(rows, keys_of(rows), np.full(len(rows), self.revision))
+        self._split = bool((rows["reason"] == Reason.ADJUSTED).any())
 
     def _lay_out(self, rows: Records, keys: Records, revisions: Ints) -> None:
         self.rows, self.keys, self._revisions = rows, keys, revisions
@@ -230,9 +234,11 @@ class Book:
         if unknown:
             self._list(records, keys, np.flatnonzero(places == book_rows.UNKNOWN))
             places, _ = book_rows.locate(self.keys, keys, records)
-        reasons, written, underliers = book_rows.write(
+        reasons, written, underliers, new_sides = book_rows.write(
             self.rows, records, places, self.heard_at, self.shows_sides
         )
+        if new_sides:
+            self._note_sides()
         self._revise(written)
         if len(written) < _FEW:
             self._written = (
@@ -243,6 +249,8 @@ class Book:
         self.now = max(self.now, int(self.heard_at.max()))
         if underliers or 0 < self.level_expiry <= self.now:
             self._follow_level(records, written)
+        if unknown or self._split:
+            self._set_aside_unsplit(reasons, places)
         polled = np.array([*map(self._is_polled, self.sources)], bool)
         book_rows.stamp(self.rows, written, self.history.times, self.history.levels, polled)
         return reasons
@@ -259,6 +267,22 @@ class Book:
             rows = np.insert(opaque(self.rows), at, opaque(rows)).view(QUOTE)
             keys, revisions = np.insert(self.keys, at, keys), np.insert(self._revisions, at, 0)
         self._lay_out(rows, keys, revisions)
+
+    def _note_sides(self) -> None:
+        """A stray bid among closes does not make their source one of bids and asks."""
+        sided, bare = book_rows.count_prices(self.rows, MAX_SOURCES)
+        new = ((sided >= _SIDED[0]) | (sided > _SIDED[1] * bare)) > self.shows_sides
+        self.shows_sides |= new
+        if bare[new].any():
+            self._revise(new[self.rows["source"]])
+
+    def _set_aside_unsplit(self, reasons: Codes, places: Ints) -> None:
+        """Mark the strikes from before a split, in the book and among the new `reasons`."""
+        old = unsplit(self.rows, self.level)
+        self._split = bool(len(old))
+        if len(old := old[self.rows["reason"][old] != Reason.ADJUSTED]):
+            self.rows["reason"][old] = reasons[np.isin(places, old)] = Reason.ADJUSTED
+            self._revise(old)
 
     def _end_silence(self, source: int, records: Records) -> None:
         """What a source said before a long silence is no longer live."""

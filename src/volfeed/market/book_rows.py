@@ -96,11 +96,11 @@ def locate(book: Records, keys: Records, records: Records) -> tuple[Ints, int]:
 @kernel
 def write(
     rows: Records, records: Records, places: Ints, heard_at: Ints, shows_sides: Bools
-) -> tuple[Codes, Ints, bool]:
-    """In order of arrival. Return each quote's reason, the rows written, and whether a future or a
-    spot was among them."""
+) -> tuple[Codes, Ints, bool, bool]:
+    """In order of arrival. Return each quote's reason, the rows written, whether a future or a spot
+    was among them, and whether a bid or an ask of a source that is not yet known to show them."""
     reasons, written = np.empty(len(records), np.uint8), np.empty(len(records), np.int64)
-    count, underliers = 0, False
+    count, underliers, news = 0, False, False
     for i in range(len(records)):
         record, place = records[i], places[i]
         if place == UNKNOWN:
@@ -112,9 +112,9 @@ def write(
             count, underliers = count + 1, underliers or record["kind"] > 1
             heard_at[source] = max(heard_at[source], record["time"])
             sided = record["bid"] == record["bid"] or record["ask"] == record["ask"]
-            shows_sides[source] |= sided and record["kind"] <= 1
+            news |= sided and record["kind"] <= 1 and not shows_sides[source]
         reasons[i] = record["reason"]
-    return reasons, written[:count], underliers
+    return reasons, written[:count], underliers, news
 
 
 @kernel
@@ -145,3 +145,13 @@ def newest_options(rows: Records, expiries: int) -> Ints:
 @kernel
 def _is_ignored(reason: int) -> bool:
     return reason in (_OUT_OF_ORDER, _AHEAD_OF_CLOCK, _OVER_LIMIT)
+
+
+@kernel
+def count_prices(rows: Records, sources: int) -> Ints:
+    """Of each source: the options that have a bid or an ask, and those with only a last price."""
+    counts = np.zeros((2, sources), np.int64)
+    for row in rows:
+        sided = row["bid"] == row["bid"] or row["ask"] == row["ask"]
+        counts[1 - sided, row["source"]] += row["kind"] <= 1 and (sided or row["last"] > 0)
+    return counts

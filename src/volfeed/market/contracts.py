@@ -1,4 +1,4 @@
-"""Contract specifications: what is built in, and how a date becomes a fixing instant."""
+"""A contract's terms, and how a date becomes a fixing instant."""
 
 import re
 from datetime import date, datetime, time, timedelta
@@ -13,7 +13,7 @@ from volfeed.market import calendars
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import to_instant
 
-THURSDAY, FRIDAY = 3, 4
+MONDAY, TUESDAY, WEDNESDAY, THURSDAY, FRIDAY, SATURDAY = range(6)
 
 _NAME = re.compile(r"[A-Z0-9][A-Z0-9._-]{0,31}")
 
@@ -49,7 +49,7 @@ class ContractSpec(BaseModel):
     multiplier: PositiveFloat = 1.0
     exercise: Literal["european", "american"] = "european"
     premium: Literal["cash", "futures-style", "coin"] = "cash"
-    underlier: Literal["spot", "future"] = "spot"
+    underlier: Literal["spot", "future", "future-per-expiry"] = "spot"
     # What the calendar has wrong: more holidays, holidays that are none, and more half days.
     holidays: frozenset[date] = frozenset()
     business_days: frozenset[date] = frozenset()
@@ -69,8 +69,8 @@ class ContractSpec(BaseModel):
     last_trade: time | None = None  # of an expiring series, if before the fixing
     half_day_fixing: time | None = None
     # The standard series expires on the `monthly_week`-th `monthly_weekday` (Monday is 0) of each
-    # of `monthly_months`, and may have a fixing time of its own.
-    monthly_week: Annotated[int, Field(ge=1, le=4)] = 3
+    # of `monthly_months`, and may have a fixing time of its own. Week 5 is the month's last.
+    monthly_week: Annotated[int, Field(ge=1, le=5)] = 3
     monthly_weekday: Annotated[int, Field(ge=0, le=6)] = FRIDAY
     monthly_months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
     monthly_fixing: time | None = None
@@ -100,6 +100,11 @@ class ContractSpec(BaseModel):
     @property
     def zone(self) -> ZoneInfo:
         return ZoneInfo(self.timezone)
+
+    @property
+    def per_expiry(self) -> bool:
+        """Whether each expiry has an underlying of its own, so that nothing ties two together."""
+        return self.underlier == "future-per-expiry"
 
     def instant(self, moment: datetime) -> int:
         """Convert a datetime, taking a naive one in the exchange's zone."""
@@ -131,14 +136,21 @@ class ContractSpec(BaseModel):
 
     def fixing_instant(self, day: date, *, monthly: bool | None = None) -> int:
         """The settlement fixing on `day`. Unless told, that of the standard series if any."""
+        if day.weekday() == SATURDAY and day.year < 2016 and self.calendar != "24/7":
+            eve = day - timedelta(1)  # until then, a US standard series bore the next day's date
+            if eve == self._monthly_day(day.year, day.month):
+                day = self.business_day_on_or_before(eve)
         if self.monthly_fixing is not None:
             if monthly is None:
-                monthly = self._is_monthly(day)
+                monthly = self.is_monthly(day)
             if monthly:
                 return self.instant(datetime.combine(day, self.monthly_fixing))
         if self.half_day_fixing is not None and self.is_half_day(day):
             return self.instant(datetime.combine(day, self.half_day_fixing))
         return self.instant(datetime.combine(day, self.fixing))
+
+    def is_monthly(self, day: date) -> bool:
+        return day.month in self.monthly_months and day == self.monthly_expiry(day.year, day.month)
 
     def tick(self, premium: Floats) -> Floats:
         """The price step at each premium."""
@@ -148,139 +160,19 @@ class ContractSpec(BaseModel):
 
     def _monthly_day(self, year: int, month: int) -> date:
         first = 1 + (self.monthly_weekday - date(year, month, 1).weekday()) % 7
-        return date(year, month, first + 7 * (self.monthly_week - 1))
+        day = date(year, month, first) + timedelta(7 * (self.monthly_week - 1))
+        return day if day.month == month else day - timedelta(7)
 
-    def _is_monthly(self, day: date) -> bool:
-        return day.month in self.monthly_months and day == self.monthly_expiry(day.year, day.month)
-
-
-_DERIBIT = ContractSpec(
-    calendar="24/7",
-    currency="USD",
-    premium="coin",
-    fixing=time(8),
-    ticks=((0.0, 0.0001), (0.005, 0.0005)),
-)
-
-# Deribit's options with a premium in a dollar coin, such as SOL_USDC.
-LINEAR = _DERIBIT.model_copy(update={"premium": "futures-style", "ticks": ((0.0, 0.0001),)})
-
-BUILT_IN: dict[str, ContractSpec] = {
-    "KOSPI200": ContractSpec(
-        timezone="Asia/Seoul",
-        calendar="XKRX",
-        currency="KRW",
-        multiplier=250_000,
-        long_run_vol=0.24,
-        holiday_weight=0.5,
-        stickiness=1.0,
-        opens=time(8, 45),
-        closes=time(15, 45),
-        night=(time(18), time(6)),
-        nights="between",
-        new_year_opens=time(9, 45),
-        special_days=tuple(  # of the university entrance exam
-            SpecialDay(date=day, opens=time(9, 45), closes=time(16, 45))
-            for day in (date(2025, 11, 13), date(2026, 11, 19))
-        ),
-        fixing=time(15, 30),
-        last_trade=time(15, 20),
-        monthly_week=2,
-        monthly_weekday=THURSDAY,
-        ticks=((0.0, 0.01), (10.0, 0.05)),
-    ),
-    "SPX": ContractSpec(
-        timezone="America/New_York",
-        calendar="XNYS",
-        currency="USD",
-        multiplier=100,
-        long_run_vol=0.21,
-        stickiness=1.0,
-        opens=time(9, 30),
-        closes=time(16, 15),
-        curb=(time(16, 15), time(17)),
-        night=(time(20, 15), time(9, 25)),
-        nights="before",
-        half_day_closes=time(13, 15),
-        fixing=time(16),
-        half_day_fixing=time(13),
-        monthly_fixing=time(9, 30),
-        ticks=((0.0, 0.05), (3.0, 0.1)),
-    ),
-    "SX5E": ContractSpec(
-        timezone="Europe/Berlin",
-        calendar="XEUR",
-        currency="EUR",
-        multiplier=10,
-        long_run_vol=0.2,
-        stickiness=1.0,
-        opens=time(9),
-        closes=time(17, 30),
-        fixing=time(12),
-        ticks=((0.0, 0.1),),
-    ),
-    "NIKKEI225": ContractSpec(
-        timezone="Asia/Tokyo",
-        calendar="XTKS",
-        currency="JPY",
-        multiplier=1000,
-        long_run_vol=0.23,
-        holiday_weight=0.5,
-        stickiness=1.0,
-        opens=time(8, 45),
-        closes=time(15, 45),
-        night=(time(17), time(6)),
-        fixing=time(9),
-        monthly_week=2,
-        ticks=((0.0, 1.0), (300.0, 5.0)),
-    ),
-    "HSCEI": ContractSpec(
-        timezone="Asia/Hong_Kong",
-        calendar="XHKG",
-        currency="HKD",
-        long_run_vol=0.26,
-        holiday_weight=0.5,
-        multiplier=50,
-        stickiness=1.0,
-        premium="futures-style",
-        opens=time(9, 15),
-        closes=time(16, 30),
-        lunch=(time(12), time(13)),
-        night=(time(17, 15), time(3)),
-        half_day_closes=time(12),
-        fixing=time(16),
-        half_day_fixing=time(12),
-        monthly_days_before_end=1,
-        ticks=((0.0, 1.0),),
-    ),
-    "BTC": _DERIBIT.model_copy(update={"long_run_vol": 0.58}),
-    "ETH": _DERIBIT.model_copy(update={"long_run_vol": 0.75}),
-    "ES": ContractSpec(
-        timezone="America/Chicago",
-        calendar="XNYS",
-        currency="USD",
-        multiplier=50,
-        long_run_vol=0.21,
-        stickiness=1.0,
-        exercise="american",
-        underlier="future",
-        opens=time(17),
-        closes=time(16),
-        half_day_closes=time(12, 15),
-        fixing=time(15),
-        monthly_months=(3, 6, 9, 12),
-        monthly_fixing=time(8, 30),
-        ticks=((0.0, 0.05), (5.0, 0.25)),
-    ),
-}
 
 # Option roots on another name's index. They are never its standard monthly series.
-WEEKLY_ROOTS = {"SPXW": "SPX", "RUTW": "RUT", "NDXP": "NDX"}
+WEEKLY_ROOTS = {
+    "SPXW": "SPX", "SPXQ": "SPX", "SPXPM": "SPX", "RUTW": "RUT", "NDXP": "NDX", "VIXW": "VIX",
+}  # fmt: skip
 
 
 def root_name(text: str) -> str:
     """Normalise a symbol, and refuse one that is unsafe in a key, a label or a path."""
-    name = text.strip().lstrip("^_$").upper().replace(" ", "")
+    name = text.strip().lstrip("^_$/").upper().replace(" ", "")
     if not _NAME.fullmatch(name):
         raise InputError(
             f"underlying {text[:40]!r} is not a name: use 1 to 32 letters, digits, '.', '_' or '-'"

@@ -1,7 +1,7 @@
 """The quote record, packed for arrays and streams."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple, Self
 
@@ -40,6 +40,7 @@ QUOTE = np.dtype(
 )
 MAX_SOURCES = 64
 DELAYED = "-delayed"  # a source whose name ends so is treated as polled
+ADJUSTED = "-adjusted"  # and one whose name ends so holds contracts with another deliverable
 
 _OPAQUE = np.dtype((np.void, QUOTE.itemsize))
 
@@ -85,6 +86,15 @@ def underlier_price(records: Records) -> Floats:
 
 
 @dataclass(frozen=True, slots=True)
+class Origin:
+    """What a reader made of its input: the market that it chose, and by topic what it assumed."""
+
+    market: str = ""
+    assumed: dict[str, str] = field(default_factory=dict)
+    named: bool = False  # the market was the user's choice
+
+
+@dataclass(frozen=True, slots=True)
 class Batch:
     """Quotes on one underlying, in order of arrival."""
 
@@ -92,6 +102,7 @@ class Batch:
     records: Records
     sources: tuple[str, ...]
     structures: tuple[Structure, ...] = ()
+    origin: Origin | None = None
 
     def __len__(self) -> int:
         return len(self.records) + len(self.structures)
@@ -137,6 +148,11 @@ class Parsed(NamedTuple):
 
     batches: list[Batch]
     malformed: list[Malformed]
+
+    def assuming(self, assumed: Mapping[str, str]) -> "Parsed":
+        origins = (replace(own.origin or Origin(), assumed=dict(assumed)) for own in self.batches)
+        pairs = zip(self.batches, origins, strict=True)
+        return Parsed([replace(own, origin=origin) for own, origin in pairs], self.malformed)
 
     @property
     def rows(self) -> int:

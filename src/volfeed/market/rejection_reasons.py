@@ -19,6 +19,7 @@ class Reason(IntEnum):
     OVER_LIMIT = 8
     SHED = 9
     INTERNAL_ERROR = 10  # no fault of the quote, which is kept in `dead_letters`
+    ADJUSTED = 11  # on another deliverable, as after a split
 
     # Suspect: kept out of the fit, but still a price that someone could trade.
     TOO_WIDE = 32

@@ -22,6 +22,7 @@ class CarryCurve:
     discounts: Floats
     spot: float | None = None
     dividends: tuple[tuple[float, float], ...] = ()  # (years to the ex-date, amount)
+    per_expiry: bool = False  # each has a future of its own, which no carry ties to the spot
 
     def discount(self, years: float) -> float:
         at = int(self.years.searchsorted(years))
@@ -35,6 +36,8 @@ class CarryCurve:
         at = int(self.years.searchsorted(years))
         if at < len(self.years) and self.years[at] == years:
             return float(self.forwards[at])
+        if self.per_expiry:
+            return float(np.interp(years, self.years, self.forwards))
         times, logs = self._log_prepaid
         span = times[-1] - times[0]
         slope = (logs[-1] - logs[0]) * span / (span**2 + _TRUSTED_SPAN**2)

@@ -148,6 +148,7 @@ class VolSurface:
     def local_vol(self, strike: Strikes, expiry: Expiry) -> Floats: ...
     def local_vol(self, strike: ArrayLike, expiry: Expiry) -> Any:
         """Dupire's volatility of the underlying over its forward, at that level, on that day."""
+        require_one_underlying(self, "local volatility")
         x, years, _ = self._place(strike, expiry)
         return _like(strike, self._laws.local_vol(x, years))
 
@@ -167,12 +168,14 @@ class VolSurface:
     def greeks(self, strike: ArrayLike, expiry: Expiry, kind: str) -> dict[str, Any]:
         """Black-Scholes `delta`, `gamma`, `vega`, `theta` and `rho` at the implied volatility.
 
-        Delta and gamma are by the spot, or by the forward where no spot is known. Vega and rho are
-        for a change of 1, not of 1%, and theta is for a year, at the pace of the next 24 hours.
+        Delta and gamma are by the spot, or by the forward where no spot is known or each expiry
+        has its own future. Vega and rho are for a change of 1, not of 1%, and theta is for a year,
+        at the pace of the next 24 hours.
         """
         x, years, forward = self._place(strike, expiry)
         side = 1.0 if _is_call(kind) else -1.0
-        discount, level = self._carry.discount(years), self.spot or forward
+        spot = None if self._carry.per_expiry else self.spot
+        discount, level = self._carry.discount(years), spot or forward
         sd = implied_sds(self._laws.at(years), x)
         d1 = sd / 2 - np.log(x) / sd
         asset = side * discount * forward * black.normal_cdf(side * d1)
@@ -186,7 +189,7 @@ class VolSurface:
             "gamma": by_sd / (sd * level**2),
             "vega": by_sd * math.sqrt(years),
             "theta": -(decay * by_sd * sd / 2 + drift) / years,
-            "rho": years * (cash if self.spot else cash - asset),
+            "rho": years * (cash if spot else cash - asset),
         }
         return {name: _like(strike, value) for name, value in values.items()}
 
@@ -277,8 +280,26 @@ def priced(event: Event, now: int) -> PricedEvent:
     )
 
 
+def has_one_underlying(surface: VolSurface) -> bool:
+    return not surface._carry.per_expiry
+
+
+def require_one_underlying(surface: VolSurface, what: str) -> None:
+    if not has_one_underlying(surface):
+        raise InputError(
+            f"{what} has no meaning for {surface.underlying}: each expiry settles on a future of "
+            'its own (underlier = "future-per-expiry"), so no one path leads through them all'
+        )
+
+
+def local_vols(surface: VolSurface, strikes: Floats, expiry: Expiry) -> Floats:
+    """For a table: NaN where they have no meaning."""
+    return surface.local_vol(strikes, expiry) if has_one_underlying(surface) else strikes * math.nan
+
+
 def mean_local_vol(surface: VolSurface, x: Floats, start: float, end: float) -> Floats:
     """At each moneyness, for one step in time. It is cut at the expiries around its middle."""
+    require_one_underlying(surface, "local volatility")
     return surface._laws.local_vol(x, (start + end) / 2, (start, end))
 
 

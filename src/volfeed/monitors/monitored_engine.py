@@ -6,11 +6,14 @@ from dataclasses import replace
 
 from volfeed.calibration.engine import Calibration, Engine
 from volfeed.calibration.parametric.annealing import Contest
+from volfeed.config.calibration import CalibrationSettings
+from volfeed.config.settings import Settings
 from volfeed.market.arrays import Codes, Floats
 from volfeed.market.instants import SECOND
-from volfeed.market.quotes import Batch, Kind
+from volfeed.market.quotes import Batch, Kind, Origin
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.trading_hours import TradingHours
+from volfeed.models.historical_vol import History
 from volfeed.monitors.arbitrage.monitor import ArbitrageMonitor
 from volfeed.monitors.drift.monitor import TRIGGERS, DriftMonitor
 from volfeed.monitors.guard import Guard
@@ -33,11 +36,28 @@ class MonitoredEngine:
         self.drift = DriftMonitor(engine, self.alerts)
         self.staleness = StalenessMonitor(book, self.hours, self.alerts, settings)
         self.resting, self._quoted_at = False, 0
+        self._read: Origin | None = None  # the last batch's
 
     @property
     def troubles(self) -> frozenset[str]:
         """The ids of the open alerts that call for annealing."""
         return frozenset(self.alerts.open[r]["id"] for r in TRIGGERS if r in self.alerts.open)
+
+    def for_quotes(self, batch: Batch, settings: Settings) -> "MonitoredEngine":
+        """This one; or, if its first options are of another market, a new one on those terms."""
+        engine, book = self.engine, self.engine.book
+        if batch.origin is None or batch.origin == self._read:
+            return self
+        self._read, origin = batch.origin, settings.origin(engine.underlying, batch.origin)
+        if origin.market == engine.origin.market:
+            engine.origin = origin
+        elif not (book.structures or book.quoted_at):
+            terms = engine.underlying, settings, engine.settings, engine.history
+            new = monitored_engine(*terms, self._guard, batch.origin)
+            new.engine.apply(Batch(engine.underlying, book.rows, tuple(book.sources)))
+            new.resume(self.alerts.open)
+            return new
+        return self
 
     def resume(self, alerts: dict[str, Alert]) -> None:
         """Take over these open alerts after a restart, and end those that nothing watches now."""
@@ -124,3 +144,13 @@ class MonitoredEngine:
             self.rest(book.now)
             self.doubt()
         self.resting &= not quoting
+
+
+def monitored_engine(
+    underlying: str, settings: Settings, own: CalibrationSettings, history: History | None,
+    guard: Guard = nullcontext, read: Origin | None = None,
+) -> MonitoredEngine:  # fmt: skip
+    """On the terms of the market that the settings, a reader or the name itself has chosen."""
+    origin = settings.origin(underlying, read)
+    spec = settings.spec(underlying, origin.market)
+    return MonitoredEngine(Engine(underlying, spec, own, history, origin), guard)

@@ -9,7 +9,7 @@ import zstandard
 
 from volfeed.errors import InputError
 from volfeed.market.arrays import Records
-from volfeed.market.quotes import QUOTE, Batch, Kind
+from volfeed.market.quotes import QUOTE, Batch, Kind, Origin
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
 from volfeed.store.serialisation import Codec
@@ -38,6 +38,7 @@ class _Header:
     more: bool
     recorded: bool
     marker: Marker | None
+    origin: Origin | None = None
 
 
 _HEADER = Codec[_Header]("a header", _Header)
@@ -48,7 +49,7 @@ def pack(update: Update, compressed: bool = False) -> dict[bytes, bytes]:
     if compressed:
         columns = np.frombuffer(records, "<u8").reshape(-1, _COLUMNS).T
         records = zstandard.compress(columns.tobytes(), 1)
-    header = _Header(batch.sources, batch.structures, update.more, update.recorded, update.marker)
+    header = _Header(batch.sources, batch.structures, *update[1:], batch.origin)
     return {
         b"format": b"%d" % (_COMPRESSED if compressed else _PLAIN),
         b"count": b"%d" % len(batch),
@@ -61,7 +62,7 @@ def unpack(underlying: str, fields: Mapping[bytes, bytes]) -> Update:
     """Raise `InputError` for anything that `pack` did not write."""
     try:
         header, records = _HEADER.decode(fields[b"header"]), _records(fields)
-        batch = Batch(underlying, records, header.sources, header.structures)
+        batch = Batch(underlying, records, header.sources, header.structures, header.origin)
         wild = (records["source"] >= len(header.sources)) | (records["kind"] > max(Kind))
         wild |= ~(_KNOWN_REASONS[records["reason"]] & np.isfinite(records["strike"]))
         if wild.any() or len(batch) != count_of(fields):

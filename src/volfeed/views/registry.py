@@ -9,6 +9,7 @@ from pydantic_core import to_json
 
 from volfeed.calibration.document import from_document
 from volfeed.errors import InputError
+from volfeed.models.surface import has_one_underlying
 from volfeed.views import curves, drift
 from volfeed.views.chart_data import Scene
 from volfeed.views.smile import Smile
@@ -36,7 +37,8 @@ def drawn(scene: Scene, view: str, expiry: str = "") -> dict[str, Any]:
             "models": list(scene.models),
         }
     if view == "surface":
-        return found | {"charts": [surface_3d(scene, local) for local in (False, True)]}
+        kinds = (False, True) if has_one_underlying(scene.surface) else (False,)
+        return found | {"charts": [surface_3d(scene, local) for local in kinds]}
     if view == "curves":
         each = curves.term_structure, curves.forward_curve, curves.dividend_curve, curves.rate_curve
         return found | {"charts": [draw(scene) for draw in each]}

@@ -6,8 +6,9 @@ import pandas as pd
 from tests.support import real_data, servers
 from tests.support.servers import CORE
 from tests.support.venues.deribit import Deribit
+from volfeed.adapters.context import Context
 from volfeed.adapters.live import deribit
-from volfeed.adapters.quote_records import Context, parse_messages
+from volfeed.adapters.quote_records import parse_messages
 from volfeed.config.settings import Settings
 
 

@@ -1,7 +1,7 @@
 from tests.support.venues.kis import master_file
 from volfeed.adapters.live.kis.master import read_master
-from volfeed.market.contracts import BUILT_IN
 from volfeed.market.instants import to_iso
+from volfeed.market.markets import BUILT_IN
 
 KOSPI200 = BUILT_IN["KOSPI200"]
 

@@ -10,7 +10,7 @@ import volfeed
 from tests.support import hiding, measures
 from tests.support.made_up import chain
 from tests.support.vol_time import closes, ny, priced, variance_of, with_jump
-from volfeed.market.contracts import BUILT_IN
+from volfeed.market.markets import BUILT_IN
 
 NOW, JUMP = ny("2026-04-13 12:00"), ny("2026-04-28 16:30")
 FRIDAYS = closes("2026-04-17", "2026-06-05", "W-FRI")

@@ -12,7 +12,7 @@ from tests.support import scenarios
 from tests.support.servers import free_port
 from volfeed.adapters.simulator.market import SimulatedMarket
 from volfeed.config.sources import SimulatorSource
-from volfeed.market.contracts import BUILT_IN
+from volfeed.market.markets import BUILT_IN
 
 
 def simulated_chain(underlying, expiries=3):

@@ -5,10 +5,12 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime, time
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from volfeed.adapters.files.headings import fields_of, squeezed
+from volfeed.adapters.files.nested_json import records_in
 from volfeed.adapters.quote_records import FIELDS
 
 Lines = Iterator[tuple[int, str | None]]
@@ -59,34 +61,34 @@ def from_json_lines(lines: Lines) -> Lines:
             continue
         try:
             record = json.loads(line or "")
+            nested = isinstance(record, dict) and "kind" not in record and str(line).count("{") > 1
+            records = (nested and [*records_in(record)]) or [record]
         except (ValueError, RecursionError):
-            record = None
-        if not names and isinstance(record, Mapping) and (names := _names([record])):
+            records = [None]
+        if not names and (names := _names(own for own in records if isinstance(own, Mapping))):
             yield 0, line_of(names)
-        yield number, _record_line(record, names)
-
-
-def is_cboe(document: Mapping[str, Any]) -> bool:
-    data = document.get("data")
-    return (
-        "timestamp" in document and isinstance(data, dict) and isinstance(data.get("options"), list)
-    )
+        for record in records:
+            yield number, _record_line(record, names)
 
 
 def from_json(document: Any) -> Lines:
-    """A list of records, or Cboe's delayed quotes, which get the head of its CSV download."""
-    if isinstance(document, Mapping):
-        data = document["data"]
-        stamp = f"{document['timestamp']}Z"
-        yield 0, line_of([f"Last: {data.get('current_price')}", f"Date: {stamp}"])
-        yield 0, "Calls,Bid,Ask,Bid Size,Ask Size,Last Sale,Volume,Open Interest"
-        names = ["option", "bid", "ask", "bid_size", "ask_size", "last_trade_price", "volume"]
-        records, names = data["options"], [*names, "open_interest"]
-    else:
-        records, names = document, _names(own for own in document if isinstance(own, Mapping))
-        yield 0, line_of(names)
+    """A vendor's response may repeat its records, as NSE's does for the first expiry."""
+    records = [*records_in(document)]
+    mappings = [own for own in records if isinstance(own, Mapping)]
+    if isinstance(document, Mapping) and not mappings:
+        keys = ", ".join(repr(key[:40]) for key in islice(document, 20))
+        raise ValueError(
+            f"no record in this JSON has a price, with a strike or a symbol. Its keys are {keys}"
+        )
+    if mappings and "title" in mappings[0] and isinstance(document, Mapping):
+        yield 0, line_of([mappings[0]["title"]])
+    names, seen = _names(mappings), set[str | None]()
+    yield 0, line_of(names)
     for number, record in enumerate(records, 1):
-        yield number, _record_line(record, names)
+        if (line := _record_line(record, names)) is None or line not in seen:
+            yield number, line
+        if isinstance(document, Mapping):
+            seen.add(line)
 
 
 def _record_line(record: object, names: list[str]) -> str | None:
@@ -102,9 +104,9 @@ def _names(records: Iterable[Mapping[str, Any]]) -> list[str]:
     # Each row has a cell for each name, so records that all bring new ones must not add them all.
     common = dict(counts.most_common(_MOST_NAMES))
     names = dict.fromkeys(name for name in counts if name in common)
-    return [
-        *names | dict.fromkeys(sorted(FIELDS) if {"kind", "underlying"} <= names.keys() else ())
-    ]
+    if not {"kind", "underlying"} <= names.keys():
+        return [*names]
+    return [*names | dict.fromkeys(sorted(FIELDS - fields_of(map(squeezed, names)).keys()))]
 
 
 def _cell(value: object) -> str:

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from volfeed.adapters import cells
+from volfeed.adapters.context import Context
 from volfeed.adapters.files.reader import with_conventions
 from volfeed.adapters.files.text import SEPARATORS, TextFile, heading, split
-from volfeed.adapters.quote_records import Context
 from volfeed.config.calibration import HistorySettings
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError

@@ -1,140 +1,42 @@
 """Reading a quote file of any known layout, a piece at a time."""
 
+import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, groupby
 
 import numpy as np
 
 from volfeed.adapters import cells
-from volfeed.adapters.files import cboe_csv, plain_table, records_csv
-from volfeed.adapters.files.headings import NAMES
-from volfeed.adapters.files.layout import Head, Layout, RowReader
-from volfeed.adapters.files.text import SEPARATORS, TextFile, heading, split
-from volfeed.adapters.quote_records import Context
+from volfeed.adapters.context import Context
+from volfeed.adapters.files import vol_grids
+from volfeed.adapters.files.headings import PRICES, fields_of, squeezed
+from volfeed.adapters.files.sections import Head, Piece, Section, Sections
+from volfeed.adapters.files.table import Table
+from volfeed.adapters.files.text import TextFile
+from volfeed.adapters.files.titles import Facts, facts_in, facts_in_name
+from volfeed.adapters.quote_records import FIELDS, parse_table
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
-from volfeed.market.quotes import Malformed, Parsed
+from volfeed.market.quotes import Parsed
 
-LAYOUTS: tuple[Layout, ...] = (records_csv.recognise, cboe_csv.recognise, plain_table.recognise)
+_DECIMAL_COMMA = re.compile(r"[+-]?[\d. ]*\d,(\d{1,2}|\d{4,})%?|[+-]?0,\d+")
+_OF_A_BLOCK = ("kind", "morning")  # a new title ends them
 
-_LINES_ABOVE_HEADINGS, _TITLE_LENGTH = 100, 500  # each is searched again for each later one
-_MOST_COLUMNS = 2000
-_LINES_AT_ONCE, _CHARACTERS_AT_ONCE = 25_000, 16 * 2**20
-_DECIMAL_COMMA = re.compile(r"[+-]?[\d. ]*\d,(\d{1,2}|\d{4,})|[+-]?0,\d+")
-
-Lines = Iterator[tuple[int, str | None]]
+_log = logging.getLogger("volfeed")
 
 
 def read_file(file: TextFile, context: Context) -> Iterator[Parsed]:
-    """Check the headings now, and read the rows on demand.
+    """Read the first piece now, so as to check the headings, and the rest on demand.
 
     `context.underlying` names rows that have none, and leaves out those of other underlyings.
     """
-    lines = file.lines()
-    try:
-        reader, headings, separator = _find_headings(lines, context)
-    except InputError as error:
-        raise InputError(f"{file.path}: {file.damage or error}") from None
-    pieces = _read_rows(file, lines, reader, headings, separator, context)
-    if context.underlying is None:
-        return pieces
-    wanted = underlying_name(context.underlying)
-    return (
-        Parsed(
-            [batch for batch in piece.batches if batch.underlying == wanted],
-            [fault for fault in piece.malformed if fault.underlying in (None, wanted)],
-        )
-        for piece in pieces
-    )
+    pieces = _Reader(file, context).pieces()
+    return chain([next(pieces)], pieces)
 
 
-def _find_headings(lines: Lines, context: Context) -> tuple[RowReader, list[str], str]:
-    above: list[str] = []
-    for _, line in islice(lines, _LINES_ABOVE_HEADINGS):
-        if line is None:
-            if above:
-                break
-            above.append("?")
-            continue
-        separator = max(SEPARATORS, key=line.count)
-        if line.count(separator) >= _MOST_COLUMNS:
-            line = line.rstrip(separator)  # as a spreadsheet pads them
-        if line.count(separator) >= _MOST_COLUMNS:
-            raise InputError(f"it has over {_MOST_COLUMNS} columns")
-        headings = [heading(cell) for cell in split(line, separator)]
-        head = Head(_renamed(headings, context), [split(earlier, separator) for earlier in above])
-        for layout in LAYOUTS:
-            if reader := layout(head, context):
-                return reader, headings, separator
-        above.append(line[:_TITLE_LENGTH])
-    if not "".join(above).strip():
-        raise InputError("the file is empty")
-    raise InputError(
-        f"no line has the headings {', '.join(own for _, own in context.columns)}, with a price"
-        if context.columns
-        else "no known headings: it needs a strike or a symbol, and a bid, ask or last. "
-        "Name others with --column NAME=HEADER"
-    )
-
-
-def _renamed(headings: list[str], context: Context) -> list[str]:
-    """With the user's own names for columns put right."""
-    if unknown := [name for name, _ in context.columns if name not in NAMES]:
-        raise InputError(f"--column: {unknown[0]!r} is none of {', '.join(sorted(NAMES))}")
-    names = {heading(header): name for name, header in context.columns}
-    if not names.keys() <= set(headings):
-        return []
-    return [names.get(own, "unused" if own in names.values() else own) for own in headings]
-
-
-def _read_rows(
-    file: TextFile,
-    lines: Lines,
-    reader: RowReader,
-    headings: list[str],
-    separator: str,
-    context: Context,
-) -> Iterator[Parsed]:
-    width = len(headings)
-    while not headings[width - 1]:
-        width -= 1
-    first = True
-    while piece := _next_piece(lines):
-        rows, numbers, malformed = [], [], []
-        for number, line in piece:
-            if line is None:
-                malformed.append(Malformed(number, file.damage or "it is not a JSON record"))
-                continue
-            if not line.strip(separator + ' \t"\x1a\0') or line.startswith("#"):
-                continue
-            row = split(line, separator)
-            if len(row) < width or "".join(row[len(headings) :]).strip():
-                malformed.append(Malformed(number, f"{len(row)} cells under {width} headings"))
-            elif heading(row[0]) != headings[0] or [*map(heading, row[:width])] != headings[:width]:
-                rows.append(tuple(row[:width]))  # which the garbage collector need not walk
-                numbers.append(number)
-        if not rows:
-            yield Parsed([], malformed)
-            continue
-        columns = [list(column) for column in zip(*rows, strict=True)]
-        if first:
-            context, first = with_conventions(context, columns, separator), False
-        parsed = reader(columns, np.array(numbers, np.int64), context)
-        yield Parsed(parsed.batches, sorted(parsed.malformed + malformed, key=lambda m: m.line))
-
-
-def _next_piece(lines: Lines) -> list[tuple[int, str | None]]:
-    piece, size = [], 0
-    for numbered in islice(lines, _LINES_AT_ONCE):
-        piece.append(numbered)
-        if (size := size + len(numbered[1] or "")) > _CHARACTERS_AT_ONCE:
-            break
-    return piece
-
-
-def with_conventions(context: Context, columns: list[list[str]], separator: str) -> Context:
+def with_conventions(context: Context, columns: Iterable[Iterable[str]], separator: str) -> Context:
     """Tell from the first rows how numbers and dates are written."""
     distinct, decimal_comma = set[str]().union(*columns), False
     commas = sum(bool(_DECIMAL_COMMA.fullmatch(cell.strip())) for cell in distinct if "," in cell)
@@ -148,3 +50,90 @@ def with_conventions(context: Context, columns: list[list[str]], separator: str)
         if context.day_first is None
         else context.day_first,
     )
+
+
+class _Reader:
+    def __init__(self, file: TextFile, context: Context) -> None:
+        self._file, self._context = file, context
+        self._tables: dict[Head, Table] = {}
+        flags = {"underlying": context.underlying, "expiry": context.expiry, "time": context.time}
+        named = facts_in_name(file.path.name).items()
+        self._facts: Facts = {name: own for name, own in named if flags.get(name) is None}
+        self._facts |= {"response": "yes"} if file.is_response else {}
+        self._assumed: dict[str, str] = {}
+        self._told: set[str] = set()
+
+    def pieces(self) -> Iterator[Parsed]:
+        try:
+            sections = Sections(self._file, self._context)
+            for number, piece in enumerate(sections):
+                if not number:
+                    rows = chain.from_iterable(own.rows for own in piece.sections)
+                    self._context = with_conventions(self._context, rows, sections.separator)
+                    self._facts |= facts_in(piece.footers)
+                yield self._finished(self._read(piece), piece)
+        except InputError as error:
+            raise InputError(f"{self._file.path}: {self._file.damage or error}") from None
+
+    def _read(self, piece: Piece) -> Iterator[Parsed]:
+        """Neighbouring blocks are read as one, as most of the cost is by the call."""
+        filled = any(section.rows for section in piece.sections)
+        blocks = [(section, self._facts_of(section)) for section in piece.sections]
+        blocks = [own for own in blocks if own[0].rows or not (filled or self._tables)]
+        for head, run in groupby(blocks, lambda own: own[0].head):
+            sections, facts = zip(*run, strict=True)
+            rows = [row for section in sections for row in section.rows]
+            columns = [*map(list, zip(*rows, strict=True))] or [[] for _ in range(head.width)]
+            lines = [line for section in sections for line in section.lines]
+            each = [own for section, own in zip(sections, facts, strict=True) for _ in section.rows]
+            if _are_records(head.names):
+                named = {name: columns[at] for at, name in enumerate(head.names) if name in FIELDS}
+                yield parse_table(named, np.array(lines, np.int64), self._context)
+                continue
+            headings, names = head.headings[: head.width], head.names[: head.width]
+            if vol_grids.is_grid(headings) and not fields_of(map(squeezed, names)).keys() & {
+                "bid",
+                "ask",
+            }:
+                own = [
+                    h if vol_grids.is_axis(h) else n for h, n in zip(headings, names, strict=True)
+                ]
+                melted, columns, old = vol_grids.melted(own, columns, self._context.decimal_comma)
+                headings = names = tuple(melted)
+                lines, each = [lines[n] for n in old], [each[n] for n in old]
+            if head not in self._tables:
+                self._tables[head] = Table(
+                    headings, names, columns, facts[0], self._context, self._assumed
+                )
+            yield self._tables[head].read(columns, lines, each)
+
+    def _facts_of(self, section: Section) -> Facts:
+        if section.titles:
+            lasting = {name: own for name, own in self._facts.items() if name not in _OF_A_BLOCK}
+            self._facts = lasting | facts_in(section.titles)
+        return self._facts
+
+    def _finished(self, parts: Iterable[Parsed], piece: Piece) -> Parsed:
+        parts, given = [*parts], self._context.underlying
+        batches = [batch for part in parts for batch in part.batches]
+        malformed = [*piece.malformed, *(fault for part in parts for fault in part.malformed)]
+        if given is not None:
+            batches = [batch for batch in batches if batch.underlying == underlying_name(given)]
+            malformed = [
+                own for own in malformed if own.underlying in (None, underlying_name(given))
+            ]
+        for topic in [topic for topic in self._assumed if topic not in self._told]:
+            self._told.add(topic)
+            _log.warning("assumed %s: %s", topic, self._assumed[topic])
+        parsed = Parsed(batches, sorted(malformed, key=lambda fault: fault.line))
+        return parsed.assuming(self._assumed) if self._assumed else parsed
+
+
+def _are_records(names: Sequence[str]) -> bool:
+    """Whether these are the quote record's own fields, whose meaning no vendor's habit changes."""
+    known = [name for name in names if name in FIELDS]
+    if not {"time", "underlying", "kind", "expiry"} <= {*known} or PRICES.isdisjoint(known):
+        return False
+    if twice := {name for name in known if known.count(name) > 1}:
+        raise InputError(f"there are two columns called {min(twice)}")
+    return True

@@ -9,6 +9,7 @@ import re
 import unicodedata
 import zipfile
 import zlib
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, Self, cast
 
@@ -39,6 +40,7 @@ class TextFile:
 
     def __init__(self, path: Path) -> None:
         self.path, self.damage, self.size = path, "", 0
+        self.is_response = False  # it is one JSON object, as a vendor answers a request
         self._raw: io.BufferedReader | None = None
         try:
             if path.is_dir():  # a recording
@@ -101,7 +103,7 @@ class TextFile:
         opening = head.decode(encoding, errors="replace").lstrip("\ufeff \r\n")
         if not re.match(r'\[\s*[{\]]|\{\s*"', opening):
             return self._text_lines(text)
-        if re.match(r"\{.*\}\s*(\n|$)", opening) and '"options"' not in opening:
+        if re.match(r"\{.*\}[ \r\t]*\n\s*\S", opening):
             return containers.from_json_lines(self._text_lines(text))
         parts, unpacked = [], 0
         while part := text.read(_SAMPLE):
@@ -112,9 +114,8 @@ class TextFile:
         content = "".join(parts).lstrip("\ufeff")
         parts.clear()
         document = json.loads(content)
-        if isinstance(document, dict) and not containers.is_cboe(document):
-            raise ValueError("this JSON is neither a list of quotes nor Cboe's")
-        return containers.from_json(document)
+        self.is_response, lines = isinstance(document, dict), containers.from_json(document)
+        return chain([next(lines)], lines)
 
     def _check_packing(self, unpacked: int) -> None:
         if unpacked > 32 * 2**20 and unpacked > _MOST_PACKED * self.position > 0:
@@ -167,10 +168,22 @@ def _encoding(head: bytes) -> str:
             return encoding
     if head.count(0) > len(head) // 3:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    for encoding in ("utf-8", "cp949"):
-        try:
-            codecs.getincrementaldecoder(encoding)().decode(head)
-        except UnicodeDecodeError:
-            continue
-        return encoding
-    return "cp1252"
+    if _decoded(head, "utf-8") is not None:
+        return "utf-8"
+    # Chinese often passes as Korean, but with far more of the Chinese characters that that has.
+    korean = _decoded(head, "cp949")
+    foreign = [own for own in korean or "" if not own.isascii()]
+    if korean is not None and 10 * sum("\u4e00" <= own <= "\u9fff" for own in foreign) <= len(
+        foreign
+    ):
+        return "cp949"
+    if _decoded(head, "gb2312") is not None or "购" in (_decoded(head, "gbk") or ""):
+        return "gb18030"
+    return "cp1252" if korean is None else "cp949"
+
+
+def _decoded(head: bytes, encoding: str) -> str | None:
+    try:
+        return codecs.getincrementaldecoder(encoding)().decode(head)
+    except UnicodeDecodeError:
+        return None

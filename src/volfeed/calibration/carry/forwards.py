@@ -15,6 +15,7 @@ from volfeed.models.implied_vol import implied_sd
 _FIRM_ERROR, _FIRM_PAIRS = 2e-3, 1.5  # a line that needs no help from the neighbours
 _JUMP = 4.0  # standard deviations
 _NEIGHBOURS, _NEIGHBOURS_A_YEAR = 3e-3, 0.02  # the error of a forward that is taken from them
+_OTHER_FUTURE = 0.1  # the same, where each expiry has its own
 _RATE_ERROR = 3e-3
 _FUTURE_ERROR = 1e-4
 
@@ -120,7 +121,8 @@ def _expected(
         prepaid, apart = inputs.spot, years
     else:
         return None
-    return Carry(prepaid / discount, discount, _NEIGHBOURS + _NEIGHBOURS_A_YEAR * apart)
+    error = _OTHER_FUTURE if inputs.spec.per_expiry else _NEIGHBOURS
+    return Carry(prepaid / discount, discount, error + _NEIGHBOURS_A_YEAR * apart)
 
 
 def _where_vols_meet(chain: Records, discount: float) -> Carry | None:

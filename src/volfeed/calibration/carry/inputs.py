@@ -15,6 +15,13 @@ from volfeed.market.instants import DAY, YEAR
 SAME_DAY = DAY // 2
 
 
+def delivery_lag(spec: ContractSpec) -> int:
+    """The longest by which the future that an option delivers outlives it."""
+    if spec.per_expiry:  # one that settles in cash, as on VIX, is not delivered
+        return 10 * DAY * (spec.exercise == "american")
+    return 100 * YEAR * (spec.underlier == "future")
+
+
 class CarryInputs(NamedTuple):
     now: int
     spec: ContractSpec
@@ -40,9 +47,11 @@ class CarryInputs(NamedTuple):
     def future_for(self, expiry: int) -> float | None:
         """The future that expires with these options, or that they deliver."""
         at = min((at for at in self.futures if at > expiry - SAME_DAY), default=None)
-        if at is None or (at > expiry + SAME_DAY and self.spec.underlier != "future"):
-            return None
-        return self.futures[at]
+        return (
+            self.futures[at]
+            if at and at <= expiry + max(delivery_lag(self.spec), SAME_DAY)
+            else None
+        )
 
     def believed(self, expiries: Ints, forwards: Floats) -> "CarryInputs":
         """Without a spot or future that these rising expiries' forwards show to be mistyped."""

@@ -1,6 +1,7 @@
 """The forwards and discount factors that are published, by the desk's policy."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ def carry_curve(carries: Mapping[int, Carry], inputs: CarryInputs) -> CarryCurve
 def _curve(expiries: Ints, forwards: Floats, discounts: Floats, inputs: CarryInputs) -> CarryCurve:
     """Through the expiries, and through those futures that add to them."""
     years, dividends = (expiries - inputs.now) / YEAR, inputs.dividends()
-    curve = CarryCurve(years, forwards, discounts, inputs.spot, dividends)
+    curve = CarryCurve(years, forwards, discounts, inputs.spot, dividends, inputs.spec.per_expiry)
     more = [
         (inputs.years(at), price, curve.discount(inputs.years(at)) if len(years) else 1.0)
         for at, price in inputs.futures.items()
@@ -64,7 +65,7 @@ def _curve(expiries: Ints, forwards: Floats, discounts: Floats, inputs: CarryInp
     years, forwards, discounts = np.array(
         sorted([*zip(years, forwards, discounts, strict=True), *more])
     ).T
-    return CarryCurve(years, forwards, discounts, inputs.spot, dividends)
+    return replace(curve, years=years, forwards=forwards, discounts=discounts)
 
 
 def _scheduled_curve(inputs: CarryInputs) -> CarryCurve | None:

@@ -39,11 +39,15 @@ def fit_surface(
     clock: VolClock,
     kept: Mapping[int, ExpiryFit],
     renewed: Callable[[int], Evidence],
+    ordered: bool,
 ) -> dict[int, ExpiryFit]:
     """Those `kept` are in order among themselves, and stay unless a new neighbour needs them to
-    give way. A repair keeps their `evidence`. That is old, so a solve takes the `renewed`."""
-    consistent = _in_calendar_order(evidence)
-    fitter = _Fitter(consistent, clock.now, renewed)
+    give way. A repair keeps their `evidence`. That is old, so a solve takes the `renewed`.
+
+    Expiries that are not `ordered` only lend each other a shape, where one is thin.
+    """
+    consistent = _in_calendar_order(evidence) if ordered else evidence
+    fitter = _Fitter(consistent, clock.now, renewed, ordered)
     fits = [
         None if (fit := kept.get(own.expiry)) and fit.interpolated else fit for own in consistent
     ]
@@ -52,7 +56,7 @@ def fit_surface(
         before = fitter.fits[-1] if fitter.fits else None
         if fit is None or (fit.missed and fit.pressed and not all(fits[max(j - 1, 0) : j + 2])):
             fitter.fit(renewed(own.expiry))
-        elif before is None or before is cleared[own.expiry]:
+        elif before is None or not ordered or before is cleared[own.expiry]:
             fitter.fits.append(fit)
         elif above := fitter.above(fit, before.mixture):
             fitter.fits.append(above)
@@ -73,13 +77,17 @@ class _Fitter:
     """The fits so far, earliest first."""
 
     def __init__(
-        self, evidence: Sequence[Evidence], now: int, renewed: Callable[[int], Evidence]
+        self,
+        evidence: Sequence[Evidence],
+        now: int,
+        renewed: Callable[[int], Evidence],
+        ordered: bool,
     ) -> None:
-        self.evidence, self.now, self._renewed = evidence, now, renewed
+        self.evidence, self.now, self._renewed, self._ordered = evidence, now, renewed, ordered
         self.fits: list[ExpiryFit] = []
 
     def floor(self, back: int = 0) -> Mixture | None:
-        return self.fits[-1 - back].mixture if len(self.fits) > back else None
+        return self.fits[-1 - back].mixture if self._ordered and len(self.fits) > back else None
 
     def above(self, fit: ExpiryFit, floor: Mixture) -> ExpiryFit | None:
         """The fit, with its far wings raised if need be. None if that is not enough."""
@@ -99,7 +107,7 @@ class _Fitter:
         self.fits += run
         # A miss or two in the wing of a long chain is not worth fitting its neighbours again.
         slack = 0 if brief.structures else min(evidence.two_sided // _LONG_CHAIN, 2)
-        if run[0].missed <= slack or len(self.fits) == 1:
+        if run[0].missed <= slack or len(self.fits) == 1 or not self._ordered:
             return
         if not any(len(quote.legs) > 1 for quote in brief.structures):
             free = fit_run([brief], None, {}) if run[0].pressed else None
@@ -149,7 +157,8 @@ class _Fitter:
             expected[evidence.expiry] = like.scaled(sd / like.atm_sd)
             structures = [quote for quote in structures if quote.is_plausible(expected)]
         margin = self._margin(evidence.expiry, sd, before)
-        return Brief(evidence, sd, margin, shape, structures, self._ceilings[evidence.expiry])
+        ceiling = self._ceilings[evidence.expiry] if self._ordered else evidence.ceiling
+        return Brief(evidence, sd, margin, shape, structures, ceiling)
 
     @cached_property
     def _ceilings(self) -> dict[int, Floats]:

@@ -89,6 +89,8 @@ def quote_bands(
             band["fitted"] = (few or _outdates_its_partner(chain, i)) and band["high"] > 0
             half += 0.1 * premium
         band["half"], band["tolerance"] = half, tolerance
+        if band["low"] >= min(band["x"], 1.0):  # more than the option could ever pay
+            band["fitted"], band["tolerance"] = False, min(tolerance, band["low"] / 100)
         if band["mid"] > spread[i] / 2:
             band["pull"] = 1 / (1 + (quote["doubt"] * unit / half) ** 2)
     return bands

@@ -101,6 +101,8 @@ class TermFit:
         errors = (2 * levels.errors * variances) ** 2
         noise = (errors + np.append(0.0, errors[:-1])) / rises**2
         model = ForwardVariance(self.prior, spans, noise, variances[-1] / times[-1])
+        if self._spec.per_expiry:  # the step from one expiry to the next then tells nothing
+            return VolClock(now, *timetable.knots(self._weights)), model
 
         ahead = [own for own in self._configured if own.until >= now][:_MOST_EVENTS]
         places = expiries.searchsorted([own.until for own in ahead], "right")

@@ -145,7 +145,7 @@ def _copy(
         mark = marks[i]
         row = rows[mark["row"]]
         bid, ask, last = row["bid"], row["ask"], row["last"]
-        mark["firm"], mark["american"] = firm[row["source"]], row["american"]
+        mark["firm"], mark["american"] = firm[row["source"]] or bid > 0 or ask > 0, row["american"]
         if not mark["firm"]:
             tick = ticks[0, 1]
             for n in range(len(ticks)):

@@ -9,8 +9,9 @@ from volfeed.market.arrays import Floats, Ints, Records
 
 
 @kernel
-def gate(tracks: Records, components: Floats, mending: bool) -> Ints:
-    """The fault of each expiry that has changed, against the last one that passed.
+def gate(tracks: Records, components: Floats, mending: bool, in_order: bool) -> Ints:
+    """The fault of each expiry that has changed, and if they must be `in_order` against the last
+    one that passed.
 
     With `mending`, a far wing that a move has left just below the one before is raised first.
     """
@@ -31,5 +32,5 @@ def gate(tracks: Records, components: Floats, mending: bool) -> Ints:
                 track["unchecked"] |= changed
                 track["version"] += changed
         moved, track["unchecked"] = track["unchecked"] or faults[j] > 0, faults[j] > 0
-        before = before if faults[j] else law
+        before = before if faults[j] or not in_order else law
     return faults

@@ -58,6 +58,7 @@ def chain_of(
         quote["spread"], quote["price"] = ask - bid, bid if bid > 0 else ask
         quote["bid"], quote["ask"], quote["expected"] = bid, ask, math.nan
         stub = is_stub(bid, ask, 1.0 if mark["coin"] else mark["strike"])
+        stub |= mark["coin"] and mark["is_call"] and bid >= 1  # dearer than the coin itself
         quote["mid"] = math.nan if stub else (bid + ask) / 2
         if not priced:
             continue

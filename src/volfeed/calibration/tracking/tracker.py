@@ -54,6 +54,7 @@ class Picture:
 class Tracker:
     def __init__(self, spec: ContractSpec, rules: FilterSettings) -> None:
         self._hold = int(rules.spike_seconds * SECOND)
+        self.ordered = not spec.per_expiry  # whether calendar order holds
         self.moneyness = rules.moneyness or (0.0, math.inf)
         self.marks, self.level, self.response = Marks(spec), Level(), Response(spec.stickiness)
         self.now = self.behind_until = 0
@@ -249,7 +250,7 @@ class Tracker:
 
     def faults(self, mending: bool = False) -> dict[int, str]:
         """Put what has changed through the gate. Each expiry is held to the last that passed."""
-        found = order.gate(self.tracks, self.components, mending)
+        found = order.gate(self.tracks, self.components, mending, self.ordered)
         return {int(self.tracks["expiry"][j]): FAULTS[found[j]] for j in found.nonzero()[0]}
 
 

@@ -10,13 +10,12 @@ from pathlib import Path
 import redis
 import structlog
 
-from volfeed.adapters import cells
+from volfeed.adapters.context import Context
 from volfeed.adapters.files.following import Follower
 from volfeed.adapters.files.reader import read_file
 from volfeed.adapters.files.replay_steps import Piece, in_steps
 from volfeed.adapters.files.text import TextFile
 from volfeed.adapters.live.registry import adapter_for
-from volfeed.adapters.quote_records import Context
 from volfeed.config.paths import data_dir_of
 from volfeed.config.settings import Settings
 from volfeed.config.sources import FileSource, SimulatorSource, Source
@@ -58,9 +57,8 @@ def check_histories(settings: Settings) -> None:
 
 
 def _context(source: FileSource, settings: Settings) -> Context:
-    cells.check_as_of(source.as_of)
-    given = source.underlying, source.as_of, False, source.day_first, tuple(source.columns.items())
-    return Context(settings.spec, source.name, *given)
+    given = source.underlying, source.as_of, source.expiry, source.market
+    return Context.of_file(settings, source.name, *given, source.columns, source.day_first)
 
 
 def _rounds(

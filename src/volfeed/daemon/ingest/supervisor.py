@@ -17,10 +17,11 @@ from typing import Any
 import redis
 import structlog
 
+from volfeed.adapters.context import Context
 from volfeed.adapters.live.backoff import FIRST_PAUSE
 from volfeed.adapters.live.buffer import Buffer, Waiting
 from volfeed.adapters.live.feed import Adapter, FeedError
-from volfeed.adapters.quote_records import Context, parse_messages
+from volfeed.adapters.quote_records import parse_messages
 from volfeed.config.settings import Settings
 from volfeed.config.venues import LiveSource
 from volfeed.daemon.ingest.schedule import Schedule

@@ -8,8 +8,9 @@ from volfeed.config.calibration import CalibrationSettings
 from volfeed.jit import kernel
 from volfeed.market.arrays import Codes, Ints
 from volfeed.market.book import Book
-from volfeed.market.contracts import BUILT_IN, ContractSpec
+from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import DAY, SECOND, from_iso
+from volfeed.market.markets import BUILT_IN
 from volfeed.market.quotes import Batch
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.trading_hours import TradingHours
@@ -49,7 +50,7 @@ class ArbitrageMonitor:
     ) -> None:
         self._book, self._spec, self._alerts = book, spec, alerts
         self._guard, self._hours = guard, hours
-        self._scanner = Scanner(book, spec, settings, index=alerts.underlying in BUILT_IN)
+        self._scanner = Scanner(book, spec, settings, index=_is_index(alerts.underlying, spec))
         self._persistence = int(settings.parity.persistence_seconds * SECOND)
         self._hysteresis = int(settings.parity.resolve_seconds * SECOND)
         self._grid = _COARSEST if self._persistence >= SECOND else _FINEST
@@ -115,6 +116,10 @@ class ArbitrageMonitor:
         """A series' last quotes stay in the book until its fixing."""
         now = self._book.now
         return expiry > now + _LAST_WEEK or now < self._hours.last_trade(expiry)
+
+
+def _is_index(underlying: str, spec: ContractSpec) -> bool:
+    return underlying in BUILT_IN and (spec.exercise, spec.underlier) != ("american", "spot")
 
 
 def _name(key: Key) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from volfeed.calibration.carry.inputs import CarryInputs
+from volfeed.calibration.carry.inputs import CarryInputs, delivery_lag
 from volfeed.config.calibration import CalibrationSettings
 from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.market.book import Book
@@ -51,7 +51,8 @@ class Scanner:
             book.now, book.level, max(book.level_expiry, book.now),
             book.now - int(settings.max_quote_age_seconds * SECOND),
             settings.min_size, self._least, settings.option_fee, settings.underlier_fee,
-            settings.dividend_uncertainty, self._spec.underlier == "future",
+            settings.dividend_uncertainty, self._spec.underlier != "spot",
+            not self._spec.per_expiry,
         )  # fmt: skip
         watches = self._laid_out()
         if not len(watches):
@@ -185,11 +186,11 @@ class Scanner:
 
     def _underlier_of(self, expiry: int, underliers: Mapping[int, Underlier]) -> int:
         """The future that fixes with these options or that they deliver, or else the spot."""
-        delivered = self._spec.underlier == "future"
+        lag = min(max(delivery_lag(self._spec), _SAME_FIXING), _QUARTER)
         for at in underliers:
-            if -_SAME_FIXING < at - expiry < (_QUARTER if delivered else _SAME_FIXING):
+            if -_SAME_FIXING < at - expiry < lag:
                 return at
-        return -1 if delivered else 0
+        return 0 if self._spec.underlier == "spot" else -1
 
     def _best_underliers(self, live: Bools, oldest: int) -> dict[int, Underlier]:
         """A future that is silent while a later one ticks has most likely been rolled."""

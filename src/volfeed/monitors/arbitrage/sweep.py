@@ -58,6 +58,7 @@ class Rules(NamedTuple):
     underlier_fee: float
     dividend_uncertainty: float
     on_future: bool
+    calendars: bool  # whether one expiry bounds another
 
 
 @kernel
@@ -88,7 +89,7 @@ def sweep(
                 keep_ranges(watches, j, ranges, own)
             elif not whole:
                 break
-        if not len(ladder.strike):
+        if not (len(ladder.strike) and rules.calendars):
             continue
         if near >= 0 and (watch["changed"] or watches[near]["changed"]):
             flags[near] |= SUSPECT_WITH_NEXT * (best_calendar(before, side)[0][5] > rules.least)

@@ -9,7 +9,8 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
-from volfeed.adapters.quote_records import Context, parse_messages
+from volfeed.adapters.context import Context
+from volfeed.adapters.quote_records import parse_messages
 from volfeed.config.settings import Settings
 from volfeed.publishing.web.responses import as_json
 from volfeed.publishing.web.schemas import Problem, Receipt

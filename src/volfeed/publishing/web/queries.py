@@ -77,7 +77,8 @@ def routes(settings: Settings, published: Published) -> APIRouter:
     ) -> Response:
         """Volatility, price and greeks at each strike of each expiry."""
         name = known_name(underlying)
-        table = _values(json.loads(document(name, at)), settings.spec(name), strike, expiry, kind)
+        whole = json.loads(document(name, at))
+        table = _values(whole, settings.spec(name, whole.get("market") or ""), strike, expiry, kind)
         return as_table(table, form)
 
     @router.get("/books/{underlying}", response_model=list[schemas.JudgedQuote], responses=ALSO_CSV)
@@ -116,6 +117,7 @@ def _values(
     kind: str,
 ) -> pd.DataFrame:
     from volfeed.calibration.document import from_document  # it loads the numerical libraries
+    from volfeed.models.surface import local_vols
 
     surface, parts = from_document(document).surface, []
     listed = surface.expiries
@@ -140,7 +142,7 @@ def _values(
                 "discount": surface.discount(at),
                 "extrapolated": surface.is_extrapolated(strikes, at),
                 "implied_vol": surface.implied_vol(strikes, at),
-                "local_vol": surface.local_vol(strikes, at),
+                "local_vol": local_vols(surface, np.array(strikes), at),
                 "price": surface.price(strikes, at, kind),
                 **surface.greeks(strikes, at, kind),
                 "vol_error_bar": surface.vol_error_bar(strikes, at),

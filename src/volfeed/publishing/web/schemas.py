@@ -144,6 +144,7 @@ class Carry(BaseModel):
     forwards: list[float]
     discounts: list[float]
     dividends: list[list[float]] = Field(description="Pairs of years and amount")
+    future_per_expiry: bool = Field(False, description="Forwards are then linear between expiries")
 
 
 class ModelFit(BaseModel):
@@ -180,6 +181,8 @@ class Surface(Published):
     """The surface document, from which the surface can be rebuilt exactly."""
 
     version: Literal[1] = Field(alias="schema")
+    market: str | None = Field(None, description="The named set of contract terms")
+    assumed: dict[str, str] = Field({}, description="By topic, with the flag that changes it")
     stickiness: float | None = Field(None, description="The smile's response to the level")
     expiries: list[Expiry]
     extension: list[Expiry]

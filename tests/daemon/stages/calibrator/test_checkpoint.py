@@ -10,7 +10,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tests.support.made_up import at, chain, shifted, with_rows
-from volfeed.adapters.quote_records import Context, parse_frame
+from volfeed.adapters.context import Context
+from volfeed.adapters.quote_records import parse_frame
 from volfeed.calibration.tracking.stored import store
 from volfeed.config.settings import Settings
 from volfeed.daemon.stages.calibrator import checkpoint

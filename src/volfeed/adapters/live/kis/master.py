@@ -6,8 +6,8 @@ from volfeed.adapters.cells import LARGEST, LEAST_LEVEL
 from volfeed.adapters.files.text import FAULTS, opened_zip
 from volfeed.adapters.live.feed import FeedError
 from volfeed.adapters.live.strike_selection import Listed
-from volfeed.adapters.symbols import MONDAY, THURSDAY, krx_expiry
-from volfeed.market.contracts import ContractSpec
+from volfeed.adapters.symbols import krx_expiry
+from volfeed.market.contracts import MONDAY, THURSDAY, ContractSpec
 
 INDEX = "2001"
 

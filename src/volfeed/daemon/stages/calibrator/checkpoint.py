@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volfeed.calibration.engine import Engine
 from volfeed.calibration.health import Health
 from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.calibration.tracking import stored
@@ -17,10 +16,10 @@ from volfeed.daemon.stages.filter import screened
 from volfeed.errors import InputError
 from volfeed.filtering.screen import screen_again
 from volfeed.market.arrays import Floats, Ints
-from volfeed.market.quotes import Batch, copied
+from volfeed.market.quotes import Batch, Origin, copied
 from volfeed.monitors.drift.monitor import DriftState
 from volfeed.monitors.guard import Guard
-from volfeed.monitors.monitored_engine import MonitoredEngine
+from volfeed.monitors.monitored_engine import MonitoredEngine, monitored_engine
 from volfeed.monitors.open_alerts import Alert
 from volfeed.store.entries import Update, pack, unpack
 from volfeed.store.keys import EntryId
@@ -44,16 +43,24 @@ class _State:
 
 _TRACKER = Codec[tuple[StoredTracker, Health]]("a tracker's state", tuple[StoredTracker, Health])
 _EVENTS = Codec[list[tuple[int, int]]]("a list of found events", list[tuple[int, int]])
+_ORIGIN = Codec[Origin]("a market and its assumptions", Origin)
 _STATE = Codec[_State]("a calibrator's state", _State)
 
 
-def new_engine(underlying: str, settings: Settings, guard: Guard = nullcontext) -> MonitoredEngine:
+def new_engine(
+    underlying: str, settings: Settings, guard: Guard = nullcontext, read: Origin | None = None
+) -> MonitoredEngine:
     own, history = settings.calibration(underlying), None
     if own.history.path:
         from volfeed.adapters.files.daily_closes import history_of  # it loads pandas: 80 MB
 
         history = history_of(own.history)
-    return MonitoredEngine(Engine(underlying, settings.spec(underlying), own, history), guard)
+    return monitored_engine(underlying, settings, own, history, guard, read)
+
+
+def origin_of(fields: dict[bytes, bytes]) -> Origin | None:
+    """What the engine that loads this checkpoint must be made with."""
+    return _ORIGIN.decode(fields[b"origin"]) if b"origin" in fields else None
 
 
 def save(monitored: MonitoredEngine, at: EntryId, compressed: bool = False) -> dict[bytes, bytes]:
@@ -76,6 +83,7 @@ def save(monitored: MonitoredEngine, at: EntryId, compressed: bool = False) -> d
         b"tracker_at": str(at).encode(),
         b"tracker": _TRACKER.encode((tracker, engine.health)),
         b"events": _EVENTS.encode(engine.term.found),
+        b"origin": _ORIGIN.encode(engine.origin),
         b"marks": marks.astype("<f8").tobytes(),
     }
 

@@ -8,6 +8,8 @@ from volfeed.calibration.engine import Engine
 from volfeed.daemon.stages.calibrator import checkpoint, writers
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.errors import InputError
+from volfeed.market.quotes import Batch, Origin
+from volfeed.monitors.monitored_engine import MonitoredEngine
 from volfeed.monitors.open_alerts import Alert
 from volfeed.store.keys import EntryId
 from volfeed.store.writes import MAX_DEAD_LETTERS, MAX_QUOTE_ENTRIES
@@ -23,6 +25,8 @@ _log = structlog.get_logger()
 
 
 class EngineState:
+    monitored: MonitoredEngine
+
     def __init__(self, context: Context) -> None:
         self._context = context
         self._empty()
@@ -43,6 +47,7 @@ class EngineState:
     def inherit(self, earlier: "EngineState") -> None:
         """From this worker's own memory, when Redis has come back empty."""
         self._changes = earlier._changes
+        self._empty(earlier.engine.origin)
         checkpoint.load(self.monitored, checkpoint.save(earlier.monitored, EntryId()))
         checkpoint.resume(self.monitored, dict(earlier.monitored.alerts.open))
         writers.write_open_alerts(self._context.writes, self.monitored.alerts)
@@ -65,6 +70,16 @@ class EngineState:
         self._changes += self.monitored.alerts.drain()
         self._empty()
         self.unlogged = 1.0
+
+    def take_terms(self, batch: Batch) -> None:
+        """A change of market is saved with the entry that brought it."""
+        self._changes += self.monitored.alerts.drain()
+        earlier, self.monitored = (
+            self.monitored,
+            self.monitored.for_quotes(batch, self._context.settings),
+        )
+        if self.monitored is not earlier:
+            self.unlogged = 1.0
 
     def note_unsaved(self, quotes: int, entries: int) -> None:
         most_quotes = self._context.settings.redis.max_stream_quotes
@@ -98,10 +113,10 @@ class EngineState:
             say(f"alert {alert['state']}", **{n: alert[n] for n in ("id", "type", "message")})
         self._changes = []
 
-    def _empty(self) -> None:
+    def _empty(self, read: Origin | None = None) -> None:
         context = self._context
         self.monitored = checkpoint.new_engine(
-            context.underlying, context.settings, context.contained
+            context.underlying, context.settings, context.contained, read
         )
 
     def _restore(self, upto: EntryId, alerts: dict[str, Alert]) -> None:
@@ -110,6 +125,7 @@ class EngineState:
         self._empty()
         if fields := lease.store.client.hgetall(lease.keys("checkpoint")):
             try:
+                self._empty(checkpoint.origin_of(fields))
                 at = checkpoint.load(self.monitored, fields)
             except InputError as error:
                 _log.error(

@@ -88,6 +88,7 @@ class Intake:
             state.begin_afresh()
         try:
             with context.time_limit():
+                state.take_terms(batch)
                 reasons = state.monitored.apply(batch)
         except Exception as error:
             context.fail("the book", error)

@@ -50,6 +50,7 @@ def runs_of(underlying: str, entries: Iterable[Entry]) -> Iterator[Run]:
             and last - first <= SECOND
             and entry.id.serial - len(times) == run[-1].id.serial
             and update.batch.sources == updates[0].batch.sources
+            and update.batch.origin == updates[0].batch.origin
         ):
             yield from _as_one(run, updates)
             run, updates, size, first, last = [], [], len(times), low, high

@@ -9,7 +9,7 @@ from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.daemon.stages.calibrator.feed_watch import FeedWatch
 from volfeed.daemon.stages.calibrator.publisher import Publisher
-from volfeed.market.contracts import BUILT_IN
+from volfeed.market.markets import BUILT_IN
 from volfeed.store.book_snapshot import WANTED
 from volfeed.store.forgetting import TELLING_SECONDS, forget
 

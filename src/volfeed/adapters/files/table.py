@@ -1,0 +1,301 @@
+"""Rows under any known headings, completed from their symbols and the file's titles."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date, datetime, time
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from volfeed.adapters import cells, symbols
+from volfeed.adapters.context import Context
+from volfeed.adapters.files.columns import SUFFIXED_STRIKE, Columns, options_of
+from volfeed.adapters.files.headings import PRICES, account_of, passed_over, squeezed
+from volfeed.adapters.files.layouts import layout_of
+from volfeed.adapters.files.row_times import NIGHT, RowTimes
+from volfeed.adapters.files.titles import Facts
+from volfeed.adapters.files.vol_prices import Row, VolPricer
+from volfeed.adapters.quote_records import FIELDS, SIDES, parse_table
+from volfeed.adapters.symbols import US
+from volfeed.errors import InputError
+from volfeed.market.contracts import WEEKLY_ROOTS, ContractSpec, root_name, underlying_name
+from volfeed.market.instants import to_datetime
+from volfeed.market.markets import market_of, terms_of
+from volfeed.market.quotes import ADJUSTED, Malformed, Parsed
+
+_STYLES = {"a": "american", "e": "european"}
+_ADJUSTED_ROOT = re.compile(r"([A-Z][A-Z.]*)\d")
+_SIZES = re.compile(r"[xX*]")
+_kept = lru_cache(maxsize=4096)
+_NEEDS = {
+    "kind": "there is no kind column: name it with --column kind=HEADER",
+    "expiry": "there is no expiry column: give the expiry (--expiry), or --column expiry=HEADER",
+    "underlying": "there is no underlying column: name the underlying (--underlying)",
+    "time": "there is no time column: give the time of the quotes (--as-of)",
+    "level": "volatilities by strike need a level: name it with --column forward=HEADER, or spot=",
+}
+
+
+class _Series(NamedTuple):
+    root: str
+    source: str | None
+    spec: ContractSpec
+    hours: ContractSpec  # by which the rows' times are read
+    weeklies_are_european: bool
+
+
+class Table:
+    """Reads all the blocks of a file that have the same headings. What it has had to assume goes
+    into `assumed`."""
+
+    def __init__(
+        self, headings: Sequence[str], names: Sequence[str], columns: Columns, facts: Facts,
+        context: Context, assumed: dict[str, str],
+    ) -> None:  # fmt: skip
+        self._layout = layout = layout_of({*map(squeezed, names)})
+        self._options = options_of(names, columns, layout, context)
+        self._market = layout.market or facts.get("market", "")
+        self._fields = own = next(iter(self._options.values()))
+        if "kind" in own and {*map(str.lower, columns[own["kind"]][:50])} & {"ce", "pe"}:
+            self._market = self._market or "india"
+        if context.day_first is None and self._market in (US, "future"):
+            context = replace(context, day_first=False)
+        self._chosen: dict[str, str] = {}
+        self._context, self._assumed = replace(context, chosen=self._chosen), assumed
+        self._times = RowTimes(layout, self._context, self._assume)
+        self._series, self._quoted = _kept(self._series_of), _kept(self._quoted_at)
+        self._downloaded, self._expiry = _kept(self._downloaded_at), _kept(self._expiry_of)
+        self._known: list[_Series] = []
+        self._spots: dict[str, object] = {}  # the time of each underlying's last one
+        self._pricer: VolPricer | None = None
+        self._stamps: Sequence[str] | None = columns[own["time"]] if "time" in own else None
+        self._are_downloads = False
+        if needs := self._lacking(columns, facts):
+            seen = account_of(headings, self._options.values())
+            raise InputError(f"{'; '.join(needs)}. The headings are {seen}")
+        if not (own.keys() & {"underlying", "symbol"} or context.underlying):
+            told = f"{facts['underlying'].upper()}, as the file's title or name has it"
+            self._assume("underlying", f"{told} (--underlying)")
+        if unread := passed_over(headings, self._options.values()):
+            used = "the bids and asks" if own.keys() & {"bid", "ask"} else "the last prices"
+            self._assume(
+                "columns",
+                f"{used} are fitted, and not {', '.join(map(repr, unread[:10]))} (--column)",
+            )
+
+    def read(self, columns: Columns, lines: Sequence[int], each: Sequence[Facts]) -> Parsed:
+        sides = [
+            [
+                {**given, "side": side}
+                for given in map(dict, (zip(places, row, strict=True) for row in rows))
+            ]
+            for side, places in self._options.items()
+            for rows in [zip(*(columns[at] for at in places.values()), strict=True)]
+        ]
+        if not (self._fields.keys() & PRICES or self._pricer):
+            self._pricer = VolPricer(sides[0], self._context, self._assume)
+        rows: list[Row] = []
+        numbers, malformed = [], []
+        for line, facts, *options in zip(lines, each, *sides, strict=True):
+            for given in options:
+                try:
+                    records = self._records(given, facts)
+                except (ValueError, OverflowError) as error:
+                    malformed.append(Malformed(line, str(error)))
+                else:
+                    rows += records
+                    numbers += [line] * len(records)
+        names = FIELDS.intersection(set().union(*rows))
+        table = {name: [record.get(name) for record in rows] for name in names}
+        if rows and (self._layout.one_moment or "response" in each[0]):
+            contracts = {
+                (row["kind"], row.get("expiry"), row.get("strike"), row["underlying"])
+                for row in rows
+                if row["kind"] != "spot"
+            }
+            if 1.1 * len(contracts) >= sum(row["kind"] != "spot" for row in rows):
+                return self._at_one_moment(table, numbers, malformed)
+        return self._parsed(table, numbers, malformed)
+
+    def _at_one_moment(
+        self, table: dict[str, list[Any]], numbers: list[int], malformed: list[Malformed]
+    ) -> Parsed:
+        """With one spot for each underlying."""
+        latest = {
+            table["underlying"][n]: n
+            for n in sorted(range(len(numbers)), key=table["time"].__getitem__)
+            if table["kind"][n] == "spot"
+        }
+        kept = [
+            n
+            for n, kind in enumerate(table["kind"])
+            if kind != "spot" or latest[table["underlying"][n]] == n
+        ]
+        table["time"] = [max(table["time"])] * len(numbers)
+        table = {name: [column[n] for n in kept] for name, column in table.items()}
+        return self._parsed(table, [numbers[n] for n in kept], malformed)
+
+    def _parsed(
+        self, table: dict[str, list[Any]], numbers: list[int], malformed: list[Malformed]
+    ) -> Parsed:
+        parsed = parse_table(table, np.array(numbers, np.int64), self._context)
+        return Parsed(parsed.batches, parsed.malformed + malformed)
+
+    def _assume(self, topic: str, told: str) -> None:
+        if topic not in self._assumed or told.startswith("downloaded"):
+            self._assumed[topic] = told
+
+    def _lacking(self, columns: Columns, facts: Facts) -> list[str]:
+        own, context = self._fields.keys(), self._context
+        has = {*own, *facts, *(("kind", "expiry", "underlying") if "symbol" in own else ())}
+        strikes = columns[self._fields["strike"]][:1] if "strike" in own else []
+        priced = bool(own & PRICES)
+        told = {
+            "kind": len(self._options) > 1
+            or not priced
+            or any(map(SUFFIXED_STRIKE.fullmatch, strikes)),
+            "expiry": context.expiry is not None or own & {"days", "years"},
+            "underlying": context.underlying,
+            "time": context.time is not None or "downloaded" in own,
+            "level": priced or not has & {"strike", "symbol"} or has & {"forward", "spot"},
+        }
+        return [need for field, need in _NEEDS.items() if not (field in has or told[field])]
+
+    def _records(self, row: Row, facts: Facts) -> list[Row]:
+        """The row's quotes, after the spot if that is new."""
+        context, market = self._context, self._market
+        if terms := symbols.terms_of(row.get("symbol", "")):
+            row["underlying"], row["expiry"], market = terms.root, terms.expiry, terms.market
+            row["kind"] = row["side"] or terms.kind
+            # An adjusted contract in China keeps its first strike in its name.
+            if terms.strike and (market != "china-etf" or cells.is_absent(row.get("strike"))):
+                row["strike"] = terms.strike
+            row["source"] = terms.source or row.get("source")
+        elif not self._complete(row, facts):
+            return []
+        root = row.get("underlying")
+        root = context.underlying or facts.get("underlying") if cells.is_absent(root) else root
+        if root is None:
+            raise ValueError("underlying is missing")
+        number = self._series(root, market)
+        series = self._known[number]
+        row["underlying"], row["time"] = series.root, self._time_of(row, facts, number)
+        row["expiry"], european = self._expiry(*self._expiry_cell(row, facts), row["time"], number)
+        style = row.get("exercise", "").strip().lower()
+        if style or european:
+            row["exercise"] = _STYLES.get(style, style) or "european"
+        if "sizes" in row and len(sizes := _SIZES.split(row["sizes"])) == 2:
+            row.setdefault("bid_size", sizes[0])
+            row.setdefault("ask_size", sizes[1])
+        if "spot" in facts and cells.is_absent(row.get("spot")):
+            row["spot"] = facts["spot"]
+        records = [row]
+        if series.source or row.get("adjusted", "").strip().lower() in ("true", "1", "yes"):
+            row["source"] = series.source or series.root + ADJUSTED
+            return records
+        if self._pricer:
+            monthly = False if series.root in WEEKLY_ROOTS else None
+            expiry = cells.expiry_time(row["expiry"], series.spec, context.day_first, monthly)
+            records = self._pricer.quotes(
+                row, series.spec, expiry - series.spec.instant(row["time"])
+            )
+        return self._new_spot(row) + records
+
+    def _complete(self, row: Row, facts: Facts) -> bool:
+        """A row that no symbol names. False if it holds nothing, as over a group of strikes."""
+        strike = row.get("strike")
+        if all(cells.is_absent(row.get(name)) for name in ("strike", "symbol", "kind", *PRICES)):
+            if self._pricer is None:
+                return False
+        elif "symbol" in row and not (("kind" in row or row["side"]) and "expiry" in row):
+            raise ValueError(f"{cells.shown(row['symbol'])} does not name one option or future")
+        kind = row["side"] or row.get("kind") or facts.get("kind")
+        if strike and strike[-1] in "CPcp" and (found := SUFFIXED_STRIKE.fullmatch(strike)):
+            row["strike"], kind = found[1], kind or found[2]
+        row["kind"] = SIDES.get(str(kind).strip().lower(), kind)
+        if self._layout.strike_unit != 1:
+            row["strike"] = (
+                cells.number(strike, self._context.decimal_comma) / self._layout.strike_unit
+            )
+        return True
+
+    def _time_of(self, row: Row, facts: Facts, number: int) -> datetime:
+        if self._stamps is not None:
+            series, stamps, self._stamps = self._known[number], self._stamps, None
+            telling = any(self._chosen.values()) or not self._fields.keys() & {"bid", "ask"}
+            self._are_downloads = telling and self._times.are_of_a_download(stamps, series.spec)
+        cell, hour = row.get("time"), row.get("hour")
+        if self._are_downloads:
+            return self._downloaded(cell, number)
+        if cells.is_absent(cell):
+            cell = self._downloaded(row.get("downloaded") or facts.get("time"), number)
+        return self._quoted(cell, hour, number, NIGHT in f"{row.get('time')}{row.get('symbol')}")
+
+    def _expiry_cell(self, row: Row, facts: Facts) -> tuple[object, str, str]:
+        """With the unit of a bare number, and whether it fixes in the morning."""
+        morning = row.get("morning", facts.get("morning", "")).strip()[:1]
+        for field in ("expiry", "days", "years"):
+            if not cells.is_absent(row.get(field)):
+                return row[field], "" if field == "expiry" else field, morning
+        return facts.get("expiry", self._context.expiry), "", morning
+
+    def _new_spot(self, row: Row) -> list[Row]:
+        name, when = underlying_name(row["underlying"]), row["time"]
+        if self._spots.get(name) == when or not row.keys() & {"spot", "spot_bid"}:
+            return []
+        spot, *sides = (
+            cells.number(row.get(n), self._context.decimal_comma)
+            for n in ("spot", "spot_bid", "spot_ask")
+        )
+        if not (spot := spot if spot > 0 else sum(sides) / 2 * (min(sides) > 0)) > 0:
+            return []
+        self._spots[name] = when
+        return [{"underlying": name, "time": when, "kind": "spot", "last": spot}]
+
+    def _series_of(self, text: str, market: str) -> int:
+        root, source = root_name(text), None
+        if market == US and text.strip().startswith("/"):
+            market = "future"
+        if market == US and (found := _ADJUSTED_ROOT.fullmatch(root)):
+            root, source = found[1], root + ADJUSTED
+        name = underlying_name(root)
+        if market == US:
+            market = "us-index" if market_of(name) == "us-index" else "us-stock"
+        self._chosen.setdefault(name, market)
+        market = self._context.market_of(name)
+        spec = hours = self._context.spec_of(name, market)
+        if (
+            spec.underlier != "spot"
+            and spec.opens > spec.closes
+            and not self._fields.keys() & {"bid", "ask"}
+        ):
+            hours = spec.model_copy(update={"opens": time(0), "closes": spec.fixing})  # settlements
+        quarterly = market == "future" and spec is terms_of(name, market) and spec.monthly_fixing
+        self._known.append(_Series(root, source, spec, hours, bool(quarterly)))
+        return len(self._known) - 1
+
+    def _quoted_at(self, cell: object, hour: str | None, number: int, night: bool) -> datetime:
+        return self._times.quoted(cell, hour, self._known[number].hours, night)
+
+    def _downloaded_at(self, cell: object, number: int) -> datetime:
+        return self._times.downloaded(cell, self._known[number].hours)
+
+    def _expiry_of(
+        self, cell: object, unit: str, morning: str, now: datetime, number: int
+    ) -> tuple[object, bool]:
+        """With whether it is European, where the standard series is not."""
+        _, _, spec, _, weeklies_are_european = self._known[number]
+        expiry, european = self._times.expiry(cell, unit, now, spec), False
+        if expiry is not None and (morning in ("0", "1") or weeklies_are_european):
+            day = cells.moment(expiry, self._context.day_first)
+            day = date(day.year, day.month, day.day)
+            if morning in ("0", "1"):
+                expiry = to_datetime(spec.fixing_instant(day, monthly=morning == "1"))
+            if european := weeklies_are_european and not spec.is_monthly(day):
+                self._assume(
+                    "exercise",
+                    "European, as all but the quarterly series are (--column exercise=HEADER)",
+                )
+        return expiry, european

@@ -1,0 +1,79 @@
+"""Options that are still listed on the scale from before a split, beside the new ones."""
+
+import math
+
+import numpy as np
+
+from volfeed.jit import kernel
+from volfeed.market.arrays import Floats, Ints, Record, Records
+from volfeed.market.rejection_reasons import FIRST_SUSPECT, Reason
+
+_LEAST_RATIO = 1.4  # three for two is the smallest usual split
+_NEAR, _BALANCE = 0.15, 0.15  # C - P over the strike, and the cheaper of the two over the dearer
+_ALIKE = 0.1
+_ADJUSTED, _FIRST_SUSPECT = int(Reason.ADJUSTED), int(FIRST_SUSPECT)
+_NONE = np.zeros(0, np.int64)
+
+
+def unsplit(rows: Records, level: float) -> Ints:
+    """The rows of a book that belong to another level than the underlying's.
+
+    That shows where one expiry has pairs at the money at two levels. The true one is that nearer
+    the underlying's `level`; if that is NaN, the lower.
+    """
+    forwards, ends = _pairs(rows)
+    if len(ends) < 1:
+        return _NONE
+    low, high = np.median(ends, axis=0)
+    paired = forwards[:, 0] > 0
+    at_the_money = forwards[forwards[:, 1] > 0, 0]
+    if min((abs(np.log(at_the_money / own)) < _ALIKE).sum() for own in (low, high)) < 4:
+        return _NONE
+    middle = math.sqrt(low * high)
+    side = -1 if level > middle else 1  # on which the other level lies
+    strikes, foreign = rows["strike"], side * (forwards[:, 0] - middle) > 0
+    if not len(own := strikes[paired & ~foreign]):
+        return _NONE
+    # An option with no partner goes by its strike.
+    beyond = (side * strikes > (side * own).max()) & (side * (strikes - middle) > 0)
+    reasons = rows["reason"]
+    valid = (reasons == 0) | (reasons == _ADJUSTED) | (reasons >= _FIRST_SUSPECT)
+    return np.flatnonzero(np.where(paired, foreign, beyond) & valid & (rows["kind"] <= 1))
+
+
+@kernel
+def _pairs(rows: Records) -> tuple[Floats, Floats]:
+    """For each row, the forward that it and its partner imply or 0, and 1 if they are at the money.
+    Then the lowest and the highest of those, in each expiry where they are far apart."""
+    forwards, ends, count, start = np.zeros((len(rows), 2)), np.empty((len(rows), 2)), 0, 0
+    while start < len(rows):
+        put = stop = start
+        while stop < len(rows) and rows[stop]["expiry"] == rows[start]["expiry"]:
+            put, stop = put + (rows[stop]["kind"] == 0), stop + 1
+        low, high = math.inf, 0.0
+        for call in range(start, put):
+            strike = rows[call]["strike"]
+            while put < stop and rows[put]["kind"] == 1 and rows[put]["strike"] < strike:
+                put += 1
+            if put == stop or rows[put]["strike"] != strike:
+                continue
+            c, p = _price(rows[call]), _price(rows[put])
+            if c > 0 and p > 0 and strike + c - p > 0:
+                near = abs(c - p) < _NEAR * strike and min(c, p) > _BALANCE * max(c, p)
+                for i in (call, put):
+                    forwards[i, 0], forwards[i, 1] = strike + c - p, near
+                if near:
+                    low, high = min(low, strike + c - p), max(high, strike + c - p)
+        ends[count, 0], ends[count, 1] = low, high
+        count, start = count + (high > _LEAST_RATIO * low), stop
+    return forwards, ends[:count]
+
+
+@kernel
+def _price(row: Record) -> float:
+    reason = row["reason"]
+    if row["coin"] or (0 < reason < _FIRST_SUSPECT and reason != _ADJUSTED):
+        return 0.0
+    if row["ask"] > 0:
+        return float(row["ask"] + (row["bid"] if row["bid"] > 0 else 0.0)) / 2
+    return 0.0 if row["bid"] > 0 else float(row["last"])
