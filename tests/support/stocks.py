@@ -8,6 +8,7 @@ import QuantLib as ql
 
 from tests.support.made_up import START, at, black
 
+STRIKES = np.arange(50, 150.1, 2.5)
 QUARTERLY = (45, 136, 227, 318)
 DAYS = (18, 60, 109, 200, 291, 365)
 
@@ -57,8 +58,8 @@ def american(
     return quoted(rows, spot=spot, exercise="american")
 
 
-def outcomes(chances, levels, vols, days=(2, 9, 30), strikes=tuple(np.arange(50, 150.1, 2.5))):
-    """European options on a stock that jumps to one of these levels, each with its own volatility."""
+def outcomes(chances, levels, vols, days=(2, 9, 30), strikes=STRIKES):
+    """European options on a stock that jumps to one of these levels, each with its own vol."""
     rows = [
         (
             kind,

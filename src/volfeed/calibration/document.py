@@ -64,6 +64,8 @@ def to_document(
             "forwards": curve.forwards.tolist(),
             "discounts": curve.discounts.tolist(),
             "dividends": [list(dividend) for dividend in curve.dividends],
+            "dividends_implied": curve.dividends_implied,
+            "borrow": curve.borrow,
             "future_per_expiry": curve.per_expiry,
         },
         "models": {name: _model_entry(fit) for name, fit in calibration.models.items()},
@@ -83,6 +85,8 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
             document["spot"],
             tuple((at, amount) for at, amount in carry["dividends"]),
             carry.get("future_per_expiry", False),
+            carry.get("borrow"),
+            carry.get("dividends_implied", False),
         )
         return Calibration(
             document["underlying"],

@@ -262,7 +262,7 @@ class Engine:
         self.term.follow(book.now, tracker.levels())
 
         expiries, forwards, discounts = tracker.nodes()
-        self._inputs = quoted.believed(expiries, forwards)
+        self._inputs = quoted.believed(expiries, forwards)._replace(stock=solver.stock)
         curve = published_curve(expiries, forwards, discounts, self._inputs)
         if not math.isfinite(np.add(curve.forwards, curve.discounts).sum()):
             raise FitError("the surface failed the gate")

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from volfeed.calibration.carry import early_exercise
+from volfeed.calibration.carry.american_pairs import pairs_of
 from volfeed.calibration.carry.forwards import resolve_carry
 from volfeed.calibration.carry.implied_forward import Line, parity_line
 from volfeed.calibration.carry.inputs import CarryInputs
-from volfeed.calibration.carry.policies import Carry, carry_curve
-from volfeed.calibration.carry.rates import Reading, pooled_rates, read_rates
+from volfeed.calibration.carry.policies import Carry, implied_spot
+from volfeed.calibration.carry.rates import Reading, pooled_rates, rate_error, read_rates
+from volfeed.calibration.carry.stock import StockCarry
+from volfeed.calibration.carry.stock_fit import fit_stock
 from volfeed.calibration.surface.expiry_fit import Evidence
 from volfeed.calibration.surface.outliers import mark_arbitrage, mark_spikes
 from volfeed.calibration.surface.quadratic_programme import NO_LAW
@@ -27,6 +30,8 @@ from volfeed.market.structures import Structure
 
 _STRIPPING_ROUNDS = 12
 _HELD = 900 * SECOND  # for which an expiry outlives its last price
+_STOCK_KEPT, _MORE = 600 * SECOND, 1.2
+_VAGUE_RATE = 0.02
 _NEVER = 2**62
 
 
@@ -80,6 +85,22 @@ class FitInputs:
         """Whether a live structure has a leg that expires then."""
         return expiry in self._legs
 
+    def assumed(self) -> dict[str, str]:
+        """What the quotes have left open of the carry."""
+        inputs, told = self.inputs, {}
+        blind = inputs.stock and not inputs.spot and len(self.carries) == 1
+        if (error := rate_error(self.readings, inputs)) > _VAGUE_RATE or (blind and error):
+            told["rate"] = (
+                f"{inputs.default_rate:.1%} by default, as the quotes tell little of it; "
+                f"with them, {self.rates[-1]:.1%} (carry.rate)"
+            )
+        if not (inputs.futures or self._tracker.has_pairs()):
+            told["forward"] = (
+                "no strike has both a call and a put, so it rests on the spot and on the shape of "
+                "the smile (give a future, or carry.rate and carry.dividends)"
+            )
+        return told
+
     def _held(self, expiry: int) -> bool:
         if self.is_leg(expiry):
             return True
@@ -119,20 +140,55 @@ class FitInputs:
         if not (inputs.spot or inputs.futures or implied or any(lines.values())):
             spot = next((s.reference for s in structures if s.reference > 0), None)
             self.inputs = inputs = inputs._replace(spot=spot)
+        american = [expiry for expiry, chain in chains.items() if _has_american(chain)]
+        if american:
+            self.inputs = inputs._replace(american=True)
+            self.inputs = inputs = self.inputs._replace(stock=self._stock())
         carries = self._resolved(lines)
-        american = [expiry for expiry in carries if _has_american(chains[expiry])]
-        for _ in range(_STRIPPING_ROUNDS if american else 0):
-            on_future = inputs.spec.underlier != "spot"
-            curve = None if on_future else carry_curve(self._tracked | carries, inputs)
+        american = [expiry for expiry in american if expiry in carries]
+        dividends = np.array(inputs.dividends() if american else (), float).reshape(-1, 2)
+        if inputs.stock and inputs.stock.time == inputs.now:
+            # Pairs of which one would be exercised say little, and would hold a poor first guess.
             for expiry in american:
-                chain, table = chains[expiry], self._tracker.premiums(expiry)
-                early_exercise.strip(chain, table, years(expiry), carries[expiry], curve)
+                discount, (times, amounts) = carries[expiry].discount, dividends.T
+                paid = amounts @ (discount ** (times / years(expiry)) * (times <= years(expiry)))
+                forward = inputs.stock.prepaid(years(expiry), paid) / discount
+                carries[expiry] = carries[expiry]._replace(forward=forward)
+        for _ in range(_STRIPPING_ROUNDS if american else 0):
+            on_stock = inputs.spec.underlier == "spot"
+            spot = implied_spot(self._tracked | carries, inputs) if on_stock else None
+            spot = spot and early_exercise.within_exercise_values(spot, chains.values())
+            for expiry in american:
+                chain, table, carry = (
+                    chains[expiry],
+                    self._tracker.premiums(expiry),
+                    carries[expiry],
+                )
+                terms = (spot, dividends) if spot else (carry.forward, dividends[:0])
+                early_exercise.strip(chain, table, years(expiry), carry, *terms)
                 lines[expiry] = parity_line(chain, years(expiry))
             before, carries = carries, carries | self._resolved(lines)
             american = [at for at in american if not _close(before[at], carries[at])]
             if not american:
                 break
         return carries
+
+    def _stock(self) -> StockCarry | None:
+        """The last fit does, until it is old or there is much more to go by."""
+        tracker, inputs, last = self._tracker, self.inputs, self.inputs.stock
+        if inputs.spec.underlier != "spot":
+            return None
+        quotes = int(np.count_nonzero(tracker.marks.flags))
+        if last and 0 <= inputs.now - last.time < _STOCK_KEPT and quotes < _MORE * last.quotes:
+            return last
+        chains = {at: self._chains.get(at) for at in tracker.places}
+        pairs = pairs_of(
+            {
+                inputs.years(at): tracker.chain(at) if own is None else own
+                for at, own in chains.items()
+            }
+        )
+        return fit_stock(pairs, inputs, last)._replace(quotes=quotes) if pairs else last
 
     def _resolved(self, lines: Mapping[int, Line | None]) -> dict[int, Carry]:
         tracker, years = self._tracker, self._tracker.tracks["years"]

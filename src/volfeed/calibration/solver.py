@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from volfeed.calibration.carry.inputs import CarryInputs
+from volfeed.calibration.carry.stock import StockCarry
 from volfeed.calibration.fit_inputs import FitInputs
 from volfeed.calibration.surface import quality
 from volfeed.calibration.surface.calendar_order import fit_surface
@@ -62,6 +63,7 @@ class Solver:
         self.solutions: dict[int, Solution] = {}  # never changed in place
         self.skipped: dict[int, str] = {}
         self.assumed: dict[str, str] = {}  # of the carry
+        self.stock: StockCarry | None = None
         self.count = 0  # of the expiries solved so far
         self._structures: Sequence[Structure] = ()
 
@@ -103,7 +105,9 @@ class Solver:
         remembered = (tracks["known"] & (tracks["sd_variance"] < _FADED)).any()
         if not remembered:
             tracks["due"] = True
+        inputs = inputs._replace(stock=self.stock)
         given = FitInputs(tracker, tracker.due(), structures, inputs, self._rules)
+        self.stock = given.inputs.stock
         self._leave_out(dict.fromkeys(given.gone, "") | dict.fromkeys(given.unknown, _NO_FORWARD))
         self._mark_due(given.unknown)
         evidence = {expiry: given.evidence(expiry) for expiry in given.due}
@@ -137,6 +141,7 @@ class Solver:
         tracker.rates, self.count = given.readings, self.count + len(solved)
         drift = abs(given.rates - tracks["rate"]) * tracks["years"]
         tracks["due"] |= tracks["known"] & (drift > _STALE_DISCOUNT)
+        self.assumed = given.assumed()
         solutions = {expiry: Solution(fit, given.structures) for expiry, fit in solved.items()}
         self.solutions = dict(sorted((self.solutions | solutions).items()))
         self._leave_out({at: f"it failed the gate: {why}" for at, why in tracker.faults().items()})

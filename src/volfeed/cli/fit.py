@@ -140,6 +140,12 @@ def _table(result: "Result", told: Collection[str]) -> str:
         )
         move = "unknown" if event["implied_move"] is None else f"{event['implied_move']:.1%}"
         lines.append(f"event ({event['name'] or 'found'}): {when}, implied move {move}")
+    carry = document["carry"]
+    if carry["dividends_implied"]:
+        paid = ", ".join(f"{size:.3g} in {365 * at:.0f} days" for at, size in carry["dividends"])
+        lines.append(f"implied dividends: {paid or 'none'}")
+    if carry["borrow"] is not None:
+        lines.append(f"borrow cost: {carry['borrow']:.2%} a year")
     lines += [f"assumed {what}: {how}" for what, how in result.assumed.items() if what not in told]
     if counts := count_rejected(result):
         lines.append("rejected: " + ", ".join(f"{n:,} {reason}" for reason, n in counts.items()))

@@ -98,6 +98,7 @@ class CarrySettings(Section):
     rate: Rate | None = None
     rate_curve: tuple[tuple[PositiveFloat, Rate], ...] = ()  # (years, continuous zero rate)
     dividends: tuple[Dividend, ...] = ()
+    borrow: Annotated[float, Field(ge=0, le=5)] | None = None  # what it costs a year to be short
 
     @property
     def zero_rates(self) -> list[tuple[float, float]]:

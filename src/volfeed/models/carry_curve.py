@@ -23,6 +23,8 @@ class CarryCurve:
     spot: float | None = None
     dividends: tuple[tuple[float, float], ...] = ()  # (years to the ex-date, amount)
     per_expiry: bool = False  # each has a future of its own, which no carry ties to the spot
+    borrow: float | None = None  # a year. It is in the forwards already
+    dividends_implied: bool = False
 
     def discount(self, years: float) -> float:
         at = int(self.years.searchsorted(years))

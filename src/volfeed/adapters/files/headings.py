@@ -51,8 +51,9 @@ _ALIASES = {
     "ask_size": _size("ask offer") + " 卖量",
     "sizes": "size bidasksize",
     "last": "lastprice lasttradeprice lastsale ltp close closeprice closingprice clspric "
-    "종가 현재가 收盘价 最新价 今收盘 settlement settle settlementprice settleprice settlepr 结算价 "
-    "price optionprice mid midprice midpoint mark markprice",
+    "종가 현재가 收盘价 最新价 今收盘 settlement settle settlementprice settleprice "
+    "settlepr 结算价 price optionprice mid midprice midpoint "
+    "mark markprice",
     "volume": "tradevolume totalvolume totaltradedvolume volumecontracts vol 거래량 成交量",
     "open_interest": "openint oi openinterestcontracts 미결제약정 持仓量",
     "exercise": "style exercisestyle",

@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volfeed.calibration.carry.stock import StockCarry
 from volfeed.config.calibration import CarrySettings
 from volfeed.market.arrays import Floats, Ints
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import DAY, YEAR
 
 SAME_DAY = DAY // 2
+
+_USUAL_RATES, _AMERICAN_RATE = {"INR": 0.06, "CNY": 0.02}, 0.04
 
 
 def delivery_lag(spec: ContractSpec) -> int:
@@ -28,15 +31,35 @@ class CarryInputs(NamedTuple):
     settings: CarrySettings
     spot: float | None
     futures: Mapping[int, float]
+    stock: StockCarry | None = None
+    american: bool = False  # whether the options are
+
+    @property
+    def default_rate(self) -> float:
+        """What is believed before the quotes are seen. Early exercise turns on it."""
+        return _USUAL_RATES.get(self.spec.currency, _AMERICAN_RATE * self.american)
+
+    @property
+    def borrow(self) -> float | None:
+        return self.stock.borrow if self.stock else self.settings.borrow
 
     def years(self, expiry: int) -> float:
         return (expiry - self.now) / YEAR
+
+    def given_rates(self, years: Floats) -> Floats | None:
+        """None if they are left to the options."""
+        if self.spec.premium == "futures-style":
+            return np.zeros(len(years))
+        return self.configured_rates(years) if self.settings.zero_rates else None
 
     def configured_rates(self, years: Floats) -> Floats:
         rates: Floats = np.interp(years, *np.array(self.settings.zero_rates).T)
         return rates
 
     def dividends(self) -> tuple[tuple[float, float], ...]:
+        """The configured schedule, or else the implied one."""
+        if not self.settings.dividends:
+            return self.stock.ahead(self.now) if self.stock else ()
         opens = self.spec.opens
         dated = (
             (self.years(self.spec.instant(datetime.combine(paid.ex_date, opens))), paid.amount)

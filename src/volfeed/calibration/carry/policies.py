@@ -1,5 +1,6 @@
 """The forwards and discount factors that are published, by the desk's policy."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,6 +11,8 @@ from volfeed.calibration.carry.inputs import SAME_DAY, CarryInputs
 from volfeed.market.arrays import Floats, Ints
 from volfeed.market.instants import YEAR
 from volfeed.models.carry_curve import CarryCurve
+
+_FRESH_YEARS = 8 / 365
 
 
 class Carry(NamedTuple):
@@ -41,6 +44,16 @@ def published_curve(
     return _curve(expiries, forwards, discounts, inputs)
 
 
+def implied_spot(carries: Mapping[int, Carry], inputs: CarryInputs) -> float:
+    """The options' own view of it, where they have one: a quoted spot may be from 16:00."""
+    curve, first = carry_curve(carries, inputs), min(carries)
+    years = inputs.years(first)
+    if inputs.spot and years > _FRESH_YEARS and not inputs.stock:
+        return inputs.spot
+    prepaid = carries[first].forward * carries[first].discount
+    return prepaid * math.exp((inputs.borrow or 0.0) * years) + curve.dividends_to(years)
+
+
 def carry_curve(carries: Mapping[int, Carry], inputs: CarryInputs) -> CarryCurve:
     expiries = sorted(carries)
     forwards, discounts, _ = np.array([carries[at] for at in expiries]).reshape(-1, 3).T
@@ -50,7 +63,16 @@ def carry_curve(carries: Mapping[int, Carry], inputs: CarryInputs) -> CarryCurve
 def _curve(expiries: Ints, forwards: Floats, discounts: Floats, inputs: CarryInputs) -> CarryCurve:
     """Through the expiries, and through those futures that add to them."""
     years, dividends = (expiries - inputs.now) / YEAR, inputs.dividends()
-    curve = CarryCurve(years, forwards, discounts, inputs.spot, dividends, inputs.spec.per_expiry)
+    curve = CarryCurve(
+        years,
+        forwards,
+        discounts,
+        inputs.spot,
+        dividends,
+        inputs.spec.per_expiry,
+        inputs.borrow,
+        bool(inputs.stock and not inputs.settings.dividends),
+    )
     more = [
         (inputs.years(at), price, curve.discount(inputs.years(at)) if len(years) else 1.0)
         for at, price in inputs.futures.items()
@@ -72,11 +94,12 @@ def _scheduled_curve(inputs: CarryInputs) -> CarryCurve | None:
     """The spot, less the scheduled dividends, grown at the configured rates."""
     if inputs.spot is None:
         return None
-    dividends = inputs.dividends()
+    dividends = inputs._replace(stock=None).dividends()
     years = np.unique([*np.geomspace(1e-3, 100, 400), *(at for at, _ in dividends)])
     discounts = np.exp(-inputs.configured_rates(years) * years)
     paid = np.zeros(len(years))
     for at, amount in dividends:
         paid[years >= at] += amount * discounts[years == at]
     forwards = np.maximum(inputs.spot - paid, 1e-6 * inputs.spot) / discounts
+    forwards *= np.exp(-(inputs.settings.borrow or 0.0) * years)
     return CarryCurve(years, forwards, discounts, inputs.spot, dividends)

@@ -45,16 +45,26 @@ def read_rates(
 
 def pooled_rates(readings: Mapping[int, Reading], years: Floats, inputs: CarryInputs) -> Floats:
     """At these maturities. A short or thin expiry says little about its own rate."""
-    if inputs.spec.premium == "futures-style":
-        return np.zeros(len(years))
-    if inputs.settings.zero_rates:
-        return inputs.configured_rates(years)
+    if (given := inputs.given_rates(years)) is not None:
+        return given
+    if inputs.stock:
+        return inputs.stock.rates(years)
+    usual = inputs.default_rate
     if not readings:
-        return np.zeros(len(years))
+        return np.full(len(years), usual)
     at, rates, noise = np.array(
         [(inputs.years(e), *own[:2]) for e, own in readings.items()]
     ).T.copy()
-    return _pooled(at, rates, noise, years.copy())
+    return usual + _pooled(at, rates - usual, noise, years.copy())
+
+
+def rate_error(readings: Mapping[int, Reading], inputs: CarryInputs) -> float:
+    """How well the quotes tell the rate, where it is not given."""
+    if inputs.settings.zero_rates or inputs.spec.premium != "cash":
+        return 0.0
+    if inputs.stock:
+        return inputs.stock.rate_error
+    return float((sum(1 / own.variance for own in readings.values()) + _RATE_LEVEL**-2) ** -0.5)
 
 
 @kernel

@@ -86,12 +86,14 @@ def quote_bands(
         if not band["fitted"]:
             tolerance += other + 3 * forward_error + 1e-4 * price + 0.5 * premium
             few = (below if band["x"] < 1 else above) < _ENOUGH
-            band["fitted"] = (few or _outdates_its_partner(chain, i)) and band["high"] > 0
+            band["fitted"] = (few or _says_more(chain, i)) and band["high"] > 0
             half += 0.1 * premium
         band["half"], band["tolerance"] = half, tolerance
         if band["low"] >= min(band["x"], 1.0):  # more than the option could ever pay
             band["fitted"], band["tolerance"] = False, min(tolerance, band["low"] / 100)
-        if band["mid"] > spread[i] / 2:
+        if premium > half / 4 and not band["fitted"] and band["low"] > 0:
+            band["fitted"] = True  # as a range alone: the premium is only a model's
+        elif band["mid"] > spread[i] / 2:
             band["pull"] = 1 / (1 + (quote["doubt"] * unit / half) ** 2)
     return bands
 
@@ -131,12 +133,14 @@ def atm_estimate(bands: Records, out: Bools) -> tuple[float, float, int]:
 
 
 @kernel
-def _outdates_its_partner(chain: Records, i: int) -> bool:
-    """Whether the other option of its strike is so much older that this one says more."""
+def _says_more(chain: Records, i: int) -> bool:
+    """Than the other option of its strike: which is far older, or is mostly early exercise."""
     own, found = chain[i], False
     for j in range(max(i - 1, 0), min(i + 2, len(chain))):
         other = chain[j]
-        found |= other["strike"] == own["strike"] and other["doubt"] > own["spread"] + own["doubt"]
+        older = other["doubt"] > own["spread"] + own["doubt"]
+        exercised = other["premium"] > 3 * own["spread"] + own["premium"]
+        found |= other["strike"] == own["strike"] and (older or exercised)
     return found
 
 

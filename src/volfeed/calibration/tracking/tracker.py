@@ -152,6 +152,10 @@ class Tracker:
         self.places = {expiry: j for j, expiry in enumerate(expiries)}
         self.mixtures = {at: own for at, own in self.mixtures.items() if at in self.places}
 
+    def has_pairs(self) -> bool:
+        """Whether some strike has a usable call and a usable put."""
+        return _has_pairs(self.marks.table, self.marks.flags)
+
     def near_money(self) -> tuple[int, int]:
         """Of the last update's quotes: how many are near the money, and how many of them missed."""
         return review.near_money(self.tracks, self.marks.table, self.marks.flags, self._changed)
@@ -298,6 +302,16 @@ def _levels(tracks: Records) -> tuple[Ints, Floats, Floats]:
             levels[1, count] = math.sqrt(track["sd_variance"])
             count += track["known"] and track["interpolated"] == filled_in
     return expiries[:count], levels[0, :count], levels[1, :count]
+
+
+@kernel
+def _has_pairs(marks: Records, flags: Codes) -> bool:
+    for i in range(1, len(marks)):
+        call, put = marks[i - 1], marks[i]
+        paired = call["strike"] == put["strike"] and call["is_call"] > put["is_call"]
+        if paired and flags[i - 1] and flags[i]:
+            return True
+    return False
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The range of interest rates that the option pairs allow. No single pair moves it."""
+"""The interest rates and the borrow cost that the option pairs allow. No single pair moves them."""
 
 import math
 
@@ -9,7 +9,7 @@ from volfeed.jit import kernel
 from volfeed.market.arrays import Bools, Floats, Records
 from volfeed.market.chain import is_stub
 from volfeed.market.instants import YEAR
-from volfeed.models.robust import middle_of_five
+from volfeed.models.robust import median, middle_of_five
 from volfeed.monitors.arbitrage.strike_ladder import (
     CALL_ASK,
     CALL_BID,
@@ -24,6 +24,8 @@ _PRIOR, _PRIOR_SCATTER = 0.03, 0.025  # what is believed of a rate before the qu
 _SURE = 2.0  # standard deviations
 _LEAST_PAIRS = 5
 _WALK = 0.01  # of the rate between expiries, over the square root of the years between them
+
+_MOST_BORROW, _BORROW_ROOM = 2.0, 1.25
 
 UNKNOWN = _PRIOR, _SURE * _PRIOR_SCATTER
 
@@ -54,6 +56,31 @@ def implied_rates(
             rate, variance = rate + trust * (own[j] - rate), trust * noises[j] ** 2
         rates[j], doubts[j] = rate, _SURE * math.sqrt(variance)
     return rates, doubts
+
+
+@kernel
+def implied_borrow(rows: Records, watches: Records, live: Bools, rules: Rules) -> float:
+    """Of a stock with American options: the most that the middle expiry's forward shows.
+
+    A spot that is simply wrong still shows, as no cost a year explains it in the short expiries.
+    """
+    costs, count, spot = np.empty(len(watches)), 0, rules.level
+    for watch in watches:
+        ladder = ladder_of(rows[watch["start"] : watch["stop"]], live, rules.oldest, rules.min_size)
+        years, price = (watch["expiry"] - rules.now) / YEAR, ladder.price
+        sums, pairs, discount = np.empty(len(ladder.strike)), 0, math.exp(-watch["rate"] * years)
+        for i in range(len(ladder.strike) * (ladder.american and not ladder.coin)):
+            sides = price[i, CALL_BID] + price[i, CALL_ASK] - price[i, PUT_BID] - price[i, PUT_ASK]
+            sums[pairs] = sides / 2 + discount * ladder.strike[i]
+            pairs += sums[pairs] > 0
+        if pairs < 3:
+            continue
+        # A call that would be exercised is worth the stock, whatever it costs to borrow.
+        high = median(sums[pairs // 2 : pairs].copy(), pairs - pairs // 2)
+        spot = spot if spot > 0 else max(sums[0], sums[1], high)
+        paid = watch["paid"] if watch["paid"] >= 0 else 0.0
+        costs[count], count = -math.log((high + paid) / spot) / years, count + 1
+    return min(max(_BORROW_ROOM * median(costs, count), 0.0), _MOST_BORROW) if count else 0.0
 
 
 @kernel

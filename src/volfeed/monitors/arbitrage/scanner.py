@@ -60,11 +60,13 @@ class Scanner:
         troubled = {expiry for expiry, _ in known} | self._trades.keys() | self._calendars.keys()
         self._note_changes(changed, troubled, live, rules)
         # The rates last seen do while they explain the quotes, which spares finding them again.
-        settled = bool(self._carry.zero_rates) or rules.now < self._rates_until
+        settled = rules.now < self._rates_until
         flags = sweep.sweep(book.rows, watches, self._ranges, live, rules, settled)
         if not settled and (flags & SUSPECT).any():
             rates, doubts = implied_rates.implied_rates(book.rows, watches, live, rules)
             watches["rate"], watches["rate_doubt"] = self._allowed(rates, doubts, watches)
+            if self._carry.borrow is None and not rules.on_future:
+                watches["borrow"] = implied_rates.implied_borrow(book.rows, watches, live, rules)
             self._rates_until = rules.now + SECOND
             flags = sweep.sweep(book.rows, watches, self._ranges, live, rules, True)
 
@@ -136,8 +138,9 @@ class Scanner:
         watches, ranges = np.zeros(len(spans), WATCH), np.zeros((3, len(book.rows)))
         watches["expiry"], watches["start"], watches["stop"] = np.reshape(spans, (-1, 3)).T
         watches["rate"], watches["rate_doubt"] = self._allowed(*implied_rates.UNKNOWN, watches)
+        watches["borrow"] = self._carry.borrow or 0.0
         _, new, kept = np.intersect1d(watches["expiry"], old["expiry"], return_indices=True)
-        for name in ("strikes", "rate", "rate_doubt"):
+        for name in ("strikes", "rate", "rate_doubt", "borrow"):
             watches[name][new] = old[name][kept]
         for start, was, count in zip(
             watches["start"][new], old["start"][kept], old["strikes"][kept], strict=True

@@ -32,6 +32,7 @@ WATCH = np.dtype(
         ("rate", "f8"),
         ("rate_doubt", "f8"),
         ("paid", "f8"),  # scheduled dividends up to it; NaN if there is no schedule
+        ("borrow", "f8"),  # the most that being short the stock may cost a year
         ("bid", "f8"),  # of its underlier, or NaN
         ("ask", "f8"),
         ("on_spot", "?"),
@@ -118,9 +119,11 @@ def terms_of(watch: Record, ladder: Ladder, rules: Rules) -> Terms:
         style, slopes = AMERICAN_ON_FUTURE if rules.on_future else AMERICAN_ON_SPOT, (1.0, 1.0)
     paid, doubt = watch["paid"], rules.dividend_uncertainty
     dividends = paid * (1 - doubt) * discounts[0], paid * (1 + doubt)
+    spot = rules.level if rules.level > 0 or not len(ladder.strike) else ladder.strike[-1]
     if not paid >= 0:
-        spot = rules.level if rules.level > 0 or not len(ladder.strike) else ladder.strike[-1]
         dividends = 0.0, spot * (_MOST_AT_ONCE + _MOST_A_YEAR * years)
+    if watch["borrow"]:
+        dividends = dividends[0], dividends[1] - spot * math.expm1(-watch["borrow"] * years)
     bid = math.nan if ladder.coin and watch["on_spot"] else watch["bid"]
     underlier = bid, watch["ask"], watch["on_spot"]
     fees = rules.option_fee, rules.underlier_fee

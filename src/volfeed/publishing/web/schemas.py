@@ -144,6 +144,8 @@ class Carry(BaseModel):
     forwards: list[float]
     discounts: list[float]
     dividends: list[list[float]] = Field(description="Pairs of years and amount")
+    dividends_implied: bool = Field(False, description="From the quotes, not from a schedule")
+    borrow: float | None = Field(None, description="The cost a year of being short the stock")
     future_per_expiry: bool = Field(False, description="Forwards are then linear between expiries")
 
 
