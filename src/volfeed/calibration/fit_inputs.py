@@ -11,6 +11,7 @@ from volfeed.calibration.carry.american_pairs import pairs_of
 from volfeed.calibration.carry.forwards import resolve_carry
 from volfeed.calibration.carry.implied_forward import Line, parity_line
 from volfeed.calibration.carry.inputs import CarryInputs
+from volfeed.calibration.carry.one_sided import line_of_one_side
 from volfeed.calibration.carry.policies import Carry, implied_spot
 from volfeed.calibration.carry.rates import Reading, pooled_rates, rate_error, read_rates
 from volfeed.calibration.carry.stock import StockCarry
@@ -96,8 +97,8 @@ class FitInputs:
             )
         if not (inputs.futures or self._tracker.has_pairs()):
             told["forward"] = (
-                "no strike has both a call and a put, so it rests on the spot and on the shape of "
-                "the smile (give a future, or carry.rate and carry.dividends)"
+                "no strike has both a call and a put, so it rests on those deep in the money, or "
+                "else on the spot (give a future, or carry.rate and carry.dividends)"
             )
         return told
 
@@ -137,12 +138,16 @@ class FitInputs:
         self.inputs = inputs = self.inputs.believed(
             *(np.array([*own]) for own in (implied, implied.values()))
         )
+        if not (any(lines.values()) or inputs.futures or self._tracker.has_both_kinds()):
+            self.inputs = inputs = inputs._replace(needs_rate=bool(chains) and not structures)
+            known = inputs.spot, inputs.default_rate
+            lines = {at: line_of_one_side(own, years(at), *known) for at, own in chains.items()}
         if not (inputs.spot or inputs.futures or implied or any(lines.values())):
             spot = next((s.reference for s in structures if s.reference > 0), None)
             self.inputs = inputs = inputs._replace(spot=spot)
         american = [expiry for expiry, chain in chains.items() if _has_american(chain)]
         if american:
-            self.inputs = inputs._replace(american=True)
+            self.inputs = inputs._replace(needs_rate=True)
             self.inputs = inputs = self.inputs._replace(stock=self._stock())
         carries = self._resolved(lines)
         american = [expiry for expiry in american if expiry in carries]

@@ -15,7 +15,7 @@ from volfeed.market.instants import DAY, YEAR
 
 SAME_DAY = DAY // 2
 
-_USUAL_RATES, _AMERICAN_RATE = {"INR": 0.06, "CNY": 0.02}, 0.04
+_USUAL_RATES, _DEFAULT_RATE = {"INR": 0.06, "CNY": 0.02}, 0.04
 
 
 def delivery_lag(spec: ContractSpec) -> int:
@@ -32,12 +32,12 @@ class CarryInputs(NamedTuple):
     spot: float | None
     futures: Mapping[int, float]
     stock: StockCarry | None = None
-    american: bool = False  # whether the options are
+    needs_rate: bool = False  # the options are American, or all of one kind: the fit turns on it
 
     @property
     def default_rate(self) -> float:
-        """What is believed before the quotes are seen. Early exercise turns on it."""
-        return _USUAL_RATES.get(self.spec.currency, _AMERICAN_RATE * self.american)
+        """What is believed before the quotes are seen."""
+        return _USUAL_RATES.get(self.spec.currency, _DEFAULT_RATE * self.needs_rate)
 
     @property
     def borrow(self) -> float | None:

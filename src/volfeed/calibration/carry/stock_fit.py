@@ -60,7 +60,7 @@ class _Trial(NamedTuple):
 
 def fit_stock(pairs: Pairs, inputs: CarryInputs, last: StockCarry | None) -> StockCarry:
     problem = _Problem(pairs, inputs)
-    start = np.array([1.0, inputs.default_rate, 0.0, inputs.settings.borrow or 0.0, 0.0, 0.0, 0.0])
+    start = np.array([1.0, inputs.default_rate, 0.0, 0.0, 0.0, 0.0, 0.0])
     best = problem.solved(None, start, np.zeros((2, pairs.table.shape[1])))
     tried, expected = set[_Schedule](), last.ahead(inputs.now) if last else ()
     for _ in range(0 if inputs.settings.dividends else _ROUNDS):
@@ -215,7 +215,7 @@ class _Problem:
     ) -> Floats:
         """In standard errors: of the pairs, of the expiries, and of what was believed before."""
         inputs, shifts = self._inputs, self._shifts(found, weights)
-        borrow, spot = params[BORROW] - (inputs.settings.borrow or 0.0), params[SPOT] * self._level
+        borrow, spot = params[BORROW], params[SPOT] * self._level
         priors = [
             math.asinh((spot / inputs.spot - 1) / _SPOT_ERROR) if inputs.spot else 0.0,
             (params[RATE] - inputs.default_rate) / _RATE_ERROR * (self._rates is None),

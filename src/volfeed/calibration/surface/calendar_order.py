@@ -15,6 +15,7 @@ from volfeed.calibration.surface.expiry_fit import (
     fit_run,
     unfitted,
 )
+from volfeed.calibration.surface.outcomes import is_lumpy, outcomes_of
 from volfeed.calibration.surface.quadratic_programme import CALENDAR_TOLERANCE
 from volfeed.calibration.surface.wing_repair import repair
 from volfeed.errors import FitError
@@ -85,6 +86,7 @@ class _Fitter:
     ) -> None:
         self.evidence, self.now, self._renewed, self._ordered = evidence, now, renewed, ordered
         self.fits: list[ExpiryFit] = []
+        self._outcomes: dict[int, Mixture] = {}
 
     def floor(self, back: int = 0) -> Mixture | None:
         return self.fits[-1 - back].mixture if self._ordered and len(self.fits) > back else None
@@ -104,6 +106,8 @@ class _Fitter:
         run = fit_run([brief], self.floor(), self._fixed([brief], 0))
         if run is None:
             return
+        if run[0].missed and is_lumpy(run[0].mixture.table, run[0].mixture.atm_sd):
+            brief, run = self._in_lumps(brief, run)
         self.fits += run
         # A miss or two in the wing of a long chain is not worth fitting its neighbours again.
         slack = 0 if brief.structures else min(evidence.two_sided // _LONG_CHAIN, 2)
@@ -117,6 +121,18 @@ class _Fitter:
         else:
             unavoidable = 0
         self._share_the_conflict([brief], run[0].missed - unavoidable)
+
+    def _in_lumps(self, brief: Brief, usual: list[ExpiryFit]) -> tuple[Brief, list[ExpiryFit]]:
+        """With two modes or a spike, if that misses fewer quotes than the `usual` fit."""
+        evidence = brief.evidence
+        if outcomes := outcomes_of(evidence.bands, evidence.suspect, usual[0].mixture):
+            self._outcomes[evidence.expiry] = outcomes
+            lumpy = self._brief(evidence, self.fits)
+            run = fit_run([lumpy], self.floor(), self._fixed([lumpy], 0))
+            if run and run[0].missed < usual[0].missed:
+                return lumpy, run
+            del self._outcomes[evidence.expiry]
+        return brief, usual
 
     def _share_the_conflict(self, briefs: list[Brief], excess: int) -> None:
         for size in range(2, min(_LONGEST_RUN, len(self.fits)) + 1):
@@ -156,9 +172,13 @@ class _Fitter:
             like = shape or self.floor() or lognormal(sd)
             expected[evidence.expiry] = like.scaled(sd / like.atm_sd)
             structures = [quote for quote in structures if quote.is_plausible(expected)]
-        margin = self._margin(evidence.expiry, sd, before)
+        outcomes = self._outcomes.get(evidence.expiry)
+        # A jump's variance comes all at once, so only what is left of it need grow.
+        margin = self._margin(evidence.expiry, outcomes.widths.min() if outcomes else sd, before)
         ceiling = self._ceilings[evidence.expiry] if self._ordered else evidence.ceiling
-        return Brief(evidence, sd, margin, shape, structures, ceiling)
+        return Brief(
+            evidence, sd, margin, None if outcomes else shape, structures, ceiling, outcomes
+        )
 
     @cached_property
     def _ceilings(self) -> dict[int, Floats]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volfeed.calibration.surface.mixture_grid import grid_for
+from volfeed.calibration.surface.outcomes import grid_around
 from volfeed.calibration.surface.outliers import judge
 from volfeed.calibration.surface.quadratic_programme import Hints, programme_of, solve_run
 from volfeed.calibration.surface.quote_bands import bid_range
@@ -45,6 +46,7 @@ class Brief(NamedTuple):
     shape: Mixture | None
     structures: Sequence[StructureBand]  # the plausible ones
     ceiling: Floats = NO_CEILING  # the lowest of its own and the later expiries'
+    outcomes: Mixture | None = None  # where its mass lies, if that is in lumps
 
 
 class ExpiryFit(NamedTuple):
@@ -80,8 +82,11 @@ def fit_run(
                 if legs := quote.legs.get(evidence.expiry):
                     lowest, highest = min(lowest, *legs.x.tolist()), max(highest, *legs.x.tolist())
             below = grid_for(sd, lowest, highest, below)
+            below = grid_around(brief.outcomes, below) if brief.outcomes else below
             shape = brief.shape and brief.shape.scaled(sd / brief.shape.atm_sd)
-            hints = Hints(evidence.memory, shape, sd, brief.ceiling, evidence.last)
+            hints = Hints(
+                evidence.memory, shape, sd, brief.ceiling, evidence.last, bool(brief.outcomes)
+            )
             run.append(programme_of(below, evidence.bands, out, hints, brief.margin))
         links = None
         if structures:

@@ -40,6 +40,7 @@ class Programme(NamedTuple):
     rows: Floats
     limits: Floats
     margin: float  # the least variance by which it must exceed the expiry before
+    lumpy: bool = False  # it may have several modes
 
 
 class Hints(NamedTuple):
@@ -50,6 +51,7 @@ class Hints(NamedTuple):
     sd: float
     ceiling: Floats  # over the wings
     last: Floats = NO_LAW  # the whole of the last surface
+    lumpy: bool = False  # the grid's own weights are the shape
 
 
 class Links(NamedTuple):
@@ -68,13 +70,13 @@ def programme_of(
     grid: Floats, bands: Records, out: Bools, hints: Hints, margin: float
 ) -> Programme:
     """The fitted `bands` that are not left `out` are ranges."""
-    memory, shape, sd, ceiling, last = hints
+    memory, shape, sd, ceiling, last, lumpy = hints
     if shape is not None:
         grid, own = grid.copy(), Mixture(grid)
         mass = shape.density(own.means) * own.means * own.widths
         grid[:, WEIGHT] = mass / mass.sum() + 1e-3 * own.weights
-    terms = _programme(grid, bands, out, memory, shape is not None, sd, ceiling, last)
-    return Programme(grid, *terms, margin)
+    terms = _programme(grid, bands, out, memory, lumpy or shape is not None, sd, ceiling, last)
+    return Programme(grid, *terms, margin, lumpy)
 
 
 def solve_run(
@@ -86,7 +88,8 @@ def solve_run(
         ends.append(ends[-1] + len(part.grid))
     margins, below = np.array([part.margin for part in run]), floor.table if floor else NO_LAW
     whole = run[0] if len(run) == 1 and links is None else _joined(run, links)
-    laws, pressed = _in_order(*whole[:5], np.array(ends), margins, below)
+    lumpy = np.array([part.lumpy for part in run])
+    laws, pressed = _in_order(*whole[:5], np.array(ends), margins, below, lumpy)
     if not len(laws):
         return None
     return Solution([Mixture(laws[ends[j] : ends[j + 1]]) for j in range(len(run))], pressed)
@@ -186,12 +189,12 @@ def _add_quotes(
 @kernel
 def _in_order(
     grids: Floats, hessian: Floats, gradient: Floats, rows: Floats, limits: Floats, bounds: Ints,
-    margins: Floats, floor: Floats,
+    margins: Floats, floor: Floats, lumpy: Bools,
 ) -> tuple[Floats, bool]:  # fmt: skip
     """Calendar order is imposed at a few points, checked on the whole line, and imposed again
     wherever it still fails. If that does not end, there are no components."""
     expiries, laws = len(margins), grids.copy()
-    levelled = np.zeros(expiries, np.bool_)
+    levelled = lumpy.copy()
     for j in range(0 if len(floor) else 1, expiries):
         points = check_points(grids[bounds[j] : bounds[j + 1]])[::2].copy()
         more, ranges = calendar_rows(grids, bounds, j, points, margins[j], floor)

@@ -129,7 +129,8 @@ def atm_estimate(bands: Records, out: Bools) -> tuple[float, float, int]:
             known += 1
     if not known:
         return math.nan, math.nan, count
-    return sds[known // 2], relative + (1 - sds[0] / sds[known - 1]) / 2, count
+    apart = 1 - sds[0] / sds[known - 1]  # near 1 beside a spike, where the middle one says little
+    return sds[known // 2], relative + apart * (1 + apart**2) / 2, count
 
 
 @kernel

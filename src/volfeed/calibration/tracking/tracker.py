@@ -156,6 +156,10 @@ class Tracker:
         """Whether some strike has a usable call and a usable put."""
         return _has_pairs(self.marks.table, self.marks.flags)
 
+    def has_both_kinds(self) -> bool:
+        calls = self.marks.table["is_call"][self.marks.flags > 0]
+        return bool(calls.any() and not calls.all())
+
     def near_money(self) -> tuple[int, int]:
         """Of the last update's quotes: how many are near the money, and how many of them missed."""
         return review.near_money(self.tracks, self.marks.table, self.marks.flags, self._changed)
