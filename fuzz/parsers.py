@@ -30,6 +30,7 @@ import volfeed
 from fuzz.samples import BROKER_LINES, EDGES, NOW, OPTION, RECORDS, as_bytes, lines, zipped
 from tests.support import made_up
 from volfeed.adapters import broker_text, cells, symbols
+from volfeed.adapters.context import Context
 from volfeed.adapters.files.daily_closes import read_history
 from volfeed.adapters.live import deribit, mqtt
 from volfeed.adapters.live.feed import FeedError
@@ -37,7 +38,7 @@ from volfeed.adapters.live.fix import adapter as fix
 from volfeed.adapters.live.kis import adapter as kis
 from volfeed.adapters.live.kis import master, wire
 from volfeed.adapters.live.strike_selection import Listed, most_informative
-from volfeed.adapters.quote_records import Context, parse_messages
+from volfeed.adapters.quote_records import parse_messages
 from volfeed.config import venues
 from volfeed.config.loading import load_settings
 from volfeed.config.settings import Settings
@@ -209,7 +210,7 @@ def fuzz_symbols(data: bytes):
 def fuzz_cells(data: bytes):
     text, spec, read = data.decode(errors="replace"), SPEC_OF("SPX"), []
     with suppress(InputError):
-        cells.check_as_of(text)
+        cells.check_arguments(text)
         cells.asked_time(text, spec, True)
     for convert, second in (
         (cells.number, False), (cells.number, True), (cells.quote_time, spec),

@@ -169,13 +169,13 @@ def test_a_bad_row_costs_a_file_no_other(saved, content, cause):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ('{\n"timestamp": 1, "data": []}', "neither a list of quotes nor Cboe's"),
+        ('{\n"timestamp": 1, "data": []}', "Its keys are 'timestamp', 'data'"),
         (zipped(lines(HEADINGS, ROW), zipfile.ZIP_BZIP2), "deflate"),
         (zipped(lines(HEADINGS, ROW), zipfile.ZIP_LZMA), "deflate"),
         (HEADINGS + ",bid" * 16_000, "over 2000 columns"),
         (lines(*["," * 65_000] * 100), "empty|no known headings"),
     ],
-    ids=["not Cboe's", "bzip2", "lzma", "wide", "commas"],
+    ids=["no records", "bzip2", "lzma", "wide", "commas"],
 )
 def test_a_file_is_refused_quickly_with_its_cause(saved, content, cause):
     with within(2), pytest.raises(InputError, match=cause):

@@ -142,7 +142,7 @@ def check_arguments(as_of: object, expiry: object = None, day_first: bool | None
     name = "as_of"
     try:
         if as_of is not None:
-            moment(as_of)
+            quote_time(as_of, PLAIN)
         name = "expiry"
         if expiry is not None:
             expiry_time(expiry, PLAIN, day_first)

@@ -120,6 +120,7 @@ def summary_of(document: Mapping[str, Any]) -> dict[str, Any]:
     month = document["constant_maturity"][MATURITIES.index(30)]
     copied = ("underlying", "sequence", "as_of", "published_at", "status", "session", "spot")
     return {name: document[name] for name in copied} | {
+        "market": document.get("market"),
         "expiries": len(qualities),
         "front": {name: front[name] for name in ("expiry", "forward", "atm_vol")},
         "atm_30d": month["atm_vol"],

@@ -278,7 +278,7 @@ class Book:
 
     def _set_aside_unsplit(self, reasons: Codes, places: Ints) -> None:
         """Mark the strikes from before a split, in the book and among the new `reasons`."""
-        old = unsplit(self.rows, self.level)
+        old = unsplit(self.rows, self.level, self.shows_sides)
         self._split = bool(len(old))
         if len(old := old[self.rows["reason"][old] != Reason.ADJUSTED]):
             self.rows["reason"][old] = reasons[np.isin(places, old)] = Reason.ADJUSTED

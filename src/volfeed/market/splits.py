@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from volfeed.jit import kernel
-from volfeed.market.arrays import Floats, Ints, Record, Records
+from volfeed.market.arrays import Bools, Floats, Ints, Record, Records
 from volfeed.market.rejection_reasons import FIRST_SUSPECT, Reason
 
 _LEAST_RATIO = 1.4  # three for two is the smallest usual split
@@ -15,14 +15,14 @@ _ADJUSTED, _FIRST_SUSPECT = int(Reason.ADJUSTED), int(FIRST_SUSPECT)
 _NONE = np.zeros(0, np.int64)
 
 
-def unsplit(rows: Records, level: float) -> Ints:
+def unsplit(rows: Records, level: float, shows_sides: Bools) -> Ints:
     """The rows of a book that belong to another level than the underlying's.
 
     That shows where one expiry has pairs at the money at two levels. The true one is that nearer
     the underlying's `level`; if that is NaN, the lower.
     """
-    forwards, ends = _pairs(rows)
-    if len(ends) < 1:
+    forwards, ends = _pairs(rows, shows_sides)
+    if not len(ends):
         return _NONE
     low, high = np.median(ends, axis=0)
     paired = forwards[:, 0] > 0
@@ -42,7 +42,7 @@ def unsplit(rows: Records, level: float) -> Ints:
 
 
 @kernel
-def _pairs(rows: Records) -> tuple[Floats, Floats]:
+def _pairs(rows: Records, shows_sides: Bools) -> tuple[Floats, Floats]:
     """For each row, the forward that it and its partner imply or 0, and 1 if they are at the money.
     Then the lowest and the highest of those, in each expiry where they are far apart."""
     forwards, ends, count, start = np.zeros((len(rows), 2)), np.empty((len(rows), 2)), 0, 0
@@ -57,7 +57,7 @@ def _pairs(rows: Records) -> tuple[Floats, Floats]:
                 put += 1
             if put == stop or rows[put]["strike"] != strike:
                 continue
-            c, p = _price(rows[call]), _price(rows[put])
+            c, p = _price(rows[call], shows_sides), _price(rows[put], shows_sides)
             if c > 0 and p > 0 and strike + c - p > 0:
                 near = abs(c - p) < _NEAR * strike and min(c, p) > _BALANCE * max(c, p)
                 for i in (call, put):
@@ -70,10 +70,12 @@ def _pairs(rows: Records) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _price(row: Record) -> float:
+def _price(row: Record, shows_sides: Bools) -> float:
+    """0 for none, as for a stub."""
     reason = row["reason"]
     if row["coin"] or (0 < reason < _FIRST_SUSPECT and reason != _ADJUSTED):
         return 0.0
-    if row["ask"] > 0:
-        return float(row["ask"] + (row["bid"] if row["bid"] > 0 else 0.0)) / 2
-    return 0.0 if row["bid"] > 0 else float(row["last"])
+    if not shows_sides[row["source"]]:
+        return float(row["last"])
+    bid, ask = row["bid"] if row["bid"] > 0 else 0.0, row["ask"]
+    return 0.0 if ask > 2 * bid and ask - bid > 0.005 * row["strike"] else float(bid + ask) / 2

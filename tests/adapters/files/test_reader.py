@@ -77,10 +77,7 @@ def test_a_bad_row_loses_nothing_else(tmp_path_factory, junk):
         (b"time,kind,expiry,strike,bid\n", "no underlying column"),
         (RECORDS.splitlines()[0].encode(), "no quotes"),
         (RECORDS.replace("2026-04-09", "09/04/2026").encode(), "--day-first"),
-        (
-            CBOE.replace("Strike,Puts", "Strike,Calls").replace("Date,Calls", "Date,Puts").encode(),
-            "moved",
-        ),
+        (CBOE.replace("Net,Bid,Ask", "Bid,Bid,Ask", 1).encode(), "moved"),
         (b"x" * 100_000, "characters long"),
     ],
     ids=range(7),

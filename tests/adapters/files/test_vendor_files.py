@@ -23,7 +23,7 @@ from tests.support import made_up, measures, real_data, servers
 )
 def test_a_vendors_file_reads_whole_and_fits(name, options, count, as_of):
     quotes = volfeed.read_quotes(real_data.path(f"vendor/{name}"), **options)
-    assert (quotes.strike.count(), quotes.attrs) == (count, {})
+    assert (quotes.strike.count(), quotes.attrs.get("malformed")) == (count, None)
     result = volfeed.fit(quotes, models=[])
     assert result.surface.as_of == pd.Timestamp(as_of)
     assert "krx" in name or measures.inside_of(result).mean() > 0.97

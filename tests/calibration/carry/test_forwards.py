@@ -28,8 +28,9 @@ def test_an_expiry_of_stubs_or_lone_asks_takes_its_neighbours_carry(bid):
 
 def test_lone_asks_bound_a_forward_that_the_spot_would_put_too_high():
     calls = chain(spot=90, days=[182]).query("kind == 'call'")
-    forward = volfeed.fit(with_rows(calls, SPOT), models=[]).surface.forward(at(days=182))
-    assert 90 < forward <= np.sort(calls.strike + calls.ask)[1] + 1e-9
+    surface, expiry = volfeed.fit(with_rows(calls, SPOT), models=[]).surface, at(days=182)
+    bound = np.sort(calls.strike + calls.ask / surface.discount(expiry))[1]
+    assert 90 < surface.forward(expiry) <= bound + 1e-9
 
 
 def test_a_rate_moves_on_evidence_and_not_on_noise():

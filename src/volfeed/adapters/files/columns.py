@@ -8,7 +8,7 @@ from statistics import correlation
 
 from volfeed.adapters import cells, symbols
 from volfeed.adapters.context import Context
-from volfeed.adapters.files.headings import PRICES, VOLS, Places, places_of, squeezed
+from volfeed.adapters.files.headings import PRICES, UNTRADED, VOLS, Places, places_of, squeezed
 from volfeed.adapters.files.layouts import Layout
 from volfeed.adapters.files.row_times import is_clock
 from volfeed.adapters.quote_records import SIDES
@@ -31,6 +31,8 @@ def options_of(
     named = [at for at, sample in enumerate(samples) if _mostly(symbols.is_symbol, sample)]
     for side, places in options.items():
         _check_contents(places, samples, named)
+        if places.keys() & {"bid", "ask"} and squeezed(names[places.get("last", 0)]) in UNTRADED:
+            places.pop("last", None)
         if mine := _symbols_of(side, places, named, samples):
             places["symbol"] = mine[0]
     if "left" in options:

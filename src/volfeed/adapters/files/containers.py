@@ -62,7 +62,7 @@ def from_json_lines(lines: Lines) -> Lines:
         try:
             record = json.loads(line or "")
             nested = isinstance(record, dict) and "kind" not in record and str(line).count("{") > 1
-            records = (nested and [*records_in(record)]) or [record]
+            records = (nested and records_in(record)) or [record]
         except (ValueError, RecursionError):
             records = [None]
         if not names and (names := _names(own for own in records if isinstance(own, Mapping))):
@@ -73,15 +73,15 @@ def from_json_lines(lines: Lines) -> Lines:
 
 def from_json(document: Any) -> Lines:
     """A vendor's response may repeat its records, as NSE's does for the first expiry."""
-    records = [*records_in(document)]
+    records = records_in(document)
     mappings = [own for own in records if isinstance(own, Mapping)]
     if isinstance(document, Mapping) and not mappings:
         keys = ", ".join(repr(key[:40]) for key in islice(document, 20))
         raise ValueError(
             f"no record in this JSON has a price, with a strike or a symbol. Its keys are {keys}"
         )
-    if mappings and "title" in mappings[0] and isinstance(document, Mapping):
-        yield 0, line_of([mappings[0]["title"]])
+    if title := next((own["title"] for own in mappings if "title" in own), None):
+        yield 0, line_of([title])
     names, seen = _names(mappings), set[str | None]()
     yield 0, line_of(names)
     for number, record in enumerate(records, 1):
@@ -104,7 +104,7 @@ def _names(records: Iterable[Mapping[str, Any]]) -> list[str]:
     # Each row has a cell for each name, so records that all bring new ones must not add them all.
     common = dict(counts.most_common(_MOST_NAMES))
     names = dict.fromkeys(name for name in counts if name in common)
-    if not {"kind", "underlying"} <= names.keys():
+    if not {"kind", "underlying"} <= names.keys() or "downloaded" in names:
         return [*names]
     return [*names | dict.fromkeys(sorted(FIELDS - fields_of(map(squeezed, names)).keys()))]
 

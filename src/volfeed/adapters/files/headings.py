@@ -23,6 +23,8 @@ def _size(side: str) -> str:
     return _each(". best", side, ". 1", "size1545 size sizeeod qty quantity amount sz volume")
 
 
+# In place of a last price, only where there is no bid or ask.
+UNTRADED = ("mid", "midprice", "midpoint", "mark", "markprice")
 _VOL = "impliedvolatility impliedvol impvol implvol implvolatility iv ivol volatility sigma"
 
 # Most wanted first, after the field's own name. Case, spaces and punctuation do not count.
@@ -41,6 +43,7 @@ _ALIASES = {
     "expiry": "expiration expirationdate expirydate optionexpiration exdate expiredate expdate exp "
     "expirydt xprydt expirationtimestamp expirytime expires maturity maturitydate tenor "
     "contractmonth expirymonth 만기일 到期日",
+    "group": "expirygroup",  # the expiry of the rows that follow
     "days": "dte daystoexpiration daystoexpiry daystomaturity",
     "years": "timetomaturity timetoexpiry ttm",
     "strike": "strikeprice strikepr strkpric exerciseprice optionk 행사가 행사가격 "
@@ -52,8 +55,7 @@ _ALIASES = {
     "sizes": "size bidasksize",
     "last": "lastprice lasttradeprice lastsale ltp close closeprice closingprice clspric "
     "종가 현재가 收盘价 最新价 今收盘 settlement settle settlementprice settleprice "
-    "settlepr 结算价 price optionprice mid midprice midpoint "
-    "mark markprice",
+    "settlepr 结算价 price optionprice " + " ".join(UNTRADED),
     "volume": "tradevolume totalvolume totaltradedvolume volumecontracts vol 거래량 成交量",
     "open_interest": "openint oi openinterestcontracts 미결제약정 持仓量",
     "exercise": "style exercisestyle",

@@ -25,9 +25,24 @@ _INHERITED = {
 _LEVELS = {"regularmarketprice": "spot", "currentprice": "spot", "lasttrade": "title"}
 
 
-def records_in(document: object) -> Iterator[Any]:
-    """Flat ones. What stands among them and is no record comes as it is."""
-    return _walk(document, {}, 0)
+def records_in(document: object) -> list[Any]:
+    """Flat ones. What stands among them and is no record comes as it is.
+
+    If none has known keys, the objects of its lists are taken, for the user to name their keys.
+    """
+    return [*_walk(document, {}, 0)] or [*_listed(document, {})]
+
+
+def _listed(node: object, above: Record) -> Iterator[Record]:
+    if isinstance(node, list):
+        for item in node:
+            inner = [*_listed(item, above)]
+            yield from inner or ([above | _flattened(item)] if isinstance(item, dict) else [])
+    elif isinstance(node, dict):
+        above = above | _inherited(_flattened(node))
+        for key, child in node.items():
+            if isinstance(child, dict | list):
+                yield from _listed(child, above | _of_key(key))
 
 
 def _walk(node: object, above: Record, depth: int) -> Iterator[Any]:

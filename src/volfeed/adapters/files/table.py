@@ -71,7 +71,7 @@ class Table:
         self._spots: dict[str, object] = {}  # the time of each underlying's last one
         self._pricer: VolPricer | None = None
         self._stamps: Sequence[str] | None = columns[own["time"]] if "time" in own else None
-        self._are_downloads = False
+        self._are_downloads, self._group = False, ""
         if needs := self._lacking(columns, facts):
             seen = account_of(headings, self._options.values())
             raise InputError(f"{'; '.join(needs)}. The headings are {seen}")
@@ -156,7 +156,7 @@ class Table:
             "kind": len(self._options) > 1
             or not priced
             or any(map(SUFFIXED_STRIKE.fullmatch, strikes)),
-            "expiry": context.expiry is not None or own & {"days", "years"},
+            "expiry": context.expiry is not None or own & {"days", "years", "group"},
             "underlying": context.underlying,
             "time": context.time is not None or "downloaded" in own,
             "level": priced or not has & {"strike", "symbol"} or has & {"forward", "spot"},
@@ -206,6 +206,7 @@ class Table:
     def _complete(self, row: Row, facts: Facts) -> bool:
         """A row that no symbol names. False if it holds nothing, as over a group of strikes."""
         strike = row.get("strike")
+        self._group = self._group if cells.is_absent(row.get("group")) else row["group"]
         if all(cells.is_absent(row.get(name)) for name in ("strike", "symbol", "kind", *PRICES)):
             if self._pricer is None:
                 return False
@@ -236,6 +237,8 @@ class Table:
     def _expiry_cell(self, row: Row, facts: Facts) -> tuple[object, str, str]:
         """With the unit of a bare number, and whether it fixes in the morning."""
         morning = row.get("morning", facts.get("morning", "")).strip()[:1]
+        if self._group and isinstance(row.get("expiry", ""), str):
+            return self._group, "", morning
         for field in ("expiry", "days", "years"):
             if not cells.is_absent(row.get(field)):
                 return row[field], "" if field == "expiry" else field, morning

@@ -31,6 +31,7 @@ from volfeed.models.vol_clock import VolClock
 _LEAST_GROWTH = 0.02
 _LONGEST_RUN = 6
 _LONG_CHAIN = 50
+_MISSED = 0.03  # the share of its quotes that an expiry must miss to be tried in lumps
 _SMILE = 3  # strikes, which show a slope and a curvature of their own
 _UNKNOWN_VOL = 0.25
 
@@ -106,7 +107,8 @@ class _Fitter:
         run = fit_run([brief], self.floor(), self._fixed([brief], 0))
         if run is None:
             return
-        if run[0].missed and is_lumpy(run[0].mixture.table, run[0].mixture.atm_sd):
+        law = run[0].mixture
+        if run[0].missed > _MISSED * evidence.two_sided and is_lumpy(law.table, law.atm_sd):
             brief, run = self._in_lumps(brief, run)
         self.fits += run
         # A miss or two in the wing of a long chain is not worth fitting its neighbours again.
@@ -123,13 +125,17 @@ class _Fitter:
         self._share_the_conflict([brief], run[0].missed - unavoidable)
 
     def _in_lumps(self, brief: Brief, usual: list[ExpiryFit]) -> tuple[Brief, list[ExpiryFit]]:
-        """With two modes or a spike, if that misses fewer quotes than the `usual` fit."""
+        """With two modes or a spike, if that misses at most half of what the `usual` fit does."""
         evidence = brief.evidence
         if outcomes := outcomes_of(evidence.bands, evidence.suspect, usual[0].mixture):
             self._outcomes[evidence.expiry] = outcomes
             lumpy = self._brief(evidence, self.fits)
             run = fit_run([lumpy], self.floor(), self._fixed([lumpy], 0))
-            if run and run[0].missed < usual[0].missed:
+            if (
+                run
+                and 2 * run[0].missed <= usual[0].missed
+                and run[0].far.sum() <= usual[0].far.sum()
+            ):
                 return lumpy, run
             del self._outcomes[evidence.expiry]
         return brief, usual

@@ -46,7 +46,8 @@ def is_lumpy(law: Floats, sd: float) -> bool:
             distance = (place - law[i, LOG_MEAN]) / law[i, WIDTH] + law[i, WIDTH] / 2
             density += law[i, WEIGHT] / law[i, WIDTH] * math.exp(-distance * distance / 2)
         height = density * sd / black.ROOT_TWO_PI
-        if height > _SPIKE or (p < 0 and height < _HOLLOW) or min(peak, height) > valley + _HUMP:
+        hollow = p < 0 and height < _HOLLOW * math.exp(-sd * sd / 8)
+        if hollow or height > _SPIKE or min(peak, height) > valley + _HUMP:
             return True
         if p >= 0:
             peak, valley = (height, height) if height > peak else (peak, min(valley, height))
@@ -55,7 +56,7 @@ def is_lumpy(law: Floats, sd: float) -> bool:
 
 def outcomes_of(bands: Records, out: Bools, law: Mixture) -> Mixture | None:
     """Two lognormals, or else three, that suit the quotes. `law` is their usual fit."""
-    bands = bands[bands["fitted"] & ~out]
+    bands = bands[bands["fitted"] & bands["firm"] & ~out]
     if np.count_nonzero(bands["pull"]) < _LEAST_QUOTES // 2 or len(bands) < _LEAST_QUOTES:
         return None
     cost, best = min(

@@ -175,6 +175,7 @@ class Published(BaseModel):
     published_at: datetime
     status: Status
     session: Session | None = None
+    market: str | None = Field(None, description="The named set of contract terms")
     spot: float | None
     models: dict[str, ModelFit]
 
@@ -183,7 +184,6 @@ class Surface(Published):
     """The surface document, from which the surface can be rebuilt exactly."""
 
     version: Literal[1] = Field(alias="schema")
-    market: str | None = Field(None, description="The named set of contract terms")
     assumed: dict[str, str] = Field({}, description="By topic, with the flag that changes it")
     stickiness: float | None = Field(None, description="The smile's response to the level")
     expiries: list[Expiry]
