@@ -24,7 +24,7 @@ def test_a_market_that_never_closes_has_only_weekends():
     assert between(BUILT_IN["BTC"], "2026-11-27 12:00", "2026-11-30 06:00") == [0.75, 0.75, 2]
 
 
-@pytest.mark.parametrize("spec", [*BUILT_IN.values(), ContractSpec()])
+@pytest.mark.parametrize("spec", [*dict.fromkeys(BUILT_IN.values()), ContractSpec()])
 def test_time_never_stands_still_and_a_year_takes_few_knots(spec):
     time = session_time(spec, date(2026, 11, 20))
     assert (np.diff(time.knots) > 0).all()

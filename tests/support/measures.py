@@ -154,3 +154,19 @@ def atm(result, days=91):
 def rejected(result):
     quotes = result.quotes.dropna(subset="rejected")
     return dict(zip(quotes.strike, quotes.rejected, strict=True))
+
+
+def inside_in_the_money_too(result):
+    quotes = result.quotes.query("kind in ('call', 'put') and ask > 0 and expiry > time")
+    return inside(quotes.fillna({"bid": 0}), quotes.model_price)
+
+
+def rate(surface, years):
+    return -np.log(surface.discount(years)) / years
+
+
+def rate_gap(surface, other):
+    """The widest, at the first one's expiries from a month on. Before that an index's rate moves
+    by points with the day of the week, as its cash settles a business day later."""
+    times = [max(years_to(surface, expiry), 30 / 365) for expiry in surface.expiries]
+    return max(abs(rate(surface, years) - rate(other, years)) for years in times)

@@ -26,6 +26,14 @@ NIGHT = "days/spx-2026-08-06-night.csv.gz"
 SPX_CLOSES = [f"days/spx-2026-{day}.csv.gz" for day in ("07-28", "07-29", "07-31", "08-03")]
 AAPL = "vendor/yfinance-aapl-2025-10-06.csv"
 SPY_2026 = "days/spy-2026-08-05.csv.gz"
+# Each with the nearest close of SPX.
+STOCK_DAYS = {
+    "days/spy-2026-07-29.csv.gz": SPX_CLOSES[1],
+    SPY_2026: SPX_CLOSES[3],
+    "days/spy-2026-08-14.csv.gz": SPX_CLOSES[3],
+    "days/mod-2026-07-22.csv.gz": SPX_CLOSES[1],
+    "days/mod-2026-07-31.csv.gz": SPX_CLOSES[2],
+}
 
 
 def path(name):
@@ -40,6 +48,11 @@ def path(name):
 def chain(name):
     """A copy of one of `CHAINS`."""
     return _chain(name).copy()
+
+
+@cache
+def surface(name):
+    return volfeed.fit(path(name), []).surface
 
 
 def deribit_chains():

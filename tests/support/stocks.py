@@ -82,3 +82,18 @@ def on_futures(days=(30, 60), forwards=(3.0, 3.4), vols=(0.9, 0.5), scale=20.0):
         for kind in ("call", "put")
     ]
     return quoted(rows, "NG")
+
+
+EVENTS = {  # the chances, levels and volatilities of `outcomes`
+    "20% either way": ([0.5, 0.5], [80, 120], [0.3, 0.3]),
+    "30% either way": ([0.5, 0.5], [70, 130], [0.3, 0.3]),
+    "a takeover": ([0.9, 0.1], [100, 66.7], [0.02, 0.4]),
+}
+PER_EXPIRY = {"underlyings": {"NG": {"contract": {"underlier": "future-per-expiry"}}}}
+
+
+def calls_only(strikes=range(3500, 6501, 100)):
+    """For half a year, at a spot of 5,000, a rate of 4%, a yield of 1.5% and a vol of 28%."""
+    forward, discount = 5000 * np.exp(0.025 / 2), np.exp(-0.04 / 2)
+    rows = [("call", 182.5, k, discount * black(forward, k, 0.5, 0.28, "call")) for k in strikes]
+    return quoted(rows, spot=5000)

@@ -35,6 +35,7 @@ _SUFFIXED = re.compile(r"(.*\d)([^\d.,]{1,2})")
 _PRICE_SUFFIXES = {"s": 1.0, "*": 1.0, "k": 1e3}
 _COUNT_SUFFIXES = {"k": 1e3, "m": 1e6, "b": 1e9, "l": 1e5, "cr": 1e7, "万": 1e4, "亿": 1e8}
 _EPOCH = re.compile(r"\d{9,19}(\.\d*)?|\d\.\d+E\+?\d\d?")
+_GROUPED_EPOCH = re.compile(r"\d{1,3}([,. ]\d{3}){3,6}")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d) ?([0-2]\d[0-5]\d(?:[0-5]\d)?)")
 _MONTH = re.compile(r"(20\d\d)[-/]?(0[1-9]|1[0-2])")
 _EASTERN_DATE = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]")
@@ -91,7 +92,11 @@ def number(cell: object, decimal_comma: bool = False, count: bool = False) -> fl
         text, suffixes = text.replace("'", ""), _COUNT_SUFFIXES if count else _PRICE_SUFFIXES
         if len(text) < 64 and (found := _SUFFIXED.fullmatch(text)) and found[2].lower() in suffixes:
             text, factor = found[1], suffixes[found[2].lower()]
-        if decimal_comma and (text.rfind(",") > text.rfind(".") or _DOTTED.fullmatch(text)):
+        if (
+            decimal_comma
+            and text.count(",") < 2
+            and (text.rfind(",") > text.rfind(".") or _DOTTED.fullmatch(text))
+        ):
             text = text.replace(".", "").replace(",", ".")
         elif _GROUPED.fullmatch(text):
             text = text.replace(",", "")
@@ -124,6 +129,7 @@ def moment(cell: object, day_first: bool | None = None) -> date:
     if not isinstance(cell, str) or len(cell) > 64:
         raise ValueError(f"{shown(cell)} is not a date or time: use ISO 8601")
     text = _EASTERN_DATE.sub(r"\1/\2/\3", cell.strip().upper())
+    text = re.sub(r"\D", "", text) if _GROUPED_EPOCH.fullmatch(text) else text
     if found := _COMPACT.fullmatch(text):
         text = f"{found[1]}T{found[2]}"
     elif _EPOCH.fullmatch(text) and float(text) >= 1e8:

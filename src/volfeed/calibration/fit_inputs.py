@@ -193,7 +193,7 @@ class FitInputs:
                 for at, own in chains.items()
             }
         )
-        return fit_stock(pairs, inputs, last)._replace(quotes=quotes) if pairs else last
+        return fit_stock(pairs, inputs)._replace(quotes=quotes) if pairs else last
 
     def _resolved(self, lines: Mapping[int, Line | None]) -> dict[int, Carry]:
         tracker, years = self._tracker, self._tracker.tracks["years"]

@@ -37,10 +37,11 @@ def drawn(scene: Scene, view: str, expiry: str = "") -> dict[str, Any]:
             "models": list(scene.models),
         }
     if view == "surface":
-        kinds = (False, True) if has_one_underlying(scene.surface) else (False,)
+        kinds = (False, True) if has_one_underlying(surface) else (False,)
         return found | {"charts": [surface_3d(scene, local) for local in kinds]}
     if view == "curves":
-        each = curves.term_structure, curves.forward_curve, curves.dividend_curve, curves.rate_curve
+        dividends = [curves.dividend_curve] * has_one_underlying(surface)
+        each = curves.term_structure, curves.forward_curve, *dividends, curves.rate_curve
         return found | {"charts": [draw(scene) for draw in each]}
     if view == "drift":
         return found | {"charts": drift.drift_charts(scene), "table": drift.model_table(scene)}

@@ -1,6 +1,7 @@
 """JSON, Parquet and Excel as the lines of a CSV file, so that one reader serves them all."""
 
 import json
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -113,5 +114,5 @@ def _cell(value: object) -> str:
     if value is None or isinstance(value, int | float):
         return "" if value is None else str(value)
     text = json.dumps(value, default=str) if isinstance(value, list | dict) else str(value)
-    text = " ".join(text.splitlines())
+    text = " ".join((text if text.isascii() else unicodedata.normalize("NFKC", text)).splitlines())
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',";\t|') else text

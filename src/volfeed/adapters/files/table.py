@@ -27,6 +27,7 @@ from volfeed.market.quotes import ADJUSTED, Malformed, Parsed
 
 _STYLES = {"a": "american", "e": "european"}
 _ADJUSTED_ROOT = re.compile(r"([A-Z][A-Z.]*)\d")
+_YEARLESS = re.compile(r" *[^\W\d]{3} \d\d? *$")
 _SIZES = re.compile(r"[xX*]")
 _kept = lru_cache(maxsize=4096)
 _NEEDS = {
@@ -237,21 +238,27 @@ class Table:
     def _expiry_cell(self, row: Row, facts: Facts) -> tuple[object, str, str]:
         """With the unit of a bare number, and whether it fixes in the morning."""
         morning = row.get("morning", facts.get("morning", "")).strip()[:1]
-        if self._group and isinstance(row.get("expiry", ""), str):
-            return self._group, "", morning
+        above = self._group or facts.get("expiry") or self._context.expiry
         for field in ("expiry", "days", "years"):
-            if not cells.is_absent(row.get(field)):
-                return row[field], "" if field == "expiry" else field, morning
-        return facts.get("expiry", self._context.expiry), "", morning
+            cell = row.get(field)
+            if not (
+                cells.is_absent(cell) or (above and isinstance(cell, str) and _YEARLESS.match(cell))
+            ):
+                return cell, "" if field == "expiry" else field, morning
+        return above, "", morning
 
     def _new_spot(self, row: Row) -> list[Row]:
         name, when = underlying_name(row["underlying"]), row["time"]
         if self._spots.get(name) == when or not row.keys() & {"spot", "spot_bid"}:
             return []
-        spot, *sides = (
-            cells.number(row.get(n), self._context.decimal_comma)
-            for n in ("spot", "spot_bid", "spot_ask")
-        )
+        try:
+            spot, *sides = (
+                cells.number(row.get(n), self._context.decimal_comma)
+                for n in ("spot", "spot_bid", "spot_ask")
+            )
+        except ValueError as error:
+            self._assume("spot", f"none where it cannot be read: {error} (--column spot=HEADER)")
+            return []
         if not (spot := spot if spot > 0 else sum(sides) / 2 * (min(sides) > 0)) > 0:
             return []
         self._spots[name] = when

@@ -6,16 +6,17 @@ from collections.abc import Sequence
 
 from volfeed.adapters import cells
 from volfeed.adapters.files.headings import fields_of, squeezed
+from volfeed.errors import InputError
 
 TENOR = re.compile(r"(\d{1,4}) ?(d|w|m|y)(?:ays?|eeks?|k|onths?|o|ears?|r)?", re.IGNORECASE)
 
-_LEAST = 3  # columns
+_LEAST, _MOST_CELLS = 3, 200_000  # the first is of columns
 _DELTA = re.compile(
     r"(?:(\d\d?)(?:d|delta|δ)?(call|put|c|p|rr|bf|fly)|(call|put|c|p|rr|bf|fly)(\d\d?)(?:d|delta|δ)?)"
     r"(?:vol|iv)?"
 )
 _ATM = re.compile(r"atmf?(?:vol|iv)?")
-_NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?")
+_NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:[eE]\+?\d\d?)?")
 
 
 def is_grid(headings: Sequence[str]) -> bool:
@@ -23,13 +24,14 @@ def is_grid(headings: Sequence[str]) -> bool:
     have an empty heading."""
     axes = [_axis(own) for own in headings]
     across = [axis[0] for axis in axes if axis]
-    if len(across) < (2 if "expiry" in across else _LEAST) or axes[0]:
+    if len(across) < (2 if "expiry" in across else _LEAST):
         return False
     if across.count("expiry") not in (0, len(across)):
         return False
     down = {"strike", "delta", "moneyness"} if "expiry" in across else {"expiry", "days", "years"}
     named = fields_of(map(squeezed, headings)).keys() & down
-    return bool(named or not headings[0].strip() or re.search(r"[/\\]", headings[0]))
+    corner = headings[axes.index(None)] if None in axes else "none"
+    return bool(named or not corner.strip() or re.search(r"[/\\]", corner))
 
 
 def melted(
@@ -37,11 +39,13 @@ def melted(
 ) -> tuple[list[str], list[list[str]], list[int]]:
     """The headings and columns of a table with one volatility a row, and each row's old place."""
     axes = {at: axis for at, own in enumerate(headings[: len(columns)]) if (axis := _axis(own))}
+    if len(axes) * len(columns[0]) > _MOST_CELLS:
+        raise InputError(f"a grid of volatilities may not have over {_MOST_CELLS:,} cells")
     others = [at for at in range(len(columns)) if at not in axes]
     names = [headings[at] for at in others]
     by_expiry = any(field == "expiry" for field, _ in axes.values())
     if not fields_of([squeezed(names[0])]):
-        side = _axis(columns[0][0]) if columns[0] else None
+        side = _axis(columns[others[0]][0]) if columns[0] else None
         names[0] = "expiry" if not by_expiry else side[0] if side else "strike"
     vols = {axis: columns[at] for at, axis in axes.items()}
     vols = _without_strategies(vols, decimal_comma)

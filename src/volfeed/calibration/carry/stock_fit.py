@@ -58,8 +58,9 @@ class _Trial(NamedTuple):
     rate_error: float
 
 
-def fit_stock(pairs: Pairs, inputs: CarryInputs, last: StockCarry | None) -> StockCarry:
-    problem = _Problem(pairs, inputs)
+def fit_stock(pairs: Pairs, inputs: CarryInputs) -> StockCarry:
+    """Afresh, though a schedule like that of the last fit, in `inputs`, is kept in a close call."""
+    last, problem = inputs.stock, _Problem(pairs, inputs._replace(stock=None))
     start = np.array([1.0, inputs.default_rate, 0.0, 0.0, 0.0, 0.0, 0.0])
     best = problem.solved(None, start, np.zeros((2, pairs.table.shape[1])))
     tried, expected = set[_Schedule](), last.ahead(inputs.now) if last else ()

@@ -69,7 +69,9 @@ def _draw(published: Published, settings: Settings, name: str, view: str, expiry
         return json.dumps({"missing": f"no surface: {published.why_unfitted(name)}"}).encode()
     if view == "smile" and (book := read_book(published.store, name)) and book.document:
         text, quotes = book.document, judged_frame(book.quotes, book.model_prices)
-    scene = registry.scene_of(json.loads(text), settings.spec(name).zone, quotes)
+    document = json.loads(text)
+    zone = settings.spec(name, document.get("market") or "").zone
+    scene = registry.scene_of(document, zone, quotes)
     if view == "drift":
         points: dict[str, Any] = {
             point["time"]: point
