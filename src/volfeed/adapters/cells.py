@@ -31,8 +31,8 @@ _ABSENT = frozenset({"", "-", "--", "n/a", "na", "#n/a", "nan", "nat", "null", "
 _ABSENT |= {"<empty>", "---", "\N{EM DASH}", "\N{EN DASH}"}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d\d)*(,\d{3})+(\.\d*)?")  # also India's lakhs
 _SUFFIXED = re.compile(r"(.*\d)([^\d.,]{1,2})")
-# After a price: it is a settlement, or has a footnote.
-_PRICE_SUFFIXES = {"s": 1.0, "*": 1.0, "k": 1e3}
+# After a price: it is a settlement, was an ask or a bid, or has a footnote.
+_PRICE_SUFFIXES = {"s": 1.0, "a": 1.0, "b": 1.0, "*": 1.0, "k": 1e3}
 _COUNT_SUFFIXES = {"k": 1e3, "m": 1e6, "b": 1e9, "l": 1e5, "cr": 1e7, "万": 1e4, "亿": 1e8}
 _EPOCH = re.compile(r"\d{9,19}(\.\d*)?|\d\.\d+E\+?\d\d?")
 _GROUPED_EPOCH = re.compile(r"\d{1,3}([,. ]\d{3}){3,6}")

@@ -95,7 +95,7 @@ class FitInputs:
                 f"{inputs.default_rate:.1%} by default, as the quotes tell little of it; "
                 f"with them, {self.rates[-1]:.1%} (carry.rate)"
             )
-        if not (inputs.futures or self._tracker.has_pairs()):
+        if not (self._tracker.has_pairs() or inputs.futures):
             told["forward"] = (
                 "no strike has both a call and a put, so it rests on those deep in the money, or "
                 "else on the spot (give a future, or carry.rate and carry.dividends)"

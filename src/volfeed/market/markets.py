@@ -1,5 +1,6 @@
 """Named sets of contract terms, and the underlyings whose terms are built in."""
 
+import re
 from datetime import date, time
 from functools import lru_cache
 from typing import Any
@@ -8,6 +9,7 @@ from volfeed.errors import InputError
 from volfeed.market.contracts import THURSDAY, TUESDAY, WEDNESDAY, ContractSpec, SpecialDay
 
 PLAIN = ContractSpec()
+_FUTURE_CODE = re.compile(r"(\w{2,3})[FGHJKMNQUVXZ]\d\d?")  # with its month and year, as in ESU22
 
 
 def _but(spec: ContractSpec, **changes: Any) -> ContractSpec:
@@ -235,6 +237,8 @@ def market_of(underlying: str) -> str:
 def terms_of(underlying: str, market: str = "") -> ContractSpec:
     """An underlying's terms in a market, by default its own."""
     market = market or market_of(underlying)
+    if market == "future" and (found := _FUTURE_CODE.fullmatch(underlying)):
+        underlying = found[1]
     own = _KNOWN.get(market, {}).get(underlying) or _ONCE_CHOSEN.get(market, {}).get(underlying)
     return own or MARKETS.get(market, PLAIN)
 

@@ -147,3 +147,22 @@ def test_a_replay_takes_the_market_from_its_file(tmp_path):
     config.write_text(f'[recorder]\npath = "{tmp_path / "history"}"')
     done = servers.volfeed("replay", path, "--json", "--port", "0", "--config", config)
     assert json.loads(done.stdout)["latest"]["XYZ"]["market"] == "us-stock"
+
+
+def test_settlements_stand_in_where_few_contracts_have_traded(tmp_path):
+    text = "Strike,Type,Last,Settle\n60,Call,-,2.1\n61,Call,1.65A,1.6\n62,Call,0,1.2"
+    given = {
+        "underlying": "CLF27",
+        "market": "future",
+        "as_of": "2026-09-08",
+        "expiry": "2026-12-16",
+    }
+    quotes = read(tmp_path, text, **given)
+    assert quotes["last"].tolist() == [2.1, 1.6, 1.2]
+    assert set(quotes.time) == {pd.Timestamp("2026-09-08T13:30-05:00")}
+
+
+def test_an_adjusted_root_is_kept_apart_from_the_standard_contract(tmp_path):
+    text = "symbol,bid\nXYZ260918P00050000,1.5\nXYZ1260918P00050000,7"
+    quotes = read(tmp_path, text, as_of="2026-03-16")
+    assert (set(quotes.underlying), quotes.source[1]) == ({"XYZ"}, "XYZ1-adjusted")

@@ -8,7 +8,15 @@ from statistics import correlation
 
 from volfeed.adapters import cells, symbols
 from volfeed.adapters.context import Context
-from volfeed.adapters.files.headings import PRICES, UNTRADED, VOLS, Places, places_of, squeezed
+from volfeed.adapters.files.headings import (
+    PRICES,
+    SETTLEMENTS,
+    UNTRADED,
+    VOLS,
+    Places,
+    places_of,
+    squeezed,
+)
 from volfeed.adapters.files.layouts import Layout
 from volfeed.adapters.files.row_times import is_clock
 from volfeed.adapters.quote_records import SIDES
@@ -33,6 +41,11 @@ def options_of(
         _check_contents(places, samples, named)
         if places.keys() & {"bid", "ask"} and squeezed(names[places.get("last", 0)]) in UNTRADED:
             places.pop("last", None)
+        if not side and "last" in places and not places.keys() & {"bid", "ask"}:
+            # Where few contracts have traded, the settlement prices are the chain.
+            settled = [at for at, name in enumerate(names) if squeezed(name) in SETTLEMENTS]
+            if settled and _priced(samples[settled[0]]) > 2 * _priced(samples[places["last"]]):
+                places["last"] = settled[0]
         if mine := _symbols_of(side, places, named, samples):
             places["symbol"] = mine[0]
     if "left" in options:
@@ -121,6 +134,10 @@ def _sample(column: Sequence[str]) -> list[str]:
     """Some cells from all over it."""
     step = max(len(column) // _SAMPLE, 1) | 1
     return [cell for cell in column[::step] if not cells.is_absent(cell)]
+
+
+def _priced(sample: list[str]) -> int:
+    return sum(bool(cell.strip("0., ")) for cell in sample)
 
 
 def _mostly(test: Callable[[str], object], sample: list[str]) -> bool:

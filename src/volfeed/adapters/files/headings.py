@@ -25,12 +25,13 @@ def _size(side: str) -> str:
 
 # In place of a last price, only where there is no bid or ask.
 UNTRADED = ("mid", "midprice", "midpoint", "mark", "markprice")
+SETTLEMENTS = ("settlement", "settle", "settlementprice", "settleprice", "settlepr", "结算价")
 _VOL = "impliedvolatility impliedvol impvol implvol implvolatility iv ivol volatility sigma"
 
 # Most wanted first, after the field's own name. Case, spaces and punctuation do not count.
 _ALIASES = {
     "symbol": "contractsymbol optionsymbol instrumentname 종목명 option contract",
-    "time": "quoteunixtime quotedatetime datetime timestamp quotetime quotetimeinlong "
+    "time": "quoteunixtime quotedatetime datetime timestamp quotetime quotetimeinlong biddate "
     "quotetimestamp quotedate tradedate tradingdate date asof asofdate datadate snapshottime "
     "valuationdate regularmarkettime creationtimestamp lastupdated updated windowstart ts "
     "일자 日期 交易日期 交易日",
@@ -41,21 +42,20 @@ _ALIASES = {
     "kind": "optiontype cpflag callput putcall contracttype optionright optiontyp opttype optntp "
     "type right cp side 期权类型 类型",
     "expiry": "expiration expirationdate expirydate optionexpiration exdate expiredate expdate exp "
-    "expirydt xprydt expirationtimestamp expirytime expires maturity maturitydate tenor "
+    "expirdate expirydt xprydt expirationtimestamp expirytime expires maturity maturitydate tenor "
     "contractmonth expirymonth 만기일 到期日",
     "group": "expirygroup",  # the expiry of the rows that follow
     "days": "dte daystoexpiration daystoexpiry daystomaturity",
     "years": "timetomaturity timetoexpiry ttm",
     "strike": "strikeprice strikepr strkpric exerciseprice optionk 행사가 행사가격 "
     "行权价 行权价格 执行价 执行价格",
-    "bid": _price("bid") + " bp 매수호가 买价 买一价 买入价",
-    "ask": _price("ask offer") + " ap 매도호가 卖价 卖一价 卖出价",
+    "bid": _price("bid") + " bp buyprice buyprice1 매수호가 买价 买一价 买入价",
+    "ask": _price("ask offer") + " ap sellprice sellprice1 매도호가 卖价 卖一价 卖出价",
     "bid_size": _size("bid") + " 买量",
     "ask_size": _size("ask offer") + " 卖量",
     "sizes": "size bidasksize",
-    "last": "lastprice lasttradeprice lastsale ltp close closeprice closingprice clspric "
-    "종가 현재가 收盘价 最新价 今收盘 settlement settle settlementprice settleprice "
-    "settlepr 结算价 price optionprice " + " ".join(UNTRADED),
+    "last": "lastprice lasttradeprice lastsale ltp close closeprice closingprice clspric 종가 "
+    "현재가 收盘价 最新价 今收盘 " + " ".join([*SETTLEMENTS, "price", "optionprice", *UNTRADED]),
     "volume": "tradevolume totalvolume totaltradedvolume volumecontracts vol 거래량 成交量",
     "open_interest": "openint oi openinterestcontracts 미결제약정 持仓量",
     "exercise": "style exercisestyle",

@@ -29,6 +29,8 @@ LAYOUTS = {
     "Yahoo": Layout("inthemoney impliedvolatility", US),
     "Schwab": Layout("quotetimeinlong", US, one_moment=True),
     "Polygon's snapshot": Layout("contracttype sharespercontract", US, one_moment=True),
+    "Tradier": Layout("biddate askdate", US, one_moment=True),
+    "ORATS": Layout("expirdate", US),
     "Nasdaq": Layout("expirygroup", US),
     "thinkorswim": Layout("exp bx ax", US),
     # Barchart's `Time` is that of the last trade.

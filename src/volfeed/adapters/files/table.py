@@ -3,9 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date, datetime, time
-from functools import lru_cache
-from typing import Any, NamedTuple
+from datetime import datetime
 
 import numpy as np
 
@@ -14,22 +12,21 @@ from volfeed.adapters.context import Context
 from volfeed.adapters.files.columns import SUFFIXED_STRIKE, Columns, options_of
 from volfeed.adapters.files.headings import PRICES, account_of, passed_over, squeezed
 from volfeed.adapters.files.layouts import layout_of
+from volfeed.adapters.files.row_order import at_one_moment, in_order
 from volfeed.adapters.files.row_times import NIGHT, RowTimes
+from volfeed.adapters.files.series import Listing, Series
 from volfeed.adapters.files.titles import Facts
 from volfeed.adapters.files.vol_prices import Row, VolPricer
 from volfeed.adapters.quote_records import FIELDS, SIDES, parse_table
 from volfeed.adapters.symbols import US
 from volfeed.errors import InputError
-from volfeed.market.contracts import WEEKLY_ROOTS, ContractSpec, root_name, underlying_name
-from volfeed.market.instants import to_datetime
-from volfeed.market.markets import market_of, terms_of
+from volfeed.market.contracts import WEEKLY_ROOTS, underlying_name
 from volfeed.market.quotes import ADJUSTED, Malformed, Parsed
 
 _STYLES = {"a": "american", "e": "european"}
-_ADJUSTED_ROOT = re.compile(r"([A-Z][A-Z.]*)\d")
 _YEARLESS = re.compile(r" *[^\W\d]{3} \d\d? *$")
+_DAY_FIRST = {US: False, "future": False, "india": True}
 _SIZES = re.compile(r"[xX*]")
-_kept = lru_cache(maxsize=4096)
 _NEEDS = {
     "kind": "there is no kind column: name it with --column kind=HEADER",
     "expiry": "there is no expiry column: give the expiry (--expiry), or --column expiry=HEADER",
@@ -37,14 +34,6 @@ _NEEDS = {
     "time": "there is no time column: give the time of the quotes (--as-of)",
     "level": "volatilities by strike need a level: name it with --column forward=HEADER, or spot=",
 }
-
-
-class _Series(NamedTuple):
-    root: str
-    source: str | None
-    spec: ContractSpec
-    hours: ContractSpec  # by which the rows' times are read
-    weeklies_are_european: bool
 
 
 class Table:
@@ -59,28 +48,33 @@ class Table:
         self._options = options_of(names, columns, layout, context)
         self._market = layout.market or facts.get("market", "")
         self._fields = own = next(iter(self._options.values()))
-        if "kind" in own and {*map(str.lower, columns[own["kind"]][:50])} & {"ce", "pe"}:
+        if "kind" in own and {*map(str.lower, set(columns[own["kind"]]))} & {"ce", "pe"}:
             self._market = self._market or "india"
-        if context.day_first is None and self._market in (US, "future"):
-            context = replace(context, day_first=False)
+        if context.day_first is None:
+            context = replace(context, day_first=_DAY_FIRST.get(self._market))
         self._chosen: dict[str, str] = {}
         self._context, self._assumed = replace(context, chosen=self._chosen), assumed
         self._times = RowTimes(layout, self._context, self._assume)
-        self._series, self._quoted = _kept(self._series_of), _kept(self._quoted_at)
-        self._downloaded, self._expiry = _kept(self._downloaded_at), _kept(self._expiry_of)
-        self._known: list[_Series] = []
+        self._sided = bool(own.keys() & {"bid", "ask"})
+        self._listing = Listing(
+            self._times, self._context, self._chosen, not self._sided, self._assume
+        )
+        self._is_picture = layout.one_moment or "response" in facts
         self._spots: dict[str, object] = {}  # the time of each underlying's last one
         self._pricer: VolPricer | None = None
-        self._stamps: Sequence[str] | None = columns[own["time"]] if "time" in own else None
-        self._are_downloads, self._group = False, ""
+        stamps = set(columns[own["time"]]) if "time" in own else ()
+        self._stamps = sorted(cell for cell in stamps if not _is_untimed(cell))
+        self._are_downloads: bool | None = None  # whether they only tell when a script ran
+        self._group = ""
         if needs := self._lacking(columns, facts):
             seen = account_of(headings, self._options.values())
             raise InputError(f"{'; '.join(needs)}. The headings are {seen}")
-        if not (own.keys() & {"underlying", "symbol"} or context.underlying):
-            told = f"{facts['underlying'].upper()}, as the file's title or name has it"
-            self._assume("underlying", f"{told} (--underlying)")
+        for field, given in (("underlying", context.underlying), ("expiry", context.expiry)):
+            if field in facts and not (given or own.keys() & {field, "symbol"}):
+                told = f"as the file's title or name has it, here {facts[field].upper()}"
+                self._assume(field, f"{told} (--{field})")
         if unread := passed_over(headings, self._options.values()):
-            used = "the bids and asks" if own.keys() & {"bid", "ask"} else "the last prices"
+            used = "the bids and asks" if self._sided else "the last prices"
             self._assume(
                 "columns",
                 f"{used} are fitted, and not {', '.join(map(repr, unread[:10]))} (--column)",
@@ -110,39 +104,9 @@ class Table:
                     numbers += [line] * len(records)
         names = FIELDS.intersection(set().union(*rows))
         table = {name: [record.get(name) for record in rows] for name in names}
-        if rows and (self._layout.one_moment or "response" in each[0]):
-            contracts = {
-                (row["kind"], row.get("expiry"), row.get("strike"), row["underlying"])
-                for row in rows
-                if row["kind"] != "spot"
-            }
-            if 1.1 * len(contracts) >= sum(row["kind"] != "spot" for row in rows):
-                return self._at_one_moment(table, numbers, malformed)
-        return self._parsed(table, numbers, malformed)
-
-    def _at_one_moment(
-        self, table: dict[str, list[Any]], numbers: list[int], malformed: list[Malformed]
-    ) -> Parsed:
-        """With one spot for each underlying."""
-        latest = {
-            table["underlying"][n]: n
-            for n in sorted(range(len(numbers)), key=table["time"].__getitem__)
-            if table["kind"][n] == "spot"
-        }
-        kept = [
-            n
-            for n, kind in enumerate(table["kind"])
-            if kind != "spot" or latest[table["underlying"][n]] == n
-        ]
-        table["time"] = [max(table["time"])] * len(numbers)
-        table = {name: [column[n] for n in kept] for name, column in table.items()}
-        return self._parsed(table, [numbers[n] for n in kept], malformed)
-
-    def _parsed(
-        self, table: dict[str, list[Any]], numbers: list[int], malformed: list[Malformed]
-    ) -> Parsed:
         parsed = parse_table(table, np.array(numbers, np.int64), self._context)
-        return Parsed(parsed.batches, parsed.malformed + malformed)
+        arrange = at_one_moment if self._is_picture else in_order
+        return Parsed([*map(arrange, parsed.batches)], parsed.malformed + malformed)
 
     def _assume(self, topic: str, told: str) -> None:
         if topic not in self._assumed or told.startswith("downloaded"):
@@ -180,10 +144,11 @@ class Table:
         root = context.underlying or facts.get("underlying") if cells.is_absent(root) else root
         if root is None:
             raise ValueError("underlying is missing")
-        number = self._series(root, market)
-        series = self._known[number]
-        row["underlying"], row["time"] = series.root, self._time_of(row, facts, number)
-        row["expiry"], european = self._expiry(*self._expiry_cell(row, facts), row["time"], number)
+        series = self._listing.series(root, market, terms is not None)
+        row["underlying"], row["time"] = series.root, self._time_of(row, facts, series)
+        row["expiry"], european = self._listing.expiry(
+            series, row["time"], *self._expiry_cell(row, facts)
+        )
         style = row.get("exercise", "").strip().lower()
         if style or european:
             row["exercise"] = _STYLES.get(style, style) or "european"
@@ -223,22 +188,25 @@ class Table:
             )
         return True
 
-    def _time_of(self, row: Row, facts: Facts, number: int) -> datetime:
-        if self._stamps is not None:
-            series, stamps, self._stamps = self._known[number], self._stamps, None
-            telling = any(self._chosen.values()) or not self._fields.keys() & {"bid", "ask"}
-            self._are_downloads = telling and self._times.are_of_a_download(stamps, series.spec)
-        cell, hour = row.get("time"), row.get("hour")
+    def _time_of(self, row: Row, facts: Facts, series: Series) -> datetime:
+        listing, cell = self._listing, row.get("time")
+        if self._are_downloads is None:
+            telling = self._stamps and (any(self._chosen.values()) or not self._sided)
+            self._are_downloads = bool(telling) and self._times.are_of_a_download(
+                self._stamps, series.spec
+            )
         if self._are_downloads:
-            return self._downloaded(cell, number)
-        if cells.is_absent(cell):
-            cell = self._downloaded(row.get("downloaded") or facts.get("time"), number)
-        return self._quoted(cell, hour, number, NIGHT in f"{row.get('time')}{row.get('symbol')}")
+            return listing.downloaded(series, cell)
+        if self._is_picture and self._stamps and _is_untimed(cell):
+            cell = self._stamps[0]
+        elif cells.is_absent(cell):
+            cell = listing.downloaded(series, row.get("downloaded") or facts.get("time"))
+        return listing.quoted(series, cell, row.get("hour"), NIGHT in f"{cell}{row.get('symbol')}")
 
     def _expiry_cell(self, row: Row, facts: Facts) -> tuple[object, str, str]:
         """With the unit of a bare number, and whether it fixes in the morning."""
         morning = row.get("morning", facts.get("morning", "")).strip()[:1]
-        above = self._group or facts.get("expiry") or self._context.expiry
+        above = self._group or self._context.expiry or facts.get("expiry")
         for field in ("expiry", "days", "years"):
             cell = row.get(field)
             if not (
@@ -264,48 +232,6 @@ class Table:
         self._spots[name] = when
         return [{"underlying": name, "time": when, "kind": "spot", "last": spot}]
 
-    def _series_of(self, text: str, market: str) -> int:
-        root, source = root_name(text), None
-        if market == US and text.strip().startswith("/"):
-            market = "future"
-        if market == US and (found := _ADJUSTED_ROOT.fullmatch(root)):
-            root, source = found[1], root + ADJUSTED
-        name = underlying_name(root)
-        if market == US:
-            market = "us-index" if market_of(name) == "us-index" else "us-stock"
-        self._chosen.setdefault(name, market)
-        market = self._context.market_of(name)
-        spec = hours = self._context.spec_of(name, market)
-        if (
-            spec.underlier != "spot"
-            and spec.opens > spec.closes
-            and not self._fields.keys() & {"bid", "ask"}
-        ):
-            hours = spec.model_copy(update={"opens": time(0), "closes": spec.fixing})  # settlements
-        quarterly = market == "future" and spec is terms_of(name, market) and spec.monthly_fixing
-        self._known.append(_Series(root, source, spec, hours, bool(quarterly)))
-        return len(self._known) - 1
 
-    def _quoted_at(self, cell: object, hour: str | None, number: int, night: bool) -> datetime:
-        return self._times.quoted(cell, hour, self._known[number].hours, night)
-
-    def _downloaded_at(self, cell: object, number: int) -> datetime:
-        return self._times.downloaded(cell, self._known[number].hours)
-
-    def _expiry_of(
-        self, cell: object, unit: str, morning: str, now: datetime, number: int
-    ) -> tuple[object, bool]:
-        """With whether it is European, where the standard series is not."""
-        _, _, spec, _, weeklies_are_european = self._known[number]
-        expiry, european = self._times.expiry(cell, unit, now, spec), False
-        if expiry is not None and (morning in ("0", "1") or weeklies_are_european):
-            day = cells.moment(expiry, self._context.day_first)
-            day = date(day.year, day.month, day.day)
-            if morning in ("0", "1"):
-                expiry = to_datetime(spec.fixing_instant(day, monthly=morning == "1"))
-            if european := weeklies_are_european and not spec.is_monthly(day):
-                self._assume(
-                    "exercise",
-                    "European, as all but the quarterly series are (--column exercise=HEADER)",
-                )
-        return expiry, european
+def _is_untimed(cell: object) -> bool:
+    return cells.is_absent(cell) or cell == "0"

@@ -113,5 +113,5 @@ def _averaged(old: Reading, new: Reading) -> Reading:
         return new
     precision = min(elapsed / _RENEWAL, 1.0) / new.noise
     precision = max(precision, 1 / new.noise - 1 / variance)
-    gain = precision * variance / (1 + precision * variance)
-    return Reading(old.rate + gain * (new.rate - old.rate), variance * (1 - gain), *new[2:])
+    variance /= 1 + precision * variance
+    return Reading(old.rate + precision * variance * (new.rate - old.rate), variance, *new[2:])
