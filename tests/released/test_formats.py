@@ -97,3 +97,11 @@ def test_a_document_gives_the_numbers_that_it_gave(name):
         vols = surface.implied_vol(strike, years), surface.local_vol(strike, years)
         theta = surface.greeks(strike, years, "put")["theta"]
         assert [*vols, theta] == pytest.approx(numbers, rel=1e-9)
+
+
+def test_a_document_with_a_future_for_each_expiry_opens_as_one():
+    stored = json.loads(Path(__file__).with_name("futures_document.json").read_text())
+    surface = volfeed.from_document(stored)
+    forwards = [surface.forward(days / 365) for days in (1, 45, 900)]
+    assert forwards == pytest.approx([60, 64, 68], rel=1e-4)
+    assert surface.implied_vol(64, 45 / 365) == pytest.approx(0.660646834751, rel=1e-9)

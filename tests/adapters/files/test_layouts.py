@@ -1,9 +1,12 @@
 import json
+import random
+import re
 
 import pandas as pd
 import pytest
 
 import volfeed
+from tests.adapters.files.test_volatilities import BY_STRIKE
 from tests.support import layouts, servers
 
 NAMED = {"underlying": "XYZ", "as_of": "2026-03-16T15:00Z"}
@@ -166,3 +169,57 @@ def test_an_adjusted_root_is_kept_apart_from_the_standard_contract(tmp_path):
     text = "symbol,bid\nXYZ260918P00050000,1.5\nXYZ1260918P00050000,7"
     quotes = read(tmp_path, text, as_of="2026-03-16")
     assert (set(quotes.underlying), quotes.source[1]) == ({"XYZ"}, "XYZ1-adjusted")
+
+
+PIECES = [
+    b",",
+    b"\n",
+    b'"',
+    b"{",
+    b"}",
+    b"[",
+    b"]",
+    b":",
+    b"-",
+    b"0",
+    b"9" * 30,
+    b"1e999",
+    b"%",
+    b"",
+]
+PIECES += [
+    b"null",
+    b"[]",
+    b"{}",
+    b"true",
+    b"ATM",
+    b"3M",
+    b"Strike",
+    b"Bid",
+    b"Date",
+    b"iv",
+    b"\xff",
+]
+WHOLE = [(layouts.content(own, layouts.options(2)), own.given) for own in layouts.SAMPLES.values()]
+WHOLE += [("\n".join(lines).encode(), NAMED) for lines in BY_STRIKE.values()]
+
+
+def damaged(seed):
+    rng = random.Random(seed)
+    content, given = rng.choice(WHOLE)
+    parts = re.split(rb'([,\n:{}\[\]"])', content)
+    for _ in range(rng.randint(1, 4)):
+        parts[rng.randrange(len(parts))] = rng.choice(rng.choice([PIECES, parts]))
+    return b"".join(parts), given
+
+
+def test_a_damaged_file_is_read_or_refused_with_a_message(tmp_path):
+    outcomes = set()
+    for seed in range(300):
+        content, given = damaged(seed)
+        (path := tmp_path / "quotes").write_bytes(content)
+        try:
+            outcomes.add(volfeed.read_quotes(path, **given).empty)
+        except volfeed.InputError:
+            outcomes.add("refused")
+    assert outcomes == {False, "refused"}

@@ -42,6 +42,7 @@ class TextFile:
         self.path, self.damage, self.size = path, "", 0
         self.is_response = False  # it is one JSON object, as a vendor answers a request
         self._raw: io.BufferedReader | None = None
+        self._text: io.TextIOWrapper | None = None
         try:
             if path.is_dir():  # a recording
                 self._lines = containers.from_parquet(sorted(path.rglob("*.parquet")))
@@ -57,8 +58,8 @@ class TextFile:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._raw:
-            self._raw.close()
+        for opened in filter(None, (self._text, self._raw)):
+            opened.close()
 
     @property
     def position(self) -> int:
@@ -99,7 +100,7 @@ class TextFile:
             stream = io.BufferedReader(cast(io.RawIOBase, packed.open(files[0])), _SAMPLE)
         head = stream.peek(_SAMPLE)
         encoding = _encoding(head)
-        text = io.TextIOWrapper(cast(BinaryIO, stream), encoding, errors="replace")
+        text = self._text = io.TextIOWrapper(cast(BinaryIO, stream), encoding, errors="replace")
         opening = head.decode(encoding, errors="replace").lstrip("\ufeff \r\n")
         if not re.match(r'\[\s*[{\]]|\{\s*"', opening):
             return self._text_lines(text)

@@ -13,7 +13,7 @@ from volfeed.models.binomial import Stock, early_exercise_premium
 from volfeed.models.implied_vol import one_implied_sd
 
 _PAIRS, _REACH = 9, 3.0  # of each expiry, within so many standard deviations
-_STEPS = 32
+_MOST_EXPIRIES, _STEPS = 48, 32
 STRIKE, CALL, PUT, HALF = range(4)
 
 
@@ -31,9 +31,8 @@ class Pairs(NamedTuple):
 def pairs_of(chains: Mapping[float, Records]) -> Pairs | None:
     """A few from all over each expiry. The `chains` are by their years."""
     tables, levels = {}, []
-    for years, chain in sorted(chains.items()):
-        if not (table := _all_pairs(chain)).size:
-            continue
+    paired = [(at, own) for at in sorted(chains) if (own := _all_pairs(chains[at])).size]
+    for years, table in paired[:: len(paired) // _MOST_EXPIRIES + 1]:
         near = table[:, np.argsort(abs(table[CALL] - table[PUT]))[:3]]
         level = float(np.median(near[STRIKE] + near[CALL] - near[PUT]))
         if level > 0:
