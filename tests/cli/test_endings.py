@@ -50,7 +50,7 @@ def test_output_to_a_full_disk(tmp_path):
 
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
     said = refusal("export", "chain.csv", "grid.csv", preexec_fn=limit, env=environment)
-    assert said == ["volfeed: grid.csv: File too large"]
+    assert said[1:] == ["volfeed: grid.csv: File too large"]  # after the terms that were assumed
     assert (tmp_path / "grid.csv").read_text() == "as it was"
     assert [*tmp_path.glob(".unfinished*")] == []
 

@@ -270,10 +270,11 @@ class Book:
 
     def _note_sides(self) -> None:
         """A stray bid among closes does not make their source one of bids and asks."""
-        sided, bare = book_rows.count_prices(self.rows, MAX_SOURCES)
-        new = ((sided >= _SIDED[0]) | (sided > _SIDED[1] * bare)) > self.shows_sides
-        self.shows_sides |= new
-        if bare[new].any():
+        shows = self.shows_sides[: len(self.sources)]
+        sided, bare = book_rows.count_prices(self.rows, len(shows), _SIDED[0])
+        new = ((sided >= _SIDED[0]) | (sided > _SIDED[1] * bare)) > shows
+        shows |= new
+        if self._settled and new.any():  # its closes may have been taken for prices
             self._revise(new[self.rows["source"]])
 
     def _set_aside_unsplit(self, reasons: Codes, places: Ints) -> None:
@@ -349,6 +350,9 @@ class Book:
 
     def _admit(self, records: Records, names: tuple[str, ...]) -> None:
         """Number the new sources. With no room, the longest silent gives up its place and rows."""
+        if len(names) == 1 and len(self.sources) < MAX_SOURCES:
+            self.sources.append(names[0])
+            return
         used = [names[n] for n in np.bincount(records["source"]).nonzero()[0].tolist()]
         heard = records["time"][records["reason"] != Reason.AHEAD_OF_CLOCK]
         silent_since = int(heard.max(initial=self.now)) - self._silence

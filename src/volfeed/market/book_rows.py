@@ -148,10 +148,15 @@ def _is_ignored(reason: int) -> bool:
 
 
 @kernel
-def count_prices(rows: Records, sources: int) -> Ints:
-    """Of each source: the options that have a bid or an ask, and those with only a last price."""
+def count_prices(rows: Records, sources: int, enough: int) -> Ints:
+    """Of each source: the options that have a bid or an ask, and those with only a last price.
+
+    It stops once all have `enough` of the first.
+    """
     counts = np.zeros((2, sources), np.int64)
     for row in rows:
+        if min(counts[0]) >= enough:
+            break
         sided = row["bid"] == row["bid"] or row["ask"] == row["ask"]
         counts[1 - sided, row["source"]] += row["kind"] <= 1 and (sided or row["last"] > 0)
     return counts

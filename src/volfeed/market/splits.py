@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from volfeed.jit import kernel
+from volfeed.jit import inlined, kernel
 from volfeed.market.arrays import Bools, Floats, Ints, Record, Records
 from volfeed.market.rejection_reasons import FIRST_SUSPECT, Reason
 
@@ -21,10 +21,10 @@ def unsplit(rows: Records, level: float, shows_sides: Bools) -> Ints:
     That shows where one expiry has pairs at the money at two levels. The true one is that nearer
     the underlying's `level`; if that is NaN, the lower.
     """
-    forwards, ends = _pairs(rows, shows_sides)
-    if not len(ends):
+    if not len(_pairs(rows, shows_sides, np.zeros((0, 2)))):
         return _NONE
-    low, high = np.median(ends, axis=0)
+    forwards = np.zeros((len(rows), 2))
+    low, high = np.median(_pairs(rows, shows_sides, forwards), axis=0)
     paired = forwards[:, 0] > 0
     at_the_money = forwards[forwards[:, 1] > 0, 0]
     if min((abs(np.log(at_the_money / own)) < _ALIKE).sum() for own in (low, high)) < 4:
@@ -42,10 +42,10 @@ def unsplit(rows: Records, level: float, shows_sides: Bools) -> Ints:
 
 
 @kernel
-def _pairs(rows: Records, shows_sides: Bools) -> tuple[Floats, Floats]:
-    """For each row, the forward that it and its partner imply or 0, and 1 if they are at the money.
-    Then the lowest and the highest of those, in each expiry where they are far apart."""
-    forwards, ends, count, start = np.zeros((len(rows), 2)), np.empty((len(rows), 2)), 0, 0
+def _pairs(rows: Records, shows_sides: Bools, forwards: Floats) -> Floats:
+    """The lowest and the highest forward that pairs at the money imply, in each expiry where they
+    are far apart. Any `forwards` get each paired row's own, and 1 if it is at the money."""
+    ends, count, start = np.empty((len(rows), 2)), 0, 0
     while start < len(rows):
         put = stop = start
         while stop < len(rows) and rows[stop]["expiry"] == rows[start]["expiry"]:
@@ -57,25 +57,27 @@ def _pairs(rows: Records, shows_sides: Bools) -> tuple[Floats, Floats]:
                 put += 1
             if put == stop or rows[put]["strike"] != strike:
                 continue
-            c, p = _price(rows[call], shows_sides), _price(rows[put], shows_sides)
+            sided = shows_sides[rows[call]["source"]]
+            c, p = _price(rows[call], sided), _price(rows[put], sided)
             if c > 0 and p > 0 and strike + c - p > 0:
                 near = abs(c - p) < _NEAR * strike and min(c, p) > _BALANCE * max(c, p)
-                for i in (call, put):
-                    forwards[i, 0], forwards[i, 1] = strike + c - p, near
+                if len(forwards):
+                    forwards[call, 0] = forwards[put, 0] = strike + c - p
+                    forwards[call, 1] = forwards[put, 1] = near
                 if near:
                     low, high = min(low, strike + c - p), max(high, strike + c - p)
         ends[count, 0], ends[count, 1] = low, high
         count, start = count + (high > _LEAST_RATIO * low), stop
-    return forwards, ends[:count]
+    return ends[:count]
 
 
-@kernel
-def _price(row: Record, shows_sides: Bools) -> float:
+@inlined
+def _price(row: Record, shows_sides: bool) -> float:
     """0 for none, as for a stub."""
     reason = row["reason"]
     if row["coin"] or (0 < reason < _FIRST_SUSPECT and reason != _ADJUSTED):
         return 0.0
-    if not shows_sides[row["source"]]:
+    if not shows_sides:
         return float(row["last"])
     bid, ask = row["bid"] if row["bid"] > 0 else 0.0, row["ask"]
     return 0.0 if ask > 2 * bid and ask - bid > 0.005 * row["strike"] else float(bid + ask) / 2

@@ -23,6 +23,7 @@ _kept = lru_cache(maxsize=4096)
 @dataclass(frozen=True, eq=False)
 class Series:
     root: str
+    name: str  # of its underlying
     source: str | None  # of an adjusted one
     spec: ContractSpec
     hours: ContractSpec  # by which the rows' times are read
@@ -59,7 +60,7 @@ class Listing:
         if self._closes_only and spec.underlier != "spot" and spec.opens > spec.closes:
             hours = spec.model_copy(update={"opens": time(0), "closes": spec.fixing})  # settlements
         quarterly = market == "future" and spec is terms_of(name, market) and spec.monthly_fixing
-        return Series(root, source, spec, hours, bool(quarterly))
+        return Series(root, name, source, spec, hours, bool(quarterly))
 
     def _quoted(self, series: Series, cell: object, hour: str | None, night: bool) -> datetime:
         return self._times.quoted(cell, hour, series.hours, night)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import datetime
+from datetime import date, datetime
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from volfeed.adapters.files.vol_prices import Row, VolPricer
 from volfeed.adapters.quote_records import FIELDS, SIDES, parse_table
 from volfeed.adapters.symbols import US
 from volfeed.errors import InputError
-from volfeed.market.contracts import WEEKLY_ROOTS, underlying_name
+from volfeed.market.contracts import WEEKLY_ROOTS
 from volfeed.market.quotes import ADJUSTED, Malformed, Parsed
 
 _STYLES = {"a": "american", "e": "european"}
@@ -82,10 +82,7 @@ class Table:
 
     def read(self, columns: Columns, lines: Sequence[int], each: Sequence[Facts]) -> Parsed:
         sides = [
-            [
-                {**given, "side": side}
-                for given in map(dict, (zip(places, row, strict=True) for row in rows))
-            ]
+            [dict(zip(places, row, strict=True), side=side) for row in rows]
             for side, places in self._options.items()
             for rows in [zip(*(columns[at] for at in places.values()), strict=True)]
         ]
@@ -141,7 +138,8 @@ class Table:
         elif not self._complete(row, facts):
             return []
         root = row.get("underlying")
-        root = context.underlying or facts.get("underlying") if cells.is_absent(root) else root
+        if not terms and cells.is_absent(root):
+            root = context.underlying or facts.get("underlying")
         if root is None:
             raise ValueError("underlying is missing")
         series = self._listing.series(root, market, terms is not None)
@@ -167,7 +165,7 @@ class Table:
             records = self._pricer.quotes(
                 row, series.spec, expiry - series.spec.instant(row["time"])
             )
-        return self._new_spot(row) + records
+        return self._new_spot(row, series.name) + records
 
     def _complete(self, row: Row, facts: Facts) -> bool:
         """A row that no symbol names. False if it holds nothing, as over a group of strikes."""
@@ -189,7 +187,8 @@ class Table:
         return True
 
     def _time_of(self, row: Row, facts: Facts, series: Series) -> datetime:
-        listing, cell = self._listing, row.get("time")
+        listing, cell = self._listing, row.get("time", "")
+        night = NIGHT in cell or NIGHT in row.get("symbol", "")
         if self._are_downloads is None:
             telling = self._stamps and (any(self._chosen.values()) or not self._sided)
             self._are_downloads = bool(telling) and self._times.are_of_a_download(
@@ -201,12 +200,14 @@ class Table:
             cell = self._stamps[0]
         elif cells.is_absent(cell):
             cell = listing.downloaded(series, row.get("downloaded") or facts.get("time"))
-        return listing.quoted(series, cell, row.get("hour"), NIGHT in f"{cell}{row.get('symbol')}")
+        return listing.quoted(series, cell, row.get("hour"), night)
 
     def _expiry_cell(self, row: Row, facts: Facts) -> tuple[object, str, str]:
         """With the unit of a bare number, and whether it fixes in the morning."""
         morning = row.get("morning", facts.get("morning", "")).strip()[:1]
         above = self._group or self._context.expiry or facts.get("expiry")
+        if isinstance(named := row.get("expiry"), date):
+            return named, "", morning
         for field in ("expiry", "days", "years"):
             cell = row.get(field)
             if not (
@@ -215,9 +216,10 @@ class Table:
                 return cell, "" if field == "expiry" else field, morning
         return above, "", morning
 
-    def _new_spot(self, row: Row) -> list[Row]:
-        name, when = underlying_name(row["underlying"]), row["time"]
-        if self._spots.get(name) == when or not row.keys() & {"spot", "spot_bid"}:
+    def _new_spot(self, row: Row, name: str) -> list[Row]:
+        if self._spots.get(name) == (when := row["time"]):
+            return []
+        if not ("spot" in row or "spot_bid" in row):
             return []
         try:
             spot, *sides = (
