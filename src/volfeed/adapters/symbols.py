@@ -121,7 +121,7 @@ def is_symbol(text: str) -> bool:
 
 def _terms(form: _Form, parts: dict[str, str]) -> Terms:
     root, strike = form.roots.get(parts["root"], parts["root"]), None
-    if parts.get("weekly") and root in ("SPX", "RUT", "NDX"):
+    if root in ("SPX", "RUT", "NDX") and parts.get("weekly"):
         root += "P" if root == "NDX" else "W"
     if parts["strike"]:
         strike = float(parts["strike"].replace("D", ".")) / form.unit

@@ -95,7 +95,7 @@ class FitInputs:
                 f"{inputs.default_rate:.1%} by default, as the quotes tell little of it; "
                 f"with them, {self.rates[-1]:.1%} (carry.rate)"
             )
-        if not (self._tracker.has_pairs() or inputs.futures):
+        if not (self._paired or inputs.futures or self._tracker.has_pairs()):
             told["forward"] = (
                 "no strike has both a call and a put, so it rests on those deep in the money, or "
                 "else on the spot (give a future, or carry.rate and carry.dividends)"
@@ -138,7 +138,8 @@ class FitInputs:
         self.inputs = inputs = self.inputs.believed(
             *(np.array([*own]) for own in (implied, implied.values()))
         )
-        if not (any(lines.values()) or inputs.futures or self._tracker.has_both_kinds()):
+        self._paired = any(lines.values())
+        if not (self._paired or inputs.futures or self._tracker.has_both_kinds()):
             self.inputs = inputs = inputs._replace(needs_rate=bool(chains) and not structures)
             known = inputs.spot, inputs.default_rate
             lines = {at: line_of_one_side(own, years(at), *known) for at, own in chains.items()}

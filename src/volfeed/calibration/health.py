@@ -64,7 +64,7 @@ class Health:
         if self._fails("rejected_share", rejected / (priced + _BENEFIT) / _MOST_REJECTED):
             self._tell("rejected_share", f"{rejected / priced:.0%} of the quotes are rejected")
 
-        displaced, expiry = _most_displaced(tracker.tracks, marks.verdicts)
+        displaced, expiry = _most_displaced(tracker.tracks, marks.verdicts) if rejected else (0, 0)
         if self._fails("calendar", displaced / (priced + _BENEFIT) / _MOST_DISPLACED):
             self._tell(
                 "calendar",

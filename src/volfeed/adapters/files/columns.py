@@ -4,7 +4,8 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from itertools import islice
-from statistics import correlation
+
+import numpy as np
 
 from volfeed.adapters import cells, symbols
 from volfeed.adapters.context import Context
@@ -124,10 +125,7 @@ def _puts_are_left(left: Places, right: Places, columns: Columns, context: Conte
     points = [
         (strike, first - second) for strike, first, second in rows if strike + first + second > 0
     ]
-    try:
-        return correlation(*zip(*points, strict=True)) > 0
-    except (TypeError, ValueError):  # too few, or all alike
-        return False
+    return len(points) > 1 and bool(np.cov(points, rowvar=False)[0, 1] > 0)
 
 
 def _sample(column: Sequence[str]) -> list[str]:

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date, datetime
+from datetime import datetime
+from itertools import repeat
 
 import numpy as np
 
@@ -26,6 +27,8 @@ from volfeed.market.quotes import ADJUSTED, Malformed, Parsed
 _STYLES = {"a": "american", "e": "european"}
 _YEARLESS = re.compile(r" *[^\W\d]{3} \d\d? *$")
 _DAY_FIRST = {US: False, "future": False, "india": True}
+_OF_TERMS = ("underlying", "time", "hour", "downloaded", "expiry", "days", "years", "morning")
+_YES = ("true", "1", "yes")
 _SIZES = re.compile(r"[xX*]")
 _NEEDS = {
     "kind": "there is no kind column: name it with --column kind=HEADER",
@@ -66,6 +69,7 @@ class Table:
         self._stamps = sorted(cell for cell in stamps if not _is_untimed(cell))
         self._are_downloads: bool | None = None  # whether they only tell when a script ran
         self._group = ""
+        self._terms: dict[tuple[object, ...], tuple[Series, datetime, object, bool]] = {}
         if needs := self._lacking(columns, facts):
             seen = account_of(headings, self._options.values())
             raise InputError(f"{'; '.join(needs)}. The headings are {seen}")
@@ -88,6 +92,7 @@ class Table:
         ]
         if not (self._fields.keys() & PRICES or self._pricer):
             self._pricer = VolPricer(sides[0], self._context, self._assume)
+        self._terms.clear()
         rows: list[Row] = []
         numbers, malformed = [], []
         for line, facts, *options in zip(lines, each, *sides, strict=True):
@@ -100,7 +105,7 @@ class Table:
                     rows += records
                     numbers += [line] * len(records)
         names = FIELDS.intersection(set().union(*rows))
-        table = {name: [record.get(name) for record in rows] for name in names}
+        table = {name: [*map(dict.get, rows, repeat(name))] for name in names}
         parsed = parse_table(table, np.array(numbers, np.int64), self._context)
         arrange = at_one_moment if self._is_picture else in_order
         return Parsed([*map(arrange, parsed.batches)], parsed.malformed + malformed)
@@ -134,29 +139,26 @@ class Table:
             # An adjusted contract in China keeps its first strike in its name.
             if terms.strike and (market != "china-etf" or cells.is_absent(row.get("strike"))):
                 row["strike"] = terms.strike
-            row["source"] = terms.source or row.get("source")
+            if terms.source:
+                row["source"] = terms.source
         elif not self._complete(row, facts):
             return []
-        root = row.get("underlying")
-        if not terms and cells.is_absent(root):
-            root = context.underlying or facts.get("underlying")
-        if root is None:
-            raise ValueError("underlying is missing")
-        series = self._listing.series(root, market, terms is not None)
-        row["underlying"], row["time"] = series.root, self._time_of(row, facts, series)
-        row["expiry"], european = self._listing.expiry(
-            series, row["time"], *self._expiry_cell(row, facts)
-        )
+        night = NIGHT in row.get("symbol", "")
+        key = (*map(row.get, _OF_TERMS), market, night, self._group, id(facts))
+        if (known := self._terms.get(key)) is None:
+            known = self._terms[key] = self._terms_of(row, facts, market, terms is not None, night)
+        series, row["time"], row["expiry"], european = known
+        row["underlying"] = series.root
         style = row.get("exercise", "").strip().lower()
         if style or european:
             row["exercise"] = _STYLES.get(style, style) or "european"
         if "sizes" in row and len(sizes := _SIZES.split(row["sizes"])) == 2:
             row.setdefault("bid_size", sizes[0])
             row.setdefault("ask_size", sizes[1])
-        if "spot" in facts and cells.is_absent(row.get("spot")):
+        if "spot" in facts and ("spot" not in row or cells.is_absent(row["spot"])):
             row["spot"] = facts["spot"]
         records = [row]
-        if series.source or row.get("adjusted", "").strip().lower() in ("true", "1", "yes"):
+        if series.source or ("adjusted" in row and row["adjusted"].strip().lower() in _YES):
             row["source"] = series.source or series.root + ADJUSTED
             return records
         if self._pricer:
@@ -166,6 +168,19 @@ class Table:
                 row, series.spec, expiry - series.spec.instant(row["time"])
             )
         return self._new_spot(row, series.name) + records
+
+    def _terms_of(
+        self, row: Row, facts: Facts, market: str, by_symbol: bool, night: bool
+    ) -> tuple[Series, datetime, object, bool]:
+        """Its series, its time, its expiry, and whether it is European where others are not."""
+        root = row.get("underlying")
+        if not by_symbol and cells.is_absent(root):
+            root = self._context.underlying or facts.get("underlying")
+        if root is None:
+            raise ValueError("underlying is missing")
+        series = self._listing.series(root, market, by_symbol)
+        when = self._time_of(row, facts, series, night or NIGHT in row.get("time", ""))
+        return series, when, *self._listing.expiry(series, when, *self._expiry_cell(row, facts))
 
     def _complete(self, row: Row, facts: Facts) -> bool:
         """A row that no symbol names. False if it holds nothing, as over a group of strikes."""
@@ -186,9 +201,8 @@ class Table:
             )
         return True
 
-    def _time_of(self, row: Row, facts: Facts, series: Series) -> datetime:
-        listing, cell = self._listing, row.get("time", "")
-        night = NIGHT in cell or NIGHT in row.get("symbol", "")
+    def _time_of(self, row: Row, facts: Facts, series: Series, night: bool) -> datetime:
+        listing, cell = self._listing, row.get("time")
         if self._are_downloads is None:
             telling = self._stamps and (any(self._chosen.values()) or not self._sided)
             self._are_downloads = bool(telling) and self._times.are_of_a_download(
@@ -206,8 +220,6 @@ class Table:
         """With the unit of a bare number, and whether it fixes in the morning."""
         morning = row.get("morning", facts.get("morning", "")).strip()[:1]
         above = self._group or self._context.expiry or facts.get("expiry")
-        if isinstance(named := row.get("expiry"), date):
-            return named, "", morning
         for field in ("expiry", "days", "years"):
             cell = row.get(field)
             if not (
@@ -232,7 +244,8 @@ class Table:
         if not (spot := spot if spot > 0 else sum(sides) / 2 * (min(sides) > 0)) > 0:
             return []
         self._spots[name] = when
-        return [{"underlying": name, "time": when, "kind": "spot", "last": spot}]
+        last = spot if self._context.decimal_comma else str(spot)  # a column of text reads quickest
+        return [{"underlying": name, "time": when, "kind": "spot", "last": last}]
 
 
 def _is_untimed(cell: object) -> bool:

@@ -10,10 +10,6 @@ from volfeed.adapters.files.layouts import FILE_NAMES, TITLES
 # Any of underlying, time, expiry, spot, kind and market; and `morning`, for the fixing.
 Facts = dict[str, str]
 
-_TITLES, _FILE_NAMES = (
-    [(re.compile(pattern, re.IGNORECASE), market) for pattern, market in own]
-    for own in (TITLES, FILE_NAMES)
-)
 _BOTH_KINDS = re.compile(r"call.*put|put.*call", re.IGNORECASE)
 
 
@@ -26,7 +22,7 @@ def facts_in(lines: Sequence[Sequence[str]]) -> Facts:
             facts["spot"] = values[own.index("last")]
     for cells in filled:
         line = ", ".join(filter(None, map(str.strip, cells)))
-        found = _found(_TITLES, line)
+        found = _found(TITLES, line)
         if _BOTH_KINDS.search(line):
             found.pop("kind", None)
         if "expiry" in found and re.search(r"\bAM\b|[Ww]eekly|[Qq]uarterly", line):
@@ -36,14 +32,14 @@ def facts_in(lines: Sequence[Sequence[str]]) -> Facts:
 
 
 def facts_in_name(name: str) -> Facts:
-    facts = _found(_FILE_NAMES, name[:255])
+    facts = _found(FILE_NAMES, name[:255])
     return facts | ({"expiry": facts["expiry"].replace("_", "/")} if "expiry" in facts else {})
 
 
-def _found(patterns: Iterable[tuple[re.Pattern[str], str]], text: str) -> Facts:
+def _found(patterns: Iterable[tuple[str, str]], text: str) -> Facts:
     facts: Facts = {}
     for pattern, market in patterns:
-        if found := pattern.search(text):
+        if found := re.search(pattern, text, re.IGNORECASE):
             facts = {
                 n: own for n, own in (found.groupdict() | {"market": market}).items() if own
             } | facts

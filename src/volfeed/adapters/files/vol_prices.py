@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from statistics import NormalDist, median
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,6 @@ _HALF_SPREAD = 0.0025  # of a lone volatility
 _LEVEL = 100.0
 _MOST_VOL = 20.0
 _PERCENT = {"implied_vol": 3.0, "delta": 1.0, "moneyness": 5.0, "rate": 0.5, "dividend_yield": 0.5}
-_NORMAL = NormalDist()
 
 Row = dict[str, Any]
 
@@ -34,7 +32,7 @@ class VolPricer:
         for field, limit in _PERCENT.items():
             group = VOLS if field == "implied_vol" else [field]
             sizes = [abs(own) for row in rows for name in group if (own := self._raw(row, name))]
-            self._units |= dict.fromkeys(group, 0.01 if sizes and median(sizes) > limit else 1.0)
+            self._units |= dict.fromkeys(group, 0.01 if sizes and np.median(sizes) > limit else 1.0)
 
     def quotes(self, row: Row, spec: ContractSpec, years_to: int) -> list[Row]:
         """`years_to` is the time to the row's expiry, in nanoseconds."""
@@ -112,7 +110,9 @@ class VolPricer:
             raise ValueError("it has no strike, moneyness, or delta between -1 and 1")
         if delta < 0 or SIDES.get(str(row.get("kind")).strip().lower()) == "put":
             delta = 1 - abs(delta)
-        return forward * math.exp(sd * sd / 2 - sd * _NORMAL.inv_cdf(delta))
+        from statistics import NormalDist  # slow to import, and most files do without
+
+        return forward * math.exp(sd * sd / 2 - sd * NormalDist().inv_cdf(delta))
 
     def _fraction(self, row: Row, name: str) -> float:
         cell = str(row.get(name)).strip()

@@ -154,7 +154,9 @@ class Tracker:
 
     def has_pairs(self) -> bool:
         """Whether some strike has a usable call and a usable put."""
-        return _has_pairs(self.marks.table, self.marks.flags)
+        usable = self.marks.flags > 0
+        strike, is_call = self.marks.table["strike"][usable], self.marks.table["is_call"][usable]
+        return bool(((strike[:-1] == strike[1:]) & (is_call[:-1] > is_call[1:])).any())
 
     def has_both_kinds(self) -> bool:
         calls = self.marks.table["is_call"][self.marks.flags > 0]
@@ -306,16 +308,6 @@ def _levels(tracks: Records) -> tuple[Ints, Floats, Floats]:
             levels[1, count] = math.sqrt(track["sd_variance"])
             count += track["known"] and track["interpolated"] == filled_in
     return expiries[:count], levels[0, :count], levels[1, :count]
-
-
-@kernel
-def _has_pairs(marks: Records, flags: Codes) -> bool:
-    for i in range(1, len(marks)):
-        call, put = marks[i - 1], marks[i]
-        paired = call["strike"] == put["strike"] and call["is_call"] > put["is_call"]
-        if paired and flags[i - 1] and flags[i]:
-            return True
-    return False
 
 
 @kernel
