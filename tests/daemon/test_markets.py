@@ -8,6 +8,7 @@ from tests.support.made_up import records
 from tests.support.servers import CORE
 
 
+@pytest.mark.slow
 def test_a_files_market_outlives_a_kill_and_futures_have_no_local_vol(start, tmp_path):
     (path := tmp_path / "chain.json").write_bytes(
         layouts.content(layouts.SAMPLES["Yahoo"], layouts.options(21))

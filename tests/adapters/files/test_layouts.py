@@ -142,6 +142,7 @@ def test_a_wrong_flag_is_named(tmp_path, flag, cause):
         read(tmp_path, "type,strike,bid\nC,5,1", **NAMED, **{flag: "soon"})
 
 
+@pytest.mark.slow
 def test_a_replay_takes_the_market_from_its_file(tmp_path):
     (path := tmp_path / "chain.json").write_bytes(
         layouts.content(layouts.SAMPLES["Yahoo"], layouts.options(21))
