@@ -19,6 +19,7 @@ from volfeed.adapters.quote_records import parse_frame, parse_messages
 from volfeed.config.loading import parse_settings, read_config
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
+from volfeed.market.contracts import ContractSpec
 from volfeed.market.frames import to_frame
 from volfeed.market.markets import market_of
 from volfeed.market.quotes import Malformed, Parsed
@@ -73,12 +74,17 @@ def read_quotes(
     return frame
 
 
+def terms_of_frame(quotes: pd.DataFrame, settings: Settings) -> ContractSpec:
+    """Those of its first underlying, in the market that `read_quotes` has noted."""
+    name = quotes["underlying"].iloc[0]
+    return settings.spec(name, quotes.attrs.get("markets", {}).get(name, ""))
+
+
 def until(quotes: pd.DataFrame, as_of: date | str | None, settings: Settings) -> pd.DataFrame:
     """Those of a file that were made by that time, or on that day; or else its first."""
     if as_of is None:
         return quotes
-    name = quotes["underlying"].iloc[0]
-    spec = settings.spec(name, quotes.attrs.get("markets", {}).get(name, ""))
+    spec = terms_of_frame(quotes, settings)
     text = as_of if isinstance(as_of, str) else as_of.isoformat()
     return quotes[quotes["time"] <= max(cells.asked_time(text, spec, True), quotes["time"].min())]
 

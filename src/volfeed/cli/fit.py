@@ -57,7 +57,7 @@ def fit(
 ) -> None:
     """Fit one chain, with no server. Print a table, or the surface document."""
     from volfeed.api import calibrator
-    from volfeed.api.inputs import read_quotes, until
+    from volfeed.api.inputs import read_quotes, terms_of_frame, until
 
     groups: dict[str | None, Any] = {None: None, "all": get_args(ModelName), "none": ()}
     names = groups.get(models, [name.strip() for name in (models or "").split(",")])
@@ -68,8 +68,7 @@ def fit(
     )  # fmt: skip
     quotes = until(quotes, as_of, settings)
     result = calibrator.fit(quotes, names, market=market, config=settings)
-    name = quotes["underlying"].iloc[0]
-    spec = settings.spec(name, market or quotes.attrs.get("markets", {}).get(name, ""))
+    spec = terms_of_frame(quotes, settings)
     print(_what_was_read(quotes, spec.timezone), file=sys.stderr)
     if html:
         _write_report(html, file, result, spec.zone)

@@ -56,9 +56,7 @@ class _Reader:
     def __init__(self, file: TextFile, context: Context) -> None:
         self._file, self._context = file, context
         self._tables: dict[Head, Table] = {}
-        flags = {"underlying": context.underlying, "expiry": context.expiry, "time": context.time}
-        named = facts_in_name(file.path.name).items()
-        self._facts: Facts = {name: own for name, own in named if flags.get(name) is None}
+        self._facts = facts_in_name(file.path.name)
         self._facts |= {"response": "yes"} if file.is_response else {}
         self._assumed: dict[str, str] = {}
         self._told: set[str] = set()

@@ -13,6 +13,7 @@ from volfeed.adapters.files.vol_grids import delta_of
 from volfeed.adapters.quote_records import SIDES
 from volfeed.market.contracts import ContractSpec, underlying_name
 from volfeed.market.instants import YEAR
+from volfeed.models import black
 
 _HALF_SPREAD = 0.0025  # of a lone volatility
 _LEVEL = 100.0
@@ -59,15 +60,16 @@ class VolPricer:
             f"and a lone one is taken as good to {_HALF_SPREAD:.2%} of itself",
         )
         kept = {name: row.get(name) for name in ("time", "underlying", "expiry", "source")}
+        x, sides = np.array(strike / forward), {"bid": low, "ask": high}
+        values = {n: black.time_value(x, own * years**0.5) for n, own in sides.items() if own > 0}
         return [
             kept
             | {"kind": kind, "strike": strike, "exercise": "european", "premium": "cash"}
             | {
-                side: discount * _black(forward, strike, own * math.sqrt(years), sign)
-                for side, own in (("bid", low), ("ask", high))
-                if own > 0
+                side: discount * forward * float(value + black.intrinsic(x, kind == "call"))
+                for side, value in values.items()
             }
-            for kind, sign in (("call", 1), ("put", -1))
+            for kind in ("call", "put")
         ]
 
     def _carry(self, row: Row, spec: ContractSpec, years: float) -> tuple[float, float]:
@@ -126,9 +128,3 @@ class VolPricer:
         except ValueError:
             return 0.0
         return 0.0 if math.isnan(value) else value
-
-
-def _black(forward: float, strike: float, sd: float, sign: int) -> float:
-    d1 = math.log(forward / strike) / sd + sd / 2
-    tails = (math.erfc(-sign * d / math.sqrt(2)) / 2 for d in (d1, d1 - sd))
-    return sign * (forward * next(tails) - strike * next(tails))

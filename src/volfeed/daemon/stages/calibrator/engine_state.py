@@ -73,13 +73,10 @@ class EngineState:
 
     def take_terms(self, batch: Batch) -> None:
         """A change of market is saved with the entry that brought it."""
-        self._changes += self.monitored.alerts.drain()
-        earlier, self.monitored = (
-            self.monitored,
-            self.monitored.for_quotes(batch, self._context.settings),
-        )
-        if self.monitored is not earlier:
-            self.unlogged = 1.0
+        monitored = self.monitored.for_quotes(batch, self._context.settings)
+        if monitored is not self.monitored:
+            self._changes += self.monitored.alerts.drain()
+            self.monitored, self.unlogged = monitored, 1.0
 
     def note_unsaved(self, quotes: int, entries: int) -> None:
         most_quotes = self._context.settings.redis.max_stream_quotes
