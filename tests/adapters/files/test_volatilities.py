@@ -82,3 +82,11 @@ def test_volatilities_by_delta_come_back(tmp_path, lines):
         sd = VOLS[delta] * years**0.5
         strike = 1.1 * np.exp(sd * sd / 2 - sd * norm.ppf(delta))
         assert surface.implied_vol(strike, years) == pytest.approx(VOLS[delta], abs=1e-3)
+
+
+def test_a_delta_with_a_bid_and_an_ask_is_placed_at_their_middle(tmp_path):
+    (path := tmp_path / "vols.csv").write_text(
+        "days,delta,bid_vol,ask_vol,forward\n365,25,20,30,100"
+    )
+    strike = 100 * np.exp(0.25**2 / 2 - 0.25 * norm.ppf(0.25))
+    assert volfeed.read_quotes(path, **NAMED).strike.tolist() == pytest.approx([strike] * 2)

@@ -40,15 +40,9 @@ class VolPricer:
         vol, low, high = (self._fraction(row, n) for n in ("implied_vol", "bid_vol", "ask_vol"))
         if not (low > 0 or high > 0):
             low, high = vol * (1 - _HALF_SPREAD), vol * (1 + _HALF_SPREAD)
-        if (
-            not (
-                vol := vol
-                if vol > 0
-                else float(np.nanmean([low, high, low or high]) if low > 0 or high > 0 else 0)
-            )
-            > 0
-        ):
+        if not (quoted := [own for own in (low, high) if own > 0]):
             return []
+        vol = vol if vol > 0 else sum(quoted) / len(quoted)
         if vol > _MOST_VOL or years_to <= 0:
             raise ValueError("it has expired" if years_to <= 0 else f"a volatility of {vol:.0%}")
         years = years_to / YEAR
