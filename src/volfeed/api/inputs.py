@@ -13,8 +13,8 @@ import pandas as pd
 
 from volfeed.adapters import cells
 from volfeed.adapters.context import Context
-from volfeed.adapters.files.reader import read_file
 from volfeed.adapters.files.text import TextFile
+from volfeed.adapters.formats import read_quote_file
 from volfeed.adapters.quote_records import parse_frame, parse_messages
 from volfeed.config.loading import parse_settings, read_config
 from volfeed.config.settings import Settings
@@ -96,7 +96,7 @@ def parse(quotes: Quotes, context: Context) -> Parsed:
     elif isinstance(quotes, str | os.PathLike):
         origin = f"{os.fspath(quotes)}: line"
         with TextFile(Path(quotes)) as file:
-            pieces = list(islice(read_file(file, context), _MOST_PIECES + 1))
+            pieces = list(islice(read_quote_file(file, context), _MOST_PIECES + 1))
         if len(pieces) > _MOST_PIECES:
             raise InputError(f"{os.fspath(quotes)}: over 10 million lines: use volfeed replay")
     elif isinstance(quotes, Iterable) and not isinstance(quotes, Mapping | bytes):

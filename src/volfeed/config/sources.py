@@ -41,7 +41,7 @@ class SimulatorSource(Section):
 
 def _type_of(table: Any) -> str:
     kind = table.get("type") if isinstance(table, dict) else getattr(table, "type", None)
-    built_in = ("file", "simulator", "deribit", "mqtt", "kis", "ibkr", "fix")
+    built_in = ("file", "simulator", "deribit", "mqtt", "kis", "ibkr", "fix", "databento")
     return str(kind) if kind in built_in else "adapter"
 
 
@@ -53,6 +53,7 @@ Source = Annotated[
     | Annotated[venues.KisSource, Tag("kis")]
     | Annotated[venues.IbkrSource, Tag("ibkr")]
     | Annotated[venues.FixSource, Tag("fix")]
+    | Annotated[venues.DatabentoSource, Tag("databento")]
     | Annotated[venues.PluginSource, Tag("adapter")],
     Discriminator(_type_of),
 ]

@@ -97,6 +97,20 @@ class DeribitSource(LiveSource):
     interval: Literal["agg2", "100ms"] = "agg2"
 
 
+class DatabentoSource(LiveSource):
+    type: Literal["databento"]
+    name: Name = "databento"
+    key: Secret
+    dataset: Literal["OPRA.PILLAR", "GLBX.MDP3"] = "OPRA.PILLAR"
+    underlyings: Annotated[tuple[Root, ...], Field(min_length=1)] = ("SPX",)
+    gateway: str | None = None
+    port: Port = 13000
+
+    @property
+    def markets(self) -> tuple[str, ...]:
+        return tuple(map(underlying_name, self.underlyings))
+
+
 class KisSource(LiveSource):
     type: Literal["kis"]
     name: Name = "kis"

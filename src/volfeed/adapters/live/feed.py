@@ -1,7 +1,7 @@
 """What an adapter is handed, and how it fails."""
 
 from collections.abc import Awaitable, Callable, Mapping
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 from volfeed.errors import VolfeedError
 
@@ -28,7 +28,28 @@ class Feed(Protocol):
         """No quote is due for this long."""
 
 
-Adapter = Callable[[Feed], Awaitable[None]]
+Step = Literal["connect", "log in", "list", "subscribe"]
+
+
+class VenueFeed(Feed, Protocol):
+    """What a built-in adapter tells beside its quotes, so that a first contact can be examined."""
+
+    def begin(self, step: Step, seconds: float = 0.0) -> None:
+        """A step starts. It may take these seconds, in which no quote is due."""
+
+    def passed(self, step: Step, detail: str = "") -> None:
+        """A step has succeeded."""
+
+    def clock(self, instant: int) -> None:
+        """What the venue's clock reads, or read a moment ago."""
+
+    def capture(self, channel: str, frame: bytes) -> None:
+        """A frame as it came, with no login in it. `channel` tells its `Parser` what it is."""
+
+
+Adapter = Callable[[VenueFeed], Awaitable[None]]
+# It takes a captured channel and frame, and puts what they say into the feed that it was made with.
+Parser = Callable[[str, bytes], None]
 
 
 class FeedError(VolfeedError):

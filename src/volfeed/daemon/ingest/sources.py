@@ -12,9 +12,9 @@ import structlog
 
 from volfeed.adapters.context import Context
 from volfeed.adapters.files.following import Follower
-from volfeed.adapters.files.reader import read_file
 from volfeed.adapters.files.replay_steps import Piece, in_steps
 from volfeed.adapters.files.text import TextFile
+from volfeed.adapters.formats import read_quote_file
 from volfeed.adapters.live.registry import adapter_for
 from volfeed.config.paths import data_dir_of
 from volfeed.config.settings import Settings
@@ -101,7 +101,7 @@ def _follow(
             for path, name in follower.new_files():
                 try:
                     with TextFile(path) as file:
-                        for parsed in read_file(file, context):
+                        for parsed in read_quote_file(file, context):
                             producer.put(parsed, name)
                 except InputError as error:
                     producer.refuse("", Reason.MALFORMED, 1, str(error), name)
@@ -135,7 +135,8 @@ class Recording:
         context = _context(source, settings)
         self._files = [files.enter_context(TextFile(path)) for path in paths]
         readers = [
-            (str(file.path), map(self._tally, read_file(file, context))) for file in self._files
+            (str(file.path), map(self._tally, read_quote_file(file, context)))
+            for file in self._files
         ]
         self._pieces = in_steps(readers, max(int(settings.replay.fit_seconds * SECOND), 1))
         self._speed = source.speed

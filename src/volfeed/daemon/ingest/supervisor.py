@@ -20,7 +20,7 @@ import structlog
 from volfeed.adapters.context import Context
 from volfeed.adapters.live.backoff import FIRST_PAUSE
 from volfeed.adapters.live.buffer import Buffer, Waiting
-from volfeed.adapters.live.feed import Adapter, FeedError
+from volfeed.adapters.live.feed import Adapter, FeedError, Step
 from volfeed.adapters.quote_records import parse_messages
 from volfeed.config.settings import Settings
 from volfeed.config.venues import LiveSource
@@ -95,6 +95,19 @@ class Supervisor:
         if self._state not in ("live", "delayed") or seconds < math.inf:
             self._state = "idle"
             self._excused_until = time.monotonic() + seconds + self._source.silence_seconds
+
+    def begin(self, step: Step, seconds: float = 0.0) -> None:
+        if seconds:
+            self._excused_until = time.monotonic() + seconds + self._source.silence_seconds
+
+    def passed(self, step: Step, detail: str = "") -> None:
+        _log.debug("a source has passed a step", source=self._source.name, step=step, detail=detail)
+
+    def clock(self, instant: int) -> None:
+        """The calibrator watches the quotes' own times."""
+
+    def capture(self, channel: str, frame: bytes) -> None:
+        """Only `volfeed doctor` keeps frames."""
 
     def run(self, producer: Producer, stop: threading.Event) -> None:
         names = [source.name for source in self._settings.sources]
