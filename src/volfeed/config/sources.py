@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Discriminator, Field, NonNegativeFloat, PositiveFloat, Tag
 
-from volfeed.config import venues
+from volfeed.config import crypto, databento, venues
 from volfeed.config.section import Name, Section
 from volfeed.market.markets import checked_market
 
@@ -48,12 +48,12 @@ def _type_of(table: Any) -> str:
 Source = Annotated[
     Annotated[FileSource, Tag("file")]
     | Annotated[SimulatorSource, Tag("simulator")]
-    | Annotated[venues.DeribitSource, Tag("deribit")]
+    | Annotated[crypto.DeribitSource, Tag("deribit")]
     | Annotated[venues.MqttSource, Tag("mqtt")]
     | Annotated[venues.KisSource, Tag("kis")]
     | Annotated[venues.IbkrSource, Tag("ibkr")]
     | Annotated[venues.FixSource, Tag("fix")]
-    | Annotated[venues.DatabentoSource, Tag("databento")]
+    | Annotated[databento.DatabentoSource, Tag("databento")]
     | Annotated[venues.PluginSource, Tag("adapter")],
     Discriminator(_type_of),
 ]

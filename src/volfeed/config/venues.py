@@ -89,28 +89,6 @@ class MqttSource(LiveSource, Broker):
     ratio_buys: Literal["near", "far"] | None = None
 
 
-class DeribitSource(LiveSource):
-    type: Literal["deribit"]
-    name: Name = "deribit"
-    url: WebSocketUrl = "wss://www.deribit.com/ws/api/v2"
-    currencies: Annotated[tuple[Root, ...], Field(min_length=1)] = ("BTC", "ETH")
-    interval: Literal["agg2", "100ms"] = "agg2"
-
-
-class DatabentoSource(LiveSource):
-    type: Literal["databento"]
-    name: Name = "databento"
-    key: Secret
-    dataset: Literal["OPRA.PILLAR", "GLBX.MDP3"] = "OPRA.PILLAR"
-    underlyings: Annotated[tuple[Root, ...], Field(min_length=1)] = ("SPX",)
-    gateway: str | None = None
-    port: Port = 13000
-
-    @property
-    def markets(self) -> tuple[str, ...]:
-        return tuple(map(underlying_name, self.underlyings))
-
-
 class KisSource(LiveSource):
     type: Literal["kis"]
     name: Name = "kis"

@@ -12,7 +12,7 @@ from aiolimiter import AsyncLimiter
 from websockets.asyncio.client import ClientConnection, connect
 
 from volfeed.adapters.live.feed import UNREADABLE, Feed, FeedError
-from volfeed.config.venues import DeribitSource
+from volfeed.config.crypto import DeribitSource
 
 MAX_FRAME = 16 * 2**20
 

@@ -1,9 +1,12 @@
 """What an adapter is handed, and how it fails."""
 
 from collections.abc import Awaitable, Callable, Mapping
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from volfeed.errors import VolfeedError
+
+if TYPE_CHECKING:
+    from volfeed.market.quotes import Parsed
 
 # What reading a message of the wrong shape, or one nested too deeply, raises.
 UNREADABLE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
@@ -33,6 +36,9 @@ Step = Literal["connect", "log in", "list", "subscribe"]
 
 class VenueFeed(Feed, Protocol):
     """What a built-in adapter tells beside its quotes, so that a first contact can be examined."""
+
+    def put_parsed(self, parsed: "Parsed") -> None:
+        """Take quotes that are packed already, from a feed too fast for one record at a time."""
 
     def begin(self, step: Step, seconds: float = 0.0) -> None:
         """A step starts. It may take these seconds, in which no quote is due."""

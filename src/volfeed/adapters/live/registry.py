@@ -6,7 +6,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 
 from volfeed.adapters.live.feed import Adapter
-from volfeed.config import venues
+from volfeed.config import crypto, databento, venues
 from volfeed.errors import InputError
 from volfeed.market.contracts import ContractSpec
 
@@ -16,7 +16,7 @@ def adapter_for(
 ) -> Adapter:
     """`folder` keeps what must outlive a restart."""
     match source:
-        case venues.DeribitSource():
+        case crypto.DeribitSource():
             from volfeed.adapters.live.deribit import stream_deribit
 
             return partial(stream_deribit, source)
@@ -34,10 +34,18 @@ def adapter_for(
             return FixAdapter(source, spec_of).run
         case venues.IbkrSource():
             try:
-                from volfeed.adapters.live.ibkr import IbkrAdapter
+                from volfeed.adapters.live.ibkr.adapter import IbkrAdapter
             except ImportError:
                 raise InputError("ibkr needs an extra: pip install 'volfeed[ibkr]'") from None
             return IbkrAdapter(source, spec_of).run
+        case databento.DatabentoSource():
+            try:
+                from volfeed.adapters.live.databento.adapter import DatabentoAdapter
+            except ImportError:
+                raise InputError(
+                    "databento needs an extra: pip install 'volfeed[databento]'"
+                ) from None
+            return DatabentoAdapter(source, spec_of).run
     assert isinstance(source, venues.PluginSource)
     entry, *_ = entry_points(group=venues.ENTRY_POINTS, name=source.type)
     try:
