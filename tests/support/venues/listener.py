@@ -12,6 +12,7 @@ import volfeed
 from volfeed.adapters.live.registry import adapter_for
 from volfeed.config.loading import parse_settings
 from volfeed.daemon.ingest.supervisor import innermost
+from volfeed.market.frames import to_frame
 
 CONTRACT = ["underlying", "source", "kind", "expiry", "strike"]
 
@@ -24,7 +25,7 @@ class Listener:
         self.source = self.settings.sources[0]
         self._adapter = adapter_for(self.source, self.settings.spec, folder)
         self.records, self.refused, self.reports, self.frames, self.clocks = [], [], [], [], []
-        self.problems, self.steps, self.error = {}, {}, None
+        self.problems, self.steps, self.markets, self.error = {}, {}, {}, None
 
     def __enter__(self):
         self.error, self._loop = None, asyncio.new_event_loop()
@@ -53,6 +54,16 @@ class Listener:
     def put(self, record):
         time = record.get("time") or datetime.now(UTC)
         self.records.append({"source": self.source.name, **record, "time": time})
+
+    def put_parsed(self, parsed):
+        """As the records that `put` would have been given, and whether each is `tied`."""
+        self.refused += [fault.cause for fault in parsed.malformed]
+        for batch in parsed.batches:
+            self.markets[batch.underlying] = batch.origin and batch.origin.market
+            marks = batch.records[["reason", "tied"]].tolist()
+            for row, (reason, tied) in zip(to_frame(batch).to_dict("records"), marks, strict=True):
+                given = {name: value for name, value in row.items() if not pd.isna(value)}
+                self.records.append(given | {"tied": tied} | ({"ttl_seconds": 0} if reason else {}))
 
     def refuse(self, cause):
         self.refused.append(cause)

@@ -9,9 +9,12 @@ import re
 import unicodedata
 import zipfile
 import zlib
+from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
-from typing import BinaryIO, Self, cast
+from typing import Any, BinaryIO, Self, cast
+
+import zstandard
 
 from volfeed.adapters.files import containers
 from volfeed.errors import InputError
@@ -20,7 +23,7 @@ MAX_LINE = 65_536  # characters
 SEPARATORS = ",;\t|"
 # What the unpackers and decoders raise on a damaged file.
 FAULTS = (OSError, EOFError, zlib.error, zipfile.BadZipFile, ValueError, LookupError, TypeError,
-          RuntimeError, SyntaxError, OverflowError)  # fmt: skip
+          RuntimeError, SyntaxError, OverflowError, zstandard.ZstdError)  # fmt: skip
 
 _SAMPLE = 65_536
 _MARKS = (
@@ -31,21 +34,31 @@ _MARKS = (
 )
 _MOST_AT_ONCE = 256 * 2**20  # of JSON or Excel, unpacked
 _LONGEST_SKIPPED = 64 * 2**20  # of one line that is too long
-_MOST_PACKED = 250  # times, once 32 MiB have been unpacked
+_MOST_PACKED, _FREELY_UNPACKED = 250, 32 * 2**20  # times, once so much has been unpacked
+_ZSTD_AT_ONCE = 1024  # bytes, which may unpack to 32 MiB
+_DBN = re.compile(rb"DBN[\x01-\x08]")  # with its version
 _TOO_LONG = f"the line is over {MAX_LINE} characters long"
 
 
 class TextFile:
-    """Numbered lines. One that is too long comes as None; so does the end of a damaged archive."""
+    """Numbered lines. One that is too long comes as None; so does the end of a damaged archive.
+
+    Databento's DBN has no lines. It is only found here, and left in `dbn` for its own reader: as
+    one unpacked stream, or as a zip or a folder of files.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path, self.damage, self.size = path, "", 0
         self.is_response = False  # it is one JSON object, as a vendor answers a request
+        self.dbn: io.BufferedReader | zipfile.ZipFile | Path | None = None
         self._raw: io.BufferedReader | None = None
         self._text: io.TextIOWrapper | None = None
         try:
             if path.is_dir():  # a recording
-                self._lines = containers.from_parquet(sorted(path.rglob("*.parquet")))
+                parts = sorted(path.rglob("*.parquet"))
+                self._lines = containers.from_parquet(parts)
+                if not parts and any(map(is_named_dbn, map(str, path.rglob("*.dbn*")))):
+                    self._lines = self._left_as_dbn(path)
                 return
             self.size = path.stat().st_size
             self._raw = cast(io.BufferedReader, path.open("rb", buffering=_SAMPLE))
@@ -86,10 +99,10 @@ class TextFile:
             return containers.from_parquet([stream])
         if start in (b"%PDF", b"\xd0\xcf\x11\xe0"):
             raise ValueError("this is a PDF or an old Excel file; save it as CSV or xlsx")
-        if start[:2] == b"\x1f\x8b":
-            stream = cast(io.BufferedReader, gzip.GzipFile(fileobj=stream))
-        elif start == b"PK\x03\x04":
+        if start == b"PK\x03\x04":
             packed = opened_zip(stream)
+            if any(map(is_named_dbn, packed.namelist())):
+                return self._left_as_dbn(packed)
             if "xl/workbook.xml" in packed.namelist():
                 if sum(own.file_size for own in packed.infolist()) > _MOST_AT_ONCE:
                     raise ValueError("an Excel file may not unpack to over 256 MiB")
@@ -98,7 +111,11 @@ class TextFile:
             if len(files) != 1:
                 raise ValueError(f"the zip holds {len(files)} files: unpack the one with quotes")
             stream = io.BufferedReader(cast(io.RawIOBase, packed.open(files[0])), _SAMPLE)
+        else:
+            stream = decompressed(stream)
         head = stream.peek(_SAMPLE)
+        if _DBN.match(head):
+            return self._left_as_dbn(stream)
         encoding = _encoding(head)
         text = self._text = io.TextIOWrapper(cast(BinaryIO, stream), encoding, errors="replace")
         opening = head.decode(encoding, errors="replace").lstrip("\ufeff \r\n")
@@ -109,7 +126,7 @@ class TextFile:
         parts, unpacked = [], 0
         while part := text.read(_SAMPLE):
             parts.append(part)
-            self._check_packing(unpacked := unpacked + len(part))
+            check_packing(unpacked := unpacked + len(part), self.position)
             if unpacked > _MOST_AT_ONCE:
                 raise ValueError("a JSON file may not be over 256 MiB: use JSON lines")
         content = "".join(parts).lstrip("\ufeff")
@@ -118,15 +135,16 @@ class TextFile:
         self.is_response, lines = isinstance(document, dict), containers.from_json(document)
         return chain([next(lines)], lines)
 
-    def _check_packing(self, unpacked: int) -> None:
-        if unpacked > 32 * 2**20 and unpacked > _MOST_PACKED * self.position > 0:
-            raise ValueError(f"it unpacks to over {_MOST_PACKED} times its size")
+    def _left_as_dbn(self, dbn: io.BufferedReader | zipfile.ZipFile | Path) -> containers.Lines:
+        self.dbn = dbn
+        return iter(())
 
     def _text_lines(self, text: io.TextIOWrapper) -> containers.Lines:
         number, unpacked, began, within = 0, 0, 0, False
         while line := text.readline(MAX_LINE):
             unpacked += len(line) + 32  # each line costs time too
-            self._check_packing(unpacked)
+            if unpacked > _FREELY_UNPACKED:
+                check_packing(unpacked, self.position)
             whole = len(line) < MAX_LINE or line.endswith("\n")
             number, began = number + (not within), began if within else unpacked
             if unpacked - began > _LONGEST_SKIPPED:
@@ -139,6 +157,54 @@ class TextFile:
                 self.damage = _TOO_LONG
                 yield number, None
             within = not whole
+
+
+class _Zstandard(io.RawIOBase):
+    """The library's own reader takes a file that is cut short for a whole one."""
+
+    def __init__(self, packed: io.BufferedReader) -> None:
+        self._parts, self._part = self._unpack(packed), memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._part = self._part or memoryview(next(self._parts, b""))
+        count = min(len(buffer), len(self._part))
+        buffer[:count], self._part = self._part[:count], self._part[count:]
+        return count
+
+    @staticmethod
+    def _unpack(packed: io.BufferedReader) -> Iterator[bytes]:
+        data = packed.read1(_ZSTD_AT_ONCE)
+        while data:
+            frame = zstandard.ZstdDecompressor().decompressobj()
+            while not frame.eof:
+                if not data:
+                    raise EOFError("its compressed data has no end")
+                if part := frame.decompress(data):
+                    yield part
+                data = (frame.unused_data if frame.eof else b"") or packed.read1(_ZSTD_AT_ONCE)
+
+
+def decompressed(stream: io.BufferedReader) -> io.BufferedReader:
+    """Through gzip or Zstandard, if it begins as they do."""
+    start = stream.peek(4)[:4]
+    if start[:2] == b"\x1f\x8b":
+        return cast(io.BufferedReader, gzip.GzipFile(fileobj=stream))
+    if start == zstandard.FRAME_HEADER:
+        return io.BufferedReader(_Zstandard(stream), _SAMPLE)
+    return stream
+
+
+def check_packing(size: int, packed_size: int) -> None:
+    if size > _FREELY_UNPACKED and size > _MOST_PACKED * packed_size > 0:
+        raise ValueError(f"it unpacks to over {_MOST_PACKED} times its size")
+
+
+def is_named_dbn(name: str) -> bool:
+    """The files that macOS leaves beside those of a zip are not."""
+    return name.lower().endswith((".dbn", ".dbn.zst")) and not Path(name).name.startswith("._")
 
 
 def opened_zip(stream: BinaryIO) -> zipfile.ZipFile:

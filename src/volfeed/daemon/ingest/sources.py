@@ -13,7 +13,7 @@ import structlog
 from volfeed.adapters.context import Context
 from volfeed.adapters.files.following import Follower
 from volfeed.adapters.files.replay_steps import Piece, in_steps
-from volfeed.adapters.files.text import TextFile
+from volfeed.adapters.files.text import TextFile, is_named_dbn
 from volfeed.adapters.formats import read_quote_file
 from volfeed.adapters.live.registry import adapter_for
 from volfeed.config.paths import data_dir_of
@@ -44,6 +44,8 @@ def open_source(source: Source, settings: Settings, files: ExitStack) -> Run:
     if source.follow:
         if not source.path.exists():
             raise InputError(f"{source.path}: No such file or directory")
+        if is_named_dbn(source.path.name):
+            raise InputError(f"{source.path}: a DBN file cannot be followed, but a folder can")
         return partial(_follow, source, _context(source, settings), settings)
     return Recording([source.path], source, settings, files).feed
 
@@ -101,7 +103,7 @@ def _follow(
             for path, name in follower.new_files():
                 try:
                     with TextFile(path) as file:
-                        for parsed in read_quote_file(file, context):
+                        for parsed in read_quote_file(file, context, [source.path]):
                             producer.put(parsed, name)
                 except InputError as error:
                     producer.refuse("", Reason.MALFORMED, 1, str(error), name)
@@ -134,8 +136,9 @@ class Recording:
     ) -> None:
         context = _context(source, settings)
         self._files = [files.enter_context(TextFile(path)) for path in paths]
+        among = [file.path for file in self._files if file.dbn and len(self._files) > 1]
         readers = [
-            (str(file.path), map(self._tally, read_quote_file(file, context)))
+            (str(file.path), map(self._tally, read_quote_file(file, context, among)))
             for file in self._files
         ]
         self._pieces = in_steps(readers, max(int(settings.replay.fit_seconds * SECOND), 1))

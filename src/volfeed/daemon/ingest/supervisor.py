@@ -22,11 +22,14 @@ from volfeed.adapters.live.backoff import FIRST_PAUSE
 from volfeed.adapters.live.buffer import Buffer, Waiting
 from volfeed.adapters.live.feed import Adapter, FeedError, Step
 from volfeed.adapters.quote_records import parse_messages
+from volfeed.config.databento import DatabentoSource
 from volfeed.config.settings import Settings
 from volfeed.config.venues import LiveSource
 from volfeed.daemon.ingest.schedule import Schedule
+from volfeed.market.contracts import ContractSpec
+from volfeed.market.frames import structure_record
 from volfeed.market.instants import DAY, SECOND, to_iso
-from volfeed.market.quotes import DELAYED
+from volfeed.market.quotes import DELAYED, Kind, Parsed
 from volfeed.market.rejection_reasons import Reason
 from volfeed.store.keys import source_names_key
 from volfeed.store.producer import Producer
@@ -52,7 +55,7 @@ class Supervisor:
         self._state, self._cause = "connecting", ""
         self._problems: dict[str, str] = {}
         self._events = Counter[str]()
-        self._schedule = Schedule(source, settings.spec)
+        self._schedule = Schedule(source, self._spec_of)
         self._heard_at = self._excused_until = time.monotonic()  # no quote is due before the second
         self._has_options = False
         self._underlyings: set[str] = set()
@@ -63,16 +66,30 @@ class Supervisor:
             record = {**record, "time": datetime.now(UTC)}
         self._buffer.add(record)
         kind = str(record.get("kind")).lower()
-        option = kind not in ("spot", "future", "structure")
+        if kind != "structure":
+            option, polled = kind not in ("spot", "future"), bool(record.get("reference"))
+            self._hear(option, polled, str(record.get("source")))
+
+    def put_parsed(self, parsed: Parsed) -> None:
+        for batch in parsed.batches:
+            self._buffer.add_batch(batch)
+            for structure in batch.structures:
+                self.put(structure_record(batch.underlying, structure))
+            records = batch.records
+            options, streamed = records["kind"] <= Kind.PUT, ~records["tied"]
+            if len(records):
+                best = (2 * options + streamed).argmax()
+                source = batch.sources[records["source"][best]]
+                self._hear(bool(options[best]), not streamed[best], source)
+        for fault in parsed.malformed:
+            self.refuse(fault.cause)
+
+    def _hear(self, option: bool, polled: bool, source: str) -> None:
+        """An index that ticks on, or a poll that is answered, does not show that options stream."""
         self._has_options |= option
-        # An index that ticks on, or a poll that is answered, does not show that options stream.
-        if (
-            (option or not self._has_options)
-            and kind != "structure"
-            and not record.get("reference")
-        ):
+        if (option or not self._has_options) and not polled:
             self._heard_at, self._excused_until = time.monotonic(), 0.0
-            self._state = "delayed" if str(record.get("source")).endswith(DELAYED) else "live"
+            self._state = "delayed" if source.endswith(DELAYED) else "live"
 
     def refuse(self, cause: str) -> None:
         self._events["garbage"] += 1
@@ -127,6 +144,12 @@ class Supervisor:
         connected.join(2)
         reporter.leave()
 
+    def _spec_of(self, underlying: str) -> ContractSpec:
+        """A stock has its hours only from its market, which the source may know."""
+        source = self._source
+        market = source.market_of(underlying) if isinstance(source, DatabentoSource) else ""
+        return self._settings.spec(underlying, market)
+
     @property
     def _silence(self) -> float:
         return time.monotonic() - self._heard_at
@@ -152,8 +175,9 @@ class Supervisor:
                 self._underlyings = self._underlyings & known or known
             for underlying in self._underlyings:
                 producer.mark(underlying, "withdraw", tuple(sorted(self._names)))
-        if waiting.records:
+        if waiting.records or waiting.batches:
             parsed = parse_messages(waiting.records, Context(self._settings.spec, name))
+            parsed.batches.extend(waiting.batches)
             refused = {own.underlying for own in producer.put(parsed, name) if own.source is None}
             fed = {batch.underlying for batch in parsed.batches} - refused
             self._underlyings |= fed

@@ -1,0 +1,151 @@
+"""The DBN files in a file, a folder or a zip, and what the first bytes of each say it holds."""
+
+import io
+import struct
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple, cast
+
+import databento_dbn as dbn
+
+from volfeed.adapters.files.text import (
+    FAULTS,
+    TextFile,
+    check_packing,
+    decompressed,
+    is_named_dbn,
+    opened_zip,
+)
+
+_HEAD = struct.Struct("<3s5x16sHQQ")  # the same in each version
+_SCHEMAS = dict(enumerate(map(str, dbn.Schema.variants())))
+_MIXED = 2**16 - 1
+_CHUNK = 2**20
+_BATCHES = ("GLBX-*", "OPRA-*")  # as Databento names a batch's folder or zip
+
+_Opening = Callable[[], AbstractContextManager[zipfile.ZipFile]]
+
+
+class Member(NamedTuple):
+    name: str
+    dataset: str
+    schema: str  # empty for a mixture, as in a recording of a live session
+    start: int
+    end: int
+    chunks: Callable[[], Iterator[bytes]]  # it raises one of `FAULTS` where the file is damaged
+
+    def overlaps(self, other: "Member") -> bool:
+        return self.start < other.end and other.start < self.end
+
+
+class Unreadable(NamedTuple):
+    name: str
+    cause: str
+
+
+def members_of(file: TextFile) -> Iterator[Member | Unreadable]:
+    if isinstance(file.dbn, Path):
+        yield from _in(file.dbn)
+    elif isinstance(file.dbn, zipfile.ZipFile):
+        yield from _zipped(file.dbn, _left_open(file.dbn))
+    elif stream := file.dbn:  # it may be a pipe, which can be read only once
+        head = partial(stream.peek, _HEAD.size)
+        yield _member(file.path.name, head, partial(_chunks, stream, lambda: file.position))
+
+
+def members_near(path: Path) -> Iterator[Member]:
+    """Those beside it, and in other batches. Each batch has one schema, and a folder or a zip."""
+    folders = [path.absolute().parent]
+    if any(map(folders[0].match, _BATCHES)):
+        folders.append(folders[0].parent)
+    places = {own for folder in folders for name in _BATCHES for own in folder.glob(name)}
+    for place in sorted(places.union(folders[0].glob("*.dbn*")) - {folders[0]}):
+        yield from members_in(place)
+
+
+def members_in(path: Path) -> Iterator[Member]:
+    """Those that can be read."""
+    with suppress(*FAULTS):
+        yield from (own for own in _in(path) if isinstance(own, Member))
+
+
+def _in(path: Path) -> Iterator[Member | Unreadable]:
+    if path.is_dir():
+        for own in sorted(path.rglob("*.dbn*")):
+            yield from _in(own) if own.is_file() and is_named_dbn(own.name) else ()
+    elif path.is_file() and path.suffix.lower() == ".zip":
+        with _reopened(path) as packed:
+            yield from _zipped(packed, partial(_reopened, path))
+    elif path.is_file():
+        chunks = partial(_chunks_on_disk, path)
+        yield _member(path.name, partial(_head, chunks), chunks)
+
+
+def _left_open(packed: zipfile.ZipFile) -> _Opening:
+    return lambda: nullcontext(packed)
+
+
+@contextmanager
+def _reopened(path: Path) -> Iterator[zipfile.ZipFile]:
+    with path.open("rb") as raw:
+        yield opened_zip(raw)
+
+
+def _zipped(packed: zipfile.ZipFile, opened: _Opening) -> Iterator[Member | Unreadable]:
+    for name in sorted(filter(is_named_dbn, packed.namelist())):
+        head = partial(_head, partial(_chunks_in_zip, _left_open(packed), name))
+        yield _member(Path(name).name, head, partial(_chunks_in_zip, opened, name))
+
+
+def _member(
+    name: str, head: Callable[[], bytes], chunks: Callable[[], Iterator[bytes]]
+) -> Member | Unreadable:
+    try:
+        mark, dataset, schema, start, end = _HEAD.unpack_from(head())
+    except struct.error:
+        return Unreadable(name, "it is cut short within its metadata")
+    except FAULTS as error:
+        return Unreadable(name, f"the file is cut short or damaged: {error}")
+    if mark != b"DBN":
+        return Unreadable(name, "it is not DBN")
+    dataset = dataset.partition(b"\0")[0].decode(errors="replace")
+    named = "" if schema == _MIXED else _SCHEMAS.get(schema, f"schema {schema}")
+    return Member(name, dataset, named, start, end or dbn.UNDEF_TIMESTAMP, chunks)
+
+
+def _head(chunks: Callable[..., Iterator[bytes]]) -> bytes:
+    return next(chunks(_HEAD.size), b"")
+
+
+def _chunks_on_disk(path: Path, size: int = _CHUNK) -> Iterator[bytes]:
+    with path.open("rb") as raw:
+        yield from _chunks(decompressed(raw), raw.tell, size)
+
+
+def _chunks_in_zip(opened: _Opening, name: str, size: int = _CHUNK) -> Iterator[bytes]:
+    with opened() as packed, packed.open(name) as raw:
+        stream = decompressed(io.BufferedReader(cast(io.RawIOBase, raw)))
+        stored = packed.getinfo(name)
+        share = stored.compress_size / max(stored.file_size, 1)
+        yield from _chunks(stream, lambda: max(int(min(share, 1) * raw.tell()), 1), size)
+
+
+def _chunks(
+    stream: io.BufferedReader, position: Callable[[], int], size: int = _CHUNK
+) -> Iterator[bytes]:
+    """All that comes before a fault is yielded before it is raised."""
+    chunk, total = bytearray(), 0
+    try:
+        while part := stream.read1(size):
+            check_packing(total := total + len(part), position())
+            chunk += part
+            if len(chunk) >= size:
+                yield bytes(chunk)
+                chunk.clear()
+    except FAULTS:
+        yield from [bytes(chunk)] if chunk else []
+        raise
+    yield bytes(chunk)

@@ -1,0 +1,1 @@
+"""OPRA and CME, live from Databento's gateway."""
