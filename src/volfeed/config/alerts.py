@@ -6,6 +6,8 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from volfeed.config.section import Name, Secret, Section, starting_with
 
+Share = Annotated[float, Field(ge=0, le=0.1)]
+
 
 class ParitySettings(Section):
     """These hold for the other kinds of arbitrage too."""
@@ -16,6 +18,10 @@ class ParitySettings(Section):
     # A contract, in the premium's unit.
     option_fee: NonNegativeFloat = 0.0
     underlier_fee: NonNegativeFloat = 0.0
+    # As shares of the underlying's price: an option's fee by source, in place of `option_fee`, and
+    # what a trade across two of those must earn beyond their fees.
+    venue_fees: dict[str, Share] = Field(default_factory=dict)
+    venue_allowance: Share = 0.001
     min_edge_ticks: NonNegativeFloat = 0.5
     min_size: NonNegativeFloat = 0.0
     rate_uncertainty: Annotated[float, Field(ge=0, le=0.2)] = 0.0025

@@ -24,6 +24,11 @@ PRESETS: dict[str, dict[str, Any]] = {
         "sources": [{"type": "deribit"}],
         "parity": {"option_fee": 0.0003, "underlier_fee": 0.0005},
     },
+    **{venue: {"sources": [{"type": venue}]} for venue in ("okx", "bybit", "binance")},
+    "crypto": {
+        "sources": [{"type": venue} for venue in ("deribit", "okx", "bybit", "binance")],
+        "parity": {"underlier_fee": 0.0005},
+    },
     "mqtt": {"sources": [{"type": "mqtt"}]},
     "kis": {
         "sources": [

@@ -17,6 +17,7 @@ from pydantic import (
 
 from volfeed.config.alerts import Receiver
 from volfeed.config.calibration import CalibrationSettings
+from volfeed.config.crypto import CryptoSource, DollarSource
 from volfeed.config.section import Secret, Section, starting_with
 from volfeed.config.sources import Source
 from volfeed.config.venues import LiveSource, MqttOut
@@ -30,6 +31,7 @@ REDIS_SCHEMES = ("redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel")
 _SECTIONS = [name for name in CalibrationSettings.model_fields if name not in ("models", "events")]
 # Built-in hours that would not fit a day session of the user's own.
 _AROUND_THE_DAY = ("curb", "night", "new_year_opens", "special_days")
+_BEHIND = 2.0  # seconds, from which a venue gives way to the others in the fit
 _TERMS = ("market", "contract")
 _RELOADED = (
     *CalibrationSettings.model_fields,
@@ -163,6 +165,22 @@ class Settings(CalibrationSettings):
             if carry.policy == "schedule" and not carry.zero_rates:
                 where = f"underlyings.{name}.carry" if name else "carry"
                 raise ValueError(f'{where}: policy "schedule" needs a rate or a rate_curve')
+        return self
+
+    @model_validator(mode="after")
+    def _with_venues(self) -> Self:
+        """A coin that some venue quotes in dollars gets the terms on which its venues are one
+        market. They go into its own table, since the workers are not told of the sources."""
+        venues = [source for source in self.sources if isinstance(source, CryptoSource)]
+        for name in {n for own in venues if isinstance(own, DollarSource) for n in own.markets}:
+            own, given = self.underlyings.get(name, _NOTHING_SET), self.calibration(name)
+            fees = {source.name: source.fee for source in venues if name in source.markets}
+            parity = own.parity.model_copy(update={"venue_fees": fees | given.parity.venue_fees})
+            terms = {"market": own.market or "crypto-linear", "parity": parity}
+            if "source_silence_seconds" not in given.filter.model_fields_set:
+                terms["filter"] = own.filter.model_copy(update={"source_silence_seconds": _BEHIND})
+            self.underlyings[name] = own.model_copy(update=terms)
+            self.model_fields_set.add("underlyings")
         return self
 
     @property

@@ -39,16 +39,24 @@ class SimulatorSource(Section):
     regime_shift_seconds: NonNegativeFloat = 600.0
 
 
+_BUILT_IN = (
+    "file", "simulator", "deribit", "okx", "bybit", "binance", "mqtt", "kis", "ibkr", "fix",
+    "databento",
+)  # fmt: skip
+
+
 def _type_of(table: Any) -> str:
     kind = table.get("type") if isinstance(table, dict) else getattr(table, "type", None)
-    built_in = ("file", "simulator", "deribit", "mqtt", "kis", "ibkr", "fix", "databento")
-    return str(kind) if kind in built_in else "adapter"
+    return str(kind) if kind in _BUILT_IN else "adapter"
 
 
 Source = Annotated[
     Annotated[FileSource, Tag("file")]
     | Annotated[SimulatorSource, Tag("simulator")]
     | Annotated[crypto.DeribitSource, Tag("deribit")]
+    | Annotated[crypto.OkxSource, Tag("okx")]
+    | Annotated[crypto.BybitSource, Tag("bybit")]
+    | Annotated[crypto.BinanceSource, Tag("binance")]
     | Annotated[venues.MqttSource, Tag("mqtt")]
     | Annotated[venues.KisSource, Tag("kis")]
     | Annotated[venues.IbkrSource, Tag("ibkr")]

@@ -10,8 +10,8 @@ from volfeed.calibration.document import to_document
 from volfeed.config.settings import Settings
 from volfeed.config.sources import SimulatorSource
 from volfeed.daemon.stages.calibrator.checkpoint import new_engine
-from volfeed.market.instants import SECOND, from_iso
-from volfeed.market.quotes import Batch, copied
+from volfeed.market.instants import DAY, SECOND, from_iso
+from volfeed.market.quotes import Batch, blank_records, copied
 from volfeed.market.structures import Leg, Structure
 
 _log = structlog.get_logger()
@@ -22,6 +22,7 @@ def warm_up() -> None:
     from volfeed.daemon.chain_kernels import compile_chain
 
     warm_up_calibrator()
+    warm_up_venues()
     compile_chain()
 
 
@@ -41,6 +42,14 @@ def warm_up_calibrator() -> None:
     odd.fit_surface()
     odd.engine.rejections().model_prices()
     notice.cancel()
+
+
+def warm_up_venues() -> None:
+    records = blank_records(2)
+    records["time"], records["expiry"], records["strike"], records["source"] = 1, DAY, 1.0, (0, 1)
+    monitored = new_engine("PLAIN", Settings.model_validate({"parity": {"venue_fees": {"a": 0}}}))
+    monitored.apply(Batch("PLAIN", records, ("a", "b")))
+    monitored.conclude(snapshot=True)
 
 
 def _awkward(batch: Batch) -> Batch:

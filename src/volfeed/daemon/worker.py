@@ -34,7 +34,7 @@ def main(role: str) -> None:
     configure_logs(settings.log)
     if order["background"]:
         os.nice(10)
-    make = _maker(role, stop)
+    make = _maker(role, settings, stop)
     store = Store(order["url"] or orders.get()["url"], settings.redis.prefix)
     share_calendars(store)
     runner = StageRunner(make(settings), store, settings.redis.lease_seconds, stop)
@@ -50,7 +50,7 @@ def main(role: str) -> None:
     os._exit(0)  # nothing is left to save, and unloading the libraries takes a while
 
 
-def _maker(role: str, stop: threading.Event) -> Maker:
+def _maker(role: str, settings: Settings, stop: threading.Event) -> Maker:
     """Each imports only what it needs: the filter has no use for the numerical libraries."""
     if role == "filter":
         from volfeed.daemon.stages import filter as screening
@@ -71,9 +71,11 @@ def _maker(role: str, stop: threading.Event) -> Maker:
 
             return lambda _: modeller.STAGE
         from volfeed.daemon.stages.calibrator.stage import Process, stage
-        from volfeed.daemon.warm_up import warm_up_calibrator
+        from volfeed.daemon.warm_up import warm_up_calibrator, warm_up_venues
 
     warm_up_calibrator()
+    if any(own.parity.venue_fees for own in settings.calibrations):
+        warm_up_venues()
     process = Process(stop)
     process.watchdog.arm()
     return partial(stage, process=process)

@@ -30,6 +30,11 @@ class LevelHistory:
             times, levels = times[keep], levels[keep]
         self.times, self.levels = times, levels
 
+    def swing(self, since: int) -> float:
+        """The log of the highest level over the lowest, from that time on."""
+        levels = self.levels[max(int(self.times.searchsorted(since, "right")) - 1, 0) :]
+        return float(np.log(levels.max() / levels.min())) if len(levels) else 0.0
+
     def at(self, times: Ints) -> Floats:
         """The level at each time; NaN before the first."""
         padded = np.concatenate([[np.nan], self.levels])

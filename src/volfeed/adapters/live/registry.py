@@ -1,25 +1,37 @@
 """Each type of live source, and its adapter. Libraries are imported only for the types in use."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Any
 
-from volfeed.adapters.live.feed import Adapter
+from volfeed.adapters.live.crypto import binance, bybit, deribit, okx
+from volfeed.adapters.live.crypto.parser import CryptoParser
+from volfeed.adapters.live.crypto.venue import Venue
+from volfeed.adapters.live.feed import Adapter, Parser, VenueFeed
 from volfeed.config import crypto, databento, venues
 from volfeed.errors import InputError
 from volfeed.market.contracts import ContractSpec
 
+SpecOf = Callable[[str], ContractSpec]
 
-def adapter_for(
-    source: venues.LiveSource, spec_of: Callable[[str], ContractSpec], folder: Path
-) -> Adapter:
+_CRYPTO: dict[type, type[Venue[Any]]] = {
+    crypto.DeribitSource: deribit.Deribit,
+    crypto.OkxSource: okx.Okx,
+    crypto.BybitSource: bybit.Bybit,
+    crypto.BinanceSource: binance.Binance,
+}
+
+
+def adapter_for(source: venues.LiveSource, spec_of: SpecOf, folder: Path) -> Adapter:
     """`folder` keeps what must outlive a restart."""
     match source:
-        case crypto.DeribitSource():
-            from volfeed.adapters.live.deribit import stream_deribit
+        case crypto.CryptoSource():
+            from volfeed.adapters.live.crypto.adapter import CryptoAdapter
 
-            return partial(stream_deribit, source)
+            return CryptoAdapter(crypto_venue(source)).run
         case venues.MqttSource():
             from volfeed.adapters.live.mqtt import MqttAdapter
 
@@ -33,18 +45,12 @@ def adapter_for(
 
             return FixAdapter(source, spec_of).run
         case venues.IbkrSource():
-            try:
+            with _extra("ibkr"):
                 from volfeed.adapters.live.ibkr.adapter import IbkrAdapter
-            except ImportError:
-                raise InputError("ibkr needs an extra: pip install 'volfeed[ibkr]'") from None
             return IbkrAdapter(source, spec_of).run
         case databento.DatabentoSource():
-            try:
+            with _extra("databento"):
                 from volfeed.adapters.live.databento.adapter import DatabentoAdapter
-            except ImportError:
-                raise InputError(
-                    "databento needs an extra: pip install 'volfeed[databento]'"
-                ) from None
             return DatabentoAdapter(source, spec_of).run
     assert isinstance(source, venues.PluginSource)
     entry, *_ = entry_points(group=venues.ENTRY_POINTS, name=source.type)
@@ -52,3 +58,42 @@ def adapter_for(
         return partial(entry.load(), source.options)
     except Exception as error:
         raise InputError(f"the adapter {source.type} cannot be loaded: {error}") from None
+
+
+def parser_for(source: venues.LiveSource, spec_of: SpecOf, feed: VenueFeed) -> Parser:
+    """For the frames that the source's adapter has captured."""
+    match source:
+        case crypto.CryptoSource():
+            return CryptoParser(crypto_venue(source), feed).replay
+        case venues.MqttSource():
+            from volfeed.adapters.live import mqtt
+
+            return mqtt.capture_parser(source, spec_of, feed)
+        case venues.KisSource():
+            from volfeed.adapters.live.kis import captured as kis
+
+            return kis.capture_parser(source, spec_of, feed)
+        case venues.FixSource():
+            from volfeed.adapters.live.fix import captured as fix
+
+            return fix.capture_parser(source, spec_of, feed)
+        case venues.IbkrSource():
+            with _extra("ibkr"):
+                from volfeed.adapters.live.ibkr import captured as ibkr
+            return ibkr.capture_parser(source, spec_of, feed)
+    assert isinstance(source, databento.DatabentoSource)
+    with _extra("databento"):
+        from volfeed.adapters.live.databento import captured
+    return captured.capture_parser(source, spec_of, feed)
+
+
+def crypto_venue(source: crypto.CryptoSource) -> Venue[Any]:
+    return _CRYPTO[type(source)](source)
+
+
+@contextmanager
+def _extra(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ImportError:
+        raise InputError(f"{name} needs an extra: pip install 'volfeed[{name}]'") from None

@@ -14,8 +14,8 @@ from volfeed.market.markets import BUILT_IN
 from volfeed.market.quotes import Batch
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.trading_hours import TradingHours
-from volfeed.monitors.arbitrage.scanner import Key, Scanner
-from volfeed.monitors.arbitrage.trades import Trade, describe
+from volfeed.monitors.arbitrage.trades import Key, Trade, describe, grouped
+from volfeed.monitors.arbitrage.venues import VenueScanner
 from volfeed.monitors.guard import Guard
 from volfeed.monitors.open_alerts import OpenAlerts
 
@@ -30,6 +30,7 @@ class _Spell:
     since: int
     peak: float
     gone_at: int | None = None
+    in_coin: bool | None = None  # the peak's unit: one strike's best trade may move between venues
 
 
 class ArbitrageMonitor:
@@ -50,7 +51,8 @@ class ArbitrageMonitor:
     ) -> None:
         self._book, self._spec, self._alerts = book, spec, alerts
         self._guard, self._hours = guard, hours
-        self._scanner = Scanner(book, spec, settings, index=_is_index(alerts.underlying, spec))
+        self._scanner = VenueScanner(book, spec, settings, _is_index(alerts.underlying, spec))
+        self._storm = settings.parity.storm_size
         self._persistence = int(settings.parity.persistence_seconds * SECOND)
         self._hysteresis = int(settings.parity.resolve_seconds * SECOND)
         self._grid = _COARSEST if self._persistence >= SECOND else _FINEST
@@ -64,7 +66,9 @@ class ArbitrageMonitor:
             prefix, *rest = name.split("|")
             if prefix == _PREFIX:
                 what = rest[1] if rest[1].isalpha() else float(rest[1])
-                self._spells[int(rest[0]), what] = _Spell(from_iso(alert["since"]), alert["edge"])
+                units = {leg.get("premium") for leg in alert["legs"]} - {None}
+                coin, since = "coin" in units if units else None, from_iso(alert["since"])
+                self._spells[int(rest[0]), what] = _Spell(since, alert["edge"], None, coin)
         self.look_again()
 
     def look_again(self) -> None:
@@ -95,14 +99,21 @@ class ArbitrageMonitor:
         book = self._book
         if self._scanned != book.revision:
             changed, self._scanned = book.changed_since(self._scanned), book.revision
-            found = self._scanner.scan(changed, self._spells)
+            firing = [key for key in self._spells if _name(key) in self._alerts.open]
+            found = self._scanner.scan(changed, self._spells, firing)
+            found = grouped(found, self._spells, self._storm) if found else found
             self._trades = {key: own for key, own in found.items() if self._still_trades(key[0])}
         began = book.now // self._grid * self._grid
         for key, trade in self._trades.items():
             if (spell := self._spells.get(key)) is None:
                 spell = self._spells[key] = _Spell(max(trade.made_at, began), 0.0)
-            spell.peak, spell.gone_at = max(spell.peak, trade.edge), None
-            if until - spell.since >= persistence and _name(key) not in self._alerts.open:
+            is_open, spell.gone_at = _name(key) in self._alerts.open, None
+            if spell.in_coin in (None, trade.in_coin):
+                spell.peak, spell.in_coin = max(spell.peak, trade.edge), trade.in_coin
+            elif not is_open:
+                spell.peak, spell.in_coin = trade.edge, trade.in_coin
+            seen = self._seen_until(trade, until) if persistence else until
+            if not is_open and seen - spell.since >= persistence:
                 message, evidence = describe(trade, book, self._spec)
                 self._alerts.fire(_name(key), trade.rule, spell.since, message, evidence)
         for key in [key for key in self._spells if key not in self._trades]:
@@ -111,6 +122,12 @@ class ArbitrageMonitor:
             if _name(key) not in self._alerts.open or until - spell.gone_at >= self._hysteresis:
                 self._alerts.resolve(_name(key), spell.gone_at, peak_edge=round(spell.peak, 8))
                 del self._spells[key]
+
+    def _seen_until(self, trade: Trade, until: int) -> int:
+        """A trade across venues is known to have stood only as far as the slower has been heard."""
+        if trade.allowance is None:
+            return until
+        return min(int(self._book.heard_at[order.quote["source"]]) for order in trade.orders)
 
     def _still_trades(self, expiry: int) -> bool:
         """A series' last quotes stay in the book until its fixing."""

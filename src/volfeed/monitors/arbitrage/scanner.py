@@ -16,13 +16,10 @@ from volfeed.monitors.arbitrage.parity import Underlier
 from volfeed.monitors.arbitrage.spreads import Reading
 from volfeed.monitors.arbitrage.strike_ladder import is_executable, ladder_of
 from volfeed.monitors.arbitrage.sweep import SUSPECT, SUSPECT_WITH_NEXT, WATCH, Rules
-from volfeed.monitors.arbitrage.trades import Trade
-
-Key = tuple[int, float | str]  # an expiry, and a strike, "calendar" or "storm"; 0 is the underlier
+from volfeed.monitors.arbitrage.trades import Key, Trade
 
 _SAME_FIXING = 3600 * SECOND
 _QUARTER = 95 * DAY
-_FEW = 2  # bad strikes of one expiry that keep their own alerts in a storm
 
 
 class Scanner:
@@ -43,14 +40,17 @@ class Scanner:
         self._calendars: dict[int, Trade] = {}
         self._rates_until = 0
 
-    def scan(self, changed: Ints, known: Collection[Key]) -> dict[Key, Trade]:
-        """`changed` holds the rows that are new since the last scan; `known`, what was bad."""
+    def scan(
+        self, changed: Ints, known: Collection[Key], live: Bools, fee_share: float | None = None
+    ) -> dict[Key, Trade]:
+        """`changed` holds the rows that are new since the last scan; `known`, what was bad. Only
+        the `live` sources count. A venue's `fee_share` takes the place of the option's fee."""
         book, settings = self._book, self._rules
-        live = book.heard_at >= book.now - int(settings.source_silence_seconds * SECOND)
+        fees = (settings.option_fee, 0.0) if fee_share is None else (0.0, fee_share)
         rules = Rules(
             book.now, book.level, max(book.level_expiry, book.now),
             book.now - int(settings.max_quote_age_seconds * SECOND),
-            settings.min_size, self._least, settings.option_fee, settings.underlier_fee,
+            settings.min_size, self._least, *fees, settings.underlier_fee,
             settings.dividend_uncertainty, self._spec.underlier != "spot",
             not self._spec.per_expiry,
         )  # fmt: skip
@@ -91,20 +91,8 @@ class Scanner:
                 trade = spreads.calendar(*pair, self._least)
                 if trade and all(is_executable(o.quote, live, rules.oldest) for o in trade.orders):
                     self._calendars[near.terms.expiry] = trade
-        return self._grouped(known)
-
-    def _grouped(self, known: Collection[Key]) -> dict[Key, Trade]:
-        """In a storm, an expiry's bad strikes are one finding."""
         found: dict[Key, Trade] = {(at, "calendar"): t for at, t in self._calendars.items()}
-        storm = sum(map(len, self._trades.values())) > self._rules.storm_size
-        for expiry, own in self._trades.items():
-            trades = list(own.values())
-            if (expiry, "storm") in known or (storm and len(trades) > _FEW):
-                worst = max(trades, key=lambda trade: (len(trade.orders), trade.edge))
-                found[expiry, "storm"] = worst._replace(others=tuple(t.strike for t in trades))
-            else:
-                found |= {(expiry, strike): trade for strike, trade in own.items()}
-        return found
+        return found | {(at, k): t for at, own in self._trades.items() for k, t in own.items()}
 
     def _rows(self, j: int) -> Records:
         return self._book.rows[self._watches["start"][j] : self._watches["stop"][j]]

@@ -38,8 +38,9 @@ def ladder_of(rows: Records, live_sources: Bools, oldest: int, min_size: float) 
     for i in range(len(rows)):
         calls += rows[i]["kind"] == 0
         options += rows[i]["kind"] <= 1
-        coins += rows[i]["kind"] <= 1 and rows[i]["coin"]
-    coin, american = 2 * coins > options, False
+        if rows[i]["kind"] <= 1 and live_sources[rows[i]["source"]]:
+            coins += 1 if rows[i]["coin"] else -1
+    coin, american = coins > 0, False
     strike, price = np.empty(options), np.empty((options, 4))
     where = np.empty((options, 4), np.int64)
     count, call, put = 0, 0, calls

@@ -56,6 +56,7 @@ class Rules(NamedTuple):
     min_size: float
     least: float  # edge
     option_fee: float
+    fee_share: float  # a further one, as a share of the level
     underlier_fee: float
     dividend_uncertainty: float
     on_future: bool
@@ -126,8 +127,10 @@ def terms_of(watch: Record, ladder: Ladder, rules: Rules) -> Terms:
         dividends = dividends[0], dividends[1] - spot * math.expm1(-watch["borrow"] * years)
     bid = math.nan if ladder.coin and watch["on_spot"] else watch["bid"]
     underlier = bid, watch["ask"], watch["on_spot"]
-    fees = rules.option_fee, rules.underlier_fee
-    return Terms(watch["expiry"], style, discounts, slopes, dividends, underlier, fees[0], fees[1])
+    fee = rules.option_fee + (rules.fee_share * (1 if ladder.coin else spot) if spot > 0 else 0.0)
+    return Terms(
+        watch["expiry"], style, discounts, slopes, dividends, underlier, fee, rules.underlier_fee
+    )
 
 
 @kernel

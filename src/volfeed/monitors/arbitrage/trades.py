@@ -1,6 +1,8 @@
 """A riskless trade that the quotes offer, and how an alert tells of it."""
 
 import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from volfeed.market.arrays import Records
@@ -8,6 +10,10 @@ from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, to_iso
 from volfeed.market.quotes import Kind
+
+Key = tuple[int, float | str]  # an expiry, and a strike, "calendar" or "storm"; 0 is the underlier
+
+_FEW = 2  # bad strikes of one expiry that keep their own alerts in a storm
 
 
 class Order(NamedTuple):
@@ -25,18 +31,36 @@ class Trade(NamedTuple):
     orders: tuple[Order, ...]
     forward: float
     others: tuple[float, ...] = ()  # the other bad strikes that it stands for, in a storm
+    allowance: float | None = None  # which the edge had to clear, if it is across two venues
+
+    @property
+    def in_coin(self) -> bool:
+        return any(order.quote["coin"] for order in self.orders)
 
     @property
     def made_at(self) -> int:
         return max(int(order.quote["time"]) for order in self.orders)
 
 
+def grouped(found: Mapping[Key, Trade], known: Collection[Key], storm: int) -> dict[Key, Trade]:
+    """With over `storm` bad strikes in all, those of an expiry are one finding."""
+    findings, by_expiry = dict(found), defaultdict(list)
+    for key in (key for key in found if key[1] != "calendar"):
+        by_expiry[key[0]].append(key)
+    storming = sum(map(len, by_expiry.values())) > storm
+    for expiry, keys in by_expiry.items():
+        if (expiry, "storm") in known or (storming and len(keys) > _FEW):
+            trades = [findings.pop(key) for key in keys]
+            worst = max(trades, key=lambda trade: (len(trade.orders), trade.edge))
+            findings[expiry, "storm"] = worst._replace(others=tuple(t.strike for t in trades))
+    return findings
+
+
 def describe(trade: Trade, book: Book, spec: ContractSpec) -> tuple[str, dict[str, Any]]:
     """An alert's message and evidence."""
     legs = [_leg(order, book) for order in trade.orders]
     sizes = [leg["size"] / leg["ratio"] for leg in legs if leg["size"] is not None]
-    coin = any(order.quote["coin"] for order in trade.orders)
-    money = trade.edge * spec.multiplier * (trade.forward if coin else 1.0)
+    money = trade.edge * spec.multiplier * (trade.forward if trade.in_coin else 1.0)
     evidence: dict[str, Any] = {
         "expiry": to_iso(trade.expiry),
         "strike": trade.strike,
@@ -46,7 +70,12 @@ def describe(trade: Trade, book: Book, spec: ContractSpec) -> tuple[str, dict[st
         "size": min(sizes) if len(sizes) == len(legs) else None,
         "legs": legs,
     }
-    steps = ", ".join(_in_words(leg, trade.rule == "calendar") for leg in legs)
+    if trade.allowance is not None:
+        evidence["allowance"] = round(trade.allowance, 8)
+    placed = len(book.sources) > 1 and all(leg["source"] for leg in legs)
+    steps = ", ".join(
+        _in_words(leg, trade.rule == "calendar") + f" on {leg['source']}" * placed for leg in legs
+    )
     place = f"{to_iso(trade.expiry)[:10]} {trade.strike:g}"
     if trade.others:
         evidence["strikes"] = sorted({trade.strike, *trade.others})
@@ -69,6 +98,7 @@ def _leg(order: Order, book: Book) -> dict[str, Any]:
         "strike": float(quote["strike"]) or None,
         "ratio": round(abs(order.amount), 6) or 1e-6,
         "price": float(quote[side]),
+        "premium": None if quote["kind"] > Kind.PUT else "coin" if quote["coin"] else "cash",
         "size": None if math.isnan(size) else size,
         "age_seconds": (book.now - int(quote["time"])) / SECOND,
         "source": book.sources[quote["source"]] or None,

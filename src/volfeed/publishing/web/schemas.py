@@ -267,6 +267,7 @@ class Order(BaseModel):
     strike: float | None
     ratio: float
     price: float
+    premium: Literal["cash", "coin"] | None = None
     size: float | None
     age_seconds: float
     source: str | None
@@ -289,6 +290,7 @@ class Alert(BaseModel):
     expiry: datetime | None = None
     strike: float | None = None
     edge: float | None = None
+    allowance: float | None = Field(None, description="What an edge across venues had to clear")
     edge_money: float | None = None
     currency: str | None = None
     size: float | None = None

@@ -1,0 +1,215 @@
+"""A crypto venue's whole feed: its listing spread over as many lines as its limits ask for."""
+
+import asyncio
+import time
+from collections import Counter, defaultdict
+from datetime import UTC, datetime
+
+import httpx
+from websockets.exceptions import InvalidStatus, WebSocketException
+
+from volfeed.adapters.live.crypto.line import Line
+from volfeed.adapters.live.crypto.listing import Listing, refusal_of, retry_seconds
+from volfeed.adapters.live.crypto.parser import CryptoParser
+from volfeed.adapters.live.crypto.venue import Instrument, RefusedError, Venue
+from volfeed.adapters.live.feed import VenueFeed
+from volfeed.adapters.live.websocket import LineClosedError, open_socket
+from volfeed.config.crypto import CryptoSource
+
+_STEP_SECONDS, _BETWEEN_LINES = 0.1, 0.4
+_LISTING_SECONDS, _SUBSCRIBING_SECONDS = 60.0, 5.0
+_FEWEST_PER_LINE, _MOST_LINES = 20, 30
+
+
+class CryptoAdapter:
+    def __init__(self, venue: Venue[CryptoSource]) -> None:
+        self.venue = venue
+        self.per_line = venue.limits.per_line  # lowered when the venue closes a line as too full
+
+    async def run(self, feed: VenueFeed) -> None:
+        lines: list[Line] = []
+        try:
+            async with httpx.AsyncClient(timeout=15) as client, asyncio.TaskGroup() as tasks:
+                connection = _Connection(self, feed, lines, tasks)
+                tasks.create_task(connection.watch())
+                await connection.follow_listing(client)
+        finally:
+            await asyncio.gather(*(line.socket.close() for line in lines))
+
+
+class _Connection:
+    """A line that closes, falls silent or falls behind is replaced while the others stream on."""
+
+    def __init__(
+        self, adapter: CryptoAdapter, feed: VenueFeed, lines: list[Line], tasks: asyncio.TaskGroup
+    ) -> None:
+        self._adapter, self._venue, self._feed = adapter, adapter.venue, feed
+        self._lines, self._tasks = lines, tasks
+        self._parser = CryptoParser(self._venue, feed)
+        self._listing = Listing(self._venue, self._parser, feed)
+        self._opened_at = self._retry_at = 0.0
+        self._failures, self._lost = 0, False
+        self._silent: set[str] = set()  # underlyings
+        self._problems: dict[str, str | None] = {}
+
+    async def follow_listing(self, client: httpx.AsyncClient) -> None:
+        feed, listing = self._feed, self._listing
+        feed.begin("connect")
+        await self._open_line()
+        feed.passed("connect", self._venue.source.url)
+        feed.begin("list", _LISTING_SECONDS)
+        await listing.read(client, self._query)
+        if listing.problem and not self._parser.instruments:
+            raise listing.problem
+        feed.passed("list", _counted(self._options(None)))
+        feed.begin("subscribe", _SUBSCRIBING_SECONDS)
+        changed = True
+        while True:
+            self._report("listing", listing.problem and str(listing.problem))
+            now, retiring = time.monotonic(), any(line.retiring for line in self._lines)
+            retrying = bool(self._failures) and now >= self._retry_at
+            if changed or retrying or self._lost or (retiring and now >= self._retry_at):
+                await self._subscribe(retrying)
+            await asyncio.sleep(_STEP_SECONDS)
+            if changed := listing.is_due:
+                await listing.read(client, self._query)
+
+    async def watch(self) -> None:
+        while True:
+            await asyncio.sleep(2 * _STEP_SECONDS)
+            for line in self._lines.copy():
+                await line.keep_alive()
+                self._check_silence(line)
+            for line in (line for line in self._lines if not line.retiring):
+                self._silent -= line.quoted
+            names = ", ".join(sorted(self._silent))
+            self._report("silence", names and f"{names} is subscribed, but silent or far behind")
+
+    async def _subscribe(self, retrying: bool) -> None:
+        """Make the lines' channels those of the listing. What was refused waits for its retry."""
+        self._lost, groups, refusal = False, self._channels(), ""
+        wanted = {channel for group in groups for channel in group}
+        leaving = [line for line in self._lines if line.retiring]
+        try:
+            for line in self._lines.copy():
+                await line.unsubscribe(line.asked - (wanted & line.held if retrying else wanted))
+            placed = await self._place(groups)
+            asking = (line.subscribe(channels) for line, channels in placed.items())
+            for outcome in await asyncio.gather(*asking, return_exceptions=True):
+                if isinstance(outcome, BaseException) and not isinstance(outcome, RefusedError):
+                    raise outcome
+                refusal = str(outcome) or refusal
+        except RefusedError as error:
+            refusal, self._retry_at = str(error), time.monotonic() + error.pause
+        held = {channel for line in self._lines if line not in leaving for channel in line.held}
+        missing = sorted(wanted - held - {*self._venue.notices()})
+        for line in leaving:
+            if line in self._lines and len(self._lines) > 1 and line.held.isdisjoint(missing):
+                self._lines.remove(line)
+                await line.socket.close()
+        if not missing:
+            self._failures, self._retry_at = 0, 0.0
+            self._report("subscriptions", None)
+            self._feed.passed("subscribe", f"{len(held):,} channels on {len(self._lines)} lines")
+        elif retrying or refusal or not self._failures:
+            self._failures += 1
+            self._retry_at = max(self._retry_at, time.monotonic() + retry_seconds(self._failures))
+            told = f"{len(missing):,} channels are not subscribed, such as {missing[0]}"
+            self._report("subscriptions", f"{told}: {refusal or 'the reply left it out'}")
+
+    def _channels(self) -> list[list[str]]:
+        """In groups that should share a line: if one line lags, no expiry is out of step with
+        itself."""
+        groups: dict[object, dict[str, None]] = defaultdict(dict)
+        instruments = self._parser.instruments.values()
+        for own in instruments:
+            groups[own.terms["underlying"], own.terms["expiry"]][own.channel] = None
+        indices = dict.fromkeys(own.index_channel for own in instruments if own.index_channel)
+        return [[*indices, *self._venue.notices()], *map(list, groups.values())]
+
+    async def _place(self, groups: list[list[str]]) -> dict[Line, list[str]]:
+        """The channels that no line has asked for, by the line that is to."""
+        lines = {line: list[str]() for line in self._lines if not line.retiring}
+        taken, size = {channel for line in lines for channel in line.asked}, self._adapter.per_line
+        for group in groups:
+            new = [channel for channel in group if channel not in taken]
+            taken.update(new)
+            for part in (new[start : start + size] for start in range(0, len(new), size)):
+                room = [o for o in lines if len(o.asked) + len(lines[o]) + len(part) <= size]
+                line = min(room, key=lambda own: own.asked.isdisjoint(group), default=None)
+                lines.setdefault(line or await self._open_line(), []).extend(part)
+        return {line: channels for line, channels in lines.items() if channels}
+
+    async def _open_line(self) -> Line:
+        if len(self._lines) >= _MOST_LINES:
+            raise RefusedError(f"it would take over {_MOST_LINES} connections")
+        await asyncio.sleep(self._opened_at + _BETWEEN_LINES - time.monotonic())
+        try:
+            socket = await open_socket(self._venue.source.url, ping_interval=None)
+        except InvalidStatus as error:
+            reply = error.response
+            after = next(iter(reply.headers.get_all("retry-after")), None)
+            raise refusal_of(reply.status_code, after, bytes(reply.body or b"")) from None
+        except (OSError, WebSocketException) as error:
+            raise RefusedError(f"{type(error).__name__} {error}") from None
+        finally:
+            self._opened_at = time.monotonic()
+        line = Line(self._venue, socket, self._parser, self._feed, self._listing.note_change)
+        self._lines.append(line)
+        self._tasks.create_task(self._read(line))
+        if self._venue.greeting:
+            await line.send(self._venue.greeting)
+        return line
+
+    async def _read(self, line: Line) -> None:
+        try:
+            await line.read()
+        except LineClosedError as error:
+            if line not in self._lines:
+                return
+            self._lines.remove(line)
+            if error.code in self._venue.limits.full_codes:
+                fewer = min(self._adapter.per_line, len(line.asked) // 2)
+                self._adapter.per_line = max(fewer, _FEWEST_PER_LINE)
+            if not any(own.quoted for own in self._lines):
+                raise
+            self._feed.report("line", str(error))  # so that it is counted and logged
+            self._feed.report("line", None)
+            others = {channel for own in self._lines for channel in own.held}
+            self._parser.withdraw(o for o in self._held_by(line) if o.channel not in others)
+            self._lost = True
+
+    async def _query(self, query: str) -> bytes:
+        return await self._lines[-1].query(query)
+
+    def _check_silence(self, line: Line) -> None:
+        now, source = time.monotonic(), self._venue.source
+        options = self._options(line)
+        counts = Counter(own.terms["underlying"] for own in options)
+        line.known_at = {name: line.known_at.get(name, now) for name in counts}
+        line.quoted &= counts.keys()
+        for name, count in counts.items():
+            idle = self._venue.limits.idle_seconds / count * (name in line.quoted)
+            if now - line.known_at[name] > source.silence_seconds + idle:
+                self._parser.withdraw(own for own in options if own.terms["underlying"] == name)
+                self._silent.add(name)
+                line.quoted.discard(name)
+                line.retires_at = line.known_at[name] = now
+
+    def _held_by(self, line: Line | None) -> list[Instrument]:
+        instruments = self._parser.instruments.values()
+        return [own for own in instruments if line is None or own.channel in line.held]
+
+    def _options(self, line: Line | None) -> list[Instrument]:
+        now, held = datetime.now(UTC), self._held_by(line)
+        return [own for own in held if "strike" in own.terms and own.terms["expiry"] > now]
+
+    def _report(self, what: str, problem: str | None) -> None:
+        if self._problems.get(what) != (problem or None):
+            self._problems[what] = problem or None
+            self._feed.report(what, problem or None)
+
+
+def _counted(options: list[Instrument]) -> str:
+    counts = Counter(own.terms["underlying"] for own in options)
+    return ", ".join(f"{count:,} options on {name}" for name, count in counts.items())
