@@ -28,13 +28,19 @@ WebUrl = Annotated[str, starting_with("https", "http")]
 
 
 class Confidential(Section):
-    def scrubbed(self, text: str) -> str:
-        """The text of an error, without any of this table's secrets."""
+    def secret_words(self) -> list[str]:
+        """Longest first, so that one within another leaves no part of that one showing."""
         values = [v for _, own in self for v in (own.values() if isinstance(own, dict) else [own])]
+        words: set[str] = set()
         for secret in (v.get_secret_value() for v in values if isinstance(v, SecretStr)):
             password = urlsplit(secret).password if secret.startswith("mqtt") else None
-            for word in filter(None, (secret, password, unquote(password or ""))):
-                text = text.replace(word, "***")
+            words.update(filter(None, (secret, password, unquote(password or ""))))
+        return sorted(words, key=len, reverse=True)
+
+    def scrubbed(self, text: str) -> str:
+        """The text of an error, without any of this table's secrets."""
+        for word in self.secret_words():
+            text = text.replace(word, "***")
         return text
 
 
@@ -143,6 +149,13 @@ class FixSource(LiveSource, Tls):
     heartbeat_seconds: PositiveInt = 30
     logon_fields: dict[PositiveInt, Secret] = Field(default_factory=dict)
     requests_per_second: PositiveFloat = 100.0
+
+    @field_validator("logon_fields")
+    @classmethod
+    def _are_free(cls, fields: dict[int, SecretStr]) -> dict[int, SecretStr]:
+        if taken := fields.keys() & {8, 9, 10, 34, 35, 43, 49, 52, 56, 122}:
+            raise ValueError(f"tag {min(taken)} is written by the session itself")
+        return fields
 
     @property
     def markets(self) -> tuple[str, ...]:

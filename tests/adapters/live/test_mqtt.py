@@ -1,6 +1,8 @@
 import json
+import re
 import signal
 import subprocess
+import time
 
 import pytest
 import trustme
@@ -11,9 +13,62 @@ import volfeed
 from tests.support import made_up, servers
 from tests.support.programs import program
 from tests.support.servers import CORE, until
-from tests.support.venues.mqtt import mosquitto
+from tests.support.venues.brokers import check_replay, prices
+from tests.support.venues.listener import Listener
+from tests.support.venues.mqtt import Mqtt, mosquitto
+from volfeed.adapters.live import mqtt
 
 
+def test_each_step_is_told_and_a_capture_replays_whenever_it_is_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(Mqtt, "tick_seconds", 0.03)
+    with Mqtt(tmp_path) as venue:
+        config = f'{venue.config}\nusername = "desk"\npassword = "hush"'
+        for name, age in (("OLD", 600), ("NEW", 0)):
+            spot = {"underlying": name, "kind": "spot", "last": 1, "time": time.time() - age}
+            publish.single(f"quotes/{name}", json.dumps(spot), 1, True, "127.0.0.1", venue.inner)
+        with Listener(config) as listener:
+            until(lambda: listener.steps.get("subscribe"))
+            for frame in (venue.oversize, "my password is hush"):
+                venue.do(venue.send_to_all(frame))
+            until(lambda: len(listener.refused) == 3)
+            until(lambda: prices(listener.book()) == prices(venue.quotes))
+    assert ([*listener.steps], listener.error) == (["connect", "log in", "subscribe"], None)
+    assert {own["underlying"] for own in listener.records} == {"NEW", "KOSPI200"}
+    monkeypatch.setattr(mqtt, "time", None)
+    check_replay(listener, config, mqtt.capture_parser)
+
+
+@pytest.mark.parametrize(
+    ("text", "faults"),
+    [
+        ("A\nB", 0),
+        ("[A, 7, B]", 1),
+        ('[A, {"bid": 1.2.3, "legs": [{"kind": "put"}]}, B]', 1),
+        ('[A, B, {"underl', 1),
+        ("[A B]", 1),
+        ('A\n{"bid": \xff}\nB', 1),
+    ],
+)
+def test_a_bad_record_costs_no_other(text, faults):
+    feed = Listener('type = "mqtt"')
+    payload = re.sub("[AB]", r'{"underlying": "\g<0>"}', text).encode("latin-1")
+    mqtt.capture_parser(feed.source, feed.settings.spec, feed)("message", payload)
+    assert ([own["underlying"] for own in feed.records], len(feed.refused)) == (["A", "B"], faults)
+
+
+def test_a_failure_says_at_which_step_and_why(tmp_path):
+    def failure(port):
+        with Listener(f'type = "mqtt"\nurl = "mqtt://127.0.0.1:{port}"') as listener:
+            until(lambda: listener.error)
+        return [*listener.steps][-1], str(listener.error)
+
+    step, cause = failure(port := servers.free_port())
+    assert (step, cause.partition(": ")[0]) == ("connect", f"cannot connect to 127.0.0.1:{port}")
+    with mosquitto(tmp_path, port, "allow_anonymous false"):
+        assert failure(port) == ("log in", "the login was refused: [code:135] Not authorized")
+
+
+@pytest.mark.slow
 def test_mqtt_in_and_out_over_tls_with_a_password(start, tmp_path):
     port, plain, authority = servers.free_port(), servers.free_port(), trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import random
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -9,7 +10,8 @@ from paho.mqtt import publish
 
 from tests.support import servers
 from tests.support.programs import program
-from tests.support.venues.stand_in import StandIn, simulated_chain
+from tests.support.venues.brokers import COLUMNS, simulated
+from tests.support.venues.stand_in import StandIn
 
 
 @contextmanager
@@ -33,8 +35,8 @@ def plugin():
 class Mqtt(StandIn):
     underlying, garbage, oversize = "KOSPI200", b"\xff[{", b" " * (17 * 2**20)
 
-    def __init__(self, folder):
-        super().__init__(simulated_chain("KOSPI200"))
+    def __init__(self, folder, quotes=None):
+        super().__init__(simulated("KOSPI200") if quotes is None else quotes)
         self.config = f'type = "mqtt"\nurl = "mqtt://127.0.0.1:{self.port}"'
         self.folder, self.inner, self.broker = folder, servers.free_port(), ExitStack()
 
@@ -65,7 +67,8 @@ class Mqtt(StandIn):
         await asyncio.to_thread(publish.single, "quotes/a", data, 1, False, "127.0.0.1", self.inner)
 
     async def stream(self, line, held, size):
-        names = ("underlying", "kind", "expiry", "strike", "bid", "ask", "last")
-        await self.send(
-            line, json.dumps([{n: q[n] for n in names} for q in held.values()], default=str)
-        )
+        """In no order: some as a list, and the others a record a line."""
+        listed = [{name: own[name] for name in COLUMNS} for own in self.listed_quotes()]
+        random.Random(size).shuffle(listed)
+        await self.send(line, json.dumps(listed[::2], default=str))
+        await self.send(line, "\n".join(json.dumps(own, default=str) for own in listed[1::2]))

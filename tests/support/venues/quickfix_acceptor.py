@@ -30,7 +30,8 @@ def filled(target, fields):
 class Venue(fix.Application):
     def __init__(self):
         super().__init__()
-        self.rejects, self.heard, self.logons = [], set(), 0
+        self.rejects, self.heard, self.logons, self.snapshots = [], set(), 0, 0
+        self.sub_ids = set()
 
     def onCreate(self, session):
         self.session = fix.SessionID("FIX.4.4", "THEM", "US")
@@ -50,8 +51,10 @@ class Venue(fix.Application):
 
     def fromAdmin(self, message, session):
         self.heard.add(message.getHeader().getField(35))
+        self.sub_ids.add(message.getHeader().getField(57))
 
     def fromApp(self, message, session):
+        self.sub_ids.add(message.getHeader().getField(57))
         if message.getHeader().getField(35) == "x":
             reply = filled(fix44.SecurityList(), [(320, message.getField(320)), (322, 1), (560, 0)])
             for quote in QUOTES:
@@ -62,7 +65,10 @@ class Venue(fix.Application):
                 group = fix44.SecurityList.NoRelatedSym.NoLegs()
                 straddle.addGroup(filled(group, [*leg, (623, 1), (624, 1)]))
             reply.addGroup(straddle)
+        elif message.getField(263) == "2":
+            return
         else:
+            self.snapshots += 1
             message.getGroup(1, asked := fix44.MarketDataRequest.NoRelatedSym())
             fields = [
                 (t, asked.getField(t)) for t in (55, 167, 541, 201, 202) if asked.isSetField(t)
@@ -91,7 +97,8 @@ def main(folder):
     )
     (folder / "fix.toml").write_text(
         f'[[sources]]\ntype = "fix"\nhost = "127.0.0.1"\nport = {PORT}\nsender = "US"\n'
-        'target = "THEM"\nheartbeat_seconds = 1\nsymbols = {K200 = "KOSPI200"}'
+        'target = "THEM"\nheartbeat_seconds = 1\nsymbols = {K200 = "KOSPI200"}\n'
+        'logon_fields = {57 = "MD", 96 = "raw"}'
     )
     venue, store = Venue(), fix.MemoryStoreFactory()
     settings = fix.SessionSettings(str(folder / "venue.cfg"))
@@ -105,14 +112,14 @@ def main(folder):
         session = fix.Session.lookupSession(venue.session)
         session.setNextTargetMsgSeqNum(session.getExpectedTargetNum() - 1)  # it asks for a resend
         until(lambda: "4" in venue.heard)
-        logons = venue.logons
         session.setNextSenderMsgSeqNum(session.getExpectedSenderNum() + 5)  # a gap
-        until(lambda: venue.logons > logons)
+        until(lambda: venue.snapshots == 2 * (len(QUOTES) + 1))
         daemon.ready()
     finally:
         daemon.stop()
     inside = [expiry["quality"]["inside"] for expiry in expiries]
-    print(json.dumps({"inside": inside, "rejects": venue.rejects, "logons": logons}), flush=True)
+    told = {"rejects": venue.rejects, "logons": venue.logons, "sub_ids": [*venue.sub_ids]}
+    print(json.dumps({"inside": inside} | told), flush=True)
     os._exit(0)  # the engine's threads do not end cleanly
 
 

@@ -27,12 +27,18 @@ def simulated_chain(underlying, expiries=3):
 
 
 class StandIn:
-    """While `muted` it sends heartbeats only; while `refusing` it grants no subscription."""
+    """While `muted` it sends heartbeats only; while `refusing` it grants no subscription.
+
+    Some leave out of their lists what `is_unlisted`, and refuse only what `is_denied`.
+    """
+
+    tick_seconds = 0.3
 
     def __init__(self, quotes):
         self.quotes = quotes.fillna(dict.fromkeys(["bid", "ask"], 0.0)).to_dict("records")
         self.port, self.muted, self.refusing, self.offences = free_port(), False, False, []
         self.lines = {}  # each open connection, and what it has subscribed to
+        self.is_unlisted = self.is_denied = lambda _: False
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
 
@@ -67,6 +73,9 @@ class StandIn:
             with suppress(Exception):  # the client may hang up on it
                 await self.send(line, data)
 
+    def listed_quotes(self):
+        return [quote for quote in self.quotes if not self.is_unlisted(quote)]
+
     def a_streamed_call(self):
         held = [quote for line in self.lines.values() for quote in line.values()]
         return next(quote for quote in held if quote["kind"] == "call" and quote["bid"] > 0)
@@ -81,7 +90,7 @@ class StandIn:
     async def _tick(self):
         """Sizes change, as they do, so that every quote is news."""
         for size in range(10**9):
-            await asyncio.sleep(0.3)
+            await asyncio.sleep(self.tick_seconds)
             for line, held in list(self.lines.items()):
                 with suppress(Exception):  # the line has just dropped
                     await self.heartbeat(line)

@@ -1,21 +1,28 @@
 """List each symbol's instruments, subscribe to each, and keep the top of its book."""
 
 import asyncio
+import time
+from collections import Counter
 from collections.abc import Callable
-from datetime import UTC, datetime
+from itertools import count
 
 from aiolimiter import AsyncLimiter
 
-from volfeed.adapters.live.feed import Feed, FeedError
-from volfeed.adapters.live.fix.connection import Connection, Fields, firsts, groups
-from volfeed.adapters.live.fix.instruments import Instrument, instrument_of, names_of
+from volfeed.adapters.live.feed import FeedError, VenueFeed
+from volfeed.adapters.live.fix.captured import Redactor
+from volfeed.adapters.live.fix.connection import LOGON_SECONDS, Connection
+from volfeed.adapters.live.fix.instruments import Instrument
+from volfeed.adapters.live.fix.market import Market
+from volfeed.adapters.live.fix.wire import Fields, body_of
 from volfeed.adapters.live.tls import tls_context
 from volfeed.config.venues import FixSource
-from volfeed.market.contracts import ContractSpec, underlying_name
+from volfeed.market.contracts import ContractSpec
 
-_RELIST_SECONDS, _RETRY_SECONDS = 3600.0, 5.0
-_MOST_ENTRIES = 200  # in one instrument's book
-_NEW, _DELETE = "0", "2"
+RELIST_SECONDS = 3600.0
+
+_CONNECT_SECONDS, _LIST_SECONDS, _FIRST_QUOTE_SECONDS = 10.0, 60.0, 10.0
+_ROUND_SECONDS = 0.05
+_SUBSCRIBE, _UNSUBSCRIBE = "1", "2"
 
 
 class FixAdapter:
@@ -23,160 +30,131 @@ class FixAdapter:
         self._source, self._spec_of = source, spec_of
         self._tls = tls_context(source) if source.tls else None
 
-    async def run(self, feed: Feed) -> None:
-        source = self._source
-        async with asyncio.timeout(10):
-            reader, writer = await asyncio.open_connection(source.host, source.port, ssl=self._tls)
-        connection = Connection(source, reader, writer)
+    async def run(self, feed: VenueFeed) -> None:
+        source, place = self._source, f"{self._source.host}:{self._source.port}"
+        feed.begin("connect", _CONNECT_SECONDS)
         try:
-            await connection.log_on()
-            market = _Market(source, self._spec_of, connection, feed)
+            async with asyncio.timeout(_CONNECT_SECONDS):
+                reader, writer = await asyncio.open_connection(
+                    source.host, source.port, ssl=self._tls
+                )
+        except OSError as error:
+            raise FeedError(f"cannot connect to {place}: {str(error) or 'no answer'}") from None
+        feed.passed("connect", place)
+        feed.capture("connected", b"")
+        session = _Session(source, Market(source, self._spec_of, feed), feed, writer)
+        connection = session.connection
+        try:
             async with asyncio.TaskGroup() as tasks:
-                for work in (connection.keep_alive, market.read, market.list, market.subscribe):
-                    tasks.create_task(work())
+                feed.begin("log in", LOGON_SECONDS)
+                connection.log_on()
+                tasks.create_task(connection.read(reader))
+                tasks.create_task(connection.keep_alive())
+                await connection.logged_on.wait()
+                feed.passed("log in")
+                feed.begin("list", _LIST_SECONDS)
+                tasks.create_task(session.keep_listed())
+                tasks.create_task(session.tell_steps())
+                await session.keep_subscribed()
         finally:
-            connection.send("5", [])
+            if connection.logged_on.is_set():
+                connection.send("5", [])
             writer.close()
 
 
-class _Market:
+class _Session:
     def __init__(
-        self, source: FixSource, spec_of: Callable[[str], ContractSpec], connection: Connection,
-        feed: Feed,
-    ) -> None:  # fmt: skip
-        self._source, self._spec_of, self._connection, self._feed = (
+        self, source: FixSource, market: Market, feed: VenueFeed, writer: asyncio.StreamWriter
+    ) -> None:
+        self._source, self._market, self._feed = source, market, feed
+        self._redactor, self._ids = Redactor(source), count(1)
+        self._pace = AsyncLimiter(1, 1 / source.requests_per_second)
+        self.connection = Connection(
             source,
-            spec_of,
-            connection,
             feed,
+            writer,
+            lambda fields: self._pass("received", self._redactor.redacted(fields)),
+            lambda: self._pass("lost", []),
         )
-        self._lists: dict[str, str] = {}  # the symbol of each request
-        self._known: set[tuple[tuple[int, str], ...]] = set()
-        self._named: dict[tuple[str | None, ...], Instrument | None] = {}  # None if ambiguous
-        self._requests: dict[str, Instrument] = {}
-        self._numbers: dict[str, str] = {}  # each request's id, by its message's number
-        self._owners: dict[str, Instrument] = {}  # by entry id
-        self._unasked: asyncio.Queue[Instrument] = asyncio.Queue()
-        self._refused: set[Instrument] = set()
-        self._unlisted = set(source.symbols)
 
-    async def list(self) -> None:
+    async def keep_listed(self) -> None:
+        listing = self._market.listing
+        asked_at: dict[str, float] = {}
         while True:
-            for symbol in self._source.symbols:
-                self._lists[name := f"list{len(self._lists)}"] = symbol
-                self._connection.send("x", [(320, name), (559, 0), (55, symbol)])
-            await asyncio.sleep(_RETRY_SECONDS * 6)
-            if not self._unlisted:
-                await asyncio.sleep(_RELIST_SECONDS)
+            if listing.awaited <= listing.refused.keys() and not listing.instruments:
+                causes = "; ".join(listing.refused.values())
+                raise FeedError(causes or "no list holds an instrument that can be read", 10.0)
+            for symbol in listing.symbols:
+                wait = _LIST_SECONDS if symbol in listing.awaited else RELIST_SECONDS
+                if symbol not in asked_at or time.monotonic() > asked_at[symbol] + wait:
+                    asked_at[symbol] = time.monotonic()
+                    self._send("x", [(320, f"list{next(self._ids)}"), (559, "0"), (55, symbol)])
+            await asyncio.sleep(_ROUND_SECONDS)
 
-    async def subscribe(self) -> None:
+    async def keep_subscribed(self) -> None:
         """One request an instrument, so that a refusal can be traced."""
-        pace, count = AsyncLimiter(1, 1 / self._source.requests_per_second), 0
-        while instrument := await self._unasked.get():
-            await pace.acquire()
-            count += 1
-            self._requests[name := f"data{count}"] = instrument
-            sides = "3" if instrument.terms["kind"] == "spot" else "01"
-            fields: list[tuple[int, object]] = [(262, name), (263, 1), (264, 1), (265, 1)]
-            fields += [(267, len(sides)), *((269, side) for side in sides), (146, 1)]
-            self._numbers[str(self._connection.send("V", fields + instrument.naming))] = name
-
-    async def read(self) -> None:
+        market = self._market
         while True:
-            fields = await self._connection.receive()
-            head = firsts(fields)
-            try:
-                if head[35] == "y":
-                    self._hear_list(head, fields)
-                elif head[35] in ("W", "X"):
-                    self._hear_data(head, fields)
-                elif head[35] in ("Y", "3", "j"):
-                    self._hear_refusal(head)
-            except (ValueError, LookupError) as error:
-                self._feed.refuse(f"a {head[35]} message is not understood: {error!r}")
-                if head[35] == "X":  # the books can no longer be trusted
-                    raise FeedError("an increment could not be applied") from None
+            while market.unwanted:
+                await self._pace.acquire()
+                self._request(market.unwanted.pop(), _UNSUBSCRIBE)
+            now = time.monotonic()
+            for instrument in [*market.unasked]:
+                if not market.refusals.must_wait(instrument, now):
+                    await self._renew(instrument)
+            await asyncio.sleep(_ROUND_SECONDS)
 
-    def _hear_list(self, head: dict[int, str], fields: Fields) -> None:
-        symbol = self._lists[head[320]]
-        underlying, refused = self._source.symbols[symbol], head.get(560, "0") != "0"
-        self._feed.report(
-            f"list {symbol}", f"no list for {symbol}: {head[560]}" if refused else None
+    async def tell_steps(self) -> None:
+        """Instruments are asked for while their list is still coming."""
+        market, listing = self._market, self._market.listing
+        await _until(
+            lambda: listing.awaited <= listing.refused.keys() and bool(listing.instruments)
         )
-        self._unlisted -= set() if refused else {symbol}
-        for entry in groups(fields, 146, 55):
-            try:
-                found = instrument_of(entry, underlying, self._spec_of(underlying_name(underlying)))
-                names = names_of(entry)
-            except (ValueError, LookupError, OverflowError) as error:
-                self._feed.refuse(f"an instrument of {symbol} is not understood: {error!r}")
-                continue
-            if tuple(found.naming) not in self._known:
-                self._known.add(tuple(found.naming))
-                for name in names:
-                    self._named[name] = None if name in self._named else found
-                self._unasked.put_nowait(found)
+        self._feed.passed("list", self._counted())
+        self._feed.begin("subscribe", 0.0 if market.has_quoted else _FIRST_QUOTE_SECONDS)
+        await _until(lambda: market.has_quoted)
+        self._feed.passed("subscribe", f"at {self._source.requests_per_second:g} a second")
 
-    def _hear_data(self, head: dict[int, str], fields: Fields) -> None:
-        """The whole message is applied first: a delete and a new are one change of price."""
-        instrument, snapshot = self._requests.get(head.get(262, "")), head[35] == "W"
-        touched: dict[Instrument, None] = {}
-        if snapshot:
-            instrument = instrument or self._find(fields)
-            if instrument is None:
-                raise LookupError("its instrument is unknown")
-            for name in list(instrument.entries):
-                self._remove(instrument, name)
-            touched[instrument] = None
-        for group in groups(fields, 268, 269 if snapshot else 279):
-            entry = firsts(group)
-            earlier = entry.get(280) or entry.get(278, "")
-            if not snapshot:
-                instrument = self._find(group) or self._owners.get(earlier) or instrument
-            if instrument is None:
-                raise LookupError("an entry's instrument is unknown")
-            self._apply(instrument, entry, earlier)
-            touched[instrument] = None
-        time = datetime.fromisoformat(head[52].replace("-", "T")).replace(tzinfo=UTC)
-        for instrument in touched:
-            self._feed.put(instrument.record() | {"time": time})
-        if self._refused:
-            self._refused -= touched.keys()
-            if not self._refused:
-                self._feed.report("subscriptions", None)
+    async def _renew(self, instrument: Instrument) -> None:
+        """A new subscription is what brings a new snapshot."""
+        for _ in range(2 if instrument.request else 1):
+            await self._pace.acquire()
+        if instrument in self._market.unasked:
+            del self._market.unasked[instrument]
+            if instrument.request:
+                self._request(instrument, _UNSUBSCRIBE)
+            self._request(instrument, _SUBSCRIBE)
 
-    def _apply(self, instrument: Instrument, entry: dict[int, str], earlier: str) -> None:
-        """An entry with no id, or an id not seen before, takes the place of its side's level."""
-        level = entry.get(290) or entry.get(1023) or "1"
-        old = self._remove(instrument, earlier)
-        if not old:
-            for name, held in list(instrument.entries.items()):
-                if entry.get(269, held[269]) == held[269] and held[290] == level:
-                    old = self._remove(instrument, name)
-        action = entry.get(279, _NEW)
-        if action != _DELETE and len(instrument.entries) < _MOST_ENTRIES:
-            entry = (entry if action == _NEW else old | entry) | {290: level}
-            if entry[269] in ("0", "1", "3"):
-                instrument.entries[entry.get(278) or f" {entry[269]} {level}"] = entry
-                self._owners |= {entry[278]: instrument} if 278 in entry else {}
+    def _request(self, instrument: Instrument, action: str) -> None:
+        name = f"data{next(self._ids)}" if action == _SUBSCRIBE else instrument.request
+        sides = "3" if instrument.terms["kind"] == "spot" else "01"
+        fields = [(262, name), (263, action), (264, "1"), (265, "1"), (267, str(len(sides)))]
+        fields += [*((269, side) for side in sides), (146, "1"), *instrument.naming]
+        if action == _SUBSCRIBE:
+            self._send("V", fields)
+        else:
+            self.connection.send("V", _as_bytes(fields))
 
-    def _remove(self, instrument: Instrument, name: str) -> dict[int, str]:
-        self._owners.pop(name, None)
-        return instrument.entries.pop(name, {})
+    def _send(self, kind: str, fields: Fields) -> None:
+        number = self.connection.send(kind, _as_bytes(fields))
+        self._pass("sent", [(35, kind), (34, str(number)), *fields])
 
-    def _find(self, fields: Fields) -> Instrument | None:
-        return next(filter(None, map(self._named.get, names_of(fields))), None)
+    def _pass(self, channel: str, fields: Fields) -> None:
+        self._feed.capture(channel, frame := body_of(fields))
+        self._market.hear(channel, frame)
 
-    def _hear_refusal(self, head: dict[int, str]) -> None:
-        name = head.get(262) or head.get(379) or self._numbers.get(head.get(45, ""), "")
-        why = head.get(58) or f"reason {head.get(281) or head.get(373) or head.get(380)}"
-        self._feed.report("subscriptions", f"a request was refused: {why[:100]}")
-        if instrument := self._requests.pop(name, None):
-            self._numbers = {at: own for at, own in self._numbers.items() if own != name}
-            if instrument.entries:
-                instrument.entries.clear()
-                self._feed.put(instrument.record())
-            self._refused.add(instrument)
-            asyncio.get_running_loop().call_later(
-                _RETRY_SECONDS, self._unasked.put_nowait, instrument
-            )
+    def _counted(self) -> str:
+        terms = [own.terms for own in self._market.listing.instruments]
+        expiries = Counter(own["expiry"] for own in terms if "strike" in own)
+        options, others = expiries.total(), len(terms) - expiries.total()
+        return f"{options:,} options in {len(expiries)} expiries, and {others:,} other instruments"
+
+
+async def _until(condition: Callable[[], bool]) -> None:
+    while not condition():  # noqa: ASYNC110
+        await asyncio.sleep(_ROUND_SECONDS)
+
+
+def _as_bytes(fields: Fields) -> list[tuple[int, bytes]]:
+    """A name goes back in the bytes in which it came, whatever their encoding."""
+    return [(tag, value.encode("latin-1")) for tag, value in fields]

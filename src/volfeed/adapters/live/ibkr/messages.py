@@ -1,0 +1,240 @@
+"""What the gateway's messages mean for each line. This has no socket, and reads no clock."""
+
+import asyncio
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from typing import Any, cast
+
+from ib_async import ContractDetails
+from ib_async.decoder import Decoder
+
+from volfeed.adapters.live.feed import UNREADABLE, VenueFeed
+from volfeed.adapters.live.ibkr import wire
+from volfeed.adapters.live.ibkr.contracts import MARKETS, UNDERLYINGS, Instrument, instrument_of
+from volfeed.config.venues import IbkrSource
+from volfeed.market.contracts import ContractSpec
+from volfeed.market.instants import SECOND, to_datetime
+from volfeed.market.quotes import DELAYED
+
+READ = frozenset({
+    wire.PRICE, wire.SIZE, wire.NOTICE, wire.DETAILS, wire.TIME, wire.DETAILS_END, wire.DATA_TYPE,
+    wire.CLASS, wire.CLASSES_END,
+})  # fmt: skip
+
+_DELAY = 900 * SECOND
+_LIVE_TICKS = {1: "bid", 2: "ask", 4: "last", 9: "close", 0: "bid_size", 3: "ask_size"}
+_DELAYED_TICKS = {66: "bid", 67: "ask", 68: "last", 75: "close", 69: "bid_size", 70: "ask_size"}
+_LINK_LOST, _LINK_BACK, _SERVER_LOST, _COMPETING = 1100, (1101, 1102), 2110, 10197
+_FARM_LOST, _FARM_BACK = 2103, (2104, 2108)
+_WARNINGS = range(2100, 2200)
+_PARTLY_ENTITLED, _DELAYED_INSTEAD = (10090, 10091, 10167), 10089  # quotes may still follow
+_FARM = re.compile(r"(?::|demand\.):?\s*([\w.]+)\s*$")
+_LINK, _SERVER = "link", "server"  # outages that stop every farm
+
+
+@dataclass
+class Line:
+    """One subscription."""
+
+    instrument: Instrument
+    ticks: dict[str, float] = field(default_factory=dict)
+    delayed: bool = False
+    quote: dict[str, Any] = field(default_factory=dict)  # as last put
+    spent: bool = False  # it has missed ticks, or has been refused, and must be asked for anew
+    refused: bool = False
+    code: int = 0  # of the gateway's last notice on it
+    words: str = ""
+
+
+@dataclass
+class Reply:
+    """To a request for contracts, or for an index's classes."""
+
+    instruments: list[Instrument] = field(default_factory=list)
+    classes: list[list[str]] = field(default_factory=list)
+    error: str = ""
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Messages:
+    """`instruments` is by contract id, and outlives the connection."""
+
+    def __init__(
+        self,
+        source: IbkrSource,
+        spec_of: Callable[[str], ContractSpec],
+        feed: VenueFeed,
+        instruments: dict[str, Instrument],
+    ) -> None:
+        self._source, self._spec_of, self._feed = source, spec_of, feed
+        self._instruments = instruments
+        self.lines: dict[int, Line] = {}  # these two by request id
+        self.replies: dict[int, Reply] = {}
+        self.last_error = ""
+        self._outages: set[str] = set()
+        self._competing = False
+        self._now = 0
+        # The layout of a contract's details depends on the version, so the library reads those.
+        wrapper: Any = SimpleNamespace(contractDetails=self._hear_details)
+        self._decoder = cast(Any, Decoder(wrapper, 0))
+
+    def hear(self, channel: str, frame: bytes) -> None:
+        try:
+            if channel == "messages":
+                self._hear_all(wire.Splitter(self._feed).split(frame))
+            elif channel == "time":
+                self._now = int(frame)
+            elif channel == "version":  # a new connection
+                self._decoder.serverVersion = int(frame)
+                self.lines.clear()
+                self._outages.clear()
+            elif channel == "subscribe":
+                request, code = frame.decode().split()
+                self.lines[int(request)] = Line(self._instruments[code])
+            elif channel == "cancel":
+                self._withdraw(self.lines.pop(int(frame)))
+            else:
+                raise ValueError("its channel is unknown")
+        except UNREADABLE as error:
+            self._feed.refuse(f"a frame of {channel} is not understood: {error!r}")
+
+    def is_cut_off(self, instrument: Instrument) -> bool:
+        return any(own in (_LINK, _SERVER) or instrument.is_on(own) for own in self._outages)
+
+    def _hear_all(self, messages: Iterable[bytes]) -> None:
+        """A bid and an ask come apart, so all that came together is applied before any is put."""
+        touched: dict[int, Line] = {}
+        for fields in map(wire.fields_of, messages):
+            try:
+                if fields[0] in (wire.PRICE, wire.SIZE, wire.DATA_TYPE):
+                    if (line := self.lines.get(int(fields[2]))) and not line.spent:
+                        touched[int(fields[2])] = line
+                        self._hear_tick(line, fields)
+                else:
+                    self._hear_other(fields)
+            except UNREADABLE as error:
+                self._feed.refuse(f"a message of type {fields[:1]} is not understood: {error!r}")
+        for line in touched.values():
+            if line.ticks and not line.spent:
+                self._publish(line)
+
+    def _hear_tick(self, line: Line, fields: list[str]) -> None:
+        try:
+            number = int(fields[3])
+            if fields[0] == wire.DATA_TYPE:
+                line.delayed = number != 1
+            elif name := _LIVE_TICKS.get(number) or _DELAYED_TICKS.get(number):
+                line.delayed |= number in _DELAYED_TICKS
+                line.ticks[name] = float(fields[4] or 0)
+                if name in ("bid", "ask"):
+                    line.ticks[f"{name}_size"] = float(fields[5] or 0)
+        except UNREADABLE:
+            self._spend(line)
+            raise
+
+    def _hear_other(self, fields: list[str]) -> None:
+        kind = fields[0]
+        if kind == wire.NOTICE:
+            self._hear_notice(int(fields[2]), int(fields[3]), fields[4])
+        elif kind == wire.DETAILS:
+            self._decoder.contractDetails(fields)
+        elif kind == wire.TIME:
+            self._feed.clock(int(fields[2]) * SECOND)
+        elif reply := self.replies.get(int(fields[2 if kind == wire.DETAILS_END else 1])):
+            if kind == wire.CLASS:
+                reply.classes.append(fields[2:])
+            else:
+                reply.ended.set()
+
+    def _hear_details(self, request: int, details: ContractDetails) -> None:
+        underlying = UNDERLYINGS[details.contract.symbol if details.contract else ""]
+        found = instrument_of(details, underlying, self._spec_of(underlying))
+        self._instruments[found.listed.code] = found
+        if reply := self.replies.get(request):
+            reply.instruments.append(found)
+
+    def _hear_notice(self, request: int, code: int, text: str) -> None:
+        words = f"error {code}: {text[:200]}"
+        if request < 0 or code in _WARNINGS:
+            self._hear_status(code, text, words)
+        elif reply := self.replies.get(request):
+            reply.error = words
+            reply.ended.set()
+        elif line := self.lines.get(request):
+            line.code, line.words = code, words
+            delayed_follows = code == _DELAYED_INSTEAD and self._source.allow_delayed
+            if not (delayed_follows or code in _PARTLY_ENTITLED):
+                line.refused = True
+                self._spend(line)
+
+    def _hear_status(self, code: int, text: str, words: str) -> None:
+        farm = found[1] if (found := _FARM.search(text)) else ""
+        if code in (_LINK_LOST, _SERVER_LOST, _FARM_LOST):
+            markets = (MARKETS[name] for name in self._source.underlyings)
+            ours = any(farm.startswith(own.option_farms + own.index_farms) for own in markets)
+            if ours or code != _FARM_LOST:
+                outage = {_LINK_LOST: _LINK, _SERVER_LOST: _SERVER}.get(code, farm)
+                self._outages.add(outage)
+                self._feed.report(f"outage {outage}", words)
+                self._spend_all(self.is_cut_off)
+        elif code in _LINK_BACK:
+            self._end(self._outages.copy())
+            self._spend_all(lambda _: True)  # after 1101 they are lost, and after 1102 maybe old
+        elif code in _FARM_BACK:
+            self._end(self._outages & {farm, _SERVER})
+        elif code == _COMPETING:
+            self._competing = True
+            self._feed.report("competing session", words)
+            self._spend_all(lambda _: True)
+        elif code not in _WARNINGS:
+            self.last_error = words
+
+    def _end(self, outages: set[str]) -> None:
+        self._outages -= outages
+        for outage in outages:
+            self._feed.report(f"outage {outage}", None)
+
+    def _spend_all(self, affected: Callable[[Instrument], bool]) -> None:
+        lines = [line for line in self.lines.values() if affected(line.instrument)]
+        for line in lines:
+            self._spend(line)
+        if lines and not any(line.quote for line in self.lines.values()):
+            self._feed.withdraw()
+
+    def _spend(self, line: Line) -> None:
+        line.spent = True
+        self._withdraw(line)
+
+    def _publish(self, line: Line) -> None:
+        ticks = line.ticks
+        quote: dict[str, Any] = {"source": self._source.name + DELAYED * line.delayed}
+        if line.instrument.listed.strike:
+            for side, size in (("bid", "bid_size"), ("ask", "ask_size")):
+                if ticks.get(side, 0) > 0 and ticks.get(size, 0) > 0:
+                    quote |= {side: ticks[side], size: ticks[size]}
+        elif 0 < ticks.get("last", 0) < math.inf:
+            quote["last"] = ticks["last"]
+        elif not line.quote:
+            return  # an index's close is yesterday's, and no quote
+        if line.quote.get("source", quote["source"]) != quote["source"]:
+            self._withdraw(line)
+        if quote != line.quote:
+            line.quote = quote
+            self._put(line, quote)
+        if self._competing:
+            self._competing = False
+            self._feed.report("competing session", None)
+
+    def _withdraw(self, line: Line) -> None:
+        if line.quote:
+            self._put(line, {"source": line.quote["source"], "ttl_seconds": 0})
+            line.quote = {}
+
+    def _put(self, line: Line, quote: dict[str, Any]) -> None:
+        record = line.instrument.listed.record(line.instrument.underlying) | quote
+        if quote["source"] != self._source.name:
+            record["time"] = to_datetime(self._now - _DELAY)
+        self._feed.put(record)
