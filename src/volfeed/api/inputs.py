@@ -4,8 +4,8 @@ import logging
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from datetime import date
-from itertools import islice
+from datetime import date, datetime
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,16 @@ from volfeed.adapters import cells
 from volfeed.adapters.context import Context
 from volfeed.adapters.files.text import TextFile
 from volfeed.adapters.formats import read_quote_file
+from volfeed.adapters.live.buffer import newest_of
 from volfeed.adapters.quote_records import parse_frame, parse_messages
 from volfeed.config.loading import parse_settings, read_config
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.frames import to_frame
+from volfeed.market.instants import to_instant
 from volfeed.market.markets import market_of
-from volfeed.market.quotes import Malformed, Parsed
+from volfeed.market.quotes import Batch, Malformed, Parsed, joined, select
 
 FilePath = str | os.PathLike[str]
 Quotes = pd.DataFrame | FilePath | Iterable[Mapping[str, Any]]
@@ -32,6 +34,7 @@ _log = logging.getLogger("volfeed")
 _DEFAULTS = Settings()
 _FAULTS_LOGGED = 10
 _MOST_PIECES = 400
+_ONLY_THE_LAST = "there are over 10 million, so only each contract's last quote is read (--as-of)"
 
 
 def read_quotes(
@@ -53,6 +56,8 @@ def read_quotes(
 
     `expiry` is that of rows that have none, and `market` names a set of contract terms, such as
     "us-stock". What had to be assumed is logged, and kept in `attrs["assumed"]`.
+
+    Of DBN with over 10 million quotes, only each contract's last up to `as_of` is returned.
     """
     given = underlying, as_of, expiry, market, columns, day_first
     context = Context.of_file(settings_of(config), "", *given)
@@ -85,8 +90,13 @@ def until(quotes: pd.DataFrame, as_of: date | str | None, settings: Settings) ->
     if as_of is None:
         return quotes
     spec = terms_of_frame(quotes, settings)
-    text = as_of if isinstance(as_of, str) else as_of.isoformat()
-    return quotes[quotes["time"] <= max(cells.asked_time(text, spec, True), quotes["time"].min())]
+    return quotes[quotes["time"] <= max(_end_of(as_of, spec), quotes["time"].min())]
+
+
+def _end_of(as_of: object, spec: ContractSpec) -> datetime:
+    return cells.asked_time(
+        as_of.isoformat() if isinstance(as_of, date) else str(as_of), spec, True
+    )
 
 
 def parse(quotes: Quotes, context: Context) -> Parsed:
@@ -96,7 +106,10 @@ def parse(quotes: Quotes, context: Context) -> Parsed:
     elif isinstance(quotes, str | os.PathLike):
         origin = f"{os.fspath(quotes)}: line"
         with TextFile(Path(quotes)) as file:
-            pieces = list(islice(read_quote_file(file, context), _MOST_PIECES + 1))
+            rest = read_quote_file(file, context)
+            pieces = list(islice(rest, _MOST_PIECES + 1))
+            if len(pieces) > _MOST_PIECES and file.dbn:
+                pieces = [_last_quotes(chain(pieces, rest), context)]
         if len(pieces) > _MOST_PIECES:
             raise InputError(f"{os.fspath(quotes)}: over 10 million lines: use volfeed replay")
     elif isinstance(quotes, Iterable) and not isinstance(quotes, Mapping | bytes):
@@ -111,6 +124,30 @@ def parse(quotes: Quotes, context: Context) -> Parsed:
     if len(malformed) > _FAULTS_LOGGED:
         _log.warning("%d more rows are malformed", len(malformed) - _FAULTS_LOGGED)
     return Parsed([batch for piece in pieces for batch in piece.batches], malformed)
+
+
+def _last_quotes(pieces: Iterable[Parsed], context: Context) -> Parsed:
+    """The book at the time asked for. One day of SPX by the minute is too long for more."""
+    books: dict[tuple[str, tuple[str, ...]], Batch] = {}
+    malformed: list[Malformed] = []
+    for piece in pieces:
+        malformed += piece.malformed
+        for batch in piece.batches:
+            key, records = (batch.underlying, batch.sources), batch.records
+            if context.time is not None:
+                spec = context.spec_of(
+                    batch.underlying, batch.origin.market if batch.origin else ""
+                )
+                records = select(
+                    records, records["time"] <= to_instant(_end_of(context.time, spec))
+                )
+            if len(records):
+                records = joined([books[key].records, records]) if key in books else records
+                books[key] = replace(batch, records=newest_of(records))
+    if not books and context.time is not None:
+        raise InputError(f"no quote is from {context.time} or earlier")
+    _log.warning("assumed quotes: %s", _ONLY_THE_LAST)
+    return Parsed([*books.values()], malformed).assuming({"quotes": _ONLY_THE_LAST})
 
 
 def _parsed_frame(frame: pd.DataFrame, context: Context) -> Parsed:

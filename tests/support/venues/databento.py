@@ -24,6 +24,7 @@ OPRA, CME = "OPRA.PILLAR", "GLBX.MDP3"
 KEY = "db-hush0123456789hush0123456789a"
 SECOND = 10**9
 SPREAD = 999_999  # an instrument's id
+VOLUME = dbn.StatType.CLEARED_VOLUME
 
 _SCHEMAS = {OPRA: ("cbbo-1m", "cbbo-1s", "cmbp-1"), CME: ("bbo-1m", "bbo-1s", "mbp-1")}
 _CLASSES = {"call": "C", "put": "P", "future": "F", "spread": "T"}
@@ -48,10 +49,11 @@ def opra_chain(name=real_data.SPX_CLOSES[0], expiries=slice(None)):
 
 def cme_chain():
     """The E-mini's options and futures at 14:00 in Chicago, moved to the present."""
-    quotes, then = _read(real_data.ES), pd.Timestamp("2020-01-06T20:00Z")
+    quotes, then = pd.read_csv(real_data.path(real_data.ES)), "2020-01-06T20:00:00Z"
     quotes = quotes[quotes.time <= then].drop_duplicates(["kind", "expiry", "strike"], keep="last")
-    shift = (pd.Timestamp.now("UTC") - then).floor("s")
-    return _book(quotes.assign(expiry=quotes.expiry + shift, root="ES"))
+    shift = (pd.Timestamp.now("UTC") - pd.Timestamp(then)).floor("s")
+    expiries = pd.to_datetime(quotes.expiry) + shift
+    return _book(quotes.assign(expiry=expiries, root="ES", open_interest=100))
 
 
 @cache
@@ -177,6 +179,8 @@ class Databento(StandIn):
         )
         self.asked = {}  # by the last session: each schema's request
         self._streaming, self._random = {}, random.Random(1)
+        now, ids = time.time_ns(), [*range(1, len(chain) + 1), SPREAD]
+        self._moved_at = {number: now - number % 2 * 600 * SECOND for number in ids}
         self.spread = self.quotes[0] | {"id": SPREAD, "kind": "spread", "symbol": "UD:1V: VT 1"}
 
     async def serve(self, reader, line):
@@ -231,18 +235,15 @@ class Databento(StandIn):
         yield b"".join(error(f"Failed to resolve symbol: {own}", 4) for own in unresolved)
         listed = [*quotes, self.spread] if quotes and dataset == CME else quotes
         yield b"".join(mapping(own, dataset, now) for own in listed)
-        for schema, moved in ((seconds, listed[::2]), (minutes, listed)):
-            if (start := asked[schema].get("start")) is None:
+        for schema, step in ((seconds, 1), (minutes, 60 * SECOND)):
+            if (start := int(asked[schema].get("start", now))) == now:
                 continue
-            start = int(start)
             self.offences += ["replays the future, or too much"] * (not 0 < now - start < 3600e9)
-            if not self.muted:
-                halved = (own | {"bid": own["bid"] / 2, "ask": own["ask"] / 2} for own in moved)
-                yield b"".join(top(own, schema, start) for own in halved)
-                at, own = (
-                    (start + SECOND, moved) if schema == seconds else (now - 70e9, listed[1::2])
-                )
-                yield b"".join(top(quote, schema, int(at)) for quote in own)
+            ends = [(own, -(-self._moved_at[own["id"]] // step) * step) for own in listed]
+            moved = [(own, at) for own, at in ends if start <= at and not self.muted]
+            halved = (own | {"bid": own["bid"] / 2, "ask": own["ask"] / 2} for own, _ in moved)
+            yield b"".join(top(own, schema, start) for own in halved)
+            yield b"".join(top(own, schema, at) for own, at in moved if at <= now)
             yield system(f"Finished {schema} replay", 3)
         if "statistics" in asked:
             yield b"".join(interest(own, now) for own in quotes if own["open_interest"] >= 0)
@@ -270,6 +271,7 @@ class Databento(StandIn):
         schema, now = self._streaming[line][1], time.time_ns()
         quotes = [*held.values(), self.spread] if held and self.dataset == CME else held.values()
         records = [top(own, schema, now, size) for own in quotes]
+        self._moved_at |= {own["id"]: now for own in quotes}
         records.insert(len(records) // 2, system(f"End of interval for {schema}", 4))
         await self.send(line, b"".join(records))
 
@@ -278,5 +280,6 @@ class Databento(StandIn):
         first, now = max(own["id"] for own in self.quotes) + 1, time.time_ns()
         chain = chain.assign(id=range(first, first + len(chain)))
         self.quotes += (new := chain.to_dict("records"))
+        self._moved_at |= {own["id"]: now for own in new}
         await self.send_to_all(b"".join(top(own, _SCHEMAS[self.dataset][1], now) for own in new))
         await self.send_to_all(b"".join(definition(own, self.dataset, now) for own in new))

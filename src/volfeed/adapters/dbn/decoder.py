@@ -121,9 +121,8 @@ class Decoder:
     def _drop(self, which: Bools) -> Iterator[Damage]:
         if ids := np.unique(self._held_ids[which]).tolist():
             symbol = self.listing.symbol_of.get(ids[0], b"").decode(errors="replace")
-            cause = (
-                f"{len(ids):,} quoted instruments have no definition, such as {symbol or ids[0]}"
-            )
+            more = f", and so are {len(ids) - 1:,} more" if len(ids) > 1 else ""
+            cause = f"instrument {symbol or ids[0]} is quoted but not defined{more}"
             self._keep(~which)
             yield Damage(self.framer.count, cause)
 
@@ -139,6 +138,8 @@ class Decoder:
             number, symbol = entry.instrument_id, entry.symbol
             time = entry.time if entry.time < cells.LATEST else 0
             current, known = listing.id_of.get(symbol, number), symbol in listing.slot_of_symbol
+            if number == NO_ID and known:
+                continue
             if isinstance(entry, Mapping):
                 self._mapped_at[number], binds = time, True
             else:  # one that is replayed may be from a day when the ids were others

@@ -5,7 +5,7 @@ import struct
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -80,8 +80,15 @@ def _in(path: Path) -> Iterator[Member | Unreadable]:
         with _reopened(path) as packed:
             yield from _zipped(packed, partial(_reopened, path))
     elif path.is_file():
-        chunks = partial(_chunks_on_disk, path)
-        yield _member(path.name, partial(_head, chunks), chunks)
+        stat = path.stat()
+        yield _on_disk(path.absolute(), stat.st_mtime_ns, stat.st_size)
+
+
+@lru_cache(maxsize=10_000)
+def _on_disk(path: Path, *_: int) -> Member | Unreadable:
+    """Kept while the file is unchanged, as each file of a replay looks at all the others."""
+    chunks = partial(_chunks_on_disk, path)
+    return _member(path.name, partial(_head, chunks), chunks)
 
 
 def _left_open(packed: zipfile.ZipFile) -> _Opening:

@@ -130,18 +130,22 @@ class _Reader:
                     yield self._fault(event)
 
     def _refer(self, metadata: dbn.Metadata, reference: Reference) -> None:
-        """A recording of a live session has its own entries, and ids that no other file shares."""
-        member = self.member
-        if not member.schema:
+        member, others = self.member, self._others()
+        if not member.schema:  # a live session's, which maps its own ids as it goes
+            if member.dataset != OPRA:
+                reference.define_symbols(member, others)
             return
         reference.map(metadata)
-        by_symbol = member.dataset == OPRA and reference.has_mappings
-        if not (by_symbol or reference.define(member, self._others())):
+        if not (
+            (reference.has_mappings and member.dataset == OPRA)
+            or reference.define(member, others)
+            or (reference.has_mappings and reference.define_symbols(member, others))
+        ):
             raise InputError(
                 f"its instruments are not defined: download the schema definition of "
                 f"{member.dataset} for the same symbols and days, and put it beside this file"
             )
-        reference.add_interest(member, self._others())
+        reference.add_interest(member, others)
 
     def _underlying(self, root: str, future: str) -> str | None:
         name = underlying_of(self.member.dataset, root, future)

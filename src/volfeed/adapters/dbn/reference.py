@@ -45,27 +45,23 @@ class Reference:
                     self._mappings.append((next(days), next(days), int(number), symbol.encode()))
 
     def define(self, quotes: Member, others: Sequence[Member]) -> bool:
-        """From the definitions of the same days. Failing those, the nearest days' still give the
-        terms of each mapped symbol. Return whether there were any."""
-        files = _of_schema("definition", quotes, others)
-        if same_days := [own for own in files if own.overlaps(quotes)]:
-            last: dict[int | bytes, Definition] = {}  # by id and by symbol, as most repeat daily
-            for _, own in _entries(same_days):
-                # A day's entries are taken at its start, when what is deleted later still trades.
-                if isinstance(own, Definition) and own.action != b"D":
-                    undated = own._replace(time=0)
-                    if not last.get(own.instrument_id) == last.get(own.symbol) == undated:
-                        self._definitions[own.time // DAY].append(own)
-                        last[own.instrument_id] = last[own.symbol] = undated
-        elif files and self._mappings:
-            nearest = min(files, key=lambda own: abs(own.start - quotes.start))
-            found = _entries([own for own in files if own.overlaps(nearest)])
-            self._definitions[0] = [
-                own._replace(instrument_id=NO_ID)
-                for _, own in found
-                if isinstance(own, Definition) and own.action != b"D"
-            ]
-        return bool(self._definitions)
+        """From the definitions of the same days. Return whether there are any."""
+        files = [own for own in _of_schema("definition", quotes, others) if own.overlaps(quotes)]
+        last: dict[int | bytes, Definition] = {}  # by id and by symbol, as most repeat daily
+        for own in _listed(files):
+            undated = own._replace(time=0)
+            if not last.get(own.instrument_id) == last.get(own.symbol) == undated:
+                self._definitions[own.time // DAY].append(own)
+                last[own.instrument_id] = last[own.symbol] = undated
+        return bool(last)
+
+    def define_symbols(self, quotes: Member, others: Sequence[Member]) -> bool:
+        """From the nearest day's definitions, whose ids may be others."""
+        if files := _of_schema("definition", quotes, others):
+            nearest = min(files, key=lambda own: abs(own.start - (quotes.start or quotes.end)))
+            found = _listed([own for own in files if own.overlaps(nearest)])
+            self._definitions[0] = [own._replace(instrument_id=NO_ID) for own in found]
+        return bool(files)
 
     def add_interest(self, quotes: Member, others: Sequence[Member]) -> None:
         files = [own for own in _of_schema("statistics", quotes, others) if own.overlaps(quotes)]
@@ -91,6 +87,11 @@ def _of_schema(schema: str, quotes: Member, others: Sequence[Member]) -> list[Me
         (m.name, m.start): m for m in others if (m.dataset, m.schema) == (quotes.dataset, schema)
     }
     return sorted(own.values(), key=lambda member: member.start)
+
+
+def _listed(files: Iterable[Member]) -> Iterator[Definition]:
+    """A day's entries are taken at its start, when what is deleted later still trades."""
+    return (own for _, own in _entries(files) if isinstance(own, Definition) and own.action != b"D")
 
 
 def _entries(files: Iterable[Member]) -> Iterator[tuple[int, Entry]]:

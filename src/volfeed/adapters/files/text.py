@@ -14,8 +14,6 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, Self, cast
 
-import zstandard
-
 from volfeed.adapters.files import containers
 from volfeed.errors import InputError
 
@@ -23,7 +21,7 @@ MAX_LINE = 65_536  # characters
 SEPARATORS = ",;\t|"
 # What the unpackers and decoders raise on a damaged file.
 FAULTS = (OSError, EOFError, zlib.error, zipfile.BadZipFile, ValueError, LookupError, TypeError,
-          RuntimeError, SyntaxError, OverflowError, zstandard.ZstdError)  # fmt: skip
+          RuntimeError, SyntaxError, OverflowError)  # fmt: skip
 
 _SAMPLE = 65_536
 _MARKS = (
@@ -176,14 +174,18 @@ class _Zstandard(io.RawIOBase):
 
     @staticmethod
     def _unpack(packed: io.BufferedReader) -> Iterator[bytes]:
+        import zstandard
+
         data = packed.read1(_ZSTD_AT_ONCE)
         while data:
             frame = zstandard.ZstdDecompressor().decompressobj()
             while not frame.eof:
                 if not data:
                     raise EOFError("its compressed data has no end")
-                if part := frame.decompress(data):
-                    yield part
+                try:
+                    yield from filter(None, [frame.decompress(data)])
+                except zstandard.ZstdError as error:
+                    raise ValueError(f"it cannot be unpacked ({error})") from None
                 data = (frame.unused_data if frame.eof else b"") or packed.read1(_ZSTD_AT_ONCE)
 
 
@@ -192,7 +194,7 @@ def decompressed(stream: io.BufferedReader) -> io.BufferedReader:
     start = stream.peek(4)[:4]
     if start[:2] == b"\x1f\x8b":
         return cast(io.BufferedReader, gzip.GzipFile(fileobj=stream))
-    if start == zstandard.FRAME_HEADER:
+    if start == b"\x28\xb5\x2f\xfd":
         return io.BufferedReader(_Zstandard(stream), _SAMPLE)
     return stream
 

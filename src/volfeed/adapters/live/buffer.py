@@ -123,7 +123,7 @@ class _Packed:
 
     def _conflate(self, shed: Counter[str]) -> None:
         """Past the most contracts, each group loses the same share: those longest unquoted."""
-        newest = [_newest_of(joined(parts)) for _, parts in self._groups.values()]
+        newest = [newest_of(joined(parts)) for _, parts in self._groups.values()]
         share = min(MOST_PACKED_CONTRACTS / sum(map(len, newest)), 1.0)
         for (batch, parts), own in zip(self._groups.values(), newest, strict=True):
             kept = own[len(own) - int(share * len(own)) :]
@@ -133,7 +133,7 @@ class _Packed:
         self._quotes, self._parts, self._is_conflated = 0, 0, True
 
 
-def _newest_of(records: Records) -> Records:
+def newest_of(records: Records) -> Records:
     """Each contract's last, in their order of arrival."""
     series = records["expiry"] // SECOND * 4 + records["kind"]
     keys = records["strike"].copy(), (series * 256 + records["source"]) * 2 + records["coin"]

@@ -58,8 +58,9 @@ class Session:
             match event:
                 case Quotes():
                     self._put(self._newest.take(event))
-                    if (time := int(event.records["time"][-1])) > self._now - MINUTE:
-                        self._tick(time, self._is_live)
+                    time = int(event.records["time"][-1])
+                    if self._is_live or time > self._now:
+                        self._tick(time, self._is_live and time > self._now)
                 case Delisted():
                     self._put(self._newest.withdraw(event.slot))
                 case Notice(is_error=True):
@@ -125,7 +126,8 @@ class Session:
         if not self._is_listed and "definition" not in self._replaying:
             self._is_listed, self._reviewed_at = True, self._now
             self._report_missing()
-            self._pass_listing()
+            if not self._is_live:
+                self._pass_listing()
         if self._is_live or self._replaying - {"definition"}:
             return
         if not self._is_listed:
@@ -144,20 +146,16 @@ class Session:
         live = [own for own in listed if own.kind <= Kind.PUT and own.expiry > self._now]
         expiries = {(own.owner.underlying, own.expiry) for own in live}
         self._feed.passed("list", f"{len(live):,} options in {len(expiries):,} expiries")
-        if not self._is_live:
-            self._feed.begin("subscribe", REPLAY_SECONDS)
+        self._feed.begin("subscribe", REPLAY_SECONDS)
 
     def _report_missing(self) -> None:
         """Each parent that should list something, and each underlying that has no option."""
         parents, listed = self.parents, self._decoder.listing.listed()
         found = {f"{own.root}.{'OPT' if own.kind <= Kind.PUT else 'FUT'}" for own in listed}
         served = {name for parent, name in parents.options.items() if parent in found}
-        named = {*parents.needed.values()}
-        missing = {parent for parent in parents.needed if parent not in found} | {
-            parent
-            for parent, name in parents.options.items()
-            if name not in served and not (name in named and parents.needed.keys() - found)
-        }
+        judged = served | {parents.options.get(parent) for parent in parents.needed}
+        missing = parents.needed.keys() - found
+        missing |= {parent for parent, name in parents.options.items() if name not in judged}
         if missing != self._missing:
             self._missing, problem = missing, self._unlisted(missing) if missing else None
             self._feed.report("listing", problem)
