@@ -10,10 +10,13 @@ from tests.support import real_data
 from tests.support.venues import databento as wire
 from tests.support.venues.databento import CME, OPRA, SECOND
 from tests.support.venues.listener import Listener
+from volfeed.adapters.context import Context
 from volfeed.adapters.dbn import decoder
 from volfeed.adapters.live.databento.captured import capture_parser
 from volfeed.adapters.live.databento.subscriptions import Parents
 from volfeed.adapters.live.feed import FeedError
+from volfeed.adapters.quote_records import parse_messages
+from volfeed.config.settings import Settings
 from volfeed.daemon.ingest.supervisor import Supervisor
 
 NOW = pd.Timestamp("2026-03-02T15:00:30Z").value
@@ -284,3 +287,14 @@ def test_the_makers_recording_of_a_live_session():
     quote = pd.Timestamp("2024-12-20T14:30Z"), 4746, 4756, 1768
     assert quote in line.heard("expiry", "bid", "ask", "open_interest")
     assert line.feed.refused == []
+
+
+def test_the_supervisor_keeps_the_structures_and_faults_among_packed_quotes():
+    feed, context = Line().feed, Context(Settings().spec, "desk", "SPX", "2026-03-02")
+    straddle = {"code": "STRD", "strikes": [6000], "expiries": ["2026-03-20"], "bid": 9, "ask": 10}
+    parsed = parse_messages([straddle | {"kind": "structure"}, {"kind": "swap"}], context)
+    (supervisor := Supervisor(feed.source, None, feed.settings)).put_parsed(parsed)
+    waiting = supervisor._buffer.take()
+    (sent,), (kept,) = parsed.batches, parse_messages(waiting.records, context).batches
+    assert repr(kept.structures) == repr(sent.structures)
+    assert (waiting.faults.total(), supervisor._state) == (1, "connecting")
