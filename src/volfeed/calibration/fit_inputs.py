@@ -33,6 +33,7 @@ _STRIPPING_ROUNDS = 12
 _HELD = 900 * SECOND  # for which an expiry outlives its last price
 _STOCK_KEPT, _MORE = 600 * SECOND, 1.2
 _VAGUE_RATE = 0.02
+_OUTDONE = 10.0  # times its error: what a forward from fewer of the same quotes is still worth
 _NEVER = 2**62
 
 
@@ -62,6 +63,12 @@ class FitInputs:
         for expiry in self.gone:
             del self._chains[expiry]
             self._tracked.pop(expiry, None)
+        self._filling = [
+            at for at in self._chains if at in self._tracked and tracker.is_filling(at)
+        ]
+        for expiry in self._filling:
+            prior = self._tracked[expiry]
+            self._tracked[expiry] = prior._replace(error=_OUTDONE * prior.error)
         self.readings: dict[int, Reading] = tracker.rates
         self.rates = np.zeros(len(tracker.tracks))
         self.carries = self._tracked | self._settled_carry(structures)
@@ -117,7 +124,8 @@ class FitInputs:
             chain, *carry, rules.outlier_spreads, tracker.moneyness,
             self.inputs.now - hold if last else _NEVER,
         )  # fmt: skip
-        memory, review_at = tracker.memory(expiry, bands) if last else NO_BANDS, 0
+        remembered = last and expiry not in self._filling
+        memory, review_at = tracker.memory(expiry, bands) if remembered else NO_BANDS, 0
         if len(memory) and not abs(math.log(sd / last)) > doubt:
             sd, doubt = last, doubt if doubt < 0.05 else 0.05
         if spiked_at:

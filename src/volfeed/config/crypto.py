@@ -3,14 +3,12 @@
 from typing import Annotated, ClassVar, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import Field, field_validator
 
 from volfeed.config.section import Name
 from volfeed.config.venues import LiveSource, Root, WebSocketUrl, WebUrl
 
 STABLECOINS = ("USDC", "USDT")
-
-RestUrl = Annotated[WebUrl, AfterValidator(lambda url: url.rstrip("/"))]
 
 
 class CryptoSource(LiveSource):
@@ -34,28 +32,28 @@ class DeribitSource(CryptoSource):
 class DollarSource(CryptoSource):
     """Of a venue that quotes some of a coin's options in dollars."""
 
-    rest_url: RestUrl
+    rest_url: WebUrl
 
 
 class OkxSource(DollarSource):
     type: Literal["okx"]
     name: Name = "okx"
     url: WebSocketUrl = "wss://ws.okx.com/ws/v5/public"
-    rest_url: RestUrl = "https://www.okx.com"
+    rest_url: WebUrl = "https://www.okx.com"
 
 
 class BybitSource(DollarSource):
     type: Literal["bybit"]
     name: Name = "bybit"
     url: WebSocketUrl = "wss://stream.bybit.com/v5/public/option"
-    rest_url: RestUrl = "https://api.bybit.com"
+    rest_url: WebUrl = "https://api.bybit.com"
 
 
 class BinanceSource(DollarSource):
     type: Literal["binance"]
     name: Name = "binance"
     url: WebSocketUrl = "wss://fstream.binance.com/market/stream"
-    rest_url: RestUrl = "https://eapi.binance.com"
+    rest_url: WebUrl = "https://eapi.binance.com"
 
     @field_validator("url")
     @classmethod

@@ -6,16 +6,21 @@ import pandas as pd
 import pytest
 
 from tests.support.servers import CORE, until
+from tests.support.venues.binance import Binance
+from tests.support.venues.bybit import Bybit
 from tests.support.venues.deribit import Deribit
 from tests.support.venues.fix import Fix
 from tests.support.venues.ibkr import Ibkr
 from tests.support.venues.kis import Kis
 from tests.support.venues.mqtt import Mqtt
+from tests.support.venues.okx import Okx
+
+SLOW = Deribit, Okx, Bybit, Binance, Kis, Ibkr, Fix
 
 
 @pytest.mark.parametrize(
     "kind",
-    [Mqtt, *(pytest.param(kind, marks=pytest.mark.slow) for kind in (Deribit, Kis, Ibkr, Fix))],
+    [Mqtt, *(pytest.param(kind, marks=pytest.mark.slow) for kind in SLOW)],
 )
 def test_it_recovers_and_serves_no_old_price_as_live(kind, start, tmp_path):
     with kind(tmp_path) as venue:

@@ -16,6 +16,7 @@ from tests.support.venues.listener import Listener
 from tests.support.venues.okx import Okx
 from volfeed.adapters.context import Context
 from volfeed.adapters.live.crypto.parser import CryptoParser
+from volfeed.adapters.live.crypto.venue import time_of
 from volfeed.adapters.live.registry import crypto_venue
 from volfeed.adapters.quote_records import parse_messages
 from volfeed.config.loading import load_settings
@@ -60,9 +61,15 @@ class Market:
             sds = surface.implied_vol(forward * np.exp(grid), expiry) * root
             self._smiles.append((rows, grid, sds))
         self._times = np.arange(-100, seconds + 100, 0.25)
-        steps = np.random.default_rng(seed).normal(0, 0.5 * math.sqrt(0.25 / YEAR), len(self._times))
+        steps = np.random.default_rng(seed).normal(
+            0, 0.5 * math.sqrt(0.25 / YEAR), len(self._times)
+        )
         self._walk = np.cumsum(steps)
-        self._fall = np.clip((self._times - seconds / 2) / fall_seconds, 0, 1)
+        self._fall_seconds = fall_seconds
+        self.fall_at(seconds / 2)
+
+    def fall_at(self, start):
+        self._fall = np.clip((self._times - start) / self._fall_seconds, 0, 1)
 
     def state(self, at):
         """The index, and each option's forward and its value in coin."""
@@ -87,18 +94,22 @@ class Market:
         for plant in self.plants:
             if plant.venue is type(venue) and plant.start <= at < plant.end:
                 there = (own.expiry == plant.expiry) & (own.strike == plant.strike)
-                value = value + there.to_numpy() * np.where(own.kind == "call", plant.call, plant.put)
+                value = value + there.to_numpy() * np.where(
+                    own.kind == "call", plant.call, plant.put
+                )
         tick = 5 / forward if venue.in_dollars else 1e-4
         bids = np.maximum(np.floor((value - share * self._half) / tick), 0) * tick
         asks = np.maximum(np.ceil((value + share * self._half) / tick), 1) * tick
-        prices = zip(bids.round(10).tolist(), asks.round(10).tolist(), forward.tolist(), strict=True)
+        prices = zip(
+            bids.round(10).tolist(), asks.round(10).tolist(), forward.tolist(), strict=True
+        )
         for quote in venue.quotes:
             quote["index"] = index
             if quote["kind"] != "spot":
                 quote["bid"], quote["ask"], quote["forward"] = next(prices)
 
-    def plant(self, starts, seconds, edge, seed=1):
-        """At each start, on a random venue and strike near the money, a trade against some other
+    def plant(self, starts, seconds, edge, seed=1, venues=tuple(HABITS)):
+        """At each start, on a random venue and strike that has a bid to spare, a trade against some other
         venue that pays `edge` of the index before fees: by turns a crossed market, and a box of
         which neither option is crossed by as much."""
         rng, own = np.random.default_rng(seed), self.options.reset_index(drop=True)
@@ -112,15 +123,18 @@ class Market:
             taken = [(p.expiry, p.strike) for p in self.plants if p.end + 30 > start]
             free = room[(room > 0).all(axis=1) & ~room.index.isin(taken)].index
             place, sign = free[rng.integers(len(free))], rng.choice([-1, 1])
-            venue = [*HABITS][rng.integers(len(HABITS))]
+            venue = venues[rng.integers(len(venues))]
             shares = HABITS[venue][0] + min(s for v, (s, _) in HABITS.items() if v is not venue)
             call, put = shares * table["half"].loc[place]
             # So that it pays too if the dollars of a premium must be borrowed at the basis.
             basis = own.forward[own.expiry == place[0]].iloc[0] / self.spot - 1
             call, put = (call, put) + basis * table["value"].loc[place].to_numpy()
             moves = (call + edge / 2, -put - edge / 2) if n % 2 else (call + edge, 0.0)
-            moves = [sign * move for move in (moves[::-1] if rng.random() < 0.5 and call >= put else moves)]
-            self.plants.append(Plant(venue, *place, *moves, start, start + seconds))
+            if not n % 2 and rng.random() < 0.5:
+                moves = 0.0, put + edge
+            self.plants.append(
+                Plant(venue, *place, *sign * np.array(moves), start, start + seconds)
+            )
 
     def found(self, alerts):
         """How many plants raised just one alert, with legs on two venues; and the stray alerts."""
@@ -131,7 +145,8 @@ class Market:
             own = (
                 hit
                 for hit, plant in zip(hits, self.plants, strict=True)
-                if (plant.expiry, plant.strike) == place and plant.start - 1 <= since < plant.end + 10
+                if (plant.expiry, plant.strike) == place
+                and plant.start - 1 <= since < plant.end + 10
             )
             next(own, stray).append(alert)
         venues = [[{leg["source"] for leg in alert["legs"]} for alert in hit] for hit in hits]
@@ -148,10 +163,11 @@ class Outcome(NamedTuple):
     vol_errors: list  # in points, at the money of the expiry nearest a month
 
 
-def simulate(market, seconds, delays, restamped=(), drops=(), config=None):
+def simulate(market, seconds, delays, restamped=(), drops=(), future=False, config=None):
     """Each stand-in's frames, once a second, through its real parser, the filter, the monitors and
     the fit, in event time. The `restamped` venues give their late prices the present time, and
-    `drops` has a venue with the seconds between which it is silent, and is withdrawn after 30."""
+    `drops` has a venue with the seconds between which it is silent, and is withdrawn after 30.
+    With a `future`, Deribit quotes one, which is then the level."""
     settings = config or load_settings("crypto")
     monitored, context = new_engine("BTC", settings), Context(settings.spec, "")
     feeds = {}
@@ -162,21 +178,31 @@ def simulate(market, seconds, delays, restamped=(), drops=(), config=None):
         parser.read_page("BTC", text(venue.listing("BTC")).encode())
         parser.end_listing("BTC")
         feeds[kind] = venue, feed, parser
-    month = int(np.argmin(abs(market._left - 30 * 86_400) + abs(market.options.strike - market.spot)))
+    month = int(
+        np.argmin(abs(market._left - 30 * 86_400) + abs(market.options.strike - market.spot))
+    )
     expiry, strike = market.options.iloc[month][["expiry", "strike"]]
     statuses, errors = [], []
     for step in range(seconds * len(feeds)):
         now, kind = step / len(feeds), [*feeds][step % len(feeds)]
         venue, feed, parser = feeds[kind]
-        if silent := [now - start for own, start, end in drops if own is kind and start <= now < end]:
+        if silent := [
+            now - start for own, start, end in drops if own is kind and start <= now < end
+        ]:
             if 30 <= silent[0] < 31:
                 monitored.withdraw([feed.source.name])
             continue
         market.quote_on(venue, now - delays[kind])
-        stamp = int((market.start.timestamp() + now - delays[kind] * (kind not in restamped)) * 1000)
+        stamp = int(
+            (market.start.timestamp() + now - delays[kind] * (kind not in restamped)) * 1000
+        )
         for channel, quotes in venue.channels().items():
             if channel:
                 parser.hear(text(venue.message(channel, quotes, stamp, 10)).encode())
+        if future and kind is Deribit:
+            price = venue.options[0]["forward"]
+            terms = {"underlying": "BTC", "kind": "future", "expiry": market.options.expiry.min()}
+            feed.put(terms | {"bid": price - 10, "ask": price + 10, "time": time_of(stamp)})
         (batch,), feed.records = parse_messages(feed.records, context).batches, []
         monitored.apply(screen(batch, monitored.engine.settings.filter))
         calibration = monitored.calibrate()

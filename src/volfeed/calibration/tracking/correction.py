@@ -183,7 +183,10 @@ def _read(
         noise = max(_spread(mark) / 2, 0.6 * mark["half"]) / unit
         noise = noise * (1 if mark["firm"] else 3) + _ROUGHNESS * vega
         noise += 0.05 * abs(mark["lag"]) * vega / (0.4 * track["sd"])
-        readings[_MISS, count] = ((mark["bid"] + mark["ask"]) / 2 - price) / unit / noise
+        # A quote that is only repeated says that nothing has moved, and not that its mid is right.
+        holds = 0 < mark["bid"] <= mark["settled"] <= mark["ask"]
+        says = mark["settled"] if holds else (mark["bid"] + mark["ask"]) / 2
+        readings[_MISS, count] = (says - price) / unit / noise
         readings[_DELTA, count], readings[_VEGA, count] = delta / noise, vega / noise
         readings[_SKEW, count], owners[count] = skew / noise, mark["track"]
         readings[_TWIST, count] = vega * log_x / track["sd"] / noise

@@ -153,7 +153,7 @@ def _copy(
             half = _CLOSE_UNCERTAINTY * last + min(tick, last / 2)
             bid, ask = last - half, last + half
         if not (_same(bid, mark["bid"]) and _same(ask, mark["ask"])):
-            mark["time"], mark["bid"], mark["ask"] = row["time"], bid, ask
+            mark["time"], mark["bid"], mark["ask"], mark["settled"] = row["time"], bid, ask, 0.0
         lag = 0.0 if level == row["reference"] else math.log(level / row["reference"])
         mark["lag"], mark["then"] = lag if abs(lag) < _WILDEST_LAG else 0.0, math.nan
         flags[i] = USABLE * (not standing[mark["row"]] and (bid > 0 or ask > 0))

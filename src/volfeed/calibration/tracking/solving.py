@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from volfeed.calibration.carry.early_exercise import premium_at
+from volfeed.calibration.surface.expiry_fit import RICH
 from volfeed.calibration.surface.outliers import outlier_reasons
 from volfeed.calibration.surface.quote_bands import BAND
 from volfeed.calibration.tracking.correction import price_when_made
@@ -88,6 +89,19 @@ def chain_of(
 
 
 @kernel
+def is_filling(tracks: Records, j: int, marks: Records, flags: Codes) -> bool:
+    """Whether a rich expiry has quotes that no solution has seen. Its last one then rests on a
+    part of the same quotes: it adds nothing to them, and would keep its guesses about the rest."""
+    track, new, two_sided = tracks[j], False, 0
+    for i in range(track["start"], track["stop"]):
+        mark, usable = marks[i], flags[i] & USABLE > 0
+        outside = mark["is_call"] == (mark["strike"] >= track["forward"])
+        new |= usable and not mark["met"]
+        two_sided += usable and outside and mark["ask"] >= mark["bid"]
+    return new and two_sided >= RICH
+
+
+@kernel
 def memory_of(tracks: Records, j: int, components: Floats, bands: Records) -> Records:
     """The last surface as soft bands, which are wider by as much as the mids disagree with it."""
     track = tracks[j]
@@ -126,6 +140,7 @@ def adopt(
         mark, unit = marks[i], band["unit"]
         price = (values[n] + band["base"]) / unit
         mark["then"] = price + (mark["then"] - quote["expected"] if priced else 0.0)
+        mark["settled"], mark["met"] = mark["then"], True
         if not track["known"]:
             mark["level"], mark["stretch"] = log_forward - mark["lag"], track["stretch"]
             mark["shock"] = track["shock"]

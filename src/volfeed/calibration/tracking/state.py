@@ -63,6 +63,7 @@ MARK = np.dtype(
         ("level", "f8"),
         ("stretch", "f8"),
         ("shock", "f8"),
+        ("settled", "f8"),  # where a solution has put `then`; 0 if its prices have changed since
         ("outside", "f8"),  # how far the surface was from its range, when last judged
         ("half", "f8"),  # these two are its band's, and 0 until it has met a solution
         ("tolerance", "f8"),
@@ -72,6 +73,7 @@ MARK = np.dtype(
         ("american", "?"),
         ("firm", "?"),
         ("fitted", "?"),
+        ("met", "?"),  # it has had a part in a solution
     ],
     align=True,
 )

@@ -82,3 +82,4 @@ def restore(tracker: Tracker, book: Book, stored: StoredTracker, quotes: Floats)
     marks.resume(book, np.flatnonzero(np.isnan(own_quotes[0])))
     for name, column in zip(_OF_QUOTES, own_quotes, strict=True):
         marks.table[name] = column
+    marks.table["met"] = ~np.isnan(own_quotes[0])

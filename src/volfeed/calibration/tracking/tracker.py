@@ -215,6 +215,10 @@ class Tracker:
         table: Floats = self.tracks["premiums"][self.places[expiry]]
         return table
 
+    def is_filling(self, expiry: int) -> bool:
+        marks = self.marks
+        return solving.is_filling(self.tracks, self.places[expiry], marks.table, marks.flags)
+
     def memory(self, expiry: int, bands: Records) -> Records:
         return solving.memory_of(self.tracks, self.places[expiry], self.components, bands)
 

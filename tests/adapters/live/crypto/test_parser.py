@@ -176,10 +176,10 @@ def test_a_bad_row_costs_no_other_in_a_listing_or_in_a_frame():
     assert Relist() not in parser.hear(json.dumps(rows[3]).encode())  # only the first time
 
 
-def test_an_unchanged_quote_is_passed_on_once_a_second_and_a_delisted_one_is_withdrawn():
+def test_an_unchanged_quote_is_passed_on_once_a_second_an_overtaken_one_never_and_a_delisted_goes():
     parser, feed = parser_of("binance", ["XRP"], binance_page())
     row = {"e": "markPrice", "s": "XRP-251219-2.05-P", "bq": "1", "ao": "0", "aq": "0"}
-    for time, bid in ((0, "1"), (500, "1"), (600, "2"), (1500, "2"), (1600, "2")):
+    for time, bid in ((0, "1"), (500, "1"), (600, "2"), (1500, "2"), (1400, "3"), (1600, "2")):
         parser.hear(json.dumps(row | {"E": 1e12 + time, "bo": bid}).encode())
     parser.end_listing("all")
     told = [(own["time"].timestamp() - 1e9, own.get("ttl_seconds")) for own in feed.records]

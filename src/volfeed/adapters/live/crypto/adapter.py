@@ -28,8 +28,9 @@ class CryptoAdapter:
 
     async def run(self, feed: VenueFeed) -> None:
         lines: list[Line] = []
+        client = httpx.AsyncClient(base_url=getattr(self.venue.source, "rest_url", ""), timeout=15)
         try:
-            async with httpx.AsyncClient(timeout=15) as client, asyncio.TaskGroup() as tasks:
+            async with client, asyncio.TaskGroup() as tasks:
                 connection = _Connection(self, feed, lines, tasks)
                 tasks.create_task(connection.watch())
                 await connection.follow_listing(client)
@@ -56,7 +57,7 @@ class _Connection:
         feed, listing = self._feed, self._listing
         feed.begin("connect")
         await self._open_line()
-        feed.passed("connect", self._venue.source.url)
+        feed.passed("connect", self._venue.source.url.rpartition("@")[2].partition("?")[0])
         feed.begin("list", _LISTING_SECONDS)
         await listing.read(client, self._query)
         if listing.problem and not self._parser.instruments:

@@ -30,7 +30,7 @@ class Binance(Venue[BinanceSource]):
     )  # fmt: skip
 
     def queries(self) -> Iterable[str]:
-        return [f"{self.source.rest_url}/eapi/v1/exchangeInfo"]
+        return ["/eapi/v1/exchangeInfo"]
 
     def rows(self, page: Json) -> Iterable[Json]:
         if "optionSymbols" not in page:

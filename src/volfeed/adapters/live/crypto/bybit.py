@@ -29,7 +29,7 @@ class Bybit(Venue[BybitSource]):
     ping = '{"op":"ping"}'
 
     def queries(self) -> Iterable[str]:
-        return [self.source.rest_url + _LISTING + coin for coin in self.source.currencies]
+        return [_LISTING + coin for coin in self.source.currencies]
 
     def rows(self, page: Json) -> Iterable[Json]:
         if code := page["retCode"]:

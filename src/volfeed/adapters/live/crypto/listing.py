@@ -102,10 +102,10 @@ def refusal_of(status: int, retry_after: str | None, body: bytes) -> RefusedErro
 
 
 def _getter(client: httpx.AsyncClient) -> Callable[[str], Awaitable[bytes]]:
-    async def get(url: str) -> bytes:
+    async def get(path: str) -> bytes:
         body = bytearray()
         try:
-            async with asyncio.timeout(60), client.stream("GET", url) as reply:
+            async with asyncio.timeout(60), client.stream("GET", path) as reply:
                 async for part in reply.aiter_bytes():
                     body += part
                     if len(body) > MAX_PAGE:

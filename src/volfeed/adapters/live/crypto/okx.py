@@ -33,7 +33,7 @@ class Okx(Venue[OkxSource]):
     ping = "ping"
 
     def queries(self) -> Iterable[str]:
-        return [self.source.rest_url + _LISTING + family for family in self._families()]
+        return [_LISTING + family for family in self._families()]
 
     def rows(self, page: Json) -> Iterable[Json]:
         if (code := str(page["code"])) != "0":

@@ -34,7 +34,7 @@ class CryptoParser:
         self._listings: dict[str, dict[str, Instrument]] = {}  # by query
         self._pages: dict[str, Instrument] = {}  # of the listing that is being read
         self._spots: dict[str, list[dict[str, Any]]] = {}  # the terms of each index's records
-        self._last: dict[str, Tick] = {}
+        self._last: dict[str, tuple[Tick, float]] = {}  # the newest, and the time of the last put
         self._index_times: dict[str, float] = {}
         self._unlisted: set[str] = set()
 
@@ -77,7 +77,9 @@ class CryptoParser:
         self._unlisted.update(own.name for own in gone)
         spots = defaultdict(set)
         for own in listed.values():
-            spots[own.index].add((own.terms["underlying"], own.terms.get("source")))
+            spots[own.index].add(
+                (own.terms["underlying"], own.terms.get("source", self._venue.source.name))
+            )
         self.instruments, self._spots = listed, {
             index: [{"underlying": name, "source": source} for name, source in owners]
             for index, owners in spots.items()
@@ -90,7 +92,7 @@ class CryptoParser:
         """At the last quote's own time, so that the next is no older, whatever the clocks read."""
         for own in instruments:
             if last := self._last.pop(own.name, None):
-                self._feed.put(own.terms | {"time": time_of(last.time), "ttl_seconds": 0})
+                self._feed.put(own.terms | {"time": time_of(last[1]), "ttl_seconds": 0})
 
     def hear(self, frame: bytes) -> list[Event]:
         """Put its quotes. Return its events, with no tick that is not of a listed instrument."""
@@ -131,9 +133,12 @@ class CryptoParser:
         return True
 
     def _put_tick(self, tick: Tick) -> None:
-        own, last = self.instruments[tick.name], self._last.get(tick.name)
-        since = _number(tick.time) - _number(last.time) if last else _REPEAT
-        if last and 0 <= since < _REPEAT and (tick.bid, tick.ask) == (last.bid, last.ask):
+        own, time = self.instruments[tick.name], _number(tick.time)
+        last, put_at = self._last.get(tick.name, (None, 0.0))
+        if last and 0 < _number(last.time) - time < _OVERTAKEN:
+            return
+        if last and 0 <= time - put_at < _REPEAT and (tick.bid, tick.ask) == (last.bid, last.ask):
+            self._last[tick.name] = tick, put_at
             return
         record = own.terms | {"time": time_of(tick.time)}
         for side, level in (("bid", tick.bid), ("ask", tick.ask)):
@@ -145,8 +150,7 @@ class CryptoParser:
         if tick.open_interest is not None:
             record["open_interest"] = _number(tick.open_interest)
         self._feed.put(record)
-        if not -_OVERTAKEN < since < 0:
-            self._last[tick.name] = tick
+        self._last[tick.name] = tick, time
 
     def _put_index(self, index: Index) -> None:
         time, price = _number(index.time), _number(index.price)

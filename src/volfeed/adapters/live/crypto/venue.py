@@ -92,7 +92,7 @@ class Venue(ABC, Generic[Source]):
 
     @abstractmethod
     def queries(self) -> Iterable[str]:
-        """The parts of the listing: addresses to get, unless they are `call`s."""
+        """The parts of the listing: paths under `rest_url`, unless they are `call`s."""
 
     def call(self, number: int, query: str) -> Json:
         """The request for a query, if the listing comes over the socket."""
