@@ -40,6 +40,8 @@ benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.start_up
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.alerts
+	$(BIN)/python -m benchmarks.venues
+	$(BIN)/python -m benchmarks.databento
 	$(BIN)/python -m benchmarks.simulation
 	$(BIN)/python -m benchmarks.load
 	$(BIN)/python -m benchmarks.footprint

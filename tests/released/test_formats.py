@@ -112,3 +112,16 @@ def test_a_stocks_document_gives_the_american_prices_that_it_gave():
     surface = volfeed.from_document(stored)
     prices = [surface.price(k, 0.4, kind, "american") for k, kind in ((55, "put"), (40, "call"))]
     assert prices == pytest.approx([6.78098, 10.30279], abs=1e-3)
+
+
+def test_a_capture_of_format_1_gives_its_quotes():
+    """Each venue has one made-up call, with its index."""
+    quotes = volfeed.read_quotes(Path(__file__).with_name("frames_format1.jsonl"))
+    calls = quotes[quotes.kind == "call"][["source", "underlying", "premium", "bid", "bid_size"]]
+    assert sorted(map(tuple, calls.to_numpy())) == [
+        ("binance", "ETH", "cash", 200, 10),
+        ("bybit", "BTC", "cash", 5000, 10),
+        ("deribit", "BTC", "coin", 0.05, 10),
+        ("okx", "BTC", "coin", 0.05, 10),
+    ]
+    assert (len(quotes), quotes.attrs["markets"]["BTC"]) == (8, "crypto-linear")

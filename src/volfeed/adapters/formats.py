@@ -18,6 +18,10 @@ def read_quote_file(
     `among` are the files or folders that it came with. They may hold a DBN file's definitions,
     and among them one of definitions alone is no fault.
     """
+    if file.capture:
+        from volfeed.adapters.live.capture import read_capture
+
+        return read_capture(file, context)
     if file.dbn is None:
         return read_file(file, context)
     try:

@@ -15,7 +15,6 @@ from volfeed.adapters import cells
 from volfeed.adapters.context import Context
 from volfeed.adapters.files.text import TextFile
 from volfeed.adapters.formats import read_quote_file
-from volfeed.adapters.live.buffer import newest_of
 from volfeed.adapters.quote_records import parse_frame, parse_messages
 from volfeed.config.loading import parse_settings, read_config
 from volfeed.config.settings import Settings
@@ -24,7 +23,7 @@ from volfeed.market.contracts import ContractSpec
 from volfeed.market.frames import to_frame
 from volfeed.market.instants import to_instant
 from volfeed.market.markets import market_of
-from volfeed.market.quotes import Batch, Malformed, Parsed, joined, select
+from volfeed.market.quotes import Batch, Malformed, Parsed, joined, newest_of, select
 
 FilePath = str | os.PathLike[str]
 Quotes = pd.DataFrame | FilePath | Iterable[Mapping[str, Any]]

@@ -4,7 +4,19 @@ from typing import Annotated
 
 import typer
 
-from volfeed.cli import chain, check_config, export, fit, forget, history, price, replay, run, tail
+from volfeed.cli import (
+    chain,
+    check_config,
+    doctor,
+    export,
+    fit,
+    forget,
+    history,
+    price,
+    replay,
+    run,
+    tail,
+)
 
 app = typer.Typer(
     help="Live option quotes in, arbitrage-free volatility surfaces out.",
@@ -25,6 +37,7 @@ for command in (
     tail.tail,
     forget.forget,
     check_config.check_config,
+    doctor.doctor,
 ):
     app.command()(command)
 

@@ -39,6 +39,7 @@ PRESETS: dict[str, dict[str, Any]] = {
             }
         ]
     },
+    "databento": {"sources": [{"type": "databento", "key": {"env": "DATABENTO_API_KEY"}}]},
     "ibkr": {"sources": [{"type": "ibkr"}]},
 }
 

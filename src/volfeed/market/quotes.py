@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from volfeed.market.arrays import Codes, Floats, Ints, Records
+from volfeed.market.instants import SECOND
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
 
@@ -69,6 +70,15 @@ def copied(records: Records) -> Records:
 
 def joined(parts: Sequence[Records]) -> Records:
     return np.concatenate([opaque(part) for part in parts]).view(QUOTE)
+
+
+def newest_of(records: Records) -> Records:
+    """Each contract's last, in their order of arrival."""
+    series = records["expiry"] // SECOND * 4 + records["kind"]
+    keys = records["strike"].copy(), (series * 256 + records["source"]) * 2 + records["coin"]
+    order = np.lexsort(keys)
+    strikes, others = (np.diff(key[order], append=-1) for key in keys)
+    return select(records, np.sort(order[(strikes != 0) | (others != 0)]))
 
 
 def blank_records(count: int) -> Records:

@@ -8,6 +8,7 @@ import pytest
 from tests.support.servers import CORE, until
 from tests.support.venues.binance import Binance
 from tests.support.venues.bybit import Bybit
+from tests.support.venues.databento import Databento
 from tests.support.venues.deribit import Deribit
 from tests.support.venues.fix import Fix
 from tests.support.venues.ibkr import Ibkr
@@ -15,7 +16,7 @@ from tests.support.venues.kis import Kis
 from tests.support.venues.mqtt import Mqtt
 from tests.support.venues.okx import Okx
 
-SLOW = Deribit, Okx, Bybit, Binance, Kis, Ibkr, Fix
+SLOW = Deribit, Okx, Bybit, Binance, Databento, Kis, Ibkr, Fix
 
 
 @pytest.mark.parametrize(

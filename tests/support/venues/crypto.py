@@ -31,6 +31,12 @@ def real_chains(now=None):
     return quotes.assign(time=now, expiry=(quotes.expiry - quotes.time + now).dt.floor("s"))
 
 
+def few_chains(expiries=2):
+    quotes = real_chains()
+    kept = sorted(quotes.expiry.dropna().unique())[:expiries]
+    return quotes[quotes.expiry.isin(kept) | quotes.expiry.isna()]
+
+
 def text(message):
     return json.dumps(message, separators=(",", ":"))
 

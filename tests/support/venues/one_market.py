@@ -109,9 +109,8 @@ class Market:
                 quote["bid"], quote["ask"], quote["forward"] = next(prices)
 
     def plant(self, starts, seconds, edge, seed=1, venues=tuple(HABITS)):
-        """At each start, on a random venue and strike that has a bid to spare, a trade against some other
-        venue that pays `edge` of the index before fees: by turns a crossed market, and a box of
-        which neither option is crossed by as much."""
+        """At each start, on a random venue and strike, a trade against the tightest other venue
+        that pays `edge` of the index before fees: by turns in one option, and half in each."""
         rng, own = np.random.default_rng(seed), self.options.reset_index(drop=True)
         for n, start in enumerate(starts):
             _, forward, stretch = self.state(start)

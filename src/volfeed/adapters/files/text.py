@@ -42,13 +42,14 @@ class TextFile:
     """Numbered lines. One that is too long comes as None; so does the end of a damaged archive.
 
     Databento's DBN has no lines. It is only found here, and left in `dbn` for its own reader: as
-    one unpacked stream, or as a zip or a folder of files.
+    one unpacked stream, or as a zip or a folder of files. So is a `capture` of a venue's frames.
     """
 
     def __init__(self, path: Path) -> None:
         self.path, self.damage, self.size = path, "", 0
         self.is_response = False  # it is one JSON object, as a vendor answers a request
         self.dbn: io.BufferedReader | zipfile.ZipFile | Path | None = None
+        self.capture: io.BufferedReader | None = None
         self._raw: io.BufferedReader | None = None
         self._text: io.TextIOWrapper | None = None
         try:
@@ -114,6 +115,9 @@ class TextFile:
         head = stream.peek(_SAMPLE)
         if _DBN.match(head):
             return self._left_as_dbn(stream)
+        if head.startswith(b'{"volfeed_capture"'):
+            self.capture = stream
+            return iter(())
         encoding = _encoding(head)
         text = self._text = io.TextIOWrapper(cast(BinaryIO, stream), encoding, errors="replace")
         opening = head.decode(encoding, errors="replace").lstrip("\ufeff \r\n")

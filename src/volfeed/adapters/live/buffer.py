@@ -7,11 +7,8 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from volfeed.market.arrays import Records
-from volfeed.market.instants import SECOND
-from volfeed.market.quotes import Batch, joined, select
+from volfeed.market.quotes import Batch, joined, newest_of
 
 Record = Mapping[str, Any]
 
@@ -131,15 +128,6 @@ class _Packed:
                 shed[batch.underlying] += lost
             parts[:] = [kept]
         self._quotes, self._parts, self._is_conflated = 0, 0, True
-
-
-def newest_of(records: Records) -> Records:
-    """Each contract's last, in their order of arrival."""
-    series = records["expiry"] // SECOND * 4 + records["kind"]
-    keys = records["strike"].copy(), (series * 256 + records["source"]) * 2 + records["coin"]
-    order = np.lexsort(keys)
-    strikes, others = (np.diff(key[order], append=-1) for key in keys)
-    return select(records, np.sort(order[(strikes != 0) | (others != 0)]))
 
 
 def _underlying(record: Record) -> str:

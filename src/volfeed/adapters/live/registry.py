@@ -1,21 +1,19 @@
 """Each type of live source, and its adapter. Libraries are imported only for the types in use."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
+from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.crypto import binance, bybit, deribit, okx
 from volfeed.adapters.live.crypto.parser import CryptoParser
 from volfeed.adapters.live.crypto.venue import Venue
 from volfeed.adapters.live.feed import Adapter, Parser, VenueFeed
 from volfeed.config import crypto, databento, venues
 from volfeed.errors import InputError
-from volfeed.market.contracts import ContractSpec
-
-SpecOf = Callable[[str], ContractSpec]
 
 _CRYPTO: dict[type, type[Venue[Any]]] = {
     crypto.DeribitSource: deribit.Deribit,

@@ -197,8 +197,7 @@ class Supervisor:
         while not stop.is_set():
             self._events["connection"] += 1
             started = time.monotonic()
-            self._excused_until = started + max(self._source.silence_seconds, _LEAST_PATIENCE)
-            error = await self._watched(stop, started)
+            error = await self._watched(stop)
             self.withdraw()
             self._problems.clear()
             failures = 0 if self._heard_at > started + _HEALTHY_SECONDS else failures
@@ -206,12 +205,7 @@ class Supervisor:
             if error and not stop.is_set():
                 failures += 1
                 self._events["failure"] += 1
-                said = (
-                    str(error)
-                    if isinstance(error, FeedError)
-                    else f"{type(error).__name__} {error}"
-                )
-                self._state, self._cause = "down", self._source.scrubbed(said).strip()[:300]
+                self._state, self._cause = "down", self._said(error)
                 pause = self._schedule.pause(time.time_ns(), failures) + getattr(
                     error, "pause", 0.0
                 )
@@ -222,8 +216,14 @@ class Supervisor:
             while time.monotonic() < until and not stop.is_set():  # noqa: ASYNC110
                 await asyncio.sleep(0.2)
 
-    async def _watched(self, stop: threading.Event, started: float) -> BaseException | None:
+    def _said(self, error: BaseException) -> str:
+        said = str(error) if isinstance(error, FeedError) else f"{type(error).__name__} {error}"
+        return self._source.scrubbed(said).strip()[:300]
+
+    async def _watched(self, stop: threading.Event) -> BaseException | None:
         """Run the adapter until it ends or its data stops, and say why."""
+        started = time.monotonic()
+        self._excused_until = started + max(self._source.silence_seconds, _LEAST_PATIENCE)
 
         async def adapt() -> None:
             await self._adapter(self)

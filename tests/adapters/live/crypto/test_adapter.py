@@ -7,7 +7,7 @@ import pytest
 from tests.support.servers import until
 from tests.support.venues.binance import Binance
 from tests.support.venues.bybit import Bybit
-from tests.support.venues.crypto import real_chains, text
+from tests.support.venues.crypto import few_chains, text
 from tests.support.venues.deribit import Deribit
 from tests.support.venues.listener import Listener
 from tests.support.venues.okx import Okx
@@ -15,12 +15,6 @@ from volfeed.adapters.live.crypto import line, listing
 from volfeed.adapters.live.registry import parser_for
 
 SLOW_DERIBIT = pytest.param(Deribit, marks=pytest.mark.slow)  # it lists once a second
-
-
-def few(expiries=2):
-    quotes = real_chains()
-    kept = sorted(quotes.expiry.dropna().unique())[:expiries]
-    return quotes[quotes.expiry.isin(kept) | quotes.expiry.isna()]
 
 
 def options(heard, coin=None):
@@ -38,7 +32,7 @@ def limited(monkeypatch, heard, **limits):
 @pytest.mark.parametrize("kind", [Okx, Bybit, Binance, SLOW_DERIBIT])
 def test_quotes_come_in_their_own_unit_through_bad_frames_and_replay_alike(kind, monkeypatch):
     monkeypatch.setattr(line, "PING_SECONDS", 0.1)
-    venue = kind(quotes=few())
+    venue = kind(quotes=few_chains())
     with venue, Listener(f'{venue.config}currencies = ["ETH"]') as heard:
         until(lambda: options(heard) == len(venue.served("ETH")) - 1 and venue.pings)
         assert heard.refused == []
@@ -86,7 +80,7 @@ def test_a_paged_listing_is_spread_over_lines_and_one_that_drops_costs_only_its_
 
 @pytest.mark.parametrize("kind", [Okx, Binance, SLOW_DERIBIT])
 def test_a_notice_brings_a_new_strike(kind):
-    venue = kind(quotes=few(1))
+    venue = kind(quotes=few_chains(1))
     *venue.quotes, new = venue.quotes
     with venue, Listener(venue.config) as heard:
         until(lambda: options(heard) == len(venue.options))
@@ -98,7 +92,7 @@ def test_a_notice_brings_a_new_strike(kind):
 def test_one_bad_name_that_spoils_its_request_costs_only_itself_and_is_told_once(monkeypatch):
     monkeypatch.setattr(line, "_AFTER_AN_ERROR", 0.05)
     monkeypatch.setattr(listing, "FIRST_RETRY", 0.2)
-    venue = Okx(quotes=few())
+    venue = Okx(quotes=few_chains())
     venue.spoiled = {bad := venue.channel(venue.options[17])}
     with venue, Listener(venue.config) as heard:
         until(lambda: options(heard) == len(venue.options) - 1 and heard.problems)
@@ -106,13 +100,11 @@ def test_one_bad_name_that_spoils_its_request_costs_only_itself_and_is_told_once
         until(lambda: sum(map(len, venue.requests.values())) > asked + 1)
         venue.spoiled = set()
         until(lambda: options(heard) == len(venue.options) and not heard.problems)
-    assert heard.reports == [
-        f"1 channels are not subscribed, such as {bad}: error 60018: Wrong channel"
-    ]
+    assert heard.reports == [f"{bad} is not subscribed: error 60018: Wrong channel"]
 
 
 def test_a_line_that_will_be_closed_is_replaced_first_and_no_quote_is_withdrawn(monkeypatch):
-    heard = Listener((venue := Okx(quotes=few())).config)
+    heard = Listener((venue := Okx(quotes=few_chains())).config)
     limited(monkeypatch, heard, line_seconds=3)
     with venue, heard:
         until(lambda: options(heard) == len(venue.options))
@@ -124,7 +116,7 @@ def test_a_line_that_will_be_closed_is_replaced_first_and_no_quote_is_withdrawn(
 
 
 def test_lines_shrink_when_the_venue_closes_them_as_too_full():
-    venue = Okx(quotes=few())
+    venue = Okx(quotes=few_chains())
     venue.most_channels = len(venue.options) * 2 // 3
     with venue:
         with Listener(venue.config) as heard:
@@ -135,7 +127,7 @@ def test_lines_shrink_when_the_venue_closes_them_as_too_full():
 
 @pytest.mark.parametrize("fault", ["silent", "behind"])
 def test_a_coin_that_is_granted_and_then_silent_or_late_is_withdrawn_and_asked_for_again(fault):
-    venue = Binance(quotes=few())
+    venue = Binance(quotes=few_chains())
     with venue, Listener(f"{venue.config}silence_seconds = 1.5") as heard:
         until(lambda: options(heard) == len(venue.options))
         started = time.time()
@@ -154,7 +146,7 @@ def test_a_coin_that_is_granted_and_then_silent_or_late_is_withdrawn_and_asked_f
 
 @pytest.mark.parametrize(("status", "pause"), [(451, 60), (429, 10), (500, 0)])
 def test_a_refused_listing_ends_the_connection_with_the_venues_words_and_a_pause(status, pause):
-    venue = Bybit(quotes=few(1))
+    venue = Bybit(quotes=few_chains(1))
     venue.status = status
     with venue, Listener(venue.config) as heard:
         until(lambda: heard.error)
@@ -163,7 +155,7 @@ def test_a_refused_listing_ends_the_connection_with_the_venues_words_and_a_pause
 
 
 def test_a_listing_that_fails_later_costs_no_quote_and_an_unknown_coin_is_named(monkeypatch):
-    heard = Listener((venue := Bybit(quotes=few(1))).config + 'currencies = ["BTC", "BTX"]')
+    heard = Listener((venue := Bybit(quotes=few_chains(1))).config + 'currencies = ["BTC", "BTX"]')
     limited(monkeypatch, heard, relist_seconds=0.1)
     with venue, heard:
         until(lambda: options(heard) and heard.problems)

@@ -51,7 +51,7 @@ class _Connection:
         self._opened_at = self._retry_at = 0.0
         self._failures, self._lost = 0, False
         self._silent: set[str] = set()  # underlyings
-        self._problems: dict[str, str | None] = {}
+        self._problems: dict[str, str] = {}
 
     async def follow_listing(self, client: httpx.AsyncClient) -> None:
         feed, listing = self._feed, self._listing
@@ -66,7 +66,7 @@ class _Connection:
         feed.begin("subscribe", _SUBSCRIBING_SECONDS)
         changed = True
         while True:
-            self._report("listing", listing.problem and str(listing.problem))
+            self._report("listing", str(listing.problem or ""))
             now, retiring = time.monotonic(), any(line.retiring for line in self._lines)
             retrying = bool(self._failures) and now >= self._retry_at
             if changed or retrying or self._lost or (retiring and now >= self._retry_at):
@@ -110,12 +110,13 @@ class _Connection:
                 await line.socket.close()
         if not missing:
             self._failures, self._retry_at = 0, 0.0
-            self._report("subscriptions", None)
-            self._feed.passed("subscribe", f"{len(held):,} channels on {len(self._lines)} lines")
+            self._report("subscriptions", "")
+            self._feed.passed("subscribe", f"{len(held):,} channels")
         elif retrying or refusal or not self._failures:
             self._failures += 1
             self._retry_at = max(self._retry_at, time.monotonic() + retry_seconds(self._failures))
-            told = f"{len(missing):,} channels are not subscribed, such as {missing[0]}"
+            told = f"{missing[0]} is not subscribed"
+            told += f", nor {len(missing) - 1:,} more" * (len(missing) > 1)
             self._report("subscriptions", f"{told}: {refusal or 'the reply left it out'}")
 
     def _channels(self) -> list[list[str]]:
@@ -205,9 +206,10 @@ class _Connection:
         now, held = datetime.now(UTC), self._held_by(line)
         return [own for own in held if "strike" in own.terms and own.terms["expiry"] > now]
 
-    def _report(self, what: str, problem: str | None) -> None:
-        if self._problems.get(what) != (problem or None):
-            self._problems[what] = problem or None
+    def _report(self, what: str, problem: str) -> None:
+        """Only a change is told. An empty problem is over."""
+        if self._problems.get(what, "") != problem:
+            self._problems[what] = problem
             self._feed.report(what, problem or None)
 
 

@@ -77,7 +77,7 @@ class CryptoParser:
         self._unlisted.update(own.name for own in gone)
         spots = defaultdict(set)
         for own in listed.values():
-            spots[own.index].add(
+            spots[own.index_name].add(
                 (own.terms["underlying"], own.terms.get("source", self._venue.source.name))
             )
         self.instruments, self._spots = listed, {

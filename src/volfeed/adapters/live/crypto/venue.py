@@ -29,7 +29,7 @@ class Instrument(NamedTuple):
     name: str
     terms: dict[str, Any]  # the part of a quote record that never changes
     channel: str
-    index: str = ""  # its name in an `Index`
+    index_name: str = ""  # as an `Index` has it
     index_channel: str = ""  # unless it comes with the quotes
     coins: float | None = 1.0  # in a unit of size; None if sizes are in dollars
     premium_coins: float = 1.0  # for which the premium is quoted

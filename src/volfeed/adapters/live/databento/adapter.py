@@ -4,15 +4,13 @@ import asyncio
 import logging
 import time
 import warnings
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.databento.captured import FIRST, LATER
 from volfeed.adapters.live.databento.session import REPLAY_SECONDS, Session
 from volfeed.adapters.live.feed import FeedError, VenueFeed
 from volfeed.config.databento import DatabentoSource
-from volfeed.market.contracts import ContractSpec
 
 with warnings.catch_warnings():  # importing it would turn on every library's deprecation warnings
     from databento.live.protocol import DatabentoLiveProtocol
@@ -24,10 +22,8 @@ _CHUNK, _MOST_BEFORE_LOGIN = 2**19, 2**16  # bytes
 
 
 class DatabentoAdapter:
-    """`spec_of` must also take a market, as `Settings.spec` does."""
-
-    def __init__(self, source: DatabentoSource, spec_of: Callable[[str], ContractSpec]) -> None:
-        self._source, self._spec_of = source, cast(SpecOf, spec_of)
+    def __init__(self, source: DatabentoSource, spec_of: SpecOf) -> None:
+        self._source, self._spec_of = source, spec_of
         logging.getLogger("databento").setLevel(logging.CRITICAL)  # its errors are raised below
 
     async def run(self, feed: VenueFeed) -> None:

@@ -1,30 +1,21 @@
 """The chunks that an adapter captured, through the same parsing."""
 
-from collections.abc import Callable
-from typing import cast
-
 from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.databento.session import Session
 from volfeed.adapters.live.feed import Parser, VenueFeed
 from volfeed.config.databento import DatabentoSource
-from volfeed.market.contracts import ContractSpec
 
 FIRST, LATER = "dbn-start", "dbn"  # channels: of a connection's first chunk, and of the rest
 
 
-def capture_parser(
-    source: DatabentoSource, spec_of: Callable[[str], ContractSpec], feed: VenueFeed
-) -> Parser:
-    """It needs each chunk from a connection's first on, and raises what the adapter did.
-
-    `spec_of` must also take a market, as `Settings.spec` does.
-    """
-    session = Session(source, cast(SpecOf, spec_of), feed)
+def capture_parser(source: DatabentoSource, spec_of: SpecOf, feed: VenueFeed) -> Parser:
+    """It needs each chunk from a connection's first on, and raises what the adapter did."""
+    session = Session(source, spec_of, feed)
 
     def parse(channel: str, frame: bytes) -> None:
         nonlocal session
         if channel == FIRST:
-            session = Session(source, cast(SpecOf, spec_of), feed)
+            session = Session(source, spec_of, feed)
         session.take(frame)
 
     return parse

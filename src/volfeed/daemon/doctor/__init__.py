@@ -1,0 +1,1 @@
+"""`volfeed doctor`: a first contact with each source, step by step."""
