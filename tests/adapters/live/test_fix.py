@@ -146,9 +146,12 @@ def test_a_new_list_adds_and_withdraws_instruments(venue, monkeypatch):
             "the venue refused the logon: wrong password ***",
         ),
         ({"list_result": 3}, "the list of K200 was refused: 560=3 not authorised, not for you"),
+        ({"list_result": None}, "the venue does not answer a SecurityListRequest"),
     ],
 )
-def test_a_failure_has_the_venues_words(venue, fault, cause):
+def test_a_failure_has_the_venues_words(venue, fault, cause, monkeypatch):
+    if fault == {"list_result": None}:
+        monkeypatch.setattr(adapter, "_LIST_SECONDS", 0.01)
     vars(venue).update(fault)
     with Listener(venue.config) as listener:
         assert str(until(lambda: listener.error)) == cause

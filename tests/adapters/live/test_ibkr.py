@@ -106,12 +106,11 @@ def test_it_is_a_refusal_if_no_quote_follows(venue, code, monkeypatch):
 def test_a_farm_stops_only_its_own_quotes_until_it_is_back_or_idle(venue):
     with Listener(venue.config + FEW) as listener:
         streams(listener, venue)
-        asked = len(venue.subscribed)
         venue.tell(2103, "eufarm")
         venue.tell(2103, "usfarm.nj")
         until(lambda: "spot" not in {*listener.book().kind})
         assert [*listener.problems] == ["outage usfarm.nj"]
-        assert (len(prices(listener.book())), len(venue.subscribed)) == (12, asked)
+        streams(listener, venue)
         venue.tell(2108, "usfarm.nj")
         until(lambda: "spot" in {*listener.book().kind})
         for back in (2104, 2108):
@@ -143,6 +142,7 @@ def test_with_no_last_price_of_the_index_parity_finds_the_money(venue, index):
 def test_paced_discovery_is_excused_kept_and_repeated_beside_the_quotes(venue, monkeypatch):
     excuses, listener = [], Listener(venue.config + FEW)
     listener.begin = lambda step, seconds=0: excuses.append((step, seconds))
+    is_new = venue.is_unlisted = lambda own: abs(own["strike"] / venue.index["last"] - 1) < 0.01
     venue.pacing = True
     with listener:
         until(lambda: venue.series_asked)
@@ -156,18 +156,12 @@ def test_paced_discovery_is_excused_kept_and_repeated_beside_the_quotes(venue, m
     with listener:
         streams(listener, venue)
         assert len(venue.series_asked) == 2
-        calls = [own for own in venue.subscribed if own["kind"] == "call"]
-        nearest = min(calls, key=lambda own: abs(own["strike"] - venue.index["last"]))
-        new = nearest | {
-            "strike": round(venue.index["last"], 1),
-            "number": 1000 + len(venue.quotes),
-        }
-        venue.quotes.append(new)
+        venue.is_unlisted = lambda _: False
         until(lambda: len(venue.series_asked) > 2)
         count = len(listener.records)
         until(lambda: len(listener.records) > count + 24)
         venue.pacing = False
-        until(lambda: new["strike"] in {*listener.book().strike})
+        until(lambda: any(map(is_new, listener.book().to_dict("records"))))
     assert ("list", 300) not in excuses
 
 
@@ -175,6 +169,16 @@ def test_an_unknown_index_costs_no_other(venue):
     with Listener(f'{venue.config}{FEW}\nunderlyings = ["SX5E", "SPX"]') as listener:
         streams(listener, venue)
     assert listener.problems["list SX5E"].startswith("the gateway does not know ESTX50: error 200")
+
+
+def test_one_markets_quotes_do_not_end_the_wait_for_anothers_contracts(venue):
+    venue.ignores_others, excuses = True, []
+    listener = Listener(f'{venue.config}{FEW}\nunderlyings = ["SX5E", "SPX"]')
+    listener.begin = lambda step, seconds=0: excuses.append((step, seconds > 0))
+    with listener:
+        streams(listener, venue)
+        excuses.clear()
+        until(lambda: ("list", True) in excuses, 20)
 
 
 def test_too_few_lines_and_a_refused_option(venue, monkeypatch):
@@ -200,12 +204,14 @@ def test_too_few_lines_and_a_refused_option(venue, monkeypatch):
 
 def test_a_huge_or_unknown_message_is_counted_and_costs_nothing(venue):
     with Listener(venue.config + FEW) as listener:
-        held = streams(listener, venue)
+        streams(listener, venue)
+        listener.withdraw = pytest.fail
         venue.do(venue.send_to_all(venue.oversize + venue.garbage + message() + message(4, 2, "x")))
         until(lambda: len(listener.refused) == 4)
         count = len(listener.records)
         until(lambda: len(listener.records) > count + 12)
-    assert (prices(listener.book()), listener.error) == (held, None)
+        streams(listener, venue)
+    assert (listener.error, listener.reports) == (None, [])
 
 
 def test_a_tick_that_cannot_be_read_withdraws_its_option_alone():

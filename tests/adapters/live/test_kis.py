@@ -80,7 +80,7 @@ def test_each_step_is_told_bad_frames_cost_nothing_and_a_capture_replays(venue, 
     assert prices(listener.book()).items() <= prices(venue.quotes).items()
     assert [own["reference"] for own in polled(listener)][-1] == pytest.approx(venue.level)
     assert [*listener.steps] == ["log in", "list", "connect", "subscribe"]
-    assert listener.steps["list"] == "66 options in 1 expiries"
+    assert listener.steps["list"] == "66 options in 1 expiry"
     assert listener.clocks[0] / 1e9 == pytest.approx(time.time(), abs=600)
     check_replay(listener, venue.config, capture_parser, tmp_path)
 

@@ -10,6 +10,7 @@ from volfeed.adapters.live import strike_selection
 from volfeed.market.instants import DAY, SECOND, YEAR
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sticky", ["moneyness", "strike"])
 @pytest.mark.parametrize("move", [-0.01, 0.01])
 def test_forty_lines_and_polling_follow_a_move(sticky, move):

@@ -41,12 +41,6 @@ def real_spx():
     return as_of_today(real_data.chain("SPX"))[COLUMNS]
 
 
-def real_kospi200():
-    """The book at the end of the recording, which has no future and no index."""
-    ticks = as_of_today(real_data.chain("KOSPI200"))
-    return ticks.drop_duplicates(["kind", "expiry", "strike"], keep="last")[COLUMNS]
-
-
 def prices(quotes):
     """Each option's bid and ask, from a stand-in's quotes or from a listener's book."""
     table = pd.DataFrame(quotes).reindex(columns=COLUMNS).fillna({"bid": 0.0, "ask": 0.0})

@@ -1,23 +1,26 @@
 """A FIX 4.4 acceptor with just enough of a session layer to be made to fail."""
 
 import asyncio
+import random
 from collections import defaultdict
 from datetime import UTC, datetime
 
 from tests.support.venues.brokers import simulated
 from tests.support.venues.stand_in import StandIn
 
-PAGE = 50
+PAGE, MOST_MOVED = 50, 200
+SYMBOLS = {"KOSPI200": "K200", "SPX": "SPXW"}
 
 
 def naming(quote):
+    symbol = (55, SYMBOLS[quote["underlying"]])
     if quote["kind"] == "spot":
-        return [(55, "K200")]
+        return [symbol]
     day = (541, f"{quote['expiry']:%Y%m%d}")
     if quote["kind"] == "future":
-        return [(55, "K200"), (167, "FUT"), day]
+        return [symbol, (167, "FUT"), day]
     right = (201, int(quote["kind"] == "call"))
-    return [(55, "K200"), (167, "OPT"), day, right, (202, f"{quote['strike']:g}")]
+    return [symbol, (167, "OPT"), day, right, (202, f"{quote['strike']:g}")]
 
 
 def framed(fields):
@@ -38,10 +41,12 @@ class Fix(StandIn):
 
     def __init__(self, _=None, quotes=None):
         super().__init__(simulated("KOSPI200", 2) if quotes is None else quotes)
+        self.underlying = name = self.quotes[0]["underlying"]
         self.config = (
             f'type = "fix"\nhost = "127.0.0.1"\nport = {self.port}\n'
             'sender = "US"\ntarget = "THEM"\n'
-            'password = "hush"\nsymbols = {K200 = "KOSPI200"}\nrequests_per_second = 500'
+            f'password = "hush"\nsymbols = {{{SYMBOLS[name]} = "{name}"}}\n'
+            "requests_per_second = 500"
         )
         self.sent, self.heard, self.resends = defaultdict(list), [], "gap fill"
         self.logon_refusal, self.list_result, self._sub_ids = None, 0, []
@@ -77,7 +82,7 @@ class Fix(StandIn):
                 self.write(writer, "0", [(112, fields[112])])
             elif fields[35] == "2":
                 self._resend(writer, int(fields[7]), int(fields[16]))
-            elif fields[35] == "x":
+            elif fields[35] == "x" and self.list_result is not None:
                 await self._list(writer, fields[320])
             elif fields[35] == "V":
                 self._subscribe(writer, fields)
@@ -111,7 +116,9 @@ class Fix(StandIn):
         elif self.refusing or self.is_denied(quote):
             self.write(line, "Y", [(262, request), (281, 3), (58, "not with hush")])
         else:
-            self.offences += ["a second subscription"] * (quote in self.lines[line].values())
+            self.offences += ["a second subscription"] * (
+                id(quote) in map(id, self.lines[line].values())
+            )
             self.lines[line][request] = quote
             entries = [[(269, s), (270, p), (271, 9)] for s, p in sides(quote).items() if p]
             head = [(262, request), *naming(quote), (1, "hush-account"), (268, len(entries))]
@@ -123,7 +130,8 @@ class Fix(StandIn):
 
     async def stream(self, line, held, size):
         if held:
-            self.write(line, "X", self.increments(held.values(), size))
+            moved = random.sample([*held.values()], min(len(held), MOST_MOVED))
+            self.write(line, "X", self.increments(moved, size))
 
     @staticmethod
     def increments(quotes, size=9):

@@ -59,7 +59,7 @@ class Ibkr(StandIn):
         super().__init__(quotes.assign(number=range(1000, 1000 + len(quotes))))
         self.config = f'type = "ibkr"\nport = {self.port}'
         self.delayed_notice, self.index_tick, self.pacing, self.id_in_use = None, 4, False, False
-        self.series_asked, self.subscribed = [], []
+        self.series_asked, self.subscribed, self.ignores_others = [], [], False
         self._data_types, self._answering = {}, set()
         self.index = next(quote for quote in self.quotes if quote["kind"] == "spot")
         series = {expiry: self._series(expiry) for expiry in quotes.expiry.dropna().unique()}
@@ -121,7 +121,7 @@ class Ibkr(StandIn):
                 yield from self._classes(request)
             case ["9", _, request, _, "SPX", "IND", *_]:
                 yield details(request, self.index["number"]) + message(52, 1, request)
-            case ["9", _, request, *_]:
+            case ["9", _, request, *_] if not self.ignores_others:
                 yield notice(200, request)
             case ["1", _, request, number, *_]:
                 yield from self._subscribe(line, request, self.quotes[int(number) - 1000])

@@ -7,6 +7,7 @@ import random
 import threading
 import time
 import zipfile
+from contextlib import suppress
 from datetime import timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, urlsplit
@@ -21,7 +22,6 @@ from volfeed.market.markets import BUILT_IN
 
 CONTRACT = ["kind", "expiry", "strike"]
 SPEC = BUILT_IN["KOSPI200"]
-FORWARDS = (264.7, 265.1, 265.55, 266.2)  # of the recording's expiries, by parity
 TYPES = {("call", False): "5", ("put", False): "6", ("call", True): "L", ("put", True): "M"}
 
 
@@ -40,6 +40,13 @@ def series_near(expiry):
     return name, pd.Timestamp(fixing, tz="UTC")
 
 
+def forward(options):
+    mids = options.assign(mid=(options.bid + options.ask) / 2)
+    both = mids.pivot_table("mid", "strike", "kind").dropna()
+    strike = (both.call - both.put).abs().idxmin()
+    return strike + both.call[strike] - both.put[strike]
+
+
 def book_record(code, bid, ask, size=5):
     sizes = [size * (price > 0) for price in (ask, bid) for _ in range(5)]
     return "^".join(map(str, [code, "101502", *[ask] * 5, *[bid] * 5, *[1] * 10, *sizes, *[0] * 6]))
@@ -50,22 +57,23 @@ class Kis(WebSocketStandIn):
 
     underlying, garbage, most_lines, most_polls = "KOSPI200", "0|H0IOASP0|002|a^b^c", 30, 6
 
-    def __init__(self, _=None):
-        ticks = as_of_today(real_data.chain("KOSPI200"))[COLUMNS].fillna({"bid": 0.0, "ask": 0.0})
+    def __init__(self, _=None, quotes=None):
+        """Any options are served as KOSPI200's, with a future and an index by parity."""
+        ticks = as_of_today(real_data.chain("KOSPI200")) if quotes is None else quotes
+        ticks = ticks[ticks.strike > 0][COLUMNS].fillna({"bid": 0.0, "ask": 0.0})
         series = {expiry: series_near(expiry) for expiry in ticks.expiry.unique()}
         for column, at in (("series", 0), ("expiry", 1)):
             ticks[column] = ticks.expiry.map({old: new[at] for old, new in series.items()})
         ticks["code"] = [f"B{n:08}" for n in ticks.groupby(CONTRACT).ngroup()]
         closing = ticks.drop_duplicates("code", keep="last")
-        # The recording has no future and no index. These are where its options put them.
         eighth = (ticks.expiry.min() + pd.Timedelta(days=21)).replace(day=8)
         name, expiry = series_near(eighth + timedelta((3 - eighth.weekday()) % 7))
-        days = [(own - expiry).days for own in sorted(closing.expiry.unique())]
-        self.level = round(float(np.interp(0, days, FORWARDS)), 2)
-        future = {"kind": "future", "series": name, "expiry": expiry}
+        known = {(at - expiry).days: forward(own) for at, own in closing.groupby("expiry")}
+        self.level, spot = np.interp([0, -999], [*known], [*known.values()]).round(2).tolist()
+        future = {"kind": "future", "series": name, "expiry": expiry, "code": "A1"}
         future |= {"bid": self.level - 0.05, "ask": self.level + 0.05}
-        others = [future | {"code": "A1"}, {"kind": "spot", "code": "2001", "last": 264.3}]
-        super().__init__(pd.concat([closing, pd.DataFrame(others).assign(underlying="KOSPI200")]))
+        others = pd.DataFrame([future, {"kind": "spot", "code": "2001", "last": spot}])
+        super().__init__(pd.concat([closing, others]).assign(underlying="KOSPI200"))
         self.by_code = {quote["code"]: quote for quote in self.quotes}
         self.ticks = ticks[["code", "bid", "ask"]].to_dict("records")[-3000:]
         self.tokens, self.token, self.approval_key, self.polled = 0, None, "hush-approval", []
@@ -101,7 +109,7 @@ class Kis(WebSocketStandIn):
             words = f"유효하지 않은 token 입니다: {given}"
             return 500, {"rt_cd": "1", "msg_cd": "EGW00121", "msg1": words}
         self.polled.append((now := time.monotonic(), query["FID_INPUT_ISCD"][0]))
-        recent = sum(now - at < 1 for at, _ in self.polled)
+        recent = sum(now - at < 1 for at, _ in self.polled[-30:])
         self.offences += ["polls too fast"] * (recent > self.most_polls)
         if len(self.polled) % 40 == 0:
             return 502, b"<html>Bad Gateway</html>"
@@ -125,9 +133,10 @@ class Kis(WebSocketStandIn):
                 self.rfile.read(int(self.headers.get("content-length", 0)))
                 url = urlsplit(self.path)
                 status, body = venue.reply(url.path, parse_qs(url.query), self.headers)
-                self.send_response(status)
-                self.end_headers()
-                self.wfile.write(body if isinstance(body, bytes) else json.dumps(body).encode())
+                with suppress(ConnectionError):  # the client has stopped
+                    self.send_response(status)
+                    self.end_headers()
+                    self.wfile.write(body if isinstance(body, bytes) else json.dumps(body).encode())
 
             do_POST = do_GET
 

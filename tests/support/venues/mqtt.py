@@ -37,6 +37,7 @@ class Mqtt(StandIn):
 
     def __init__(self, folder, quotes=None):
         super().__init__(simulated("KOSPI200") if quotes is None else quotes)
+        self.underlying = self.quotes[0]["underlying"]
         self.config = f'type = "mqtt"\nurl = "mqtt://127.0.0.1:{self.port}"'
         self.folder, self.inner, self.broker = folder, servers.free_port(), ExitStack()
 

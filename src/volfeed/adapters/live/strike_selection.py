@@ -86,7 +86,8 @@ def _ranked(options: list[Listed], level: float, deviation: float) -> Iterator[L
 
 
 def counted(options: Collection[Listed]) -> str:
-    return f"{len(options):,} options in {len({option.expiry for option in options})} expiries"
+    expiries = len({option.expiry for option in options})
+    return f"{len(options):,} options in {expiries} {'expiry' if expiries == 1 else 'expiries'}"
 
 
 def mid(prices: Mapping[str, Any]) -> float:

@@ -68,7 +68,9 @@ class _Session:
     ) -> None:
         self._source, self._market, self._feed = source, market, feed
         self._redactor, self._ids = Redactor(source), count(1)
-        self._pace = AsyncLimiter(1, 1 / source.requests_per_second)
+        # In small bursts, or a busy stream would let out only one request between two reads.
+        burst = max(source.requests_per_second // 20, 1)
+        self._pace = AsyncLimiter(burst, burst / (source.requests_per_second - burst + 1))
         self.connection = Connection(
             source,
             feed,
@@ -87,6 +89,8 @@ class _Session:
             for symbol in listing.symbols:
                 wait = _LIST_SECONDS if symbol in listing.awaited else RELIST_SECONDS
                 if symbol not in asked_at or time.monotonic() > asked_at[symbol] + wait:
+                    if symbol in asked_at and not (listing.instruments or listing.refused):
+                        raise FeedError("the venue does not answer a SecurityListRequest")
                     asked_at[symbol] = time.monotonic()
                     self._send("x", [(320, f"list{next(self._ids)}"), (559, "0"), (55, symbol)])
             await asyncio.sleep(_ROUND_SECONDS)

@@ -24,6 +24,7 @@ class IbkrAdapter:
     def __init__(self, source: IbkrSource, spec_of: Callable[[str], ContractSpec]) -> None:
         self._source, self._spec_of = source, spec_of
         self._instruments: dict[str, Instrument] = {}
+        self._discovering: set[Chain] = set()
         names = dict.fromkeys(source.underlyings)
         self._chains = [Chain(name, spec_of(name), source.expiries) for name in names]
 
@@ -40,6 +41,7 @@ class IbkrAdapter:
                 tasks.create_task(self._keep_listed(gateway, feed))
                 while True:
                     lines.follow(self._chains)
+                    self._excuse_silence(feed)
                     await asyncio.sleep(_ROUND_SECONDS)
         finally:
             gateway.close()
@@ -65,12 +67,21 @@ class IbkrAdapter:
                 feed.begin("list", REPLY_SECONDS)
 
         problem = ""
+        self._discovering.add(chain)
         try:
             await chain.discover(gateway, feed, asking)
         except ListingError as error:
             problem = str(error)
+        finally:
+            self._discovering.discard(chain)
         feed.report(f"list {chain.underlying}", problem or None)
         return problem
+
+    def _excuse_silence(self, feed: VenueFeed) -> None:
+        """Any quote ends an excuse, even the last one of a closed market that was found first."""
+        found = any(chain.options for chain in self._chains)
+        if found and not all(chain.options for chain in self._discovering):
+            feed.begin("list", 1.0)
 
     def _forget_expired(self) -> None:
         past = time.time_ns() - DAY

@@ -49,13 +49,14 @@ class Gateway:
             await asyncio.wait([ready, self._ended], return_when=asyncio.FIRST_COMPLETED)
         finally:
             ready.cancel()
-        error = ready.exception() if ready.done() else None
+            await asyncio.wait([ready])
+        error = None if ready.cancelled() else ready.exception()
+        if self._ended.done() and not isinstance(error, TimeoutError):
+            raise FeedError(self._with_cause(f"{self._ended.result()} before the login"), 2.0)
         if isinstance(error, TimeoutError):
             raise FeedError(self._with_cause(f"the gateway at {place} does not answer"))
         if error:
             raise FeedError(f"cannot connect to {place}: {error}")
-        if self._ended.done():
-            raise FeedError(self._with_cause(f"{self._ended.result()} before the login"), 2.0)
         feed.passed("log in", f"as client {source.client_id}")
         client.reqMarketDataType(_LIVE_OR_DELAYED if source.allow_delayed else _LIVE)
         client.reqCurrentTime()

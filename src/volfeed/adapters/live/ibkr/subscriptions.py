@@ -87,7 +87,7 @@ class Subscriptions:
         if line.code == _NO_LINES and len(self._lines) >= _FEWEST_LINES:
             self._budget, self._short_until = len(self._lines), seconds + _SHORTAGE_SECONDS
         elif not (line.refused or overdue):
-            self._resting[listed] = seconds + (0 if line.ticks else FIRST_RETRY)
+            self._resting |= {} if line.ticks else {listed: seconds + FIRST_RETRY}
         elif listed.strike:
             self._refusals.add(listed, line.instrument.name, line.words)
         else:  # parity stands in for an index, which many accounts do not pay for
