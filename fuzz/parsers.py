@@ -7,7 +7,6 @@ A target takes bytes, and raises only if the parser breaks its contract: bad inp
 its cause, and costs nothing else. A file's name in place of the flags runs that one input.
 """
 
-import asyncio
 import gzip
 import io
 import json
@@ -32,18 +31,21 @@ from tests.support import made_up
 from volfeed.adapters import broker_text, cells, symbols
 from volfeed.adapters.context import Context
 from volfeed.adapters.files.daily_closes import read_history
-from volfeed.adapters.live import deribit, mqtt
+from volfeed.adapters.live import mqtt
 from volfeed.adapters.live.feed import FeedError
-from volfeed.adapters.live.fix import adapter as fix
-from volfeed.adapters.live.kis import adapter as kis
-from volfeed.adapters.live.kis import master, wire
-from volfeed.adapters.live.strike_selection import Listed, most_informative
+from volfeed.adapters.live.fix import captured as fix
+from volfeed.adapters.live.fix.connection import Connection
+from volfeed.adapters.live.fix.wire import body_of
+from volfeed.adapters.live.kis import captured as kis
+from volfeed.adapters.live.kis import master
+from volfeed.adapters.live.registry import parser_for
+from volfeed.adapters.live.strike_selection import most_informative
 from volfeed.adapters.quote_records import parse_messages
 from volfeed.config import venues
-from volfeed.config.loading import load_settings
+from volfeed.config.loading import PRESETS, load_settings, parse_settings
 from volfeed.config.settings import Settings
 from volfeed.errors import FitError, InputError
-from volfeed.market.instants import SECOND, YEAR, from_iso
+from volfeed.market.instants import SECOND, from_iso
 
 Target = Callable[[bytes], object]
 
@@ -51,6 +53,7 @@ TARGETS: dict[str, tuple[Target, list[bytes]]] = {}
 SPEC_OF = Settings().spec
 CONTEXT = Context(SPEC_OF, "fuzz", "XYZ", NOW)
 
+_CRYPTO = parse_settings(PRESETS["crypto"], "crypto").sources
 _TOKEN = re.compile(rb'"[^"\n]*"|[\w.:+-]+')
 
 
@@ -71,29 +74,16 @@ def on_disk(data: bytes):
 
 
 class Peer:
-    """A socket that has these frames to give, and the feed that gets what is made of them."""
+    """The feed that gets what a parser makes of its frames."""
 
-    def __init__(self, frames=()):
-        self.frames, self.records, self.refused = frames, [], []
+    def __init__(self):
+        self.records, self.refused = [], []
         self.put, self.refuse = self.records.append, self.refused.append
-
-    async def __aiter__(self):
-        for frame in self.frames:
-            yield frame
-
-    async def send(self, *_):
-        return ()
 
     def report(self, *_):
         pass
 
-    pong, write = send, report
-
-    def hear(self, reading):
-        with suppress(FeedError, asyncio.IncompleteReadError):
-            asyncio.run(reading)
-        checked(self.records)
-        return self
+    clock = withdraw = report
 
 
 def checked(records: list):
@@ -223,21 +213,21 @@ def fuzz_cells(data: bytes):
 
 @target(
     lines(
-        "0|H0IFASP0|001|" + "^".join(["F", "090000", *["350.5"] * 26]),
+        "0|H0IFASP0|001|" + "^".join(["F", "090000", *["350.5"] * 36]),
         "0|H0UPCNT0|001|2001^090000^350.1",
         {"header": {"tr_id": "PINGPONG"}},
         {"header": {"tr_id": "H0IOASP0", "tr_key": "C"}, "body": {"rt_cd": "1", "msg_cd": "E"}},
     )
 )
 def fuzz_kis_frames(data: bytes):
-    peer = Peer(data.split(b"\n"))
-    listed = [Listed("F", "future", 200 * YEAR, 0), Listed("C", "call", 200 * YEAR, 350)]
-    source = venues.KisSource(type="kis", app_key="key", app_secret="secret")
-    line = kis._Line(source, wire.DAY, listed, peer, peer, mock.Mock())
-    line._asked = set(line._by_code.values())
-    peer.hear(line.read())
-    if line._level > 0:
-        most_informative(listed[1:], line._level, 0, 1)
+    peer, source = Peer(), venues.KisSource(type="kis", app_key="key", app_secret="secret")
+    parse = kis.capture_parser(source, SPEC_OF, peer)
+    parse("master", zipped(_MASTER.encode()))
+    for code in (b"F", b"C", b"2001"):
+        parse("register", code)
+    for frame in data.split(b"\n"):
+        parse("stream", frame)
+    checked(peer.records)
     return peer.records
 
 
@@ -270,61 +260,50 @@ def fuzz_fix(data: bytes):
         type="fix", host="unused", port=1, sender="A", target="B", symbols={"X": "XYZ"}
     )
 
-    async def read():
-        reader = asyncio.StreamReader()
-        for number, line in enumerate(data.split(b"\n"), 1):
+    parse = fix.capture_parser(source, SPEC_OF, peer)
+    parse("sent", b"35=x\x0134=2\x01320=list0\x0155=X\x01")
+    connection = Connection(
+        source, peer, mock.Mock(), lambda own: parse("received", body_of(own)),
+        lambda: parse("lost", b""),
+    )  # fmt: skip
+    with suppress(FeedError):
+        for number, line in enumerate([b"35=A|52=20260302-15:00:00", *data.split(b"\n")], 1):
             body = line.replace(b"|", b"\x01") + b"\x0134=%d\x01" % number
             frame = b"8=FIX.4.4\x019=%d\x01%b" % (len(body), body)
-            reader.feed_data(frame + b"10=%03d\x01" % (sum(frame) % 256))
-        reader.feed_eof()
-        market = fix._Market(source, SPEC_OF, fix.Connection(source, reader, peer), peer)
-        market._lists["list0"] = "X"
-        await market.read()
-
-    return peer.hear(read()).records
+            connection.receive(frame + b"10=%03d\x01" % (sum(frame) % 256))
+    checked(peer.records)
+    return peer.records
 
 
-def _notice(channel: str, **data: object) -> dict:
-    data |= {"timestamp": 1772463600000, "instrument_name": "C"}
-    return {"method": "subscription", "params": {"channel": channel, "data": data}}
+def _of_each_crypto_venue() -> list[bytes]:
+    captured = Path(__file__).parents[1] / "tests/released/frames_format1.jsonl"
+    entries = [*map(json.loads, captured.read_text().splitlines()[1:])]
+    return [
+        lines(*(e["text"] for e in entries if e["source"] == name and e["channel"] != "listed"))
+        for name in dict.fromkeys(entry["source"] for entry in entries)
+    ]
 
 
-@target(
-    lines(
-        {"kind": "option", "base_currency": "BTC", "option_type": "call", "strike": 9e4}
-        | {"expiration_timestamp": 1782460800000, "instrument_name": "C"},
-        _notice("ticker.C.agg2", best_bid_price=0.1, best_bid_amount=2, best_ask_price=0.2),
-        _notice("deribit_price_index.btc_usd", price=9e4),
-        _notice("instrument.state.option.BTC", state="closed"),
-        {"method": "heartbeat", "params": {"type": "test_request"}},
-        {"id": 1, "error": {"code": 10028, "message": "slow down"}},
-    )
-)
-def fuzz_deribit(data: bytes):
-    """The first line is the listing, and the others are frames."""
-    listing, *frames = data.split(b"\n")
-    peer, instruments = Peer(frames), as_records(listing)
-    connection = deribit._Connection(venues.DeribitSource(type="deribit"), peer, peer)
-
-    async def listed(*_):
-        return instruments
-
-    async def granted(_, channels):
-        return set(channels)
-
-    async def read():
-        connection._call, connection._in_batches = listed, granted
-        await connection._follow_listing("BTC", "option")
-        await connection.read()
-
-    return peer.hear(read()).records
+@target(*_of_each_crypto_venue())
+def fuzz_crypto(data: bytes):
+    """The first line is the listing, and the others are frames. Each venue's parser gets them."""
+    peer, (listing, *frames) = Peer(), data.split(b"\n")
+    for source in _CRYPTO:
+        parse = parser_for(source, SPEC_OF, peer)
+        parse("page", listing)
+        parse("listed", b"all")
+        with suppress(FeedError):
+            for frame in frames:
+                parse("frame", frame)
+    checked(peer.records)
+    return peer.records
 
 
 @target(OPTION, [*RECORDS, BROKER_LINES[1]], lines(*BROKER_LINES))
 def fuzz_mqtt(data: bytes):
-    peer, adapter = Peer(), mqtt.MqttAdapter(venues.MqttSource(type="mqtt"), SPEC_OF)
-    for retained in (False, True):
-        adapter._hear(data, retained, peer)
+    parse = mqtt.capture_parser(venues.MqttSource(type="mqtt"), SPEC_OF, peer := Peer())
+    parse("message", data)
+    parse("retained", b"%d %b" % (from_iso(NOW), data))
     checked(peer.records)
     return peer.records
 

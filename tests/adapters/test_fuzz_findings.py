@@ -1,6 +1,5 @@
 """What fuzzing the parsers has found, and each of the fuzzer's targets on its seeds."""
 
-import asyncio
 import gzip
 import json
 import random
@@ -22,11 +21,10 @@ from volfeed.adapters import broker_text, cells
 from volfeed.adapters.files import text
 from volfeed.adapters.files.daily_closes import read_closes
 from volfeed.adapters.live.feed import FeedError
-from volfeed.adapters.live.fix.connection import Connection, _fields
+from volfeed.adapters.live.fix.wire import fields_of
 from volfeed.adapters.live.kis.master import read_master
 from volfeed.adapters.quote_records import parse_messages
 from volfeed.config.loading import load_settings
-from volfeed.config.venues import FixSource
 from volfeed.market import calendars
 from volfeed.market.contracts import underlying_name
 
@@ -231,25 +229,17 @@ def test_a_brokers_line_with_an_impossible_year_is_refused():
         "35=0|34=1|10=0",
     ],
 )
-def test_a_garbled_fix_message_ends_the_connection_with_its_cause(body):
-    frame = f"8=FIX.4.4|9={len(body) + 1}|{body}|".replace("|", "\x01").encode()
-    source = FixSource(
-        type="fix", host="unused", port=1, sender="A", target="B", symbols={"X": "X"}
-    )
-
-    async def receive():
-        reader = asyncio.StreamReader()
-        reader.feed_data(frame + b"10=%03d\x01" % (sum(frame) % 256))
-        reader.feed_eof()
-        await Connection(source, reader, parsers.Peer()).receive()
-
-    with pytest.raises(FeedError, match="garbled"):
-        asyncio.run(receive())
+def test_a_garbled_fix_message_costs_no_other(body):
+    listing = "35=y|320=list0|146=1|55=INDEX"
+    snapshot = "35=W|52=20260302-15:00:00|55=INDEX|268=1|269=3|270=100"
+    assert [own["last"] for own in parsers.fuzz_fix(lines(listing, snapshot, body))] == [100]
 
 
 def test_a_long_fix_message_is_read_in_linear_time():
     with within(1.5):
-        fields = _fields(b"8=FIX.4.4\x01" + (b"58=" + b"x" * 60 + b"\x01") * 30_000 + b"10=000\x01")
+        fields = fields_of(
+            b"8=FIX.4.4\x01" + (b"58=" + b"x" * 60 + b"\x01") * 30_000 + b"10=000\x01"
+        )
     assert len(fields) == 30_002
 
 
@@ -257,7 +247,7 @@ def test_a_long_fix_message_is_read_in_linear_time():
 def test_fix_data_may_hold_separators_wherever_the_message_is_cut(size):
     data = "x" * size + "\x01"
     frame = f"8=FIX.4.4\x0195={len(data)}\x0196={data}\x0110=000\x01"
-    assert _fields(frame.encode())[2:] == [(96, data), (10, "000")]
+    assert fields_of(frame.encode())[2:] == [(96, data), (10, "000")]
 
 
 def test_a_bad_fix_instrument_costs_its_list_no_other():
@@ -266,22 +256,18 @@ def test_a_bad_fix_instrument_costs_its_list_no_other():
     assert [record["last"] for record in parsers.fuzz_fix(lines(listing, snapshot))] == [100]
 
 
-@pytest.mark.parametrize(
-    "frame",
-    [b"[" * 2000, parsers._notice("deribit_price_index.btc_usd", price=1)],
-    ids=["nested", "timestamp"],
-)
-def test_a_bad_deribit_frame_costs_no_other(frame):
-    listing, ticker, *_ = seeds_of("deribit")[0].split(b"\n")
-    frame = as_bytes(frame).replace(b"1772463600000", b"1e20")
-    assert len(parsers.fuzz_deribit(lines(listing, frame, ticker))) == 1
+def test_a_nested_frame_or_an_absurd_time_costs_no_other_crypto_frame():
+    listing, index, ticker = seeds_of("crypto")[0].split(b"\n")
+    absurd = index.replace(b'"timestamp":', b'"timestamp":99999')
+    records = parsers.fuzz_crypto(lines(listing, b"[" * 2000, absurd, ticker))
+    assert [record["kind"] for record in records] == ["call"]
 
 
-def test_a_deribit_instrument_with_an_absurd_expiry_is_passed_over():
-    listing, ticker, *_ = seeds_of("deribit")[0].split(b"\n")
-    good = json.loads(listing)
-    bad = good | {"expiration_timestamp": 1e20}
-    assert len(parsers.fuzz_deribit(lines([bad, good], ticker))) == 1
+def test_a_crypto_instrument_with_an_absurd_expiry_is_passed_over():
+    listing, _, ticker = seeds_of("crypto")[0].split(b"\n")
+    (good,) = json.loads(listing)["result"]
+    page = {"result": [good, good | {"expiration_timestamp": 1e20}]}
+    assert len(parsers.fuzz_crypto(lines(page, ticker))) == 1
 
 
 def test_bad_kis_frames_cost_no_other_and_set_no_level():

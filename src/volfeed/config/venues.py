@@ -58,6 +58,10 @@ class LiveSource(Confidential):
         """Those that it carries, if not all."""
         return ()
 
+    def market_of(self, underlying: str) -> str:
+        """Where the source knows it better than the name tells."""
+        return ""
+
 
 class Tls(Section):
     ca_file: FilePath | None = None

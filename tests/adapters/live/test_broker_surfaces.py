@@ -131,12 +131,11 @@ def test_the_surface_is_the_fit_of_the_recorded_spx(kind, start, tmp_path):
 
 
 def test_kis_gives_the_fit_of_the_recorded_kospi200_as_far_as_that_is_quoted(start, tmp_path):
-    """Three of its four expiries stop short of the 10-delta put. The daemon keeps a wing that no
-    quote fixes near where it first guessed it, so there `vol_gap` depends on what came first.
-    After a withdrawal that reaches the quoted strikes too, so only the first surface is held."""
+    """The stand-in first plays the day's last ticks, and three of its four expiries stop short of
+    the 10-delta put. There the first surface keeps a wing that it guessed from earlier prices."""
     with Kis(tmp_path) as venue:
         documents = dict(surfaces_through_faults(venue, start))
     recorded = pd.DataFrame(venue.quotes).query("strike > 0")[COLUMNS]
-    worst(vol_gap, documents, recorded, "Kis")
-    worst(gap_within_the_quotes, documents, recorded, "Kis")
-    assert gap_within_the_quotes(documents["at first"], recorded) < 0.1
+    assert worst(gap_within_the_quotes, documents, recorded, "Kis") < 0.1
+    worst(vol_gap, {"at first": documents.pop("at first")}, recorded, "Kis")
+    assert worst(vol_gap, documents, recorded, "Kis") < 0.1

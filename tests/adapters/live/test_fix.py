@@ -11,7 +11,7 @@ from tests.support.servers import until
 from tests.support.venues.brokers import check_replay, prices, simulated
 from tests.support.venues.fix import Fix, framed, naming
 from tests.support.venues.listener import Listener
-from volfeed.adapters.live import strike_selection
+from volfeed.adapters.live import refusals
 from volfeed.adapters.live.fix import adapter, connection, wire
 from volfeed.adapters.live.fix.captured import capture_parser
 from volfeed.errors import InputError
@@ -116,7 +116,7 @@ def test_junk_between_messages_costs_nothing(venue):
 
 
 def test_a_refused_instrument_is_reported_once_and_asked_for_ever_less_often(venue, monkeypatch):
-    monkeypatch.setattr(strike_selection, "FIRST_RETRY", 0.01)
+    monkeypatch.setattr(refusals, "FIRST_RETRY", 0.01)
     denied = next(own for own in venue.quotes if own["kind"] == "put")
     venue.is_denied = lambda quote: quote is denied
     with Listener(venue.config) as listener:

@@ -10,7 +10,7 @@ from tests.support.servers import CORE, free_port, until
 from tests.support.venues.brokers import check_replay, never_closes, prices
 from tests.support.venues.ibkr import Ibkr, details, message, notice
 from tests.support.venues.listener import Listener
-from volfeed.adapters.live import strike_selection
+from volfeed.adapters.live import refusals
 from volfeed.adapters.live.ibkr import adapter, subscriptions
 from volfeed.adapters.live.ibkr.captured import capture_parser
 from volfeed.market.instants import to_iso
@@ -182,7 +182,7 @@ def test_one_markets_quotes_do_not_end_the_wait_for_anothers_contracts(venue):
 
 
 def test_too_few_lines_and_a_refused_option(venue, monkeypatch):
-    monkeypatch.setattr(strike_selection, "FIRST_RETRY", 0.01)
+    monkeypatch.setattr(refusals, "FIRST_RETRY", 0.01)
     venue.most_lines, listener = 9, Listener(venue.config + FEW)
     with listener:
         streams(listener, venue, 8)

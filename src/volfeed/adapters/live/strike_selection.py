@@ -1,19 +1,14 @@
-"""Which contracts to ask a venue for, when it has far fewer lines than options or refuses some."""
+"""Which contracts to ask a venue for, when it has far fewer lines than options."""
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import chain, islice, zip_longest
 from statistics import median
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from volfeed.adapters.cells import LARGEST, LEAST_LEVEL
-from volfeed.adapters.live.feed import Feed
 from volfeed.market.instants import DAY, SECOND, YEAR, to_datetime
-
-Key = TypeVar("Key", bound=Hashable)
-
-FIRST_RETRY, LAST_RETRY = 5.0, 900.0  # seconds after a refusal
 
 _TENORS = (30, 7, 90, 180, 60, 14, 365, 2)  # days, most wanted first
 _RECENTRE, _RESPACE = 0.003, 0.2  # moves of the level and of the vol, after which to choose again
@@ -159,34 +154,3 @@ def _pairs(
             spreads = call["ask"] - call["bid"] + put["ask"] - put["bid"]
             if spreads < _WIDEST_PAIR * own.strike:
                 yield own.expiry, abs(forward - own.strike), forward, mid(call) + mid(put)
-
-
-class Refusals(Generic[Key]):
-    """Refused subscriptions. Each is reported once, and asked for again after ever longer waits."""
-
-    def __init__(self, feed: Feed) -> None:
-        self._feed = feed
-        self._waits: dict[Key, float] = {}
-        self._until: dict[Key, float] = {}
-
-    def __iter__(self) -> Iterator[Key]:
-        return iter([*self._waits])
-
-    def add(self, key: Key, name: str, words: str) -> None:
-        wait = self._waits.get(key)
-        self._waits[key] = min(2 * wait, LAST_RETRY) if wait else FIRST_RETRY
-        self._until.pop(key, None)
-        if wait is None:
-            others = f" (and {len(self._waits) - 1:,} more)" if len(self._waits) > 1 else ""
-            self._feed.report("subscriptions", f"{name}{others} was refused: {words}")
-
-    def discard(self, key: Key) -> None:
-        """It has been served, or is no longer wanted."""
-        self._until.pop(key, None)
-        if self._waits.pop(key, None) and not self._waits:
-            self._feed.report("subscriptions", None)
-
-    def must_wait(self, key: Key, seconds: float) -> bool:
-        """`seconds` is a monotonic clock's. A wait starts when it is first asked about."""
-        wait = self._waits.get(key)
-        return wait is not None and seconds < self._until.setdefault(key, seconds + wait)

@@ -43,6 +43,42 @@ _REMEDIES = {
         r"\(error 7\)": 'Take fewer underlyings, or set interval = "1s".',
         r"lists nothing": "Check `underlyings`, `dataset` and `roots`. It may be so at weekends.",
     },
+    "ibkr": {
+        r"cannot connect": "Start TWS or the gateway with its API on, and check `host` and `port`.",
+        r"error 326": "Choose another `client_id`.",
+        r"error 10141": "Accept the disclaimer on paper trading in TWS.",
+        r"gateway at .* does not answer|before the login": "Accept the connection in TWS, or add "
+        "this host to its trusted addresses.",
+        r"not the TWS protocol|is too old": "Correct `port`, or update the gateway.",
+        r"error (354|10089|1009[01]|1016[78]|10186)": "Buy that data, or set `allow_delayed`.",
+        r"error 101:": "Close the quote windows of TWS, and other clients that hold lines.",
+        r"error 10197": "Log out of the other session.",
+        r"error (1100|2110|2103)": "The gateway has lost its link, or a data farm: wait for it.",
+        r"no answer in": "The gateway is pacing its answers: wait, and try again.",
+    },
+    "fix": {
+        r"the logon": "Check `sender`, `target`, the password, `tls` and this host's clock, and "
+        "that the venue allows 141=Y.",
+        r"not FIX 4\.4": "The port speaks another version of FIX, or needs `tls`.",
+        r"281=3": "Ask the venue for the entitlement.",
+        r"281=2": "Lower `requests_per_second`.",
+        r"37[13]=": f"The venue's dialect differs, at the tag that 371 names. {_SAVE}",
+        r"^list: ": "Check `symbols`, and that the venue gives security lists by symbol.",
+        r"logged out|was due|test request": "Look for a second session with the same ids.",
+    },
+    "kis": {
+        r"EGW0010[35]": "Correct `app_key` and `app_secret`, which must be a real account's.",
+        r"EGW00133|just been asked for": "A token is issued once a minute: wait, and try again.",
+        r"EGW0012[123]|OPSP0011|OPSP8996": "Stop any other program that uses this key, and wait.",
+        r"EGW00201": "Lower `polls_per_second`.",
+        r"OPSP": "Check that the account is a real one, with data on derivatives.",
+        r"master file": "Check `master_url`, and that its host can be reached.",
+        r"market is closed": 'Run again when it is open, or set hours = "day" to try the stream.',
+    },
+    "mqtt": {
+        r"^subscribe: ": "Correct `topic`, or the broker's access rules.",
+        r"^first quote: ": "Publish a quote to the topic while this listens.",
+    },
     "": {
         r"certificate|SSL": "Check the host's name, this clock, and `ca_file` if it needs one.",
         r"gaierror|Name or service|name resolution": "Check the host's name, and the DNS.",

@@ -22,7 +22,6 @@ from volfeed.adapters.live.backoff import FIRST_PAUSE
 from volfeed.adapters.live.buffer import Buffer, Waiting
 from volfeed.adapters.live.feed import Adapter, FeedError, Step
 from volfeed.adapters.quote_records import parse_messages
-from volfeed.config.databento import DatabentoSource
 from volfeed.config.settings import Settings
 from volfeed.config.venues import LiveSource
 from volfeed.daemon.ingest.schedule import Schedule
@@ -66,7 +65,7 @@ class Supervisor:
             record = {**record, "time": datetime.now(UTC)}
         self._buffer.add(record)
         kind = str(record.get("kind")).lower()
-        if kind != "structure":
+        if kind != "structure" and record.get("ttl_seconds") != 0:
             option, polled = kind not in ("spot", "future"), bool(record.get("reference"))
             self._hear(option, polled, str(record.get("source")))
 
@@ -76,9 +75,10 @@ class Supervisor:
             for structure in batch.structures:
                 self.put(structure_record(batch.underlying, structure))
             records = batch.records
+            sound = records["reason"] == 0
             options, streamed = records["kind"] <= Kind.PUT, ~records["tied"]
-            if len(records):
-                best = (2 * options + streamed).argmax()
+            if sound.any():
+                best = (4 * sound + 2 * options + streamed).argmax()
                 source = batch.sources[records["source"][best]]
                 self._hear(bool(options[best]), not streamed[best], source)
         for fault in parsed.malformed:
@@ -146,9 +146,7 @@ class Supervisor:
 
     def _spec_of(self, underlying: str) -> ContractSpec:
         """A stock has its hours only from its market, which the source may know."""
-        source = self._source
-        market = source.market_of(underlying) if isinstance(source, DatabentoSource) else ""
-        return self._settings.spec(underlying, market)
+        return self._settings.spec(underlying, self._source.market_of(underlying))
 
     @property
     def _silence(self) -> float:

@@ -9,10 +9,11 @@ import httpx
 from websockets.exceptions import InvalidStatus, WebSocketException
 
 from volfeed.adapters.live.crypto.line import Line
-from volfeed.adapters.live.crypto.listing import Listing, refusal_of, retry_seconds
+from volfeed.adapters.live.crypto.listing import Listing, refusal_of
 from volfeed.adapters.live.crypto.parser import CryptoParser
 from volfeed.adapters.live.crypto.venue import Instrument, RefusedError, Venue
 from volfeed.adapters.live.feed import VenueFeed
+from volfeed.adapters.live.refusals import retry_seconds
 from volfeed.adapters.live.websocket import LineClosedError, open_socket
 from volfeed.config.crypto import CryptoSource
 

@@ -9,10 +9,10 @@ import httpx
 from volfeed.adapters.live.crypto.parser import LISTED, PAGE, CryptoParser
 from volfeed.adapters.live.crypto.venue import RefusedError, Venue
 from volfeed.adapters.live.feed import VenueFeed
+from volfeed.adapters.live.refusals import retry_seconds
 from volfeed.config.crypto import CryptoSource
 
 MAX_PAGE, MOST_PAGES = 64 * 2**20, 100
-FIRST_RETRY = 5.0  # seconds, which then double
 
 _PAUSES = {403: 60.0, 418: 120.0, 429: 10.0, 451: 60.0}  # by HTTP status, unless it says
 _LONGEST_PAUSE = 3 * 86_400.0
@@ -89,10 +89,6 @@ class Listing:
         finally:
             self._feed.capture(LISTED, query.encode() * whole)
             self._parser.end_listing(query * whole)
-
-
-def retry_seconds(failures: int) -> float:
-    return min(FIRST_RETRY * 2.0 ** min(failures - 1, 10), 600.0)
 
 
 def refusal_of(status: int, retry_after: str | None, body: bytes) -> RefusedError:

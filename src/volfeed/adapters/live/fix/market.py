@@ -8,7 +8,7 @@ from volfeed.adapters.live.fix.book import DELETE, INDEX, NEW, Book, Entry
 from volfeed.adapters.live.fix.instruments import Instrument, identity_of
 from volfeed.adapters.live.fix.listing import Listing
 from volfeed.adapters.live.fix.wire import Fields, fields_of, firsts, groups
-from volfeed.adapters.live.strike_selection import Refusals
+from volfeed.adapters.live.refusals import Refusals
 from volfeed.config.venues import FixSource
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import to_instant

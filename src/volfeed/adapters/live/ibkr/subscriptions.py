@@ -9,7 +9,8 @@ from volfeed.adapters.live.ibkr.contracts import Instrument
 from volfeed.adapters.live.ibkr.discovery import Chain
 from volfeed.adapters.live.ibkr.gateway import Gateway
 from volfeed.adapters.live.ibkr.messages import Line, Messages
-from volfeed.adapters.live.strike_selection import FIRST_RETRY, Listed, Ranking, Refusals
+from volfeed.adapters.live.refusals import FIRST_RETRY, Refusals
+from volfeed.adapters.live.strike_selection import Listed, Ranking
 from volfeed.market.instants import SECOND
 
 _NO_LINES = 101

@@ -14,7 +14,8 @@ from volfeed.adapters.live.feed import FeedError, VenueFeed
 from volfeed.adapters.live.kis import wire
 from volfeed.adapters.live.kis.frames import SPOT, Frames
 from volfeed.adapters.live.kis.rest import Rest
-from volfeed.adapters.live.strike_selection import Listed, Ranking, Refusals
+from volfeed.adapters.live.refusals import Refusals
+from volfeed.adapters.live.strike_selection import Listed, Ranking
 from volfeed.adapters.live.websocket import frames
 from volfeed.market.instants import SECOND
 

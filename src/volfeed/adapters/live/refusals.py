@@ -1,0 +1,45 @@
+"""What a venue has refused, and when to ask for it again."""
+
+from collections.abc import Hashable, Iterator
+from typing import Generic, TypeVar
+
+from volfeed.adapters.live.feed import Feed
+
+FIRST_RETRY, _LAST_RETRY = 5.0, 900.0  # seconds
+
+Key = TypeVar("Key", bound=Hashable)
+
+
+def retry_seconds(failures: int) -> float:
+    return min(FIRST_RETRY * 2.0 ** min(failures - 1, 20), _LAST_RETRY)
+
+
+class Refusals(Generic[Key]):
+    """Refused subscriptions. Each is reported once, and asked for again after ever longer waits."""
+
+    def __init__(self, feed: Feed) -> None:
+        self._feed = feed
+        self._failures: dict[Key, int] = {}
+        self._until: dict[Key, float] = {}
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter([*self._failures])
+
+    def add(self, key: Key, name: str, words: str) -> None:
+        failures = self._failures[key] = self._failures.get(key, 0) + 1
+        self._until.pop(key, None)
+        if failures == 1:
+            others = f" (and {len(self._failures) - 1:,} more)" if len(self._failures) > 1 else ""
+            self._feed.report("subscriptions", f"{name}{others} was refused: {words}")
+
+    def discard(self, key: Key) -> None:
+        """It has been served, or is no longer wanted."""
+        self._until.pop(key, None)
+        if self._failures.pop(key, None) and not self._failures:
+            self._feed.report("subscriptions", None)
+
+    def must_wait(self, key: Key, seconds: float) -> bool:
+        """`seconds` is a monotonic clock's. A wait starts when it is first asked about."""
+        if key not in self._failures:
+            return False
+        return seconds < self._until.setdefault(key, seconds + retry_seconds(self._failures[key]))
