@@ -49,9 +49,8 @@ def test_flags_beat_variables_which_beat_the_file(tmp_path, monkeypatch):
 
 
 def test_the_docs_name_every_setting_and_their_examples_load(tmp_path):
-    page = "".join(
-        (DOCS / name).read_text() for name in ("configuration.md", "feeds.md", "models.md")
-    )
+    pages = ("configuration", "feeds", "crypto", "databento", "brokers", "models")
+    page = "".join((DOCS / f"{name}.md").read_text() for name in pages)
     schema = Settings.model_json_schema()
     names = {
         n for table in (schema, *schema["$defs"].values()) for n in table.get("properties", ())

@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import volfeed
 from tests.support import measures, real_data, stocks
 from tests.support.made_up import at, black, chain, shifted, with_rows
+from tests.support.venues.crypto import real_chains
 
 KEY = ["expiry", "strike", "kind"]
 COLUMNS = (
@@ -111,3 +113,16 @@ def test_ruts_greeks_agree_with_cboes_own():
     nearer = ours.index.get_level_values("expiry") < "2025-01-01"
     for name in ("delta", "gamma", "vega", "theta", "rho"):
         assert (np.sign(ours[name]) == np.sign(theirs[name]))[nearer].all()
+
+
+def test_a_coin_that_is_quoted_in_dollars_too_has_its_whole_chain_in_coin():
+    coin = real_chains().query("underlying == 'BTC'").assign(source="deribit")
+    later = coin.time + pd.Timedelta(milliseconds=1)
+    dollars = coin.assign(source="bybit", premium="cash", time=later)
+    dollars[["bid", "ask"]] = coin[["bid", "ask"]].mul(coin.forward, axis=0)
+    alone, both = (
+        volfeed.fit(quotes, [], config="crypto").chain
+        for quotes in (coin, pd.concat([coin, dollars]))
+    )
+    assert both.ask.to_numpy() == pytest.approx(alone.ask.to_numpy(), 1e-3, nan_ok=True)
+    assert both.coin_delta.to_numpy() == pytest.approx(alone.coin_delta.to_numpy(), abs=0.01)

@@ -43,8 +43,13 @@ def chain_of(surface: VolSurface, book: Records) -> pd.DataFrame:
             spans[(expiry - now) / YEAR] = start, stop
         else:
             values[:, start:stop] = math.nan
+    in_coin = _has_coin_quotes(book)
     for terms in terms_of(surface, [*spans]):
         years, (start, stop) = terms.years, spans[terms.years]
+        if in_coin:  # or a row's unit would change with the venue that quoted it last
+            dollars = start + np.flatnonzero(~flags[_COIN:, start:stop].any(axis=0))
+            quoted[_BID : _ASK + 1, dollars] /= terms.discount * terms.forward
+            flags[_COIN, dollars] = True
         own, styles = (
             (quoted[_STRIKE, start:stop], flags[_CALL, start:stop]),
             flags[_AMERICAN, start:stop],
@@ -67,7 +72,7 @@ def chain_of(surface: VolSurface, book: Records) -> pd.DataFrame:
         "kind": words(["put", "call"], flags[_CALL]),
         "rejected": reason_words(reasons),
     }
-    shown = (*COLUMNS, "coin_delta") if flags[_COIN].any() else COLUMNS
+    shown = (*COLUMNS, "coin_delta") if in_coin else COLUMNS
     frame = pd.DataFrame({name: columns[name] for name in shown}, copy=False)
     frame.attrs = {name: getattr(surface, name) for name in ("underlying", "as_of", "status")}
     return frame
@@ -96,6 +101,14 @@ def _listing(book: Records) -> Ints:
                 continue
             last = places[count - 1] = i
     return places[:count]
+
+
+@kernel
+def _has_coin_quotes(book: Records) -> bool:
+    found = False
+    for row in book:
+        found |= row["coin"] and row["kind"] <= 1
+    return found
 
 
 @kernel

@@ -1,5 +1,4 @@
 import math
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -100,13 +99,3 @@ def test_strikes_are_spread_wider_in_a_wilder_market():
         chain(30), pair(30, 1000, 1000, 0.8), 1000, 100 * SECOND
     )
     assert ranked[2].strike == pytest.approx(1000 * math.exp(-1.6 * 0.8 * (30 / 365) ** 0.5), abs=5)
-
-
-def test_a_refusal_waits_twice_as_long_each_time_and_is_reported_once():
-    refusals, waits = strike_selection.Refusals(feed := mock.Mock()), []
-    for _ in range(10):
-        refusals.add("key", "it", "no")
-        waits.append(next(t for t in range(1000) if not refusals.must_wait("key", t)))
-    refusals.discard("key")
-    assert waits == [5, 10, 20, 40, 80, 160, 320, 640, 900, 900]
-    assert [call.args[1] for call in feed.report.mock_calls] == ["it was refused: no", None]

@@ -49,7 +49,7 @@ class CryptoStandIn(WebSocketStandIn):
     """
 
     underlying, in_dollars = "BTC", False
-    pause = 0.01
+    pause, most_lines = 0.01, 30
 
     def __init__(self, _=None, quotes=None):
         super().__init__(real_chains() if quotes is None else quotes)
@@ -98,7 +98,7 @@ class CryptoStandIn(WebSocketStandIn):
     async def _get(self, line, request):
         if "Upgrade" in request.headers:
             self.opened += 1
-            return None
+            return line.respond(429, "Too many") if len(self.lines) >= self.most_lines else None
         await asyncio.sleep(self.pause)
         if self.status != 200:
             return line.respond(self.status, "The service is not offered where you are")

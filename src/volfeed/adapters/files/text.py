@@ -115,7 +115,7 @@ class TextFile:
         head = stream.peek(_SAMPLE)
         if _DBN.match(head):
             return self._left_as_dbn(stream)
-        if head.startswith(b'{"volfeed_capture"'):
+        if b'"volfeed_capture"' in head.partition(b"\n")[0]:
             self.capture = stream
             return iter(())
         encoding = _encoding(head)

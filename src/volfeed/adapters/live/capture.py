@@ -99,7 +99,7 @@ def _settings_in(stream: IO[bytes], path: Path) -> Settings:
     except (*UNREADABLE, *FAULTS):
         raise InputError(f"{path}: the capture's first line is damaged") from None
     if written != FORMAT:
-        raise InputError(f"{path}: a capture of format {str(written)[:20]} needs a later volfeed")
+        raise InputError(f"{path}: a capture of format {repr(written)[:20]} needs a later volfeed")
     settings = parse_settings({"sources": sources}, str(path))
     if any(isinstance(s, PluginSource) or not isinstance(s, LiveSource) for s in settings.sources):
         raise InputError(f"{path}: only the built-in live sources have frames")

@@ -58,7 +58,7 @@ def _connection(probe: Probe) -> Iterator[Finding]:
     """A failure is that of the first step that began and did not pass."""
     cause = "; ".join(filter(None, (*probe.problems, probe.error)))
     stuck = next((step for step, detail in probe.steps.items() if detail is None), None)
-    whole = probe.quoted_after is not None or not (stuck or cause or not probe.steps)
+    whole = probe.quoted_after is not None or probe.steps.get("subscribe") is not None
     for step in get_args(Step):
         if (detail := probe.steps.get(step)) is not None:
             yield Finding(step, "ok", detail)

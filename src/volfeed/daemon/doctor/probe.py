@@ -36,6 +36,7 @@ class Probe(Supervisor):
         self.error = ""  # which ended the connection
         self.opens: int | None = None  # if its markets are closed
         self._started, self._troubled_at = time.monotonic(), 0.0
+        self._is_resting = False
         self._patient_until = max(source.silence_seconds, _LEAST_WAIT) + 1
 
     @property
@@ -74,7 +75,8 @@ class Probe(Supervisor):
         if self.quoted_after is not None:
             return now > self.quoted_after + max(seconds, _TO_FINISH * busy)
         refused = bool(self._problems) and now > self._troubled_at + _AFTER_A_REFUSAL
-        closed = self.opens is not None and "subscribe" in self.steps and not busy
+        closed = self.opens is not None and not busy
+        closed &= self._is_resting or "subscribe" in self.steps
         return refused or now > self._patient_until or (closed and now > seconds)
 
     def put(self, record: Mapping[str, Any]) -> None:
@@ -98,6 +100,10 @@ class Probe(Supervisor):
     def report(self, what: str, problem: str | None) -> None:
         self._troubled_at = self._troubled_at if self._problems else self.elapsed
         super().report(what, problem)
+
+    def rest(self, seconds: float) -> None:
+        super().rest(seconds)
+        self._is_resting = True
 
     def begin(self, step: Step, seconds: float = 0.0) -> None:
         super().begin(step, seconds)

@@ -116,6 +116,15 @@ def test_a_line_that_will_be_closed_is_replaced_first_and_no_quote_is_withdrawn(
     assert not any("ttl_seconds" in own for own in heard.records)
 
 
+def test_when_a_further_line_is_refused_the_first_still_streams():
+    heard = Listener((venue := Bybit(quotes=few_chains())).config)
+    heard._adapter.__self__.per_line, venue.most_lines = 100, 1
+    with venue, heard:
+        until(lambda: 0 < options(heard) <= 100 and heard.problems)
+    assert heard.reports[0].endswith(" more: HTTP 429 Too many")
+    assert (heard.error, venue.opened) == (None, 2)
+
+
 def test_lines_shrink_when_the_venue_closes_them_as_too_full():
     venue = Okx(quotes=few_chains())
     venue.most_channels = len(venue.options) * 2 // 3

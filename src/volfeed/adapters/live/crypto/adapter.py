@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 import httpx
 from websockets.exceptions import InvalidStatus, WebSocketException
 
+from volfeed.adapters.live.backoff import pause_after
 from volfeed.adapters.live.crypto.line import Line
 from volfeed.adapters.live.crypto.listing import Listing, refusal_of
 from volfeed.adapters.live.crypto.parser import CryptoParser
@@ -17,7 +18,7 @@ from volfeed.adapters.live.refusals import retry_seconds
 from volfeed.adapters.live.websocket import LineClosedError, open_socket
 from volfeed.config.crypto import CryptoSource
 
-_STEP_SECONDS, _BETWEEN_LINES = 0.1, 0.4
+_STEP_SECONDS, _BETWEEN_LINES, _SHORT_LIFE = 0.1, 0.4, 60.0
 _LISTING_SECONDS, _SUBSCRIBING_SECONDS = 60.0, 5.0
 _FEWEST_PER_LINE, _MOST_LINES = 20, 30
 
@@ -49,8 +50,9 @@ class _Connection:
         self._lines, self._tasks = lines, tasks
         self._parser = CryptoParser(self._venue, feed)
         self._listing = Listing(self._venue, self._parser, feed)
-        self._opened_at = self._retry_at = 0.0
-        self._failures, self._lost = 0, False
+        self._opens_at = self._retry_at = 0.0
+        self._failures = self._short_lives = 0
+        self._lost = False
         self._silent: set[str] = set()  # underlyings
         self._problems: dict[str, str] = {}
 
@@ -92,17 +94,15 @@ class _Connection:
         self._lost, groups, refusal = False, self._channels(), ""
         wanted = {channel for group in groups for channel in group}
         leaving = [line for line in self._lines if line.retiring]
+        for line in self._lines.copy():
+            await line.unsubscribe(line.asked - (wanted & line.held if retrying else wanted))
+        placed = {line: list[str]() for line in self._lines if not line.retiring}
         try:
-            for line in self._lines.copy():
-                await line.unsubscribe(line.asked - (wanted & line.held if retrying else wanted))
-            placed = await self._place(groups)
-            asking = (line.subscribe(channels) for line, channels in placed.items())
-            for outcome in await asyncio.gather(*asking, return_exceptions=True):
-                if isinstance(outcome, BaseException) and not isinstance(outcome, RefusedError):
-                    raise outcome
-                refusal = str(outcome) or refusal
-        except RefusedError as error:
+            await self._place(groups, placed)
+        except RefusedError as error:  # the lines that there are still get their channels
             refusal, self._retry_at = str(error), time.monotonic() + error.pause
+        refusals = await asyncio.gather(*(line.subscribe(own) for line, own in placed.items()))
+        refusal = refusal or next(filter(None, refusals), "")
         held = {channel for line in self._lines if line not in leaving for channel in line.held}
         missing = sorted(wanted - held - {*self._venue.notices()})
         for line in leaving:
@@ -130,9 +130,8 @@ class _Connection:
         indices = dict.fromkeys(own.index_channel for own in instruments if own.index_channel)
         return [[*indices, *self._venue.notices()], *map(list, groups.values())]
 
-    async def _place(self, groups: list[list[str]]) -> dict[Line, list[str]]:
-        """The channels that no line has asked for, by the line that is to."""
-        lines = {line: list[str]() for line in self._lines if not line.retiring}
+    async def _place(self, groups: list[list[str]], lines: dict[Line, list[str]]) -> None:
+        """Give each channel that has not been asked for to one of these lines, or to a new one."""
         taken, size = {channel for line in lines for channel in line.asked}, self._adapter.per_line
         for group in groups:
             new = [channel for channel in group if channel not in taken]
@@ -141,12 +140,11 @@ class _Connection:
                 room = [o for o in lines if len(o.asked) + len(lines[o]) + len(part) <= size]
                 line = min(room, key=lambda own: own.asked.isdisjoint(group), default=None)
                 lines.setdefault(line or await self._open_line(), []).extend(part)
-        return {line: channels for line, channels in lines.items() if channels}
 
     async def _open_line(self) -> Line:
         if len(self._lines) >= _MOST_LINES:
             raise RefusedError(f"it would take over {_MOST_LINES} connections")
-        await asyncio.sleep(self._opened_at + _BETWEEN_LINES - time.monotonic())
+        await asyncio.sleep(self._opens_at - time.monotonic())
         try:
             socket = await open_socket(self._venue.source.url, ping_interval=None)
         except InvalidStatus as error:
@@ -156,7 +154,7 @@ class _Connection:
         except (OSError, WebSocketException) as error:
             raise RefusedError(f"{type(error).__name__} {error}") from None
         finally:
-            self._opened_at = time.monotonic()
+            self._opens_at = time.monotonic() + _BETWEEN_LINES
         line = Line(self._venue, socket, self._parser, self._feed, self._listing.note_change)
         self._lines.append(line)
         self._tasks.create_task(self._read(line))
@@ -180,7 +178,9 @@ class _Connection:
             self._feed.report("line", None)
             others = {channel for own in self._lines for channel in own.held}
             self._parser.withdraw(o for o in self._held_by(line) if o.channel not in others)
-            self._lost = True
+            now = time.monotonic()
+            self._short_lives = 1 + self._short_lives * (now - line.opened_at < _SHORT_LIFE)
+            self._lost, self._opens_at = True, now + pause_after(self._short_lives)
 
     async def _query(self, query: str) -> bytes:
         return await self._lines[-1].query(query)

@@ -57,7 +57,8 @@ class Line:
         self._feed, self._relist = feed, relist
         self.asked: set[str] = set()
         self.held: set[str] = set()
-        self.retires_at = time.monotonic() + venue.limits.line_seconds
+        self.opened_at = time.monotonic()
+        self.retires_at = self.opened_at + venue.limits.line_seconds
         # By underlying, and on the monotonic clock: as of when its quotes are known.
         self.known_at: dict[str, float] = {}
         self.quoted: set[str] = set()
@@ -112,8 +113,10 @@ class Line:
         while batches:
             batch = batches.popleft()
             message = partial(self._venue.request, action="subscribe", channels=batch)
-            request = await self._ask(message, batch)
-            refusal = request.refusal or refusal
+            try:
+                refusal = (await self._ask(message, batch)).refusal or refusal
+            except RefusedError as error:
+                return str(error)
             if self.held.isdisjoint(batch) and len(batch) > 1 and splits < _MOST_SPLITS:
                 batches += batch[: len(batch) // 2], batch[len(batch) // 2 :]
                 splits += 1

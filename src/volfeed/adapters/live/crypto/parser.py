@@ -44,8 +44,10 @@ class CryptoParser:
         elif channel == PAGE:
             with suppress(RefusedError):  # as for a family that a coin does not have
                 self.read_page("", frame)
-        else:
+        elif channel == LISTED:
             self.end_listing(frame.decode())
+        else:
+            raise ValueError(f"the channel {channel[:40]!r} is unknown")
 
     def read_page(self, query: str, body: bytes) -> str | None:
         """Return the query for the next page."""
