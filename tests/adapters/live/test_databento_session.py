@@ -40,11 +40,11 @@ class Line:
             f'type = "databento"\nkey = "k"\ngateway = "127.0.0.1"\ndataset = "{dataset}"\n'
             f"underlyings = {[*underlyings]}\n{more}"
         )
-        self._parse = capture_parser(feed.source, feed.settings.spec, feed)
+        self.parse = capture_parser(feed.source, feed.settings.spec, feed)
         self.send(wire.metadata(dataset), wire.system("Subscription request 0", 1, NOW))
 
     def send(self, *records):
-        self._parse("dbn", b"".join(records))
+        self.parse("dbn", b"".join(records))
 
     def defined(self, *quotes, at=-3600, action="A"):
         return b"".join(wire.definition(q, self.dataset, NOW + at * SECOND, action) for q in quotes)
@@ -129,11 +129,23 @@ def test_nothing_is_put_until_the_replays_end_or_are_overdue():
     line, one, two = Line(), option(1), option(2)
     line.send(line.quoted(one, at=-20), line.quoted(one, two, at=-600, bid=0.5))
     line.send(line.defined(one, FUTURE), line.finished("bbo-1s", "bbo-1m"))
-    line.beat(179)
+    for _ in range(180):
+        line.send(line.quoted(one, at=-20))
+        line.parse("second", b"%d" % NOW)
     assert (line.heard(), line.feed.steps) == ([], {})
     line.send(line.defined(two))
-    line.beat(181)
+    line.parse("second", b"%d" % NOW)
     assert line.heard("strike", "bid") == [(6002, 0.5), (6001, 1.0)]
+
+
+def test_a_replay_whose_end_is_not_announced_is_over_once_only_live_quotes_come():
+    line, one = Line(), option(1)
+    line.send(line.defined(one, FUTURE), line.quoted(one, at=-600, bid=0.5))
+    for second in range(3):
+        assert line.heard() == []
+        line.send(line.quoted(one, at=second))
+        line.parse("second", b"%d" % NOW)
+    assert line.heard("strike", "bid") == [(6001, 1.0)]
 
 
 def test_opra_does_not_wait_for_definitions_and_takes_no_id_from_yesterdays():

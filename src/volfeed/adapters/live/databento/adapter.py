@@ -7,7 +7,7 @@ import warnings
 from typing import Any
 
 from volfeed.adapters.context import SpecOf
-from volfeed.adapters.live.databento.captured import FIRST, LATER
+from volfeed.adapters.live.databento.captured import FIRST, LATER, SECOND
 from volfeed.adapters.live.databento.session import REPLAY_SECONDS, Session
 from volfeed.adapters.live.feed import FeedError, VenueFeed
 from volfeed.config.databento import DatabentoSource
@@ -41,10 +41,11 @@ class DatabentoAdapter:
             feed.begin("log in", _LOGIN_SECONDS)
             feed.passed("log in", f"session {await line.logged_in()} of {source.dataset}")
             feed.begin("list", REPLAY_SECONDS)
-            for number, own in enumerate(session.parents.subscriptions(time.time_ns())):
+            opened = time.time_ns()
+            for number, own in enumerate(session.parents.subscriptions(opened)):
                 line.subscribe(own.schema, own.symbols, "parent", own.start, False, number)
             line.start()
-            raise await line.failure()
+            raise await line.failure(opened)
         finally:
             line.transport.abort()
 
@@ -75,13 +76,18 @@ class _Line(DatabentoLiveProtocol):
             raise FeedError(f"the login is refused: {refusal}", _REFUSED_PAUSE)
         return self.authenticated.result()
 
-    async def failure(self) -> Exception:
+    async def failure(self, opened: int) -> Exception:
         """Wait for it. A dead line shows here even while the market is closed."""
+        heard_at = time.monotonic()
         while not self._ended.done():
             before = self._received
-            await asyncio.wait([self._ended], timeout=_SILENT_SECONDS)
-            if self._received == before:
+            await asyncio.wait([self._ended], timeout=min(_SILENT_SECONDS, 1.0))
+            heard_at = heard_at if self._received == before else time.monotonic()
+            if time.monotonic() - heard_at >= _SILENT_SECONDS:
                 self._end(FeedError(f"the gateway has sent nothing for {_SILENT_SECONDS:g} s"))
+            elif not (self._session.settled or self._ended.done()):
+                self._feed.capture(SECOND, b"%d" % opened)
+                self._session.count_second(opened)
         return self._ended.result()
 
     def get_buffer(self, sizehint: int) -> bytearray:

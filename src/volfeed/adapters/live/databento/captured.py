@@ -5,7 +5,8 @@ from volfeed.adapters.live.databento.session import Session
 from volfeed.adapters.live.feed import Parser, VenueFeed
 from volfeed.config.databento import DatabentoSource
 
-FIRST, LATER = "dbn-start", "dbn"  # channels: of a connection's first chunk, and of the rest
+# Channels: of a connection's first chunk, of the rest, and of each second of its replay.
+FIRST, LATER, SECOND = "dbn-start", "dbn", "second"
 
 
 def capture_parser(source: DatabentoSource, spec_of: SpecOf, feed: VenueFeed) -> Parser:
@@ -16,6 +17,9 @@ def capture_parser(source: DatabentoSource, spec_of: SpecOf, feed: VenueFeed) ->
         nonlocal session
         if channel == FIRST:
             session = Session(source, spec_of, feed)
-        session.take(frame)
+        if channel == SECOND:
+            session.count_second(int(frame))
+        else:
+            session.take(frame)
 
     return parse

@@ -7,6 +7,7 @@ import re
 from collections import deque
 from collections.abc import Iterable
 
+from volfeed.adapters.cells import LATEST
 from volfeed.adapters.context import SpecOf
 from volfeed.adapters.dbn.decoder import Decoder, Delisted, Event, Notice, Quotes
 from volfeed.adapters.dbn.framing import Damage
@@ -19,13 +20,14 @@ from volfeed.errors import InputError
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Kind
 
-REPLAY_SECONDS = 180  # after which what has come is used, though no replay is said to be finished
+REPLAY_SECONDS = 180  # after which what has come is used, though the replay goes on
 
 # By the code of an error that ends the session, the seconds for which trying again is no use.
 _FATAL = {1: 30.0, 2: 30.0, 3: 10.0, 5: 0.0, 6: 0.0, 8: 0.0}
 _UNRESOLVED, _SKIPPED = 4, 7
 _HEARTBEAT, _SUBSCRIBED, _SLOW = 0, 1, 2
 _FINISHED = re.compile(r"finished (\S+) replay", re.IGNORECASE)
+_PAUSE_SECONDS, _CLOCK_SLACK = 2, 5 * SECOND
 _REPORTED_FOR = 10 * SECOND  # of trouble whose end the gateway does not announce
 
 
@@ -44,7 +46,13 @@ class Session:
         self._unresolved: deque[str] = deque(maxlen=1000)
         self._missing: set[str] = set()
         self._passing: dict[str, int] = {}  # what is reported for a while, and since when
-        self._now = self._began = self._told_at = self._reviewed_at = 0
+        self._now = self._told_at = self._reviewed_at = 0
+        self._seconds = self._paused = self._contracts = 0  # these four are of the replay
+        self._oldest = LATEST
+
+    @property
+    def settled(self) -> bool:
+        return not self._replaying
 
     def take(self, chunk: bytes) -> None:
         """A `FeedError` if the session is of no more use."""
@@ -53,12 +61,25 @@ class Session:
         except InputError as error:
             raise FeedError(f"the gateway's stream cannot be read: {error}") from None
 
+    def count_second(self, opened: int) -> None:
+        """Call it each second until it is `settled`, with the instant of the subscriptions.
+        A replay whose end is not announced is over once it has paused, or is overdue."""
+        contracts = len(self._decoder.listing.contracts)
+        paused = contracts == self._contracts and self._oldest > opened - _CLOCK_SLACK
+        self._paused = self._paused + 1 if paused and self._newest else 0
+        self._contracts, self._oldest, self._seconds = contracts, LATEST, self._seconds + 1
+        if self._paused >= _PAUSE_SECONDS or self._seconds > REPLAY_SECONDS:
+            self._replaying.clear()
+            self._catch_up()
+
     def _handle(self, events: Iterable[Event]) -> None:
         for event in events:
             match event:
                 case Quotes():
                     self._put(self._newest.take(event))
                     time = int(event.records["time"][-1])
+                    if not self._is_live:
+                        self._oldest = min(self._oldest, int(event.records["time"].min()))
                     if self._is_live or time > self._now:
                         self._tick(time, self._is_live and time > self._now)
                 case Delisted():
@@ -95,7 +116,6 @@ class Session:
         elif message.time and (
             message.code in (_HEARTBEAT, _SUBSCRIBED) or message.text == "Heartbeat"
         ):
-            self._began = self._began or message.time
             self._tick(message.time, True)
         self._catch_up()
 
@@ -112,9 +132,6 @@ class Session:
             if abs(now - since) > _REPORTED_FOR:
                 del self._passing[what]
                 self._feed.report(what, None)
-        if self._replaying and 0 < self._began < now - REPLAY_SECONDS * SECOND:
-            self._replaying.clear()
-            self._catch_up()
         if self._is_listed and abs(now - self._reviewed_at) > MINUTE:
             self._reviewed_at = now
             self._handle(self._decoder.give_up(now - MINUTE))
