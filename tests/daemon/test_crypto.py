@@ -34,9 +34,7 @@ def test_the_surface_is_that_of_the_file_after_a_drop_a_new_expiry_and_a_refusal
             priced = ((quotes.bid > 0) | (quotes.ask > 0)).sum()
 
             def is_whole(own, priced=priced):
-                counts = (
-                    e["quality"]["quotes"] + e["quality"]["rejected"] for e in own["expiries"]
-                )
+                counts = (expiry["quality"]["quotes"] for expiry in own["expiries"])
                 fresh = own["status"] == "live" and own["as_of"] > since
                 return fresh and len(own["expiries"]) == expiries and sum(counts) >= priced
 
@@ -51,7 +49,7 @@ def test_the_surface_is_that_of_the_file_after_a_drop_a_new_expiry_and_a_refusal
         venue.quotes, venue.spoiled = whole, {venue.channel(whole[-1])}
         if notice := venue.announcement(whole[-1]):
             venue.do(venue.send_to_all(text(notice)))
-        if kind is Binance:  # whose one channel for the coin is held already
+        if kind in (Bybit, Binance):  # the one has no notice, and the other holds its channel
             venue.do(venue.drop())
         until(
             lambda: daemon.get("/readyz").json()["sources"] == {kind.__name__.lower(): "troubled"}
@@ -59,7 +57,7 @@ def test_the_surface_is_that_of_the_file_after_a_drop_a_new_expiry_and_a_refusal
         daemon.surface("BTC", lambda own: own["status"] == "live" and len(own["expiries"]) == 12)
         venue.spoiled = set()
         matches(12)
-    print(f"{kind.__name__}: gaps of {[round(gap, 3) for gap in gaps]} vol points")
+    print(f"{kind.__name__}: gaps of {[round(float(gap), 3) for gap in gaps]} vol points")
     assert (max(gaps) < 0.1, venue.offences) == (True, [])
 
 

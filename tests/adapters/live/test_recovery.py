@@ -8,6 +8,7 @@ import pytest
 from tests.support.servers import CORE, until
 from tests.support.venues.binance import Binance
 from tests.support.venues.bybit import Bybit
+from tests.support.venues.crypto import CryptoStandIn
 from tests.support.venues.databento import Databento
 from tests.support.venues.deribit import Deribit
 from tests.support.venues.fix import Fix
@@ -54,7 +55,8 @@ def test_it_recovers_and_serves_no_old_price_as_live(kind, start, tmp_path):
 
         call = venue.a_streamed_call()
         until(lambda: not getattr(venue, "ticks", None))
-        call["bid"], ask = 0.0, call["ask"]
+        call["bid"] = 0.0
+        ask = venue.price(call, "ask") if isinstance(venue, CryptoStandIn) else call["ask"]
         until(
             lambda: any(
                 (q.get("strike"), q["kind"], q.get("ask"), "bid" in q)
@@ -83,9 +85,10 @@ def test_it_recovers_and_serves_no_old_price_as_live(kind, start, tmp_path):
         document = live()
         venue.do(venue.close())
         goes_stale_after(document)
-        venue.refusing = True
+        until(lambda: daemon.metric("source_state", state="down"))
+        venue.refusing, before = True, events("refusal")
         venue.do(venue.open())
-        until(lambda: events("refusal"))
+        until(lambda: events("refusal") > before)
         assert daemon.get("/readyz").status_code == 503
         shown = daemon.get("/readyz").text + daemon.get("/metrics").text
         venue.refusing = False

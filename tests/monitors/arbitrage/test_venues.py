@@ -176,4 +176,7 @@ def test_a_fall_of_three_per_cent_in_five_seconds_raises_nothing_and_stays_live(
 def test_planted_violations_are_each_found_once():
     market = Market(120, 600, slice(1, None, 2))
     market.plant(range(8, 95, 3), 20, 0.004)
-    assert market.found(simulate(market, 120, DELAYS).alerts) == (len(market.plants), [])
+    alerts = simulate(market, 120, DELAYS).alerts
+    across_two, stray = market.found(alerts)
+    assert (len(alerts), stray) == (len(market.plants), [])
+    assert across_two >= 0.95 * len(alerts)  # in the fall, one shows first within its own venue

@@ -101,7 +101,8 @@ class _Connection:
             await self._place(groups, placed)
         except RefusedError as error:  # the lines that there are still get their channels
             refusal, self._retry_at = str(error), time.monotonic() + error.pause
-        refusals = await asyncio.gather(*(line.subscribe(own) for line, own in placed.items()))
+        asking = (line.subscribe(own, retrying) for line, own in placed.items())
+        refusals = await asyncio.gather(*asking)
         refusal = refusal or next(filter(None, refusals), "")
         held = {channel for line in self._lines if line not in leaving for channel in line.held}
         missing = sorted(wanted - held - {*self._venue.notices()})

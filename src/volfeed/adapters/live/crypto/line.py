@@ -4,7 +4,6 @@ import asyncio
 import json
 import math
 import time
-from collections import deque
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -105,21 +104,23 @@ class Line:
     async def query(self, query: str) -> bytes:
         return (await self._ask(partial(self._venue.call, query=query), ())).frame
 
-    async def subscribe(self, channels: list[str]) -> str:
+    async def subscribe(self, channels: list[str], retrying: bool) -> str:
         """Return the last refusal, if any. As one bad name may spoil its whole request, a request
-        of which nothing is granted is halved."""
+        of which nothing is granted is halved; but at first not if many all fared so."""
         self.asked.update(channels)
-        batches, refusal, splits = deque(self._batches(channels)), "", 0
+        batches, refusal = self._batches(channels), ""
+        splits, doubtful = _MOST_SPLITS, len(batches) > 1 and not retrying
         while batches:
-            batch = batches.popleft()
-            message = partial(self._venue.request, action="subscribe", channels=batch)
-            try:
-                refusal = (await self._ask(message, batch)).refusal or refusal
-            except RefusedError as error:
-                return str(error)
-            if self.held.isdisjoint(batch) and len(batch) > 1 and splits < _MOST_SPLITS:
-                batches += batch[: len(batch) // 2], batch[len(batch) // 2 :]
-                splits += 1
+            for batch in batches:
+                message = partial(self._venue.request, action="subscribe", channels=batch)
+                try:
+                    refusal = (await self._ask(message, batch)).refusal or refusal
+                except RefusedError as error:
+                    return str(error)
+            spoiled = [own for own in batches if len(own) > 1 and self.held.isdisjoint(own)]
+            spoiled = [] if doubtful and not self.held else spoiled[:splits]
+            batches = [half for own in spoiled for half in (own[::2], own[1::2])]
+            splits -= len(spoiled)
         return refusal
 
     async def unsubscribe(self, channels: Collection[str]) -> None:
