@@ -6,7 +6,7 @@ ENV PATH=/opt/volfeed/bin:$PATH \
     VOLFEED_DATA_DIR=/var/lib/volfeed
 
 FROM base AS build
-# Such as "[ibkr]".
+# Such as "[ibkr]" or "[databento]".
 ARG EXTRAS=""
 WORKDIR /source
 COPY . .
