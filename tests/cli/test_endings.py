@@ -72,7 +72,13 @@ def test_a_file_with_no_end():
 )
 def test_a_demo_that_is_interrupted_or_hung_up_on(number, moment, tmp_path):
     with (tmp_path / "said").open("w") as said:
-        demo = psutil.Popen([*VOLFEED, "demo", "--port", "0"], stderr=said, process_group=0)
+        demo = psutil.Popen(
+            [*VOLFEED, "demo", "--port", "0"],
+            stderr=said,
+            process_group=0,
+            # Tests that run in the background, or under nohup, would hand it on as ignored.
+            preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),
+        )
     if moment == "importing":
         while not any("pydantic_core" in own.path for own in demo.memory_maps()):
             time.sleep(0.005)
