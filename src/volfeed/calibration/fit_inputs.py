@@ -45,12 +45,14 @@ class Prepared(NamedTuple):
 
 
 class FitInputs:
-    """For one solve. It settles the carry of the expiries that are `due`."""
+    """For one solve. It settles the carry of the expiries that are due.
+
+    Those solved `afresh` do without their last surface."""
 
     def __init__(
         self,
         tracker: Tracker,
-        due: Collection[int],
+        afresh: Collection[int],
         structures: Sequence[Structure],
         inputs: CarryInputs,
         rules: FilterSettings,
@@ -58,15 +60,13 @@ class FitInputs:
         self._tracker, self._rules, self.inputs = tracker, rules, inputs
         self._tracked = tracker.carries()
         self._legs = {leg.expiry for structure in structures for leg in structure.legs}
-        self._chains = {expiry: tracker.chain(expiry) for expiry in due}
+        self._chains = {expiry: tracker.chain(expiry) for expiry in tracker.due()}
         self.gone = [at for at, chain in self._chains.items() if not (len(chain) or self._held(at))]
         for expiry in self.gone:
             del self._chains[expiry]
             self._tracked.pop(expiry, None)
-        self._filling = [
-            at for at in self._chains if at in self._tracked and tracker.is_filling(at)
-        ]
-        for expiry in self._filling:
+        self._afresh = afresh
+        for expiry in self._tracked.keys() & afresh:
             prior = self._tracked[expiry]
             self._tracked[expiry] = prior._replace(error=_OUTDONE * prior.error)
         self.readings: dict[int, Reading] = tracker.rates
@@ -124,7 +124,7 @@ class FitInputs:
             chain, *carry, rules.outlier_spreads, tracker.moneyness,
             self.inputs.now - hold if last else _NEVER,
         )  # fmt: skip
-        remembered = last and expiry not in self._filling
+        remembered = last and expiry not in self._afresh
         memory, review_at = tracker.memory(expiry, bands) if remembered else NO_BANDS, 0
         if len(memory) and not abs(math.log(sd / last)) > doubt:
             sd, doubt = last, doubt if doubt < 0.05 else 0.05

@@ -85,13 +85,19 @@ class Solver:
         if (structures and tracks["due"].any()) or not _same(structures, self._structures):
             self._mark_due({leg.expiry for s in (*structures, *self._structures) for leg in s.legs})
         if tracks["due"].any() or not self.solutions:
+            afresh: Collection[int] = ()
+            if any(self.skipped.get(at) != _NO_FORWARD for at in tracker.filling()):
+                # A solution from a part of an expiry's quotes adds nothing to them, and guessed at
+                # the rest. Calendar order has passed that guess on to the other expiries.
+                self._mark_due(afresh := tracker.rich())
+                tracker.restart_if_outgrown()
             lagging = tracker.guess_for_lagging(book)
             for _ in range(_LAGGING_ROUNDS if lagging else 0):
                 rates = tracker.rates
-                self._solve(structures, inputs, clock)
+                self._solve(structures, inputs, clock, afresh)
                 tracker.take_as_guess(lagging)
                 tracker.rates = rates
-            self._solve(structures, inputs, clock)
+            self._solve(structures, inputs, clock, afresh)
         self._structures = structures
         if not self.solutions:
             raise FitError("the surface failed the gate")
@@ -100,13 +106,19 @@ class Solver:
         for expiry in self._tracker.places.keys() & expiries if expiries else ():
             self._tracker.tracks["due"][self._tracker.places[expiry]] = True
 
-    def _solve(self, structures: Sequence[Structure], inputs: CarryInputs, clock: VolClock) -> None:
+    def _solve(
+        self,
+        structures: Sequence[Structure],
+        inputs: CarryInputs,
+        clock: VolClock,
+        afresh: Collection[int],
+    ) -> None:
         tracker, tracks = self._tracker, self._tracker.tracks
         remembered = (tracks["known"] & (tracks["sd_variance"] < _FADED)).any()
         if not remembered:
             tracks["due"] = True
         inputs = inputs._replace(stock=self.stock)
-        given = FitInputs(tracker, tracker.due(), structures, inputs, self._rules)
+        given = FitInputs(tracker, afresh, structures, inputs, self._rules)
         self.stock = given.inputs.stock
         self._leave_out(dict.fromkeys(given.gone, "") | dict.fromkeys(given.unknown, _NO_FORWARD))
         self._mark_due(given.unknown)

@@ -1,5 +1,7 @@
 """Following a market, through the public `Calibrator`."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ import volfeed
 from tests.support import measures, real_data, tracking
 from tests.support.made_up import at, chain, shifted, with_rows
 from tests.support.measures import atm, rejected
+from tests.support.venues.listener import vol_gap
 from volfeed.calibration import solver
 
 DAYS = (30, 91, 182)
@@ -138,6 +141,24 @@ def test_the_surface_hardly_depends_on_how_the_quotes_were_batched():
         results = [calibrator.update(quotes[n : n + size]) for n in range(0, len(quotes), size)]
         surfaces.append(results[-1].surface.price([90, 100, 110], 0.25, "call"))
     assert np.ptp(surfaces, axis=0).max() < 0.01  # a quarter of the spread
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("which", [0, 4])
+def test_a_chain_that_comes_in_any_pieces_has_the_surface_of_the_whole(which, shuffled):
+    quotes, rng = real_data.deribit_chains()[which], np.random.default_rng(which)
+    for _ in range(3):
+        calibrator = volfeed.Calibrator(quotes.underlying[0], models=[])
+        time = quotes.time.max()
+        for _ in ("at first", "after a withdrawal"):
+            order = np.roll(quotes.index, rng.integers(len(quotes)))
+            order = rng.permutation(order) if shuffled else order
+            for rows in np.split(order, np.unique(rng.integers(1, len(order), 12))):
+                time += pd.Timedelta(milliseconds=20)
+                with suppress(volfeed.FitError):  # the first few may be too few
+                    result = calibrator.update(quotes.loc[rows].assign(time=time))
+            assert vol_gap(result.to_document(), quotes) < 0.02
+            assert calibrator.update(quotes.assign(time=time, ttl_seconds=0)).status == "stale"
 
 
 @settings(max_examples=15)

@@ -20,7 +20,7 @@ from volfeed.calibration.tracking.state import (
     values_of,
 )
 from volfeed.jit import inlined, kernel
-from volfeed.market.arrays import Bools, Codes, Floats, Record, Records
+from volfeed.market.arrays import Bools, Codes, Floats, Ints, Record, Records
 from volfeed.market.chain import CHAIN, is_stub
 from volfeed.market.rejection_reasons import Reason
 from volfeed.models.components import atm_sd, sensitivities
@@ -89,16 +89,35 @@ def chain_of(
 
 
 @kernel
-def is_filling(tracks: Records, j: int, marks: Records, flags: Codes) -> bool:
-    """Whether a rich expiry has quotes that no solution has seen. Its last one then rests on a
-    part of the same quotes: it adds nothing to them, and would keep its guesses about the rest."""
-    track, new, two_sided = tracks[j], False, 0
+def filling(tracks: Records, marks: Records, flags: Codes) -> Ints:
+    """The rich expiries that are due, with quotes that no solution has seen."""
+    expiries, count = np.empty(len(tracks), np.int64), 0
+    for track in tracks:
+        new = False
+        for i in range(track["start"], track["stop"] if track["due"] else 0):
+            new |= flags[i] & USABLE > 0 and not marks[i]["met"]
+        expiries[count] = track["expiry"]
+        count += new and _is_rich(track, marks, flags)
+    return expiries[:count]
+
+
+@kernel
+def rich(tracks: Records, marks: Records, flags: Codes) -> Bools:
+    """Which expiries have enough quotes to do without their last surface."""
+    found = np.empty(len(tracks), np.bool_)
+    for j in range(len(tracks)):
+        found[j] = _is_rich(tracks[j], marks, flags)
+    return found
+
+
+@kernel
+def _is_rich(track: Record, marks: Records, flags: Codes) -> bool:
+    two_sided = 0
     for i in range(track["start"], track["stop"]):
-        mark, usable = marks[i], flags[i] & USABLE > 0
+        mark = marks[i]
         outside = mark["is_call"] == (mark["strike"] >= track["forward"])
-        new |= usable and not mark["met"]
-        two_sided += usable and outside and mark["ask"] >= mark["bid"]
-    return new and two_sided >= RICH
+        two_sided += flags[i] & USABLE > 0 and outside and mark["ask"] >= mark["bid"]
+    return two_sided >= RICH
 
 
 @kernel

@@ -83,3 +83,4 @@ def restore(tracker: Tracker, book: Book, stored: StoredTracker, quotes: Floats)
     for name, column in zip(_OF_QUOTES, own_quotes, strict=True):
         marks.table[name] = column
     marks.table["met"] = ~np.isnan(own_quotes[0])
+    tracker.began_with = int(marks.table["met"].sum())

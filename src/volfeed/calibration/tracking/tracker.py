@@ -28,6 +28,7 @@ from volfeed.models.vol_clock import VolClock
 
 _UNKNOWN_VOL = 0.25
 _CATCHING_UP = 2 * SECOND  # for which a feed that was seen to lag is taken to
+_OUTGROWN = 1.2  # times the options that it began with
 _WITHDRAWN = (Reason.STALE, Reason.OUT_OF_RANGE)
 _OPAQUE = np.dtype((np.void, TRACK.itemsize))
 
@@ -58,6 +59,7 @@ class Tracker:
         self.moneyness = rules.moneyness or (0.0, math.inf)
         self.marks, self.level, self.response = Marks(spec), Level(), Response(spec.stickiness)
         self.now = self.behind_until = 0
+        self.began_with = 0  # so many options, at its last start
         self.rates: dict[int, Reading] = {}
         self.tracks: Records = np.zeros(0, TRACK)
         self.places: dict[int, int] = {}  # of each expiry among the tracks
@@ -166,6 +168,17 @@ class Tracker:
         """Of the last update's quotes: how many are near the money, and how many of them missed."""
         return review.near_money(self.tracks, self.marks.table, self.marks.flags, self._changed)
 
+    def restart_if_outgrown(self) -> None:
+        """While a book fills, what looks like a move may be the mending of a poor first surface.
+        So the expiries that are quoted start again, as if new."""
+        tracks, met, usable = self.tracks, self.marks.table["met"], self.marks.flags > 0
+        self.began_with = min(self.began_with, int(met.sum()))
+        if (count := int((met | usable).sum())) > _OUTGROWN * self.began_with:
+            own = np.unique(self.marks.table["track"][usable])
+            tracks["known"][own], tracks["due"][own], tracks["lead"][own] = False, True, 0.0
+            tracks["last"][own] = tracks["first"][own]
+            self.began_with, self.behind_until, self.rates = count, 0, {}
+
     def guess_for_lagging(self, book: Book) -> list[int]:
         """New expiries need some surface by which to move quotes that were made at other levels.
         Give them a plain one, and return which."""
@@ -215,9 +228,15 @@ class Tracker:
         table: Floats = self.tracks["premiums"][self.places[expiry]]
         return table
 
-    def is_filling(self, expiry: int) -> bool:
-        marks = self.marks
-        return solving.is_filling(self.tracks, self.places[expiry], marks.table, marks.flags)
+    def filling(self) -> list[int]:
+        """The rich expiries that are due, with quotes that no solution has seen."""
+        own: list[int] = solving.filling(self.tracks, self.marks.table, self.marks.flags).tolist()
+        return own
+
+    def rich(self) -> list[int]:
+        rich = solving.rich(self.tracks, self.marks.table, self.marks.flags)
+        expiries: list[int] = self.tracks["expiry"][rich].tolist()
+        return expiries
 
     def memory(self, expiry: int, bands: Records) -> Records:
         return solving.memory_of(self.tracks, self.places[expiry], self.components, bands)
