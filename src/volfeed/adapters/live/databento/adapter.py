@@ -7,7 +7,7 @@ import warnings
 from typing import Any
 
 from volfeed.adapters.context import SpecOf
-from volfeed.adapters.live.databento.captured import FIRST, LATER, SECOND
+from volfeed.adapters.live.databento.captured import EACH_SECOND, FIRST, LATER
 from volfeed.adapters.live.databento.session import REPLAY_SECONDS, Session
 from volfeed.adapters.live.feed import FeedError, VenueFeed
 from volfeed.config.databento import DatabentoSource
@@ -86,7 +86,7 @@ class _Line(DatabentoLiveProtocol):
             if time.monotonic() - heard_at >= _SILENT_SECONDS:
                 self._end(FeedError(f"the gateway has sent nothing for {_SILENT_SECONDS:g} s"))
             elif not (self._session.settled or self._ended.done()):
-                self._feed.capture(SECOND, b"%d" % opened)
+                self._feed.capture(EACH_SECOND, b"%d" % opened)
                 self._session.count_second(opened)
         return self._ended.result()
 

@@ -6,7 +6,7 @@ from volfeed.adapters.live.feed import Parser, VenueFeed
 from volfeed.config.databento import DatabentoSource
 
 # Channels: of a connection's first chunk, of the rest, and of each second of its replay.
-FIRST, LATER, SECOND = "dbn-start", "dbn", "second"
+FIRST, LATER, EACH_SECOND = "dbn-start", "dbn", "second"
 
 
 def capture_parser(source: DatabentoSource, spec_of: SpecOf, feed: VenueFeed) -> Parser:
@@ -17,7 +17,7 @@ def capture_parser(source: DatabentoSource, spec_of: SpecOf, feed: VenueFeed) ->
         nonlocal session
         if channel == FIRST:
             session = Session(source, spec_of, feed)
-        if channel == SECOND:
+        if channel == EACH_SECOND:
             session.count_second(int(frame))
         else:
             session.take(frame)
