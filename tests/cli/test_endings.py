@@ -4,6 +4,7 @@ import os
 import resource
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -60,6 +61,37 @@ def test_a_file_with_no_end():
     assert "over 64 MiB" in refusal("export", "zero.json", "grid.csv", timeout=100)[0]
     (message,) = refusal("fit", "/dev/zero", timeout=100)
     assert "line 1 has no end" in message
+
+
+INTERRUPTED_WHILE_IMPORTING = """
+import signal, sys, time
+from volfeed.cli.main import main
+
+def interrupt():
+    signal.raise_signal(signal.SIGINT)
+
+class Garbage:
+    def __del__(self):
+        interrupt()
+
+class Library:
+    def find_spec(self, *_):
+        {}
+        time.sleep(600)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Library())
+main()
+"""
+
+
+@pytest.mark.parametrize("place", ["interrupt()", "exec('interrupt()')", "Garbage()"])
+def test_wherever_an_interrupt_lands(place):
+    Path("interrupted.py").write_text(INTERRUPTED_WHILE_IMPORTING.format(place))
+    done = subprocess.run(
+        [sys.executable, "-m", "interrupted"], stderr=subprocess.PIPE, text=True, timeout=60
+    )
+    assert (done.returncode, done.stderr) == (130, "volfeed: interrupted\n")
 
 
 @pytest.mark.parametrize(

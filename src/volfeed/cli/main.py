@@ -3,11 +3,11 @@
 import errno
 import gc
 import os
-import signal
 import sys
 import warnings
 from contextlib import suppress
 
+from volfeed.cli.interrupt import CtrlC
 from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import VolfeedError
 
@@ -18,19 +18,11 @@ _OF_WRITING = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EPIPE)
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     warnings.formatwarning = lambda message, *_, **__: f"volfeed: {message}\n"
-    interrupted = False
-
-    def interrupt(*_: object) -> None:
-        nonlocal interrupted
-        interrupted = True
-        raise KeyboardInterrupt
-
-    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
-        signal.signal(signal.SIGINT, interrupt)
+    ctrl_c = CtrlC()
     try:
         _run()
     except BaseException as error:
-        if interrupted:  # a library that was being imported makes some other error of it
+        if ctrl_c.pressed:  # a library that was being imported makes some other error of it
             _end("interrupted", _INTERRUPTED)
         if isinstance(error, VolfeedError):
             _end(str(error), _FAILED)
