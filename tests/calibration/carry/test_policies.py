@@ -31,3 +31,14 @@ def test_futures_style_premiums_are_not_discounted():
     result = volfeed.fit(chain(rate=0.0, underlying="HSCEI"))
     assert result.surface.discount(0.3) == 1
     assert measures.inside_of(result).all()
+
+
+@pytest.mark.parametrize(("hours_before", "forward"), [(0, 100.0), (6.5, 101.0)])
+def test_an_afternoon_weekly_delivers_the_next_future_and_not_that_mornings(hours_before, forward):
+    quotes = chain(spot=forward, rate=0.0, days=(30,), underlying="ES").query("kind == 'call'")
+    futures = (
+        {"kind": "future", "expiry": at(days=days), "bid": price - 0.01, "ask": price + 0.01}
+        for days, price in ((30 - hours_before / 24, 100.0), (121, 101.0))
+    )
+    surface = volfeed.fit(with_rows(quotes, *futures), config={"carry": {"rate": 0.0}}).surface
+    assert surface.forward(at(days=30)) == pytest.approx(forward, abs=0.02)

@@ -11,9 +11,9 @@ from volfeed.calibration.carry.stock import StockCarry
 from volfeed.config.calibration import CarrySettings
 from volfeed.market.arrays import Floats, Ints
 from volfeed.market.contracts import ContractSpec
-from volfeed.market.instants import DAY, YEAR
+from volfeed.market.instants import DAY, SECOND, YEAR
 
-SAME_DAY = DAY // 2
+SAME_DAY, SAME_FIXING = DAY // 2, 3600 * SECOND
 
 _USUAL_RATES, _DEFAULT_RATE = {"INR": 0.06, "CNY": 0.02}, 0.04
 
@@ -69,7 +69,9 @@ class CarryInputs(NamedTuple):
 
     def future_for(self, expiry: int) -> float | None:
         """The future that expires with these options, or that they deliver."""
-        at = min((at for at in self.futures if at > expiry - SAME_DAY), default=None)
+        # An afternoon weekly cannot deliver the future that settled that morning.
+        earliest = expiry - (SAME_FIXING if self.spec.underlier == "future" else SAME_DAY)
+        at = min((at for at in self.futures if at > earliest), default=None)
         return (
             self.futures[at]
             if at and at <= expiry + max(delivery_lag(self.spec), SAME_DAY)

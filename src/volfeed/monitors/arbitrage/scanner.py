@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from volfeed.calibration.carry.inputs import CarryInputs, delivery_lag
+from volfeed.calibration.carry.inputs import SAME_FIXING, CarryInputs, delivery_lag
 from volfeed.config.calibration import CalibrationSettings
 from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.market.book import Book
@@ -18,7 +18,6 @@ from volfeed.monitors.arbitrage.strike_ladder import is_executable, ladder_of
 from volfeed.monitors.arbitrage.sweep import SUSPECT, SUSPECT_WITH_NEXT, WATCH, Rules
 from volfeed.monitors.arbitrage.trades import Key, Trade
 
-_SAME_FIXING = 3600 * SECOND
 _QUARTER = 95 * DAY
 
 
@@ -177,9 +176,9 @@ class Scanner:
 
     def _underlier_of(self, expiry: int, underliers: Mapping[int, Underlier]) -> int:
         """The future that fixes with these options or that they deliver, or else the spot."""
-        lag = min(max(delivery_lag(self._spec), _SAME_FIXING), _QUARTER)
+        lag = min(max(delivery_lag(self._spec), SAME_FIXING), _QUARTER)
         for at in underliers:
-            if -_SAME_FIXING < at - expiry < lag:
+            if -SAME_FIXING < at - expiry < lag:
                 return at
         return 0 if self._spec.underlier == "spot" else -1
 
