@@ -110,10 +110,9 @@ def price_note(
         for own in note.underlyings
     ]
     historical = [vol for vol in vols if vol] if all(vols) else None
-    today = by_name[names[0]].as_of.astimezone(Settings().spec(names[0]).zone).date()
-    ordered = [by_name[name] for name in names]
+    ordered, specs = [by_name[name] for name in names], [*map(Settings().spec, names)]
     return notes.value_note(
-        note, ordered, historical, today, engine, int(paths), int(seed), progress
+        note, ordered, specs, historical, engine, int(paths), int(seed), progress
     )
 
 

@@ -120,5 +120,5 @@ def _lines(result: dict[str, Any], indent: str = "") -> Iterator[str]:
         if isinstance(value, dict):
             yield indent + name
             yield from _lines(value, indent + "  ")
-        elif value is not None:
+        elif isinstance(value, float | int):
             yield f"{indent + name:26}{value:.7g}"

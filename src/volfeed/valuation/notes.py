@@ -12,6 +12,7 @@ from dateutil.relativedelta import relativedelta
 from volfeed.config.note import Note
 from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
+from volfeed.market.contracts import ContractSpec
 from volfeed.models.surface import VolSurface
 from volfeed.valuation import local_vols
 from volfeed.valuation.monte_carlo import Progress
@@ -31,8 +32,8 @@ _LONGEST = 15.0  # years
 
 
 def value_note(
-    note: Note, surfaces: Sequence[VolSurface], historical: Sequence[float] | None, today: date,
-    engine: str, paths: int, seed: int, progress: Progress,
+    note: Note, surfaces: Sequence[VolSurface], specs: Sequence[ContractSpec],
+    historical: Sequence[float] | None, engine: str, paths: int, seed: int, progress: Progress,
 ) -> dict[str, Any]:  # fmt: skip
     """`surfaces` and `historical` volatilities follow the order of the note's underlyings."""
     if engine == ENGINES[1] and len(surfaces) > 1:
@@ -40,7 +41,7 @@ def value_note(
     if max(s.as_of for s in surfaces) - min(s.as_of for s in surfaces) > timedelta(days=5):
         days = ", ".join(f"{s.underlying} {s.as_of:%Y-%m-%d}" for s in surfaces)
         raise InputError(f"the surfaces must be within 5 days of each other, not {days}")
-    dates, schedule = _schedule(note, today)
+    dates, schedule = _schedule(note, surfaces[0].as_of.astimezone(specs[0].zone).date())
     spots = [surface.spot or surface.forward(1e-9) for surface in surfaces]
     base = _scenario(note, surfaces, spots, schedule)
     scenarios = [base]
@@ -60,7 +61,9 @@ def value_note(
     if engine == ENGINES[1]:
         outcomes = [by_differences(schedule, scenario) for scenario in scenarios]
     else:
-        outcomes = by_simulation(schedule, scenarios, note.mixing, paths, seed, progress)
+        outcomes = by_simulation(
+            schedule, scenarios, np.linalg.cholesky(note.correlation), paths, seed, progress
+        )
     value, *others = (note.notional * outcome.value for outcome in outcomes)
     greeks = {}
     for n, (surface, spot) in enumerate(zip(surfaces, spots, strict=True)):
@@ -76,6 +79,7 @@ def value_note(
         "redemption": dict(zip(map(str, dates), outcomes[0].redeemed.tolist(), strict=True)),
         "knock_in": outcomes[0].knocked_in,
         "loss": outcomes[0].loss,
+        "warnings": note.warnings,
     }
 
 
@@ -102,7 +106,7 @@ def _schedule(note: Note, today: date) -> tuple[list[date], Schedule]:
         np.cumsum([len(span) for span in spans]) - 1,
         _logs(note.barriers[past:]),
         1 + note.coupon * np.array(accrued[past:]),
-        float(_logs([note.knock_in])[0]),
+        float(_logs([np.inf if note.knock_in == "none" else note.knock_in])[0]),
         note.knocked_in,
     )
 
