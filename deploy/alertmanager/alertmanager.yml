@@ -9,7 +9,7 @@ route:
     - matchers: ['alertname=~"VolfeedParity|VolfeedArbitrage"']
       receiver: desk
       group_wait: 0s
-    - matchers: ['alertname="VolfeedDrift"']
+    - matchers: ['alertname=~"VolfeedDrift|VolfeedNoteDateUnseen"']
       receiver: desk
     # One must stop trading on the surface while the other mends it.
     - matchers: ['alertname=~"VolfeedStale|VolfeedDegraded"']

@@ -49,6 +49,20 @@ groups:
         expr: max by (underlying) (increase(volfeed_faults_total{kind="internal"}[15m])) > 0
         labels: {severity: warning}
         annotations: {summary: "A part of volfeed has failed on {{ $labels.underlying }}"}
+      - alert: VolfeedNoteLagging
+        expr: max(volfeed_note_lag_seconds) > 600
+        for: 5m # after a night, each note lags until its first turn
+        labels: {severity: warning}
+        annotations: {summary: The live notes are falling behind their surfaces}
+      - alert: VolfeedNoteUnvalued
+        expr: max by (note) (volfeed_note_status{status="unvalued"}) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The note {{ $labels.note }} has no value"}
+      - alert: VolfeedNoteDateUnseen
+        expr: max by (note) (volfeed_note_unseen_dates) > 0
+        labels: {severity: warning}
+        annotations: {summary: "The note {{ $labels.note }} may have been redeemed"}
       - alert: VolfeedRecorder
         expr: max(volfeed_alerts_open{type="recorder"}) > 0
         labels: {severity: warning}

@@ -119,3 +119,33 @@ tests:
         exp_alerts:
           - exp_labels: {underlying: SPX, rule: silent_feed, severity: critical}
             exp_annotations: {summary: SPX has a silent_feed}
+
+  - interval: 1m
+    input_series:
+      - series: volfeed_note_lag_seconds{note="a"}
+        values: 0+60x20
+      - series: volfeed_note_status{note="a", status="stale"}
+        values: 1x20
+      - series: volfeed_note_status{note="b", status="unvalued"}
+        values: 1x20
+      - series: volfeed_note_unseen_dates{note="a"}
+        values: 1x20
+    alert_rule_test:
+      - alertname: VolfeedNoteLagging
+        eval_time: 11m
+        exp_alerts: []
+      - alertname: VolfeedNoteLagging
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: The live notes are falling behind their surfaces}
+      - alertname: VolfeedNoteUnvalued
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {note: b, severity: warning}
+            exp_annotations: {summary: The note b has no value}
+      - alertname: VolfeedNoteDateUnseen
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {note: a, severity: warning}
+            exp_annotations: {summary: The note a may have been redeemed}

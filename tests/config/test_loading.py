@@ -50,6 +50,7 @@ def test_flags_beat_variables_which_beat_the_file(tmp_path, monkeypatch):
 
 def test_the_docs_name_every_setting_and_their_examples_load(tmp_path):
     pages = ("configuration", "feeds", "crypto", "databento", "brokers", "models")
+    pages += "live-notes", "valuation"
     page = "".join((DOCS / f"{name}.md").read_text() for name in pages)
     schema = Settings.model_json_schema()
     names = {

@@ -1,4 +1,4 @@
-# The global search, and the models other than Heston. Surfaces go on without it.
+# The global search, the models other than Heston, and any live notes. Surfaces go on without it.
 apiVersion: apps/v1
 kind: Deployment
 metadata:

@@ -22,7 +22,8 @@ resources:
 images:
   - {name: volfeed, newName: volfeed, newTag: 0.1.0}
 
-# A generated name changes with the content, so an edit rolls the pods.
+# A generated name changes with the content, so an edit rolls the pods. List any term sheets
+# of live notes here too: they then lie beside volfeed.toml.
 configMapGenerator:
   - name: volfeed-config
     files: [volfeed.toml]

@@ -1,5 +1,6 @@
 """`volfeed check-config`."""
 
+import sys
 from contextlib import ExitStack
 from typing import Annotated
 
@@ -14,11 +15,15 @@ def check_config(
     """Check a configuration, with the VOLFEED_ variables on top, and the files that it names."""
     settings = load_settings(config)
     from volfeed.daemon.ingest.sources import check_histories, open_source
+    from volfeed.daemon.notes.checks import check_notes
 
     check_histories(settings)
+    check_notes(settings)
     with ExitStack() as files:
         for source in settings.sources:
             open_source(source, settings, files)
-    print(
-        f"{config} is valid: {len(settings.sources)} sources, {len(settings.receivers)} receivers"
-    )
+    for name, note in settings.notes.items():
+        for warning in note.terms.warnings:
+            print(f"warning: notes.{name}.terms: {warning}", file=sys.stderr)
+    counts = f"{len(settings.sources)} sources, {len(settings.receivers)} receivers"
+    print(f"{config} is valid: {counts}" + f", {len(settings.notes)} notes" * bool(settings.notes))

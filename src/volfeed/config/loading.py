@@ -92,6 +92,9 @@ def read_toml(config: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def parse_settings(table: Mapping[str, Any], origin: str) -> Settings:
+    if isinstance(notes := table.get("notes"), dict):
+        read = {n: _with_term_sheet(own, f"{origin}: notes.{n}.terms") for n, own in notes.items()}
+        table = {**table, "notes": read}
     return parse_table(Settings, table, origin)
 
 
@@ -101,6 +104,23 @@ def parse_table(model: type[Table], table: Mapping[str, Any], origin: str) -> Ta
     except ValidationError as error:
         faults = "; ".join(_explain(fault, model) for fault in error.errors())
         raise InputError(f"{origin}: {faults}") from None
+
+
+def _with_term_sheet(note: Any, key: str) -> Any:
+    """With the content of the file that `terms` names, if it does, in place of the path."""
+    if not (isinstance(note, dict) and isinstance(path := note.get("terms"), str | Path)):
+        return note
+    try:
+        terms = read_toml(path)
+        _anchor(_histories_in(terms), Path(path).parent)
+    except ValueError as error:
+        raise InputError(f"{key}: {error}") from None
+    return note | {"terms": terms}
+
+
+def _histories_in(terms: Any) -> list[tuple[Any, str]]:
+    listed = terms.get("underlyings") if isinstance(terms, dict) else None
+    return [(own, "history") for own in listed] if isinstance(listed, list) else []
 
 
 def _from_environment() -> dict[str, Any]:
@@ -127,7 +147,14 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
     holders = [table, *(named.values() if isinstance(named, dict) else ())]
     tables += [own.get("history") for own in holders if isinstance(own, dict)]
     places = [(own, key) for own in tables for key in ("path", "ca_file", "cert_file", "key_file")]
-    for holder, key in [(table, "data_dir"), (table.get("redis"), "server"), *places]:
+    notes = table.get("notes")
+    for note in notes.values() if isinstance(notes, dict) else ():
+        places += [(note, "terms"), *_histories_in(isinstance(note, dict) and note.get("terms"))]
+    _anchor([(table, "data_dir"), (table.get("redis"), "server"), *places], folder)
+
+
+def _anchor(places: list[tuple[Any, str]], folder: Path) -> None:
+    for holder, key in places:
         if isinstance(holder, dict) and isinstance(holder.get(key), str):
             if "\0" in holder[key]:
                 raise ValueError(f"{key}: a path may not hold a null character")

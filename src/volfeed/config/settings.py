@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -18,6 +19,7 @@ from pydantic import (
 from volfeed.config.alerts import Receiver
 from volfeed.config.calibration import CalibrationSettings
 from volfeed.config.crypto import CryptoSource, DollarSource
+from volfeed.config.live_notes import MAX_NOTES, LiveNote, NoteName
 from volfeed.config.section import Secret, Section, starting_with
 from volfeed.config.sources import Source
 from volfeed.config.venues import LiveSource, MqttOut
@@ -39,6 +41,8 @@ _RELOADED = (
     "fit_interval_seconds",
     "fit_timeout_seconds",
     "receivers",
+    "notes",
+    "note_stale_seconds",
 )
 
 
@@ -110,6 +114,7 @@ class RecorderSettings(Section):
 class UnderlyingSettings(CalibrationSettings):
     market: Annotated[str, AfterValidator(checked_market)] | None = None
     contract: ContractSpec = PLAIN
+    official_closes: dict[date, PositiveFloat] = Field(default_factory=dict)  # for live notes
 
     @field_validator("contract")
     @classmethod
@@ -134,6 +139,8 @@ class Settings(CalibrationSettings):
     receivers: tuple[Receiver, ...] = ()
     mqtt_out: MqttOut | None = None
     underlyings: dict[str, UnderlyingSettings] = Field(default_factory=dict)
+    notes: dict[NoteName, LiveNote] = Field(default_factory=dict, max_length=MAX_NOTES)
+    note_stale_seconds: PositiveFloat = 180.0
 
     @field_validator("underlyings")
     @classmethod

@@ -17,11 +17,14 @@ from volfeed.config.paths import data_dir_of, history_dir_of
 from volfeed.config.settings import Settings
 from volfeed.daemon.ingest.sources import Run, check_histories, drop_unconfigured, open_source
 from volfeed.daemon.logs import configure_logs
+from volfeed.daemon.notes.checks import check_notes
+from volfeed.daemon.notes.close_watch import watch_closes
 from volfeed.daemon.processes import ROLES, Worker
 from volfeed.daemon.stages import recorder
 from volfeed.errors import InputError
 from volfeed.publishing.chains.service import Chains
 from volfeed.publishing.mqtt import MqttOutlet
+from volfeed.publishing.mqtt_notes import MqttNotes
 from volfeed.publishing.receivers import Receivers
 from volfeed.publishing.web.routes import create_app
 from volfeed.publishing.web.server import Server, listen
@@ -32,6 +35,7 @@ from volfeed.store.embedded import EmbeddedServer
 from volfeed.store.history import Archive
 from volfeed.store.producer import Producer
 from volfeed.store.published import STAGES, Published
+from volfeed.store.published_notes import VALUER
 from volfeed.store.shared_calendars import share_calendars
 from volfeed.store.source_states import source_states
 
@@ -58,6 +62,7 @@ class Daemon:
         live: bool = True,
     ) -> None:
         self._live = live  # a replay prunes no history, and its annealer keeps its priority
+        self._values_notes = live and "annealer" in roles
         self.settings, self.stop, self._roles = settings, stop, roles
         self.workers = [*waiting]
         self.url: str | None = None  # of the HTTP routes
@@ -75,6 +80,8 @@ class Daemon:
             settings = self.settings
             configure_logs(settings.log)
             check_histories(settings)
+            if self._live:
+                check_notes(settings)
             if "recorder" in self._roles and settings.recorder.enabled:
                 self._archive = Archive(history_dir_of(settings))
             for source in settings.sources if "adapters" in self._roles else ():
@@ -135,7 +142,10 @@ class Daemon:
                 threads.append(
                     partial(recorder.keep_history, self.settings.recorder, archive, self.stop)
                 )
+        if self._values_notes:
+            threads.append(partial(watch_closes, lambda: self.settings, self.published, self.stop))
         if self._outlet:
+            threads.append(partial(MqttNotes(self._outlet, self.published).run, self.stop))
             threads.append(partial(self._outlet.run, self.stop))
             threads.append(partial(self._outlet.chains.run, self._chains, self.stop))
             threads += [partial(self._work, stage) for stage in self._outlet.stages(self.published)]
@@ -147,10 +157,11 @@ class Daemon:
 
     def obstacles(self) -> list[str]:
         """A publisher answers for the whole pipeline, and other roles for themselves."""
-        found = [*self._failed, *(f"the {w.role} has died" for w in self.workers if not w.running)]
+        needed = [w for w in self.workers if w.role != VALUER]  # its notes tell of it themselves
+        found = [*self._failed, *(f"the {w.role} has died" for w in needed if not w.running)]
         if "publisher" not in self._roles:
             self.store.underlyings()
-            starting = (w.role for w in self.workers if w.running and not self._has_joined(w))
+            starting = (w.role for w in needed if w.running and not self._has_joined(w))
             return found + [f"the {role} is starting" for role in starting]
         found += self.published.obstacles(self.settings.stale_seconds)
         if self._outlet and not self._outlet.connected:
@@ -169,7 +180,7 @@ class Daemon:
     async def _serve(self, threads: list[Callable[[], None]]) -> None:
         hub = Hub(self.published, self._chains, self.settings.http, self.obstacles)
         parts = self.published, self.producer(_HTTP_PATIENCE), hub, self._chains
-        app = create_app(self.settings, *parts, self.obstacles)
+        app = create_app(self.settings, *parts, self.obstacles, lambda: self.settings.notes)
         server = Server(app)
         if self._listener:
             threads.append(partial(hub.follow, self.stop))
@@ -216,6 +227,7 @@ class Daemon:
         try:
             settings, left = self.settings.reloaded(self._reloading.load())
             check_histories(settings)
+            check_notes(settings)
         except InputError as error:
             _log.error("the settings are kept as they were", cause=str(error))
             return
@@ -232,9 +244,15 @@ class Daemon:
         roles = [role for role in STAGES if role in self._roles]
         if "annealer" in roles and any(own.other_models for own in self.settings.calibrations):
             roles.append("modeller")
+        if self._values_notes and self.settings.notes:
+            roles.append(VALUER)
+        for worker in [w for w in self.workers if w.role == VALUER and VALUER not in roles]:
+            self.workers = [other for other in self.workers if other is not worker]
+            worker.dismiss()
+            worker.wait()
         for role in roles:
             if all(worker.role != role for worker in self.workers):
-                background = self._live and role in ("annealer", "modeller")
+                background = self._live and role in ("annealer", "modeller", VALUER)
                 self.workers.append(Worker(role, self.settings, self.store.url, background))
         if "publisher" in self._roles:
             self._receivers.keep(self.settings.receivers)

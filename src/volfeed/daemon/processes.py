@@ -14,6 +14,7 @@ import structlog
 
 from volfeed.config.settings import Settings
 from volfeed.store.published import STAGES
+from volfeed.store.published_notes import VALUER
 
 ROLES = ("adapters", *STAGES, "publisher", "recorder")
 
@@ -99,9 +100,8 @@ class Worker:
     def _send_orders(self) -> None:
         """The URL's secrets go through the pipe, where other users cannot see them."""
         secret: Any = dict.fromkeys(("receivers", "sources", "mqtt_out", "http"), True)
-        table = self._settings.model_dump(
-            mode="json", exclude_unset=True, exclude=secret | {"redis": {"url"}}
-        )
+        left_out = secret | {"redis": {"url"}} | ({} if self.role == VALUER else {"notes": True})
+        table = self._settings.model_dump(mode="json", exclude_unset=True, exclude=left_out)
         if self._settings.redis.url:  # which tells it that the server is not the embedded one
             table.setdefault("redis", {})["url"] = self._settings.redis.url.get_secret_value()
         order = {"settings": table, "url": self._url, "background": self._background}

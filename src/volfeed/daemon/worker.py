@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
-from typing import Any
+from typing import Any, Protocol
 
 from volfeed.daemon.fast_import import without_collection
 
@@ -18,12 +18,19 @@ with without_collection():
     from volfeed.config.settings import Settings
     from volfeed.daemon.logs import configure_logs
     from volfeed.store.connection import Store
-    from volfeed.store.consumer import Stage, StageRunner
+    from volfeed.store.consumer import StageRunner
+    from volfeed.store.published_notes import VALUER
     from volfeed.store.shared_calendars import share_calendars
 
 _GRACE_SECONDS = 5.0
 
-Maker = Callable[[Settings], Stage]
+Maker = Callable[[Settings], Any]
+
+
+class Runner(Protocol):
+    def replace(self, work: Any, /) -> None: ...
+
+    def run(self) -> None: ...
 
 
 def main(role: str) -> None:
@@ -34,10 +41,10 @@ def main(role: str) -> None:
     configure_logs(settings.log)
     if order["background"]:
         os.nice(10)
-    make = _maker(role, settings, stop)
+    make, runner_of = _maker(role, settings, stop), _runner(role, settings)
     store = Store(order["url"] or orders.get()["url"], settings.redis.prefix)
     share_calendars(store)
-    runner = StageRunner(make(settings), store, settings.redis.lease_seconds, stop)
+    runner = runner_of(make(settings), store, stop)
 
     def reload() -> None:
         while True:
@@ -50,8 +57,20 @@ def main(role: str) -> None:
     os._exit(0)  # nothing is left to save, and unloading the libraries takes a while
 
 
+def _runner(role: str, settings: Settings) -> Callable[[Any, Store, threading.Event], Runner]:
+    """A note may have several underlyings, so notes are not shared out as those are."""
+    if role != VALUER:
+        seconds = settings.redis.lease_seconds
+        return lambda stage, store, stop: StageRunner(stage, store, seconds, stop)
+    with without_collection():
+        from volfeed.daemon.notes.runner import ValuerRunner
+    return ValuerRunner
+
+
 def _maker(role: str, settings: Settings, stop: threading.Event) -> Maker:
     """Each imports only what it needs: the filter has no use for the numerical libraries."""
+    if role == VALUER:
+        return lambda given: given
     if role == "filter":
         from volfeed.daemon.stages import filter as screening
 

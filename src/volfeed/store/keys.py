@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 FORMAT = 1  # of the keys and the checkpoint; an entry of quotes names its own
 UNKNOWN = "unknown"  # counts what has no underlying; real names are in upper case
+NOTES = "notes"  # in place of an underlying, for the keys of the live notes
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from volfeed.api.client.subscription import Subscription
 from volfeed.api.client.transports import HttpLink, Link, RedisLink
 from volfeed.api.surface import Surface, from_document
+from volfeed.config.live_notes import note_name
 from volfeed.config.settings import REDIS_SCHEMES
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
@@ -17,7 +18,7 @@ from volfeed.store.subscription import Choice
 
 
 class Client:
-    """A running daemon's surfaces, chains and alerts. `url` is its HTTP address, or its Redis's.
+    """A daemon's surfaces, chains, notes and alerts. `url` is its HTTP address, or its Redis's.
 
     Each surface has a `status`. `token` is the daemon's read token, and `prefix` its Redis prefix.
     """
@@ -65,6 +66,17 @@ class Client:
                 f"the chain of {name} is {status}, as of {as_of.isoformat()}", stacklevel=2
             )
         return chain
+
+    def note(self, name: str) -> dict[str, Any]:
+        """A configured note's newest result. If it is not `live`, this also warns."""
+        result: dict[str, Any] = self._link.note(note_name(name))
+        if result["status"] != "live":
+            warnings.warn(f"the note {name} is {result['status']}: {result['cause']}", stacklevel=2)
+        return result
+
+    def notes(self) -> list[dict[str, Any]]:
+        """That of every note, by name. Each has its `status`."""
+        return list(self._link.notes())
 
     def at(self, underlying: str, time: datetime) -> Surface:
         """The last surface that is kept from that time or before: see its `as_of`."""

@@ -19,6 +19,7 @@ from volfeed.errors import InputError, VolfeedError
 from volfeed.market.instants import to_instant
 from volfeed.store.connection import Store
 from volfeed.store.published import Published
+from volfeed.store.published_notes import PublishedNotes
 from volfeed.store.subscription import (
     Choice,
     Item,
@@ -45,6 +46,10 @@ class Link(Protocol):
     def document(self, underlying: str, at: datetime | None) -> Any: ...
 
     def open_alerts(self) -> Any: ...
+
+    def notes(self) -> Any: ...
+
+    def note(self, name: str) -> Any: ...
 
     def chain(self, underlying: str) -> tuple[pd.DataFrame, Mapping[str, Any]]:
         """With its surface's `sequence`, `as_of` and `status`."""
@@ -75,6 +80,12 @@ class HttpLink:
 
     def open_alerts(self) -> Any:
         return self._get("/v1/alerts", {})
+
+    def notes(self) -> Any:
+        return self._get("/v1/notes", {})
+
+    def note(self, name: str) -> Any:
+        return self._get(f"/v1/notes/{name}", {})
 
     def chain(self, underlying: str) -> tuple[pd.DataFrame, Mapping[str, Any]]:
         import pyarrow as pa
@@ -172,6 +183,16 @@ class RedisLink:
     def open_alerts(self) -> Any:
         with self._reaching() as published:
             return published.alerts()
+
+    def notes(self) -> Any:
+        with self._reaching() as published:
+            return PublishedNotes(published).results()
+
+    def note(self, name: str) -> Any:
+        with self._reaching() as published:
+            if not (found := PublishedNotes(published).result(name)):
+                raise InputError(f"there is no note {name}")
+            return found
 
     def chain(self, underlying: str) -> tuple[pd.DataFrame, Mapping[str, Any]]:
         """It is built here, from the daemon's surface and book."""

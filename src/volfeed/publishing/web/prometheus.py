@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import accumulate, product
 
 import redis
@@ -17,14 +17,15 @@ from volfeed.store import metrics
 from volfeed.store.keys import UNKNOWN
 from volfeed.store.metrics import Metric
 from volfeed.store.published import STAGES, STATUSES, Published
+from volfeed.store.published_notes import NOTE_STATUSES, VALUER, PublishedNotes, Result
 from volfeed.store.source_states import STATES, source_states
 
 _OF_UNKNOWN = (metrics.RECEIVED, metrics.ACCEPTED, metrics.REJECTED)
 
 
 class Scraper(Collector):
-    def __init__(self, published: Published) -> None:
-        self._published = published
+    def __init__(self, published: Published, notes: Callable[[], Collection[str]] = tuple) -> None:
+        self._published, self._note_names = published, notes
 
     def text(self) -> bytes:
         return generate_latest(self)
@@ -41,7 +42,8 @@ class Scraper(Collector):
     def _families(self) -> Iterator[Family]:
         store = self._published.store
         workers = GaugeMetricFamily("volfeed_workers", "Live workers of a stage", labels=["stage"])
-        for stage in STAGES:
+        notes = PublishedNotes(self._published).results(self._note_names())
+        for stage in (*STAGES, VALUER) if notes else STAGES:
             workers.add_metric([stage], len(store.workers(stage)))
         yield workers
         yield GaugeMetricFamily(
@@ -50,6 +52,7 @@ class Scraper(Collector):
             self._published.is_in_memory_only(),
         )
         yield from self._of_sources()
+        yield from _of_notes(notes)
         values = {name: self._values(name) for name in store.underlyings()}
         unknown = self._published.counts(UNKNOWN)
         for metric in metrics.ALL:
@@ -93,6 +96,24 @@ class Scraper(Collector):
             for status in STATUSES:
                 values[metrics.STATUS.field([status])] = status == summary["status"]
         return values
+
+
+def _of_notes(results: list[Result]) -> Iterator[Family]:
+    def family(name: str, told: str, *labels: str) -> GaugeMetricFamily:
+        return GaugeMetricFamily(f"volfeed_note_{name}", told, labels=["note", *labels])
+
+    statuses = family("status", "1 for a live note's status", "status")
+    lags = family("lag_seconds", "Age of the surfaces that it was valued on, if there are newer")
+    times = family("valuation_seconds", "Time that its last valuation took")
+    unseen = family("unseen_dates", "Redemption dates whose closes the daemon missed")
+    for own in results:
+        name = own["name"]
+        for status in NOTE_STATUSES:
+            statuses.add_metric([name, status], status == own["status"])
+        lags.add_metric([name], own["lag_seconds"])
+        times.add_metric([name], own["seconds"] or 0.0)
+        unseen.add_metric([name], len(own["life"]["unseen_dates"]) if own["life"] else 0)
+    yield from (statuses, lags, times, unseen)
 
 
 def _samples(

@@ -1,6 +1,6 @@
 """The HTTP application: all routes, behind the access rules."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from importlib.metadata import version
 from typing import Any
 
@@ -15,7 +15,7 @@ from volfeed.config.settings import Settings
 from volfeed.errors import InputError
 from volfeed.publishing.chains.service import Chains
 from volfeed.publishing.web import chains as chain_route
-from volfeed.publishing.web import page, post_quotes, queries, schemas
+from volfeed.publishing.web import notes, page, post_quotes, queries, schemas
 from volfeed.publishing.web.access import Access
 from volfeed.publishing.web.prometheus import Scraper
 from volfeed.publishing.web.responses import PROBLEMS, as_json
@@ -48,6 +48,7 @@ def create_app(
     hub: Hub,
     chains: Chains,
     obstacles: Callable[[], list[str]],
+    note_names: Callable[[], Collection[str]],
 ) -> FastAPI:
     """`obstacles` lists whatever keeps the daemon from doing its job."""
     # The usual pages for the OpenAPI document would load scripts from another host.
@@ -61,7 +62,7 @@ def create_app(
     app.add_middleware(Access, settings=settings.http)
     for kind in (HTTPException, RequestValidationError, InputError, redis.RedisError):
         app.add_exception_handler(kind, _explain)
-    scraper = Scraper(published)
+    scraper = Scraper(published, note_names)
 
     @app.get("/healthz")
     async def alive() -> dict[str, str]:
@@ -92,6 +93,7 @@ def create_app(
 
     app.include_router(queries.routes(settings, published))
     app.include_router(chain_route.routes(settings.http, chains))
+    app.include_router(notes.routes(published, note_names))
     app.include_router(post_quotes.routes(settings, producer))
     app.include_router(hub.routes())
     app.include_router(page.routes(settings, published, chains))
