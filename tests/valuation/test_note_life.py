@@ -17,6 +17,7 @@ ISSUED, FIRST, LAST = date(2026, 3, 2), date(2026, 4, 2), date(2026, 6, 2)
 SATURDAY = date(2026, 5, 2)  # the second date
 MARCH, APRIL = date(2026, 3, 10), date(2026, 4, 14)
 LIZARD = {"lizards": [{"date": 1, "barrier": 0.7, "coupon": 0.24}]}
+DEEPER = {"date": 2, "barrier": 0.6, "coupon": 0.24, "touched": True}
 
 
 def note(count=1, **more):
@@ -53,6 +54,7 @@ def story(life):
         (LIZARD, {}, [("redeemed", FIRST)], 102),
         (LIZARD, {FIRST: 0.95}, [("redeemed", FIRST)], 101),
         (LIZARD, {MARCH: 0.69}, [("lizard_touched", MARCH), ("matured", LAST)], 103),
+        ({"lizards": [*LIZARD["lizards"], DEEPER]}, {}, [("matured", LAST)], 103),
         (LIZARD | {"knocked_in": True}, {}, [("matured", LAST)], 80),
     ],
 )

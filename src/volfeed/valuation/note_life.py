@@ -156,12 +156,14 @@ def _note_touches(life: Life, paths: Sequence[_Path], number: int, day: date) ->
     knock_in = 0.0 if note.knock_in == "none" else note.knock_in
     knocked = None if note.knocked_in else _first_below(paths, knock_in, day)
     life.events += [knocked.event("knocked_in")] if knocked else []
+    # A close below one level was below all the higher ones too.
+    passed = [own.barrier for own in note.lizards if own.touched] + [knock_in] * note.knocked_in
     for lizard in note.lizards:
         touch = None
         if lizard.date >= number and not lizard.touched:
             touch = _first_below(paths, lizard.barrier, day)
             life.events += [touch.event("lizard_touched", lizard=lizard.date)] if touch else []
-        implied = note.knocked_in and lizard.barrier >= knock_in
+        implied = lizard.barrier >= min(passed, default=math.inf)
         lizards.append(lizard.model_copy(update={"touched": True}) if touch or implied else lizard)
     changed = {"knocked_in": note.knocked_in or bool(knocked), "lizards": tuple(lizards)}
     life.terms = note.model_copy(update=changed)
