@@ -13,10 +13,14 @@ from volfeed.models.vol_clock import VolClock
 from volfeed.valuation.option_chain import chain_of
 
 
-def compile_chain() -> None:
+def plain_surface() -> VolSurface:
     curve = CarryCurve(np.array([1.0]), np.array([1.0]), np.array([0.95]), 0.95)
     piece = Slice(YEAR, lognormal(0.2), "quotes", None, dict)  # type: ignore[arg-type]
-    surface, book = VolSurface("PLAIN", VolClock(0), curve, [piece]), blank_records(2)
+    return VolSurface("PLAIN", VolClock(0), curve, [piece])
+
+
+def compile_chain() -> None:
+    surface, book = plain_surface(), blank_records(2)
     book["expiry"], book["strike"], book["kind"], book["american"] = YEAR, 1.0, (0, 1), (0, 1)
     chain_of(surface, book)
     surface.greeks(1.0, 0.5, "put")

@@ -7,10 +7,12 @@ import structlog
 
 from volfeed.adapters.simulator.market import SimulatedMarket
 from volfeed.calibration.document import to_document
+from volfeed.config.note import Note
 from volfeed.config.settings import Settings
 from volfeed.config.sources import SimulatorSource
 from volfeed.daemon.stages.calibrator.checkpoint import new_engine
 from volfeed.market.instants import DAY, SECOND, from_iso
+from volfeed.market.markets import PLAIN
 from volfeed.market.quotes import Batch, blank_records, copied
 from volfeed.market.structures import Leg, Structure
 
@@ -24,6 +26,7 @@ def warm_up() -> None:
     warm_up_calibrator()
     warm_up_venues()
     compile_chain()
+    _warm_up_notes()
 
 
 def warm_up_calibrator() -> None:
@@ -50,6 +53,17 @@ def warm_up_venues() -> None:
     monitored = new_engine("PLAIN", Settings.model_validate({"parity": {"venue_fees": {"a": 0}}}))
     monitored.apply(Batch("PLAIN", records, ("a", "b")))
     monitored.conclude(snapshot=True)
+
+
+def _warm_up_notes() -> None:
+    """The valuer would have to compile them in idle time."""
+    from volfeed.daemon.chain_kernels import plain_surface
+    from volfeed.valuation.notes import ENGINES, value_note
+
+    terms = {"coupon": 0.05, "barriers": [0.9, 0.9], "knock_in": 0.5, "months": 1}
+    note = Note.model_validate(terms | {"underlyings": [{"name": "PLAIN"}]})
+    for engine in ENGINES:
+        value_note(note, [plain_surface()], [PLAIN], None, engine, 1000, 1, None)
 
 
 def _awkward(batch: Batch) -> Batch:
