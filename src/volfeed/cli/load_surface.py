@@ -8,39 +8,53 @@ from typing import Any
 
 import httpx
 
+from volfeed.adapters.files.text import FAULTS, decompressed
 from volfeed.api.calibrator import fit
 from volfeed.calibration.document import from_document
 from volfeed.errors import InputError
 from volfeed.models.surface import VolSurface
 
-_LARGEST = 64 * 2**20
+_LARGEST = 64 * 2**20  # of a document, unpacked
+# Quotes may have one or two of these keys by chance, and a damaged document may lack some.
+_DOCUMENT_KEYS = {"schema", "sequence", "published_at", "carry", "extension", "constant_maturity"}
 
 
 def load_surface(place: str, **reading: Any) -> VolSurface:
     """`reading` holds the arguments of `fit`, for a file of quotes."""
     try:
         if place.startswith(("http://", "https://")):
-            token = os.environ.get("VOLFEED_HTTP__READ_TOKEN")
-            headers = {"authorization": f"Bearer {token}"} if token else {}
-            reply = httpx.get(place, headers=headers, timeout=10)
-            if reply.status_code != 200:
-                raise InputError(f"status {reply.status_code}: {reply.text[:200]}")
-            content = reply.content
-        elif place.lower().endswith(".json"):
-            with Path(place).open("rb") as file:
-                if len(content := file.read(_LARGEST + 1)) > _LARGEST:
-                    raise InputError(f"a document may not be over {_LARGEST >> 20} MiB")
-            if b'"schema"' not in content and b'"mixture"' not in content:
-                return _fitted(place, reading)
-        else:
+            document = _fetched(place)
+        elif (document := _saved(Path(place))) is None:
             return _fitted(place, reading)
-        calibration = from_document(json.loads(content))
+        calibration = from_document(document)
     except (OSError, ValueError, RecursionError, httpx.HTTPError, httpx.InvalidURL) as error:
         cause = getattr(error, "strerror", None) or str(error).removeprefix(f"{place}: ")
         raise InputError(f"{place}: {cause}") from None
     if calibration.status != "live":
         print(f"volfeed: warning: the surface at {place} is {calibration.status}", file=sys.stderr)
     return calibration.surface
+
+
+def _fetched(url: str) -> Any:
+    token = os.environ.get("VOLFEED_HTTP__READ_TOKEN")
+    headers = {"authorization": f"Bearer {token}"} if token else {}
+    reply = httpx.get(url, headers=headers, timeout=10)
+    if reply.status_code != 200:
+        raise InputError(f"status {reply.status_code}: {reply.text[:200]}")
+    return json.loads(reply.content)
+
+
+def _saved(path: Path) -> dict[str, Any] | None:
+    """The surface document in a file of any name. The reader of quotes judges all else."""
+    if not path.is_file():  # a pipe can be read only once
+        return None
+    try:
+        with path.open("rb") as file:
+            content = json.loads(decompressed(file).read(_LARGEST))
+    except FAULTS:
+        return None
+    is_document = isinstance(content, dict) and len(content.keys() & _DOCUMENT_KEYS) > 2
+    return content if is_document else None
 
 
 def _fitted(path: str, reading: dict[str, Any]) -> VolSurface:
