@@ -13,8 +13,15 @@ if TYPE_CHECKING:
     from volfeed.api.calibrator import Calibrator, fit
     from volfeed.api.client.client import Client
     from volfeed.api.export import to_grid, to_quantlib
+    from volfeed.api.hedging import hedge
     from volfeed.api.inputs import read_quotes
-    from volfeed.api.pricing import estimate_history, price, price_note, price_structure
+    from volfeed.api.pricing import (
+        estimate_history,
+        price,
+        price_basket,
+        price_note,
+        price_structure,
+    )
     from volfeed.api.result import Result
     from volfeed.api.surface import Surface, from_document
 
@@ -30,7 +37,9 @@ __all__ = [
     "estimate_history",
     "fit",
     "from_document",
+    "hedge",
     "price",
+    "price_basket",
     "price_note",
     "price_structure",
     "read_quotes",
@@ -45,7 +54,9 @@ _HOMES = {
     "Feed": "adapters.live.feed",
     "fit": "api.calibrator",
     "read_quotes": "api.inputs",
-    **dict.fromkeys(("estimate_history", "price", "price_note", "price_structure"), "api.pricing"),
+    "hedge": "api.hedging",
+    **dict.fromkeys(("estimate_history", "price", "price_basket"), "api.pricing"),
+    **dict.fromkeys(("price_note", "price_structure"), "api.pricing"),
     **dict.fromkeys(("to_grid", "to_quantlib"), "api.export"),
     "Result": "api.result",
     **dict.fromkeys(("Surface", "from_document"), "api.surface"),

@@ -1,6 +1,7 @@
 """Valuation, and what history says."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -12,14 +13,15 @@ from volfeed.config.loading import parse_table, read_toml
 from volfeed.config.note import Note
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
-from volfeed.market.contracts import underlying_name
+from volfeed.market.contracts import ContractSpec, underlying_name
 from volfeed.market.instants import to_datetime, to_instant
 from volfeed.market.structures import legs_of
 from volfeed.models.historical_vol import DAYS, History
 from volfeed.models.surface import Expiry, VolSurface
-from volfeed.valuation import notes, options
+from volfeed.valuation import baskets, notes, options
+from volfeed.valuation.estimates import Progress
 from volfeed.valuation.market import Market, check
-from volfeed.valuation.monte_carlo import PAYOFFS, REDUCTIONS, Progress
+from volfeed.valuation.monte_carlo import PAYOFFS, REDUCTIONS
 
 
 def price(
@@ -35,21 +37,21 @@ def price(
     params: Mapping[str, float] | None = None,
     american: bool = False,
     payoff: str = "vanilla",
-    variance_reduction: str = "antithetic",
+    variance_reduction: str | None = None,
     surface: VolSurface | None = None,
     progress: Progress = None,
 ) -> dict[str, float]:
-    """One option's `price` and greeks, and its `standard_error` if it is simulated.
+    """One option's `price` and greeks, each with its standard error if it is simulated.
 
     `dividends` are (years, amount). For `black76`, `spot` is the forward. With a `surface`, the
     model is `monte-carlo` under its local volatility, and the surface gives the spot and the carry.
     """
     _require("model", model, options.MODELS)
-    _require("kind", str(kind).lower(), ("call", "put"))
     _require("payoff", payoff, PAYOFFS)
-    _require("variance_reduction", variance_reduction, REDUCTIONS)
+    if variance_reduction is not None:
+        _require("variance_reduction", variance_reduction, REDUCTIONS)
     check({"strike": strike, "years": years})
-    side, paid = 1.0 if kind.lower() == "call" else -1.0, tuple(dividends)
+    side, paid = side_of(kind), tuple(dividends)
     option = options.Option(
         model, side, strike, years, params or {}, american, payoff, variance_reduction
     )
@@ -85,6 +87,27 @@ def price_structure(
     return totals
 
 
+def price_basket(
+    surfaces: Sequence[VolSurface],
+    kind: str,
+    *,
+    strike: float,
+    years: float,
+    correlations: Sequence[float] = (),
+    payoff: str = "weighted",
+    weights: Sequence[float] | None = None,
+    paths: int = 100_000,
+    seed: int = 1,
+    progress: Progress = None,
+) -> dict[str, Any]:
+    """A European option on the `weighted` sum, the `best-of` or the `worst-of` several levels,
+    each times its weight. The weights are by default those that make it 100 today."""
+    _require("payoff", payoff, [*baskets.PAYOFFS])
+    check({"strike": strike, "years": years, "paths": paths, "seed": seed})
+    basket = baskets.Basket(payoff, side_of(kind), strike, years, weights, tuple(correlations))
+    return baskets.value_basket(basket, [*surfaces], int(paths), int(seed), progress)
+
+
 def price_note(
     terms: FilePath | Mapping[str, Any],
     surfaces: Iterable[VolSurface],
@@ -97,23 +120,34 @@ def price_note(
     """A step-down ELS, from a TOML term sheet or a mapping with the same keys."""
     _require("engine", engine, notes.ENGINES)
     check({"paths": paths, "seed": seed})
-    if isinstance(terms, Mapping):
-        note, folder = parse_table(Note, terms, "terms"), Path()
-    else:
-        note, folder = parse_table(Note, read_toml(terms), os.fspath(terms)), Path(terms).parent
-    by_name = {surface.underlying: surface for surface in surfaces}
-    names = [underlying_name(own.name) for own in note.underlyings]
-    if missing := [name for name in names if name not in by_name]:
-        raise InputError(f"there is no surface for {missing[0]}")
+    note, ordered, specs = read_note(terms, surfaces)
+    folder = Path() if isinstance(terms, Mapping) else Path(terms).parent
     vols = [
         own.historical_vol or (own.history and read_history(folder / own.history, DAYS).volatility)
         for own in note.underlyings
     ]
     historical = [vol for vol in vols if vol] if all(vols) else None
-    ordered, specs = [by_name[name] for name in names], [*map(Settings().spec, names)]
     return notes.value_note(
         note, ordered, specs, historical, engine, int(paths), int(seed), progress
     )
+
+
+def read_note(
+    terms: FilePath | Mapping[str, Any], surfaces: Iterable[VolSurface]
+) -> tuple[Note, list[VolSurface], list[ContractSpec]]:
+    """With its underlyings' surfaces and contracts, in its order. It warns of doubtful terms."""
+    if isinstance(terms, Mapping):
+        note = parse_table(Note, terms, "terms")
+    else:
+        note = parse_table(Note, read_toml(terms), os.fspath(terms))
+    by_name = {surface.underlying: surface for surface in surfaces}
+    names = [underlying_name(own.name) for own in note.underlyings]
+    if missing := [name for name in names if name not in by_name]:
+        raise InputError(f"there is no surface for {missing[0]}")
+    ordered, specs = [by_name[name] for name in names], [*map(Settings().spec, names)]
+    for doubt in notes.doubts(note, ordered, specs):
+        warnings.warn(f"warning: {doubt}", stacklevel=3)
+    return note, ordered, specs
 
 
 def estimate_history(path: FilePath, days: int | None = None) -> History:
@@ -121,6 +155,11 @@ def estimate_history(path: FilePath, days: int | None = None) -> History:
     if days is not None and days < 1:
         raise InputError(f"days must be above 0, not {days}")
     return read_history(Path(path), days)
+
+
+def side_of(kind: str) -> float:
+    _require("kind", str(kind).lower(), ("call", "put"))
+    return 1.0 if kind.lower() == "call" else -1.0
 
 
 def _require(name: str, value: str, choices: Sequence[str]) -> None:

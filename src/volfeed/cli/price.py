@@ -30,45 +30,65 @@ def price(
     american: Annotated[bool, typer.Option("--american")] = False,
     payoff: Annotated[str, typer.Option(help="asian, lookback, up-and-out...")] = "vanilla",
     variance_reduction: Annotated[
-        str, typer.Option(help="none, antithetic, control, importance or stratified.")
-    ] = "antithetic",
+        str | None, typer.Option(help="none, antithetic, control, importance or stratified.")
+    ] = None,
     surface: Annotated[
         Words, typer.Option(help="A .json document, a file of quotes, or a daemon's URL for one.")
     ] = None,
     structure: Annotated[str | None, typer.Option(metavar="CODE", help="Such as PUT_SPD.")] = None,
     note: Annotated[Path | None, typer.Option(help="A step-down ELS's TOML term sheet.")] = None,
     engine: Annotated[str, typer.Option(help="For a note; or finite-differences.")] = "monte-carlo",
+    basket: Annotated[
+        str | None, typer.Option(help="weighted, best-of or worst-of, of the surfaces.")
+    ] = None,
+    correlation: Annotated[Numbers, typer.Option(help="For a basket: 1-2, 1-3, 2-3...")] = None,
+    weight: Annotated[Numbers, typer.Option(help="For a basket: units of each surface.")] = None,
     underlying: Underlying = None,
     as_of: AsOf = None,
     expiry: Expiry = None,
     market: Market = None,
     as_json: Json = False,
 ) -> None:
-    """Value an option, a broker's structure or a note, from parameters or on a surface."""
+    """Value an option, a broker's structure, a basket or a note."""
     from volfeed.api import pricing
     from volfeed.cli.load_surface import load_surface
 
-    params: dict[str, Any] = dict(_pairs(param, "--param", str))
-    dividends, strikes, times = _pairs(dividend, "--dividend", float), strike or [], years or []
+    params: dict[str, Any] = dict(pairs(param, "--param", str))
+    dividends, strikes, times = pairs(dividend, "--dividend", float), strike or [], years or []
     if not (model or surface):
         raise InputError("give a --model, or a --surface")
     if not model and (spot or rate or dividend_yield or dividends or payoff != "vanilla"):
         raise InputError("a surface has its own spot and carry, and prices vanillas")
-    if american and (note or structure):
-        raise InputError("--american is for one option, not for a note or a structure")
-    if (note or structure) and model:
-        raise InputError("a note or a structure is valued on a --surface, with no --model")
-    if not model and params.keys() - ({"paths", "seed"} if note else set()):
-        raise InputError("without a --model, only a note takes parameters: paths and seed")
-    if not note and (len(surface or ()) > 1 or not (structure or len(strikes) == len(times) == 1)):
-        raise InputError("give one --strike, one --years, and at most one --surface")
+    if len(products := [own for own in (note, structure, basket) if own]) > 1:
+        raise InputError("give one of --note, --structure and --basket")
+    if american and products:
+        raise InputError("--american is for one option, not for a note, a structure or a basket")
+    if products and model:
+        raise InputError(
+            "a note, a structure or a basket is valued on a --surface, with no --model"
+        )
+    if not model and params.keys() - ({"paths", "seed"} if note or basket else set()):
+        raise InputError(
+            "without a --model, only a note or a basket takes parameters: paths and seed"
+        )
+    if (correlation or weight) and not basket:
+        raise InputError("--correlation and --weight are for a --basket")
+    if not (note or structure or len(strikes) == len(times) == 1):
+        raise InputError("give one --strike and one --years")
+    if not (note or basket) and len(surface or ()) > 1:
+        raise InputError("give at most one --surface, unless for a note or a basket")
     surfaces = [
         load_surface(place, underlying=underlying, as_of=as_of, expiry=expiry, market=market)
         for place in surface or ()
     ]
-    with _bar() as progress:
+    with progress_bar() as progress:
         if note:
             result = pricing.price_note(note, surfaces, engine=engine, progress=progress, **params)
+        elif basket:
+            result = pricing.price_basket(
+                surfaces, kind, strike=strikes[0], years=times[0], correlations=correlation or (),
+                payoff=basket, weights=weight, progress=progress, **params,
+            )  # fmt: skip
         elif model:
             result = pricing.price(
                 model, kind, strike=strikes[0], years=times[0], spot=spot, rate=rate,
@@ -84,19 +104,19 @@ def price(
     print(json.dumps(result) if as_json else "\n".join(_lines(result)))
 
 
-def _pairs(given: Words, flag: str, key: Callable[[str], Any]) -> list[tuple[Any, float]]:
-    pairs = []
+def pairs(given: Words, flag: str, key: Callable[[str], Any]) -> list[tuple[Any, float]]:
+    found = []
     for text in given or ():
         name, _, value = text.partition("=")
         try:
-            pairs.append((key(name.strip()), float(value)))
+            found.append((key(name.strip()), float(value)))
         except ValueError:
             raise InputError(f"{flag} needs a number after an '=', not {text!r}") from None
-    return pairs
+    return found
 
 
 @contextmanager
-def _bar() -> Iterator[Callable[[float], None]]:
+def progress_bar() -> Iterator[Callable[[float], None]]:
     """It appears only once a simulation reports."""
     from rich.console import Console
     from rich.progress import Progress
@@ -117,8 +137,9 @@ def _bar() -> Iterator[Callable[[float], None]]:
 
 def _lines(result: dict[str, Any], indent: str = "") -> Iterator[str]:
     for name, value in result.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and value:
             yield indent + name
             yield from _lines(value, indent + "  ")
-        elif isinstance(value, float | int):
-            yield f"{indent + name:26}{value:.7g}"
+        elif isinstance(value, float | int) and not name.endswith("_standard_error"):
+            error = f" +- {own:.2g}" if (own := result.get(f"{name}_standard_error")) else ""
+            yield f"{indent + name:26}{value:.7g}{error}"

@@ -354,10 +354,15 @@ def local_vols(surface: VolSurface, strikes: Floats, expiry: Expiry) -> Floats:
     return surface.local_vol(strikes, expiry) if has_one_underlying(surface) else strikes * math.nan
 
 
+def laws_of(surface: VolSurface) -> TermStructure:
+    """For a model of one path through all the expiries."""
+    require_one_underlying(surface, "local volatility")
+    return surface._laws
+
+
 def mean_local_vol(surface: VolSurface, x: Floats, start: float, end: float) -> Floats:
     """At each moneyness, for one step in time. It is cut at the expiries around its middle."""
-    require_one_underlying(surface, "local volatility")
-    return surface._laws.local_vol(x, (start + end) / 2, (start, end))
+    return laws_of(surface).local_vol(x, (start + end) / 2, (start, end))
 
 
 def implied_sds(law: Law, x: Floats) -> Floats:

@@ -14,7 +14,7 @@ _VOL, _PACE = (1e-6, 10.0, "a fraction above 0, up to 10"), (0.0, 1e4, "from 0 t
 _RULES = {
     **dict.fromkeys(("spot", "strike", "barrier", "alpha"), _POSITIVE),
     **dict.fromkeys(("rate", "dividend_yield"), _RATE),
-    **dict.fromkeys(("sigma", "sigma1", "sigma2", "theta"), _VOL),
+    **dict.fromkeys(("sigma", "sigma1", "sigma2", "theta", "hedge_vol"), _VOL),
     **dict.fromkeys(("lambda1", "lambda2", "nu", "b"), _PACE),
     **dict.fromkeys(("kappa", "xi"), (1e-6, 1e3, "above 0, up to 1,000")),
     **dict.fromkeys(("a", "m"), (-100.0, 100.0, "from -100 to 100")),
@@ -26,6 +26,8 @@ _RULES = {
     "regime": (1, 2, "1 or 2"),
     "steps": (1, 20_000, "a whole number from 1 to 20,000"),
     "paths": (100, 10**9, "a whole number from 100 to 1,000,000,000"),
+    "hedges": (1, 5000, "a whole number from 1 to 5,000"),
+    "cost": (0.0, 0.1, "a fraction from 0 to 0.1"),
     "seed": (0, 2**53, "a whole number from 0"),
 }
 
@@ -53,7 +55,7 @@ class Market:
         """At each time, the value of the dividends still to come."""
         total = np.zeros(len(times))
         for at, amount in self.dividends:
-            total += (times < at) * amount * np.exp(-self.rate * (at - times))
+            total += (times < at * (1 - 1e-12)) * amount * np.exp(-self.rate * (at - times))
         return total
 
     def forwards(self, times: Floats) -> Floats:

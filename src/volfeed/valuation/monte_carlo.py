@@ -1,13 +1,14 @@
 """Monte Carlo in chunks of fixed size, with four ways to lower its variance."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from volfeed.market.arrays import Floats
+from volfeed.valuation.estimates import Estimate, Progress
+from volfeed.valuation.importance import Guide
 from volfeed.valuation.processes import Process
 
 PAYOFFS = (
@@ -15,12 +16,10 @@ PAYOFFS = (
 )  # fmt: skip
 REDUCTIONS = ("none", "antithetic", "control", "importance", "stratified")
 
-_CHUNK = 2**19  # draws
-
-Progress = Callable[[float], None] | None
+_CHUNK, _GROUPS = 2**19, 1000  # draws at a time; and pieces of an estimate's error
 
 
-class Lease(NamedTuple):
+class Claim(NamedTuple):
     """A payoff on the levels at the end of each step, with a fixed strike."""
 
     payoff: str
@@ -55,52 +54,45 @@ class Lease(NamedTuple):
         return extreme
 
 
-def simulate(
-    process: Process, lease: Lease, sd: float, paths: int, seed: int, reduction: str,
-    progress: Progress = None,
-) -> tuple[float, float]:  # fmt: skip
-    """The mean payoff and its standard error. `sd` is roughly that of the last log level."""
-    steps, random = len(lease.forwards), np.random.default_rng(seed)
-    pairs, sums, done, apart = (paths + 1) // 2, np.zeros((3, 3)), 0, 0.0
-    shift = _likeliest_payoff(lease, sd) if reduction == "importance" else 0.0
+class Sampling(NamedTuple):
+    paths: int
+    seed: int
+    reduction: str
+    loadings: Floats  # of the last level's normal score on each step's draw
+    guide: Guide
+
+
+def simulate(process: Process, claim: Claim, sampling: Sampling, progress: Progress) -> Estimate:
+    """The mean payoff. Paths go in pairs, and each pair's miss goes to one piece of the error."""
+    paths, seed, reduction, loadings, guide = sampling
+    steps, random, pairs, done = len(loadings), np.random.default_rng(seed), (paths + 1) // 2, 0
+    groups = min(_GROUPS, pairs)
+    sums, products = np.zeros((4, groups)), np.zeros(2)
     while done < pairs:
-        half = min(max(_CHUNK // (2 * steps), 16), pairs - done)
-        draws = random.standard_normal((steps, 2 * half))
+        half = min(max(_CHUNK // (2 * steps), 256), pairs - done)
+        draws, numbers = random.standard_normal((steps, 2 * half)), np.arange(done, done + half)
         weights: Floats | float = 1.0
         if reduction == "antithetic":
             draws[:, half:] = -draws[:, :half]
         elif reduction == "stratified":  # two paths end in each stratum; the bridge stays random
-            places = (np.tile(np.arange(done, done + half), 2) + random.random(2 * half)) / pairs
-            draws += ndtri(places.clip(1e-16, 1 - 1e-16)) / math.sqrt(steps) - draws.mean(axis=0)
-        elif shift:
-            weights = np.exp(-shift * draws.sum(axis=0) / math.sqrt(steps) - shift**2 / 2)
-            draws += shift / math.sqrt(steps)
+            places = (np.tile(numbers, 2) + random.random(2 * half)) / pairs
+            draws += np.outer(loadings, ndtri(places.clip(1e-16, 1 - 1e-16)) - loadings @ draws)
+        elif reduction == "importance":
+            weights = guide(draws)
         process(draws, random)
-        paid, control = lease.paid(draws)
-        both = np.array([np.ones(2 * half), paid * weights, control]).reshape(3, 2, half)
-        sums += np.einsum("ip,jp->ij", *[both.mean(axis=1)] * 2)
-        apart += float(np.square(both[1, 0] - both[1, 1]).sum()) / 4
+        paid, control = claim.paid(draws)
+        first, second = (paid * weights).reshape(2, half)
+        control = control.reshape(2, half).mean(axis=0)
+        rows = np.ones(half), (first + second) / 2, control, (first - second) / 2
+        sums += [np.bincount(numbers % groups, row, groups) for row in rows]
+        products += control @ rows[1], control @ control
         done += half
         if progress:
             progress(done / pairs)
-    means = sums[0] / pairs
-    (variance, shared), (_, of_control) = (sums / pairs - np.outer(means, means))[1:, 1:]
-    mean = means[1]
-    if reduction == "stratified":
-        variance = apart / pairs
-    elif reduction == "control" and of_control > 0:
-        mean, variance = mean - shared / of_control * means[2], variance - shared**2 / of_control
-    return float(mean), math.sqrt(max(variance, 0.0) / (pairs - 1))
-
-
-def _likeliest_payoff(lease: Lease, sd: float) -> float:
-    """The shift to where a vanilla's payoff times the density peaks. A knock-out needs none."""
-    z = np.linspace(-8, 8, 321)
-    paid = lease.side * (lease.forwards[-1] * np.exp(sd * z - sd**2 / 2) - lease.strike)
-    worth = np.maximum(paid, 0) * np.exp(-(z**2) / 2)
-    away = lease.payoff == ("up-and-out" if lease.side > 0 else "down-and-out")
-    return (
-        0.0
-        if away or not worth.any()
-        else float(z[worth.argmax()]) * (1 if lease.payoff == "vanilla" else 0.6)
-    )
+    counts, paid, control, apart = sums
+    if reduction == "control":
+        shared, variance = products - control.sum() * np.array([paid.sum(), control.sum()]) / pairs
+        paid = paid - (shared / variance if variance > 0 else 0.0) * control
+    mean = paid.sum() / pairs
+    misses = (paid - counts * mean) * math.sqrt(groups / (groups - 1))
+    return np.append(mean, (apart if reduction == "stratified" else misses) / pairs)

@@ -1,174 +1,149 @@
-"""A step-down note by simulation, and by finite differences. Both watch the knock-in daily."""
+"""A step-down note by simulation, and by finite differences. Both solve the same model."""
 
 import math
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.jit import kernel
-from volfeed.market.arrays import Floats, Ints
-from volfeed.valuation.local_vols import LocalVols
-from volfeed.valuation.monte_carlo import Progress
+from volfeed.market.arrays import Bools, Floats
+from volfeed.valuation.estimates import Estimate, Progress
+from volfeed.valuation.grid import Grid
+from volfeed.valuation.note_schedule import Schedule
+from volfeed.valuation.scenarios import BASE, Name, Scenario, Scenarios, Track
+from volfeed.valuation.walk import Paths, Walk
 
-SPACING = 0.0025  # of the grid, in the logarithm of the level
-
-_CHUNK = 2000  # paths
-_GRID: Floats = np.arange(-2000, 1001, dtype=float) * SPACING
-
-
-class Schedule(NamedTuple):
-    """Levels are logarithms over the initial ones."""
-
-    times: Floats
-    observed: Ints  # the step at whose end each remaining date falls
-    barriers: Floats
-    amounts: Floats  # paid on redemption, over the notional
-    knock_in: float
-    knocked_in: bool
-
-
-class Scenario(NamedTuple):
-    """One entry an underlying."""
-
-    tables: list[LocalVols]
-    forwards: Floats  # the log level that each is expected at, by step
-    starts: Floats  # shifts of the present log level
-    discounts: Floats  # to each date
+Discounts = Callable[[float], float]  # from years
 
 
 class Outcome(NamedTuple):
-    value: float
-    error: float
-    redeemed: Floats  # the chance of it on each date, by its barrier
-    knocked_in: float  # before the note ends
-    loss: float  # the chance of ending on the worst level
+    """The values, and the chances in the base scenario."""
+
+    values: dict[Name, Estimate]
+    by_barrier: Floats  # of redemption on each date
+    below: Floats  # of redemption for an amount, below the date's barrier
+    knock_in: float  # before the note ends
+    loss: float  # of ending on the worst level
 
 
 def by_simulation(
-    schedule: Schedule, scenarios: list[Scenario], mixing: Floats, paths: int, seed: int,
-    progress: Progress,
-) -> list[Outcome]:  # fmt: skip
-    """All scenarios share their draws, so the differences between them are steady."""
-    vols, first, spacing = (
-        np.ascontiguousarray(
-            np.moveaxis(np.array([[t[n] for t in s.tables] for s in scenarios]), 2, 0)
-        )
-        for n in range(3)
-    )
-    forwards, starts, discounts = (np.array([s[n] for s in scenarios]) for n in (1, 2, 3))
-    random, sums = (
-        np.random.default_rng(seed),
-        np.zeros((len(scenarios), 4 + len(schedule.amounts))),
-    )
-    for done in range(0, paths, _CHUNK):
-        count = min(_CHUNK, paths - done)
-        _simulate(
-            schedule,
-            (vols, first, spacing),
-            forwards,
-            starts,
-            discounts,
-            mixing,
-            count,
-            random,
-            sums,
-        )
+    schedule: Schedule, market: Scenarios, scenarios: Mapping[Name, Scenario],
+    discount: Discounts, paths: int, seed: int, progress: Progress,
+) -> Outcome:  # fmt: skip
+    payments, last = schedule.payments, len(schedule.watched) - 1
+    dates = sorted(payments, key=lambda step: not payments[step].amount)
+    walk = Walk(market, scenarios, dates, schedule.watched)
+    rates, base = walk.rates, walk.names.index(BASE)
+
+    def payoff(paths: Paths) -> tuple[Floats, Bools]:
+        paid, alive = np.zeros((len(rates), paths.count)), np.ones((len(rates), paths.count), bool)
+        events = np.zeros((2 * len(payments) + 2, paths.count), bool)
+        for n, step in enumerate(filter(payments.__contains__, paths.steps())):
+            own, breached = payments[step], paths.breached[walk.members].max(axis=1)
+            called = paths.all_reach(step, own.barrier)
+            amounts = np.where(called, own.amount, own.below[breached])
+            ended, going = amounts > 0, paths.going[alive[base]]
+            events[2 * n, going] = called[base, alive[base]]
+            events[2 * n + 1, going] = (ended[base] & ~called[base])[alive[base]]
+            events[-2, going] = breached[base, alive[base]] >= schedule.knock_in
+            if step == last:
+                events[-1, going] = ~ended[base, alive[base]]
+                amounts = np.where(ended, amounts, np.exp(paths.logs(step).min(axis=1)))
+            if own.coupon:
+                amounts += own.coupon * paths.all_reach(step, own.coupon_barrier)
+            factors = discount(own.years) * np.exp(-rates * own.years)
+            paid[:, paths.going] += amounts * alive * factors
+            alive &= ~ended
+            paths.keep(wanted := np.logical_or.reduce(alive))
+            alive = alive.compress(wanted, axis=1)
+        return paid, events
+
+    values, chances = walk.values(payoff, paths, seed, progress)
+    return Outcome(values, chances[:-2:2], chances[1:-2:2], *chances[-2:].tolist())
+
+
+def by_differences(
+    schedule: Schedule, market: Scenarios, scenarios: Mapping[Name, Scenario],
+    discount: Discounts, progress: Progress,
+) -> Outcome:  # fmt: skip
+    """Values go back from the last date, and the chances go forward from today."""
+    solved: dict[tuple[Track, ...], tuple[Grid, Floats]] = {}
+    values = {}
+    for done, (name, own) in enumerate(scenarios.items()):
+        if own.tracks not in solved:
+            grid = Grid(own.tracks, market.correlation)
+            tables = values_back(schedule, grid, discount, own.rate)
+            solved[own.tracks] = grid, deque(tables, maxlen=1)[0][0]
+        grid, table = solved[own.tracks]
+        values[name] = np.array([np.sum(table * grid.at_start(own.starts))])
         if progress:
-            progress((done + count) / paths)
-    return [
-        Outcome(mean, math.sqrt(max(square - mean**2, 0) / (paths - 1)), np.array(dates), hit, loss)
-        for mean, square, hit, loss, *dates in (sums / paths).tolist()
-    ]
+            progress((done + 1) / len(scenarios))
+    return _with_chances(values, schedule, solved[market.base.tracks][0], market.base.starts)
 
 
-@kernel
-def _simulate(
-    schedule: Schedule, table: tuple[Floats, Floats, Floats], forwards: Floats, starts: Floats,
-    discounts: Floats, mixing: Floats, paths: int, random: np.random.Generator, sums: Floats,
-) -> None:  # fmt: skip
-    vols, first, spacing = table
-    scenarios, assets = starts.shape
-    draws, shocks = np.empty(assets), np.empty(assets)
-    for _ in range(paths):
-        logs, alive, date, left = starts.copy(), np.ones(scenarios, np.bool_), 0, scenarios
-        hit = np.full(scenarios, schedule.knocked_in)
-        for step in range(len(vols)):
-            root = math.sqrt(schedule.times[step + 1] - schedule.times[step])
-            for a in range(assets):
-                draws[a], shocks[a] = random.standard_normal(), 0.0
-                for b in range(a + 1):
-                    shocks[a] += mixing[a, b] * draws[b]
-            observed, last = step == schedule.observed[date], step == len(vols) - 1
-            for s in range(scenarios):
-                if not alive[s]:
-                    continue
-                worst = math.inf
-                for a in range(assets):
-                    place = (logs[s, a] - first[step, s, a]) / spacing[step, s, a]
-                    place = min(max(place, 0.0), vols.shape[3] - 1.001)
-                    at = int(place)
-                    vol = vols[step, s, a, at]
-                    sd = root * (vol + (place - at) * (vols[step, s, a, at + 1] - vol))
-                    logs[s, a] += sd * (shocks[a] - sd / 2)
-                    worst = min(worst, logs[s, a] + forwards[s, a, step])
-                hit[s] |= worst < schedule.knock_in
-                redeemed = observed and worst >= schedule.barriers[date]
-                if redeemed or last:
-                    lost = hit[s] and not redeemed
-                    value = discounts[s, date] * (
-                        math.exp(worst) if lost else schedule.amounts[date]
-                    )
-                    sums[s, 0] += value
-                    sums[s, 1] += value * value
-                    sums[s, 2] += hit[s]
-                    sums[s, 3] += lost
-                    sums[s, 4 + date] += redeemed
-                    alive[s], left = False, left - 1
-            date += observed
-            if not left:
-                break
+def values_back(
+    schedule: Schedule, grid: Grid, discount: Discounts, rate: float = 0.0
+) -> Iterator[Floats]:
+    """At the start of each step, the last first: the discounted value of a note that is still
+    alive, with a layer for each number of watched levels breached."""
+    last = len(schedule.watched) - 1
+    years = schedule.payments[last].years
+    loss = np.exp(reduce(np.minimum.outer, grid.logs(last)) - rate * years) * discount(years)
+    table = np.array([loss] * (schedule.watched.shape[1] + 1))
+    for step in range(last, -1, -1):
+        yield (table := grid.back(step, _before_close(schedule, grid, step, table, discount, rate)))
 
 
-def by_differences(schedule: Schedule, scenario: Scenario) -> Outcome:
-    """Carry the level's law forward on a grid, apart for paths that have knocked in."""
-    mass, forwards = np.zeros((2, len(_GRID))), scenario.forwards[0]
-    mass[int(schedule.knocked_in), np.argmin(abs(_GRID - scenario.starts[0]))] = 1.0
-    redeemed, knocked_in = np.zeros(len(schedule.amounts)), float(schedule.knocked_in)
-
-    def below(level: float) -> Floats:
-        """The share of each cell, so that a barrier between nodes brings no noise."""
-        return np.clip((level - _GRID) / SPACING + 0.5, 0, 1)
-
-    for step, dt in enumerate(np.diff(schedule.times).tolist()):
-        _diffuse(mass, scenario.tables[0].at(step, _GRID) ** 2 * dt)
-        moved = mass[0] * below(schedule.knock_in - forwards[step])
-        mass += [-moved, moved]
-        knocked_in += moved.sum()
-        for date in np.flatnonzero(schedule.observed == step):
-            staying = mass * below(schedule.barriers[date] - forwards[step])
-            redeemed[date], mass = (mass - staying).sum(), staying
-    at_the_end = mass[0].sum() * schedule.amounts[-1] + mass[1] @ np.exp(_GRID + forwards[-1])
-    value = redeemed @ (schedule.amounts * scenario.discounts) + scenario.discounts[-1] * at_the_end
-    return Outcome(float(value), 0.0, redeemed.clip(0), float(knocked_in), float(mass[1].sum()))
+def _before_close(
+    schedule: Schedule, grid: Grid, step: int, after: Floats, discount: Discounts, rate: float
+) -> Floats:
+    called, bands = _bands(schedule, grid, step)
+    staying, paid = [*after], np.zeros(())
+    if own := schedule.payments.get(step):
+        factor = discount(own.years) * math.exp(-rate * own.years)
+        staying = [factor * amount or kept for amount, kept in zip(own.below, after, strict=True)]
+        coupon = own.coupon * grid.all_reach(step, own.coupon_barrier)
+        paid = factor * np.asarray(own.amount * called + coupon)
+    before = np.empty_like(after)
+    before[-1] = paid + bands[-1] * staying[-1] if own else after[-1]
+    for n in range(len(after) - 2, -1, -1):
+        before[n] = before[n + 1] + bands[n] * (staying[n] - staying[n + 1])
+    return before
 
 
-@kernel
-def _diffuse(mass: Floats, variances: Floats) -> None:
-    """One step of a chain that keeps the mean, in two stages that damp a barrier's edge."""
-    n, share = len(variances), 1 - math.sqrt(0.5)
-    down = share * variances / SPACING**2 / (1 + math.exp(-SPACING))
-    down[0] = down[n - 1] = 0.0
-    up, pivots = down * math.exp(-SPACING), np.empty(n)
-    pivots[0] = 1.0
-    for i in range(1, n):
-        pivots[i] = 1 / (1 + up[i] + down[i] - up[i - 1] * down[i] * pivots[i - 1])
-    for own in mass:
-        before = own.copy()
-        for stage in range(2):
-            for i in range(1, n):
-                own[i] += up[i - 1] * pivots[i - 1] * own[i - 1]
-            own[n - 1] *= pivots[n - 1]
-            for i in range(n - 2, -1, -1):
-                own[i] = (own[i] + down[i + 1] * own[i + 1]) * pivots[i]
-            for i in range(n if stage == 0 else 0):
-                own[i] = before[i] + (own[i] - before[i]) * (1 - share) / share
+def _with_chances(
+    values: dict[Name, Estimate], schedule: Schedule, grid: Grid, starts: tuple[float, ...]
+) -> Outcome:
+    start, safe = grid.at_start(starts), schedule.knock_in
+    mass = np.array([start, *[0 * start] * schedule.watched.shape[1]])
+    by_barrier, below, knocked_in = [], [], float(safe == 0)
+    for step in range(len(schedule.watched)):
+        up_to, (called, bands) = grid.forth(step, mass), _bands(schedule, grid, step)
+        for n in range(1, len(up_to)):
+            up_to[n] += up_to[n - 1]
+        if 0 < safe < len(up_to):
+            reach = grid.all_reach(step, schedule.watched[step, safe - 1])
+            knocked_in += float(np.sum(up_to[safe - 1] * (1 - reach)))
+        mass = np.array([band * own for band, own in zip(bands, up_to, strict=True)])
+        mass[1:] -= mass[:-1]
+        if own := schedule.payments.get(step):
+            by_barrier.append(np.sum(called * up_to[-1]))
+            below.append(mass[own.below > 0].sum())
+            mass[own.below > 0] = 0.0
+    chances = np.clip([by_barrier, below], 0, 1)
+    return Outcome(
+        values, chances[0], chances[1], *np.clip([knocked_in, mass.sum()], 0, 1).tolist()
+    )
+
+
+def _bands(
+    schedule: Schedule, grid: Grid, step: int
+) -> tuple[Floats | float, list[Floats | float]]:
+    """Each node's share in reaching the date's barrier; and in missing it while breaching at most
+    none of the watched levels, at most one, and so on."""
+    barrier = own.barrier if (own := schedule.payments.get(step)) else math.inf
+    called = grid.all_reach(step, barrier)
+    reach = [grid.all_reach(step, min(log, barrier)) for log in schedule.watched[step].tolist()]
+    return called, [share - called for share in (*reach, 1.0)]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 from scipy.special import ndtr
@@ -11,15 +12,27 @@ from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
 from volfeed.models import black, heston, smiles
 from volfeed.models.families import FAMILIES
-from volfeed.models.surface import VolSurface
-from volfeed.valuation import local_vols, processes, trees
+from volfeed.models.surface import VolSurface, laws_of
+from volfeed.valuation import marginals, processes, trees
+from volfeed.valuation.estimates import Estimate, Progress, by_spot, part_of, with_errors
+from volfeed.valuation.importance import Guide, likeliest_score, shifted, towards_value
+from volfeed.valuation.local_vol import LocalVol, knots_for, motion_variances
 from volfeed.valuation.market import Market, check
-from volfeed.valuation.monte_carlo import Lease, Progress, simulate
+from volfeed.valuation.monte_carlo import Claim, Sampling, simulate
+from volfeed.valuation.scenarios import level_of
 
 MODELS = ("black-scholes", "black76", "binomial", "monte-carlo", *list(FAMILIES)[1:])
 DEFAULTS: dict[str, float] = {"regime": 1, "paths": 100_000, "seed": 1}
 
 _TREE_STEPS = 2000
+_FINE_BUMPS = (
+    1e-4,
+    0.01,
+    1e-4,
+    1e-3,
+)  # the log spot, a share of the volatility, the rate, of the time
+_RARE = 2.7  # the normal score of a payoff's peak, beyond which too few plain paths are paid
+_SURFACE_BUMP = 0.05  # standard deviations to the expiry
 
 
 @dataclass(frozen=True)
@@ -31,24 +44,23 @@ class Option:
     params: Mapping[str, float]
     american: bool
     payoff: str
-    reduction: str
+    reduction: str | None
 
     @property
     def family(self) -> str:
         """Monte Carlo's process is told by its parameters."""
-        if self.model == "monte-carlo":
-            found = [
-                n
-                for n, own in (("heston", "v0"), ("regime-switching", "sigma1"))
-                if own in self.params
-            ]
-            return found[0] if found else "black-scholes"
+        if self.simulated:
+            return processes.family_of(self.params)
         return self.model if self.model in FAMILIES else "black-scholes"
 
     @property
     def on_tree(self) -> bool:
         wanted = self.american or "steps" in self.params or self.model == "binomial"
-        return wanted and self.model != "monte-carlo"
+        return wanted and not self.simulated
+
+    @property
+    def simulated(self) -> bool:
+        return self.model == "monte-carlo"
 
     @property
     def steps(self) -> int:
@@ -63,7 +75,7 @@ class Option:
 
 
 def checked(option: Option, on_surface: bool) -> Option:
-    simulated = option.model == "monte-carlo"
+    simulated = option.simulated
     needed = [] if on_surface else list(FAMILIES[option.family].parameters)
     needed += ["paths", "seed"] * simulated + ["barrier"] * ("-and-" in option.payoff)
     treed = option.family in ("black-scholes", "regime-switching")
@@ -81,82 +93,132 @@ def checked(option: Option, on_surface: bool) -> Option:
 
 def with_greeks(option: Option, market: Market, progress: Progress) -> dict[str, float]:
     """Vega and rho are for a change of 1, and theta is for a year."""
-    if option.family == "black-scholes" and not (option.on_tree or option.model == "monte-carlo"):
+    if option.family == "black-scholes" and not (option.on_tree or option.simulated):
         return _black_scholes(option, market)
     vols = [name for name in ("sigma", "sigma1", "sigma2") if name in option.params]
     vols = [] if option.model == "svi" else vols
-    runs = iter(range(9))
-
-    def price(own: Option, where: Market) -> float:
-        return _value(own, where, part_of(progress, next(runs), 7 + 2 * bool(vols)))[0]
-
-    def slope(step: float, moved: Callable[[float], tuple[Option, Market]]) -> float:
-        return (price(*moved(step)) - price(*moved(-step))) / (2 * step)
-
-    def later(dt: float) -> tuple[Option, Market]:
-        own = {"steps": option.steps - round(dt / option.years * option.steps) * option.on_tree}
-        own = own if option.on_tree or option.model == "monte-carlo" else {}
-        paid = tuple((at - dt, amount) for at, amount in market.dividends)
-        aged = replace(option, years=option.years - dt, params={**option.params, **own})
-        return aged, replace(market, dividends=paid)
-
-    def shaken(by: float) -> tuple[Option, Market]:
-        return replace(
-            option, params={**option.params, **{n: option.params[n] + by for n in vols}}
-        ), market
-
-    def dearer(by: float) -> tuple[Option, Market]:
-        carry = market.dividend_yield + by * (option.model == "black76")
-        return option, replace(market, rate=market.rate + by, dividend_yield=carry)
-
-    value, error = _value(option, market, part_of(progress, next(runs), 7 + 2 * bool(vols)))
-    jump = 0.01 if option.model == "monte-carlo" else 1e-4
-    if option.on_tree:  # a whole number of nodes, or the strike's place among them would be noise
+    # A simulation needs wide bumps, or its greeks would hang on the few paths that meet a barrier.
+    jump, by_vol, by_rate, ago = (0.01, 0.05, 0.0025, 0.01) if option.simulated else _FINE_BUMPS
+    if option.on_tree:  # whole nodes and steps, or the strike's place among them would be noise
         sigmas = sorted(option.params[name] for name in vols)
         jump = 2 * max(sigmas[0], sigmas[-1] / 2) * math.sqrt(option.years / option.steps)
-    risky = float(market.forwards(np.zeros(1))[0])
-    moves = risky * np.expm1([-jump, jump])
-    around = [price(option, replace(market, spot=market.spot + move)) for move in moves.tolist()]
-    result = {"price": value} | by_spot(value, around, moves)
+        ago = 2 / option.steps if option.steps > 10 else ago
+    elif option.simulated:
+        jump = min(jump, _sd(option) / 10)
+    simulated, runs = _simulation(option, market, 2 * ago) if option.simulated else None, count()
+
+    def price(own: Option = option, where: Market = market) -> Estimate:
+        if simulated:
+            return simulated(own, where, part_of(progress, next(runs), 7 + 2 * bool(vols)))
+        return np.array([_value(own, where)])
+
+    def slope(step: float, moved: Callable[[float], Estimate]) -> Estimate:
+        return (moved(step) - moved(-step)) / (2 * step)
+
+    def earlier(share: float) -> Estimate:
+        steps = {"steps": round(option.steps * (1 + share))} if option.on_tree else {}
+        own = replace(option, years=option.years * (1 + share), params={**option.params, **steps})
+        paid = tuple((at + share * option.years, amount) for at, amount in market.dividends)
+        return price(own, replace(market, dividends=paid))
+
+    def shaken(by: float) -> Estimate:
+        risen = {name: option.params[name] + by for name in vols}
+        return price(replace(option, params={**option.params, **risen}))
+
+    def dearer(by: float) -> Estimate:
+        carry = market.dividend_yield + by * (option.model == "black76")
+        return price(where=replace(market, rate=market.rate + by, dividend_yield=carry))
+
+    value, moves = price(), market.forwards(np.zeros(1)) * np.expm1([-jump, jump])
+    down, up = (price(where=replace(market, spot=market.spot + move)) for move in moves.tolist())
+    found = {"price": value} | by_spot(value, down, up, moves)
     if vols:
-        result["vega"] = slope(0.01 * min(option.params[name] for name in vols), shaken)
-    share = 2 / option.steps if option.on_tree and option.steps > 10 else 1e-3  # whole steps again
-    result |= {"theta": slope(share * option.years, later), "rho": slope(1e-4, dearer)}
-    return result | ({"standard_error": error} if option.model == "monte-carlo" else {})
+        found["vega"] = slope(by_vol * min(option.params[name] for name in vols), shaken)
+    # Theta looks back, as a step ahead might pass a dividend with the spot held still.
+    found["theta"] = (3 * value - 4 * earlier(ago) + earlier(2 * ago)) / (2 * ago * option.years)
+    found["rho"] = slope(by_rate, dearer)
+    return with_errors(found) if simulated else {name: own.item() for name, own in found.items()}
 
 
 def under_local_vol(option: Option, surface: VolSurface, progress: Progress) -> dict[str, float]:
     """Delta and gamma hold the local volatility of each level fixed."""
-    steps = int(option.params.get("steps", max(round(252 * option.years), 100)))
-    times = np.linspace(0, option.years, steps + 1)
-    table, spot = local_vols.tabulate(surface, times), surface.spot or surface.forward(1e-9)
-    forwards = np.array([surface.forward(at) for at in times[1:].tolist()])
-    sd = surface.implied_vol(float(forwards[-1]), option.years) * math.sqrt(option.years)
-    ends = [
-        _simulated(
-            option, processes.local_vol(table, times[1], start), sd, spot * math.exp(start),
-            (forwards, np.zeros(steps)), part_of(progress, run, 3),
+    steps, laws = (
+        int(option.params.get("steps", max(round(252 * option.years), 100))),
+        laws_of(surface),
+    )
+    times = np.linspace(0, option.years, steps + 1)[1:]
+    totals = motion_variances([laws], times[None]).cumsum()
+    knots = knots_for(times, [steps - 1], times[np.searchsorted(totals, totals[-1] / 200)])
+    tables = [marginals.of_law(laws.at(at)) for at in times[knots].tolist()]
+    if option.payoff == "vanilla":  # the steps between knots would add nothing
+        times, totals, knots = times[knots], totals[knots], [*range(len(knots))]
+    model, spot = LocalVol(np.diff(totals, prepend=0.0), knots, tables), level_of(surface)
+    claim = _claim(option, spot, np.array([*map(surface.forward, times.tolist())]), 0 * times)
+    paid = claim.paid(model.periods[-1].logs[-1:])[0]
+    guide = towards_value(model, paid) if option.payoff == "vanilla" else None
+    sampling = _sampling(option, claim, tables[-1], model.variances, guide)
+    starts = _SURFACE_BUMP * math.sqrt(option.years) * np.array([0, -1, 1])
+    moves = spot * np.expm1(model.start(starts))
+    value, down, up = (
+        surface.discount(option.years) * simulate(
+            processes.local_vol(model, starts[run]), claim._replace(spot=spot + moves[run]),
+            sampling, part_of(progress, run, 3),
         )
-        for run, start in enumerate((0.0, -0.01, 0.01))
-    ]  # fmt: skip
-    (value, error), *around = (np.array(ends) * surface.discount(option.years)).tolist()
-    greeks = by_spot(value, [own for own, _ in around], spot * np.expm1([-0.01, 0.01]))
-    return {"price": value, **greeks, "standard_error": error}
+        for run in range(3)
+    )  # fmt: skip
+    return with_errors({"price": value} | by_spot(value, down, up, moves[1:]))
 
 
-def by_spot(value: float, around: list[float], moves: Floats) -> dict[str, float]:
-    """Delta and gamma, from the values after a move down and a move up."""
-    left, right = ((np.array(around) - value) / moves).tolist()
-    gamma = 2 * (right - left) / float(moves[1] - moves[0])
-    return {"delta": right - gamma * float(moves[1]) / 2, "gamma": gamma}
+def _simulation(
+    first: Option, market: Market, longer: float
+) -> Callable[[Option, Market, Progress], Estimate]:
+    """For this option and its bumps, which share their draws. Some last `longer`, by a share."""
+    shares = np.arange(1, first.steps + 1) / first.steps
+
+    def claim(option: Option, where: Market) -> Claim:
+        # Each fixing keeps its side of each dividend.
+        escrow = where.escrow(shares * first.years + (option.years - first.years))
+        return _claim(option, where.spot, where.forwards(shares * option.years), escrow)
+
+    law = marginals.lognormal(_sd(first))
+    sampling = _sampling(first, claim(first, market), law, np.ones(first.steps))
+
+    def value(option: Option, where: Market, progress: Progress) -> Estimate:
+        dts = np.full(first.steps, option.years / first.steps)
+        process = processes.of_params(option.params, dts, first.years * (1 + 2 * longer))
+        mean = simulate(process, claim(option, where), sampling, progress)
+        return math.exp(-where.rate * option.years) * mean
+
+    return value
 
 
-def part_of(progress: Progress, run: int, runs: int) -> Progress:
-    return progress and (lambda share: progress((run + share) / runs))
+def _sd(option: Option) -> float:
+    """Roughly, of the last log level."""
+    if option.family == "heston":
+        return math.sqrt(heston.atm_variance(option.vector(), option.years))
+    return float(option.vector()[:2].mean()) * math.sqrt(option.years)
 
 
-def _value(option: Option, market: Market, progress: Progress) -> tuple[float, float]:
-    """The price, and its standard error."""
+def _claim(option: Option, spot: float, forwards: Floats, escrow: Floats) -> Claim:
+    barrier = option.params.get("barrier", 0)
+    return Claim(option.payoff, option.side, option.strike, barrier, spot, forwards, escrow)
+
+
+def _sampling(
+    option: Option, claim: Claim, marginal: Floats, variances: Floats, guide: Guide | None = None
+) -> Sampling:
+    """`marginal` is roughly the last level's law, and `variances` go as the steps' do."""
+    paid = np.maximum(claim.side * (claim.forwards[-1] * np.exp(marginal) - claim.strike), 0)
+    shift, loadings = likeliest_score(paid, claim.side), np.sqrt(variances / variances.sum())
+    rare = claim.side * shift > _RARE
+    if claim.payoff != "vanilla":  # a knock-out on the way to the strike gains nothing
+        shift *= 0.6 * (claim.payoff != ("up-and-out" if claim.side > 0 else "down-and-out"))
+    reduction = option.reduction or ("importance" if guide or (rare and shift) else "antithetic")
+    paths, seed = int(option.params["paths"]), int(option.params["seed"])
+    return Sampling(paths, seed, reduction, loadings, guide or shifted(shift * loadings))
+
+
+def _value(option: Option, market: Market) -> float:
     years, params, discount = option.years, option.vector(), math.exp(-market.rate * option.years)
     if option.on_tree:
 
@@ -164,25 +226,8 @@ def _value(option: Option, market: Market, progress: Progress) -> tuple[float, f
             return np.maximum(option.side * (levels - option.strike), 0.0)
 
         if option.family == "regime-switching":
-            return trees.pentanomial(
-                market, paid, years, params, option.steps, option.american
-            ), 0.0
-        return trees.binomial(market, paid, years, params[0], option.steps, option.american), 0.0
-    if option.model == "monte-carlo":
-        times, dt = np.linspace(0, years, option.steps + 1)[1:], years / option.steps
-        sd = params[:2].mean() * math.sqrt(years)
-        if option.family == "heston":
-            process, sd = (
-                processes.heston(params, dt),
-                math.sqrt(heston.atm_variance(params, years)),
-            )
-        elif option.family == "regime-switching":
-            process = processes.regime_switching(params, dt)
-        else:
-            process = processes.local_vol(local_vols.constant(params[0], option.steps), dt)
-        levels = market.forwards(times), market.escrow(times)
-        mean, error = _simulated(option, process, sd, market.spot, levels, progress)
-        return discount * mean, discount * error
+            return trees.pentanomial(market, paid, years, params, option.steps, option.american)
+        return trees.binomial(market, paid, years, params[0], option.steps, option.american)
     forward = float(market.forwards(np.array([years]))[0])
     x = np.array([option.strike / forward])
     if option.model == "sabr":
@@ -195,19 +240,7 @@ def _value(option: Option, market: Market, progress: Progress) -> tuple[float, f
     if option.model == "svi" and not (variance := smiles.svi_variances(params, x)[0]) > 0:
         raise InputError(f"SVI's total variance at this strike must be above 0, not {variance:.3g}")
     value = FAMILIES[option.family].price(params, years, x) + black.intrinsic(x, option.side > 0)
-    return discount * forward * float(value[0]), 0.0
-
-
-def _simulated(
-    option: Option, process: processes.Process, sd: float, spot: float,
-    levels: tuple[Floats, Floats], progress: Progress,
-) -> tuple[float, float]:  # fmt: skip
-    params = option.params
-    lease = Lease(
-        option.payoff, option.side, option.strike, params.get("barrier", 0), spot, *levels
-    )
-    paths, seed = int(params["paths"]), int(params["seed"])
-    return simulate(process, lease, sd, paths, seed, option.reduction, progress)
+    return discount * forward * float(value[0])
 
 
 def _black_scholes(option: Option, market: Market) -> dict[str, float]:
