@@ -1,13 +1,15 @@
-"""What daily closes say of volatility: one figure, and two regimes by Hamilton's filter."""
+"""What daily closes say of volatility: one figure, two regimes by Hamilton's filter, and Heston."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from volfeed.errors import InputError
 from volfeed.jit import kernel
 from volfeed.market.arrays import Floats
+from volfeed.models.historical_heston import HestonEstimate, estimate_heston
 
 DAYS = 250  # of trading, a year
 LEAST_CLOSES = 60
@@ -27,7 +29,8 @@ class History:
     p12: float  # the chance of switching, each day
     p21: float
     in_regime2: float  # the chance of that, at the last close
-    log_likelihood: float
+    log_likelihood: float  # of the two regimes
+    heston: HestonEstimate = field(hash=False)
 
 
 def estimate(closes: Floats) -> History:
@@ -63,7 +66,8 @@ def estimate(closes: Floats) -> History:
     likelihood, volatile = _filter(returns, means, sds, switches)
     root = math.sqrt(DAYS)
     figures = np.r_[returns.mean() * DAYS, scale * root, means * DAYS, sds * root, switches]
-    return History(len(returns), *[*figures.tolist(), volatile, likelihood])
+    fields: list[Any] = [*figures.tolist(), volatile, likelihood, estimate_heston(returns, DAYS)]
+    return History(len(returns), *fields)
 
 
 @kernel

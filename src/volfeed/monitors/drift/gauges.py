@@ -122,9 +122,16 @@ def history_gaps(history: History, atm: float, fits: Mapping[str, ModelFit]) -> 
         gaps["regime-switching.calm"] = calm - history.sigma1
         gaps["regime-switching.volatile"] = volatile - history.sigma2
     if fit := fits.get("heston"):
-        rise = history.in_regime2 * (history.sigma2**2 - history.sigma1**2)
-        gaps["heston.v0"] = math.sqrt(fit.params["v0"]) - math.sqrt(history.sigma1**2 + rise)
+        gaps["heston.v0"] = math.sqrt(fit.params["v0"]) - math.sqrt(history.heston.params["v0"])
     return gaps
+
+
+def shape_gaps(history: History, fits: Mapping[str, ModelFit]) -> dict[str, float]:
+    """The same for Heston's other parameters that a change of measure leaves alone. They are not
+    volatilities, so no limit in volatility applies to them."""
+    if (fit := fits.get("heston")) is None:
+        return {}
+    return {f"heston.{n}": fit.params[n] - history.heston.params[n] for n in ("xi", "rho")}
 
 
 def probe_vols(

@@ -205,8 +205,9 @@ class DriftMonitor:
             self._settle("history_gap", now)
             return
         fits = engine.models | engine.other_fits
-        self.gaps = gauges.history_gaps(engine.history, self._steady_vol, fits)
-        name, gap = max(self.gaps.items(), key=lambda pair: abs(pair[1]))
+        vols = gauges.history_gaps(engine.history, self._steady_vol, fits)
+        self.gaps = vols | gauges.shape_gaps(engine.history, fits)
+        name, gap = max(vols.items(), key=lambda pair: abs(pair[1]))
         lasting, self.state.gap = min(abs(gap), self.state.gap), abs(gap)
         self.scores["history_gap"] = lasting / most
         if lasting >= most:
