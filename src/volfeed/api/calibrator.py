@@ -5,7 +5,6 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
-from typing import get_args
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from volfeed.api.inputs import Config, Quotes, nothing_read, parse, read_quotes,
 from volfeed.api.result import Result
 from volfeed.calibration.engine import Engine
 from volfeed.calibration.parametric import annealing
-from volfeed.config.calibration import ModelName
+from volfeed.config.calibration import checked_models
 from volfeed.config.settings import Settings
 from volfeed.errors import FitError, InputError
 from volfeed.filtering.screen import screen
@@ -43,10 +42,7 @@ class Calibrator:
         settings = settings_of(config)
         own = settings.calibration(self.underlying)
         if models is not None:
-            known = get_args(ModelName)
-            if isinstance(models, str) or not set(models) <= set(known):
-                raise InputError(f"models must be a list from {', '.join(known)}, not {models!r}")
-            own = own.model_copy(update={"models": tuple(models)})
+            own = own.model_copy(update={"models": checked_models(models)})
         self._settings, self._context = settings, Context(settings.spec, "", underlying)
         self._monitored = monitored_engine(self.underlying, settings, own, history_of(own.history))
         self._sequence = 0
@@ -107,7 +103,9 @@ class Calibrator:
         self._sequence += 1
         monitored.alerts.drain()
         alerts = [dict(alert) for alert in monitored.alerts.open.values()]
-        return Result(calibration, engine.rejections(), alerts, self._sequence)
+        return Result(
+            calibration, engine.rejections(), alerts, self._sequence, engine.snapshot_taker()
+        )
 
 
 def fit(

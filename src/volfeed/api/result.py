@@ -13,6 +13,7 @@ from volfeed.api.surface import Surface, surface_of
 from volfeed.calibration import document as documents
 from volfeed.calibration.engine import Calibration
 from volfeed.calibration.parametric.heston_fit import ModelFit
+from volfeed.calibration.parametric.pricing_errors import PricingErrors, Snapshot
 from volfeed.calibration.rejections import Rejections
 from volfeed.market.arrays import Floats
 from volfeed.market.frames import judged_frame
@@ -25,8 +26,14 @@ class Result:
     """One calibration. Later updates do not change it."""
 
     def __init__(
-        self, calibration: Calibration, rejections: Rejections, alerts: list[Alert], sequence: int
+        self,
+        calibration: Calibration,
+        rejections: Rejections,
+        alerts: list[Alert],
+        sequence: int,
+        snapshot: Callable[[], Snapshot],
     ) -> None:
+        self._snapshot = snapshot
         self._calibration, self._rejections, self._sequence = calibration, rejections, sequence
         self.models: dict[str, ModelFit] = dict(calibration.models)
         self.status: str = calibration.status
@@ -65,6 +72,15 @@ class Result:
     def to_document(self) -> dict[str, Any]:
         """The surface document, as the daemon publishes it."""
         return documents.to_document(self._calibration, self._sequence, time.time_ns())
+
+
+def pricing_errors(result: Result, previous: Result | None) -> dict[str, Any]:
+    """On its quotes: of its own models, and of the `previous` snapshot's."""
+    errors = PricingErrors()
+    if previous:
+        errors.add_earlier(previous._snapshot())
+    errors.add(result._snapshot())
+    return errors.to_document()
 
 
 def count_rejected(result: Result) -> dict[str, int]:

@@ -1,7 +1,7 @@
 """One underlying's calibration. `volfeed.fit`, replay and the live daemon all run this."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,10 +10,12 @@ from volfeed.calibration.carry.inputs import CarryInputs
 from volfeed.calibration.carry.policies import published_curve
 from volfeed.calibration.health import Health
 from volfeed.calibration.parametric import annealing
-from volfeed.calibration.parametric.family_fit import Tie, smiles_of
+from volfeed.calibration.parametric.family_fit import smiles_of
 from volfeed.calibration.parametric.heston_fit import ModelFit, cold_fit, vector, warm_fit
 from volfeed.calibration.parametric.heston_objective import HestonProblem, heston_problem
+from volfeed.calibration.parametric.history_penalty import Tie
 from volfeed.calibration.parametric.other_models import Round
+from volfeed.calibration.parametric.pricing_errors import Snapshot
 from volfeed.calibration.rejections import Rejections
 from volfeed.calibration.slices import Slices
 from volfeed.calibration.solver import HARMLESS, Solution, Solver
@@ -70,6 +72,11 @@ class Calibration:
         )
 
 
+def _moved(solutions: Mapping[int, Solution], picture: Picture | None) -> dict[int, ExpiryFit]:
+    laws = picture.mixtures if picture else {}
+    return {at: own.fit._replace(mixture=laws[at]) for at, own in solutions.items()}
+
+
 class Engine:
     """Apply batches to the book, and calibrate whenever a surface is wanted."""
 
@@ -110,8 +117,7 @@ class Engine:
     @property
     def fits(self) -> dict[int, ExpiryFit]:
         """Each solution's quotes and their values, with the mixture as it has moved since."""
-        laws = self._picture.mixtures if self._picture else {}
-        return {at: own.fit._replace(mixture=laws[at]) for at, own in self.solutions.items()}
+        return _moved(self.solutions, self._picture)
 
     def mixture(self, expiry: int) -> Mixture:
         """That of one of the `solutions`, as it has moved since."""
@@ -198,17 +204,26 @@ class Engine:
 
     def heston_problem(self, thinned: bool = False) -> HestonProblem:
         settings, theta = self.settings.heston, self.term.prior.theta
-        return heston_problem(self.fits, self._inputs.now, settings, theta, thinned)
+        return heston_problem(self.fits, self._inputs.now, settings, theta, thinned, self._tie())
 
     def other_models_round(self, seed: int | None = None) -> Round:
         """The work of refitting the models beside Heston. With a `seed` it anneals them too."""
-        settings, history, penalty = self.settings, self.history, None
-        if history and self.latest:
-            curve = self.latest.curve
-            carry = math.log(curve.forward(1.0) / curve.forward(1e-6))
-            penalty = Tie(settings.history.penalty, carry, history.mean, history.volatility**2)
-        smiles = smiles_of(self.fits, self.book.now, settings.heston)
-        return Round(settings.other_models, smiles, self.other_fits, penalty, seed)
+        smiles = smiles_of(self.fits, self.book.now, self.settings.heston)
+        return Round(self.settings.other_models, smiles, self.other_fits, self._tie(), seed)
+
+    def _tie(self) -> Tie | None:
+        history, weight = self.history, self.settings.history.penalty
+        if not (weight and history and self.latest):
+            return None
+        curve = self.latest.curve
+        carry = math.log(curve.forward(1.0) / curve.forward(1e-6))
+        return Tie(weight, carry, history.mean, history.volatility**2)
+
+    def snapshot_taker(self) -> Callable[[], Snapshot]:
+        """It gives the quotes and the models as they are now. Until it is called, it is free."""
+        now, solutions, picture = self.book.now, self.solutions, self._picture
+        settings, models = self.settings.heston, self.models | self.other_fits
+        return lambda: Snapshot(now, smiles_of(_moved(solutions, picture), now, settings), models)
 
     def consider(self, candidate: Floats) -> annealing.Contest:
         """Adopt what a global search found, if it beats the incumbent on the current book."""

@@ -2,13 +2,15 @@
 
 import json
 import sys
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from datetime import tzinfo
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, get_args
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from volfeed.cli.models import Models, comparison_table, models_from
 from volfeed.cli.options import (
     AsOf,
     Columns,
@@ -21,16 +23,19 @@ from volfeed.cli.options import (
     columns_from,
 )
 from volfeed.cli.output import write_whole
-from volfeed.config.calibration import ModelName
 from volfeed.config.loading import load_settings
 from volfeed.daemon.fast_import import without_collection
-from volfeed.errors import InputError
+from volfeed.errors import FitError, InputError
 from volfeed.market.alert_rules import CHECKS
+from volfeed.market.contracts import ContractSpec
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from volfeed.api.result import Result
+
+Read = Callable[[Path, str], "pd.DataFrame"]
+Fit = Callable[["pd.DataFrame"], "Result"]
 
 _ALERTS_SHOWN = 10
 _MODEL = "{:<17} {:>8} {:>7} {:>8}  {}"
@@ -44,8 +49,10 @@ def fit(
     html: Annotated[
         Path | None, typer.Option(metavar="PATH", help="Also write a report with charts.")
     ] = None,
-    models: Annotated[
-        str | None, typer.Option(help="Names with commas between, or all, or none.")
+    models: Models = None,
+    previous: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="An earlier chain, whose models are tested on this one."),
     ] = None,
     underlying: Underlying = None,
     as_of: AsOf = None,
@@ -58,31 +65,67 @@ def fit(
     """Fit one chain, with no server. Print a table, or the surface document."""
     from volfeed.api import calibrator
     from volfeed.api.inputs import read_quotes, terms_of_frame, until
+    from volfeed.api.result import pricing_errors
 
-    groups: dict[str | None, Any] = {None: None, "all": get_args(ModelName), "none": ()}
-    names = groups.get(models, [name.strip() for name in (models or "").split(",")])
-    settings = load_settings(config).in_market(market)
-    quotes = read_quotes(
-        file, underlying, as_of, expiry, market, columns=columns_from(column), day_first=day_first,
-        config=settings,
+    names, settings = models_from(models), load_settings(config).in_market(market)
+    read = partial(
+        read_quotes, expiry=expiry, market=market, columns=columns_from(column),
+        day_first=day_first, config=settings,
     )  # fmt: skip
-    quotes = until(quotes, as_of, settings)
-    result = calibrator.fit(quotes, names, market=market, config=settings)
+    fitted = partial(calibrator.fit, models=names, market=market, config=settings)
+    quotes = until(read(file, underlying, as_of), as_of, settings)
+    result = fitted(quotes)
     spec = terms_of_frame(quotes, settings)
     print(_what_was_read(quotes, spec.timezone), file=sys.stderr)
+    compared: dict[str, Any] = {}
+    if previous:
+        earlier = _fit_previous(previous, result, read, fitted)
+        compared = {"pricing_errors": pricing_errors(result, earlier)}
+    elif len(result.models) > 1:
+        compared = {"pricing_errors": pricing_errors(result, _fit_day_before(quotes, spec, fitted))}
     if html:
-        _write_report(html, file, result, spec.zone)
-    print(
-        json.dumps(result.to_document())
-        if as_json
-        else _table(result, quotes.attrs.get("assumed", ()))
-    )
+        _write_report(html, [file, previous or file], result, spec.zone)
+    if as_json:
+        print(json.dumps(result.to_document() | compared))
+        return
+    print(_table(result, quotes.attrs.get("assumed", ())))
+    if compared:
+        print("", *comparison_table(compared["pricing_errors"]), sep="\n")
 
 
-def _write_report(path: Path, read: Path, result: "Result", zone: tzinfo) -> None:
+def _fit_previous(path: Path, result: "Result", read: Read, fitted: Fit) -> "Result":
+    if not result.models:
+        raise InputError("--previous compares models, and none was fitted: see --models")
+    try:
+        quotes = read(path, result.surface.underlying)
+    except InputError as error:
+        raise InputError(f"--previous (to which --as-of does not apply): {error}") from None
+    if (time := quotes["time"].max()) >= (now := result.surface.as_of):
+        raise InputError(
+            f"--previous needs an earlier snapshot: {path} is as of {time:%Y-%m-%dT%H:%M:%SZ}, "
+            f"and the fit as of {now:%Y-%m-%dT%H:%M:%SZ}"
+        )
+    try:
+        return fitted(quotes)
+    except FitError as error:
+        raise FitError(f"{path}: {error}") from None
+
+
+def _fit_day_before(quotes: "pd.DataFrame", spec: ContractSpec, fitted: Fit) -> "Result | None":
+    """The book at the end of the last day but one on which options were quoted, if any."""
+    days = quotes["time"].dt.tz_convert(spec.timezone).dt.date
+    quoted = sorted(days[quotes["kind"].isin(["call", "put"])].unique())
+    try:
+        return fitted(quotes[days <= quoted[-2]]) if len(quoted) > 1 else None
+    except FitError as error:
+        print(f"the models of {quoted[-2]} are not compared: {error}", file=sys.stderr)
+        return None
+
+
+def _write_report(path: Path, read: list[Path], result: "Result", zone: tzinfo) -> None:
     from volfeed.views.report import report
 
-    if path.exists() and path.samefile(read):
+    if path.exists() and any(map(path.samefile, read)):
         raise InputError(f"{path} is the file of quotes: choose another name for the report")
     page = report(result.to_document(), result.quotes, result.chain, result.alerts, zone)
     write_whole(path, page.encode())

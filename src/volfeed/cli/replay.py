@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from volfeed.cli.lifecycle import redis_at_hand, scratch_data, stop_on_signals
+from volfeed.cli.models import Models, comparison_table, models_from
 from volfeed.cli.options import (
     AsOf,
     Columns,
@@ -25,6 +26,7 @@ from volfeed.cli.options import (
     columns_from,
     settings_from,
 )
+from volfeed.config.settings import Settings
 from volfeed.config.sources import FileSource
 from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import InputError
@@ -39,6 +41,7 @@ def replay(
         float | None, typer.Option(help="Times real time. Flat out by default.")
     ] = None,
     as_json: Json = False,
+    models: Models = None,
     underlying: Underlying = None,
     as_of: AsOf = None,
     expiry: Expiry = None,
@@ -82,6 +85,7 @@ def replay(
     )
     with ExitStack() as held, redis_at_hand():
         given = settings_from(config, port, data_dir, redis).in_market(market)
+        given = _with_models(given, models_from(models))
         idle = ["adapters", *["recorder"] * (not (given.data_dir or given.recorder.path))]
         roles = [role for role in ROLES if role not in idle]
         settings = held.enter_context(scratch_data(given))
@@ -99,6 +103,15 @@ def replay(
         print(f"volfeed: the replay cannot be trusted: {failure}", file=sys.stderr)
     if account["failures"]:
         raise typer.Exit(1)
+
+
+def _with_models(settings: Settings, names: tuple[str, ...] | None) -> Settings:
+    """The flag's models take the place of each underlying's own too."""
+    if names is None:
+        return settings
+    chosen = {"models": names}
+    own = {name: given.model_copy(update=chosen) for name, given in settings.underlyings.items()}
+    return settings.model_copy(update=chosen | {"underlyings": own})
 
 
 def _in_words(account: dict[str, Any]) -> str:
@@ -120,4 +133,7 @@ def _in_words(account: dict[str, Any]) -> str:
     lines += [f"  {alert['since']} {alert['message']}" for alert in alerts[:_ALERTS_SHOWN]]
     if len(alerts) > _ALERTS_SHOWN:
         lines.append("  --json lists them all")
+    for name, errors in account["pricing_errors"].items():
+        title, *table = comparison_table(errors)
+        lines += ["", f"{name} {title}", *table]
     return "\n".join(lines)

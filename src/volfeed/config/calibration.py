@@ -1,8 +1,9 @@
 """What a desk chooses about filters, carry and models. Each can differ by underlying."""
 
+from collections.abc import Sequence
 from datetime import date, datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     AfterValidator,
@@ -17,6 +18,7 @@ from pydantic import (
 
 from volfeed.config.alerts import DriftSettings, ParitySettings
 from volfeed.config.section import Section
+from volfeed.errors import InputError
 from volfeed.market.quotes import DELAYED
 
 
@@ -166,6 +168,10 @@ class HistorySettings(Section):
     max_gap: PositiveFloat = 0.1
 
 
+class ComparisonSettings(Section):
+    snapshot_seconds: PositiveFloat = 300.0
+
+
 class EventSettings(Section):
     time: AwareDatetime
     name: Annotated[str, Field(min_length=1, max_length=64)] = "event"
@@ -181,6 +187,13 @@ class EventSettings(Section):
 ModelName = Literal["heston", "black-scholes", "leptokurtic", "regime-switching", "sabr", "svi"]
 
 
+def checked_models(models: Sequence[str]) -> tuple[str, ...]:
+    known = get_args(ModelName)
+    if isinstance(models, str) or not set(models) <= set(known):
+        raise InputError(f"models must be a list from {', '.join(known)}, not {models!r}")
+    return tuple(models)
+
+
 class CalibrationSettings(Section):
     models: tuple[ModelName, ...] = ("heston",)
     events: Annotated[tuple[EventSettings, ...], Field(max_length=1000)] = ()
@@ -191,6 +204,7 @@ class CalibrationSettings(Section):
     parity: ParitySettings = ParitySettings()
     drift: DriftSettings = DriftSettings()
     history: HistorySettings = HistorySettings()
+    comparison: ComparisonSettings = ComparisonSettings()
 
     @property
     def other_models(self) -> list[str]:

@@ -10,6 +10,7 @@ import redis
 
 from volfeed.daemon.app import Daemon
 from volfeed.daemon.ingest.sources import Recording
+from volfeed.daemon.stages.calibrator.model_comparison import PRICING_ERRORS
 from volfeed.errors import InputError, VolfeedError
 from volfeed.market.rejection_reasons import REJECTIONS
 from volfeed.store import metrics
@@ -50,6 +51,7 @@ class Replay:
         ]
         last = {alert["id"]: alert for alert in events}
         summaries = {name: published.summary(name) for name in names}
+        compared = {n: self._store.client.get(self._store.keys(n)(PRICING_ERRORS)) for n in names}
         return {
             "read": self._recording.rows,
             "accepted": totals[metrics.ACCEPTED.field()],
@@ -61,6 +63,7 @@ class Replay:
             "unfitted": {
                 name: published.why_unfitted(name) for name in names if not summaries[name]
             },
+            "pricing_errors": {name: json.loads(text) for name, text in compared.items() if text},
             "complete": self._complete,
             "failures": self._failures(),
         }

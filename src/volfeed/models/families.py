@@ -18,6 +18,7 @@ class Family(NamedTuple):
     ranges: Callable[[float, float], Ranges]  # given the at-the-money volatility and the years
     price: Callable[[Floats, float, Floats], Floats]  # out of the money, at the years and x
     variance: Callable[[Floats], float] | None = None  # of returns, a year, in the long run
+    decaying: tuple[str, ...] = ()  # parameters in total variance, which shrink with the time left
 
 
 def _regime_price(params: Floats, years: float, x: Floats) -> Floats:
@@ -82,6 +83,7 @@ FAMILIES = {
         True,
         _svi_ranges,
         lambda p, _, x: smiles.priced(x, np.sqrt(np.maximum(smiles.svi_variances(p, x), 0))),
+        decaying=("a", "b"),
     ),
     "heston": Family(
         heston.PARAMETERS,

@@ -1,12 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import minimize_scalar
 
 import volfeed
 from tests.support import real_data, servers
 from tests.support.made_up import at, chain, records
 from volfeed.adapters.files.daily_closes import read_closes
-from volfeed.calibration.parametric.family_fit import Smile, Tie, solve
+from volfeed.calibration.parametric.family_fit import Smile, solve
+from volfeed.calibration.parametric.history_penalty import Tie
 from volfeed.models import black
 from volfeed.models.families import FAMILIES
 
@@ -100,6 +102,62 @@ def test_the_penalty_draws_a_model_to_history_and_a_wide_gap_is_an_alert(closes)
     assert fitted(0.25, 0) == (pytest.approx(0.25, abs=1e-4), [])
     assert 0.2 < fitted(0.25, 20)[0] < 0.23
     assert fitted(0.35, 0)[1] == ["history_gap"]
+
+
+def hans_penalty(weight, variance, history, carry):
+    """As his paper has it, with both gaps."""
+    gaps = carry - variance / 2 - history.mean, variance - history.volatility**2
+    return weight * np.square(gaps).sum()
+
+
+@pytest.mark.parametrize("optimiser", ["levenberg-marquardt", "trust-region"])
+def test_heston_with_the_penalty_is_at_the_minimum_of_hans_objective(closes, optimiser):
+    """With no volatility of variance to speak of, Heston is Black's model at the mean variance."""
+    weight, days, history = 0.5, np.array([91, 365]), volfeed.estimate_history(closes)
+    frozen = {"v0": 0.09, "kappa": 2.0, "xi": 0.01, "rho": 0.0}
+    config = {
+        "history": {"path": closes, "penalty": weight},
+        "heston": {"frozen": frozen, "error": "vol", "optimiser": optimiser},
+    }
+    market = {"vol": 0.3, "skew": 0, "days": days, "half": 0.001, "strikes": np.arange(85, 120.0)}
+    calibrator = volfeed.Calibrator("XYZ", config=config)
+    results = *(calibrator.update(chain(at, **market)) for at in (0, 10)), calibrator.anneal()
+
+    def squared_error(theta):
+        share = -np.expm1(-2 * days / 365) / (2 * days / 365)
+        return np.mean((np.sqrt(theta + (0.09 - theta) * share) - 0.3) ** 2)
+
+    best = minimize_scalar(
+        lambda theta: squared_error(theta) + hans_penalty(weight, theta, history, 0.03),
+        bounds=(0.01, 0.2),
+    ).x
+    assert 0.06 < best < 0.08
+    for fit in (result.models["heston"] for result in results):
+        assert fit.params["theta"] == pytest.approx(best, rel=0.01)
+        assert fit.error == pytest.approx(squared_error(fit.params["theta"]) ** 0.5, rel=0.01)
+
+
+def test_with_no_penalty_a_history_changes_no_fit(closes):
+    names = ["heston", "black-scholes"]
+    plain, told = (
+        volfeed.fit(chain(), names, config=own).models
+        for own in ({}, {"history": {"path": closes}})
+    )
+    assert [(told[n].params, told[n].error) for n in names] == [
+        (plain[n].params, plain[n].error) for n in names
+    ]
+
+
+def test_hestons_shape_is_gauged_against_history_and_raises_no_alert(closes):
+    calibrator = volfeed.Calibrator("XYZ", config={"history": {"path": closes}})
+    result = [calibrator.update(chain(5 * n, skew=-0.3)) for n in range(3)][-1]
+    implied, past = result.models["heston"].params, volfeed.estimate_history(closes).heston.params
+    gaps = calibrator._monitored.drift.gaps
+    assert gaps["heston.v0"] == pytest.approx(implied["v0"] ** 0.5 - 0.2, abs=0.02)
+    for name in ("xi", "rho"):
+        assert gaps[f"heston.{name}"] == pytest.approx(implied[name] - past[name])
+    assert max(map(abs, gaps.values())) > 0.2
+    assert result.alerts == []
 
 
 @pytest.mark.slow

@@ -37,7 +37,7 @@ def test_a_stuck_optimiser_is_a_worse_fit_and_annealing_mends_it(monkeypatch):
     assert first_seen(calibrator, [next(updates) for _ in range(19)]) == {}
 
     def stuck(problem, last, settings, seconds):
-        return Box(settings).describe(last, problem.cost(last), len(problem.targets))
+        return Box(settings).describe(problem, last, problem.cost(last))
 
     monkeypatch.setattr(engine, "warm_fit", stuck)
     seen = first_seen(calibrator, updates)
@@ -51,7 +51,7 @@ def test_wandering_parameters_are_told_from_a_moving_market(monkeypatch):
 
     def wandering(problem, last, settings, seconds):
         params = last * [1.05, 1, 1.05, 1, 1]
-        return Box(settings).describe(params, problem.cost(params), len(problem.targets))
+        return Box(settings).describe(problem, params, problem.cost(params))
 
     monkeypatch.setattr(engine, "warm_fit", wandering)
     seen = first_seen(calibrator, updates)

@@ -74,12 +74,9 @@ def contest(
     """The market has moved since the search began, so polish the candidate before comparing."""
     box = Box(heston)
     params, cost, _ = descend(problem, candidate, box, COLD_ITERATIONS)
-    polished = box.describe(params, cost, len(problem.targets))
-    standing = math.sqrt(problem.cost(vector(incumbent)))
-    old, new = (
-        box.penalised(problem, vector(incumbent), standing**2),
-        box.penalised(problem, params, cost),
-    )
+    polished = box.describe(problem, params, cost)
+    standing = problem.cost(held := vector(incumbent))
+    old, new = box.penalised(problem, held, standing), box.penalised(problem, params, cost)
     better = math.sqrt(new) < math.sqrt(old) * (1 - schedule.min_improvement) - _WORTHWHILE
     lucky = is_chance(old, new, len(problem.targets))
-    return Contest(polished, standing, better and not lucky)
+    return Contest(polished, problem.pricing_error(held, standing), better and not lucky)

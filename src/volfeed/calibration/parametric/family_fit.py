@@ -9,6 +9,7 @@ import numpy as np
 
 from volfeed.calibration.parametric.heston_fit import ModelFit
 from volfeed.calibration.parametric.heston_objective import evenly, quotes_in_range
+from volfeed.calibration.parametric.history_penalty import Tie
 from volfeed.calibration.surface.expiry_fit import ExpiryFit
 from volfeed.config.calibration import HestonSettings
 from volfeed.errors import FitError
@@ -36,15 +37,6 @@ class Smile(NamedTuple):
     def thinned(self) -> "Smile":
         kept = evenly(len(self.x), _MOST_STRIKES)
         return Smile(self.expiry, self.years, self.vol, *(column[kept] for column in self[3:]))
-
-
-class Tie(NamedTuple):
-    """Han's penalty on the gaps to history's mean and variance of returns, each a year."""
-
-    weight: float
-    carry: float  # the forward's rate of growth
-    mean: float
-    variance: float
 
 
 def smiles_of(fits: Mapping[int, ExpiryFit], now: int, settings: HestonSettings) -> list[Smile]:
@@ -117,10 +109,8 @@ def solve(
     def errors(point: Floats) -> Floats:
         params[free] = point
         parts = [(family.price(params, s.years, s.x) - s.mid) / (s.unit * root) for s in smiles]
-        if tie and tie.weight and family.variance:
-            variance = family.variance(params)
-            gaps = [tie.carry - variance / 2 - tie.mean, variance - tie.variance]
-            parts.append(math.sqrt(tie.weight) * np.array(gaps))
+        if tie and family.variance:
+            parts.append(np.array([tie.residual(family.variance(params))]))
         return np.nan_to_num(np.concatenate(parts), nan=1.0)
 
     bounds = low[free], high[free]

@@ -78,13 +78,13 @@ class Box:
         centre, weights = self.prior(problem)
         return cost * math.exp(weights @ np.square(self.point(params) - centre))
 
-    def describe(self, params: Floats, cost: float, quotes: int) -> ModelFit:
+    def describe(self, problem: HestonProblem, params: Floats, cost: float) -> ModelFit:
         point = self.point(params)
         pinned = np.minimum(point - self.low, self.high - point) < 1e-3
         return ModelFit(
             dict(zip(NAMES, params.tolist(), strict=True)),
-            math.sqrt(cost),
-            quotes,
+            problem.pricing_error(params, cost),
+            len(problem.targets),
             tuple(np.array(NAMES)[self.free][pinned].tolist()),
         )
 
@@ -107,7 +107,7 @@ def warm_fit(
     params, cost, first_cost = descend(problem, last, box, settings.max_iterations, held)
     if is_chance(first_cost, cost, count) and abs(first_cost - cost) < _NEGLIGIBLE**2:
         params, cost = np.where(box.free, last, params), first_cost
-    return box.describe(params, cost, count)
+    return box.describe(problem, params, cost)
 
 
 def cold_fit(
@@ -134,7 +134,7 @@ def cold_fit(
         own[0] for own, cost in zip(trials, costs, strict=True) if cost <= 1.02 * min(costs) + 1e-12
     )
     params, cost, _ = descend(problem, best, box, COLD_ITERATIONS)
-    return box.describe(params, cost, len(problem.targets))
+    return box.describe(problem, params, cost)
 
 
 def descend(
@@ -186,10 +186,9 @@ def _linearised(problem: HestonProblem, point: Floats, box: Box) -> tuple[Floats
 def _normal_equations(problem: HestonProblem, point: Floats, box: Box) -> Equations:
     errors, slopes = _linearised(problem, point, box)
     lower, gradient = np.zeros((len(point), len(point))), np.zeros(len(point))
-    add_squares(
-        lower, gradient, np.ascontiguousarray(slopes), errors, np.full(len(errors), 1 / len(errors))
-    )
-    return float(np.square(errors).mean()), gradient, lower + np.tril(lower, -1).T
+    weights = np.full(len(errors), 1 / len(problem.targets))
+    add_squares(lower, gradient, np.ascontiguousarray(slopes), errors, weights)
+    return problem.cost_of(errors), gradient, lower + np.tril(lower, -1).T
 
 
 def _levenberg_marquardt(
@@ -259,4 +258,4 @@ def _trust_region(
         gtol=None,
         max_nfev=iterations + 1,
     )
-    return found.x, float(np.square(at(found.x)[0]).mean())
+    return found.x, problem.cost_of(at(found.x)[0])

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from volfeed.calibration.parametric.history_penalty import Tie
 from volfeed.calibration.surface.expiry_fit import ExpiryFit
 from volfeed.config.calibration import HestonSettings
 from volfeed.errors import FitError
@@ -24,6 +25,7 @@ _LEAST_VEGA = 1e-3  # 0.4 at the money: a worthless option must not outweigh the
 _MID_REACH = 0.015  # of the volatility
 _TOLERANCE = 1e-7
 _MAX_NODES = 1500
+_THETA = heston.PARAMETERS.index("theta")  # the variance of returns in the long run
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +43,13 @@ class HestonProblem:
     weights: Floats
     sds: Floats  # of the quotes, if errors are in exact implied volatility; else empty
     usual_theta: float  # the long-run variance, unless the settings say otherwise
+    tie: Tie | None = None
 
     def errors(self, params: Floats, gradient: bool = False) -> Floats:
-        """Weighted errors (row 0) and, if asked, their derivatives (rows 1 to 5)."""
+        """Weighted errors (row 0) and, if asked, their derivatives (rows 1 to 5).
+
+        With a tie to history, its residual follows them.
+        """
         values = heston.time_values(
             params, self.years, self.bounds, self.log_x, _TOLERANCE, _MAX_NODES, gradient
         )
@@ -56,11 +62,23 @@ class HestonProblem:
             values[0, :count] = sds
         values[0] -= self.targets
         values *= self.weights
-        return values
+        if self.tie is None:
+            return values
+        tied = np.zeros((1 + len(params), 1))
+        tied[0], tied[1 + _THETA] = self.tie.residual(params[_THETA]), self.tie.slope
+        return np.hstack([values, math.sqrt(len(self.targets)) * tied[: len(values)]])
 
     def cost(self, params: Floats) -> float:
-        """The mean squared error."""
-        return float(np.mean(self.errors(params)[0] ** 2))
+        """The mean squared error, with the penalty of any tie."""
+        return self.cost_of(self.errors(params)[0])
+
+    def cost_of(self, errors: Floats) -> float:
+        return float(np.square(errors).sum() / len(self.targets))
+
+    def pricing_error(self, params: Floats, cost: float) -> float:
+        """The root mean square error within the cost of these parameters."""
+        penalty = self.tie.residual(params[_THETA]) ** 2 if self.tie else 0.0
+        return math.sqrt(max(cost - penalty, 0.0))
 
 
 _POINTS: WeakKeyDictionary[Mixture, Floats] = WeakKeyDictionary()
@@ -72,6 +90,7 @@ def heston_problem(
     settings: HestonSettings,
     theta: float | None,
     thinned: bool = False,
+    tie: Tie | None = None,
 ) -> HestonProblem:
     """The accepted quotes in range, and the structures. Thinned, it is for a global search.
 
@@ -135,6 +154,7 @@ def heston_problem(
         weights=1 / units,
         sds=sds if settings.error == "vol" else np.empty(0),
         usual_theta=theta or fits[max(fits)].mixture.atm_sd ** 2 * YEAR / (max(fits) - now),
+        tie=tie,
     )
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from volfeed.calibration.parametric.family_fit import Smile, Tie, assessed, fit_family
+from volfeed.calibration.parametric.family_fit import Smile, assessed, fit_family
 from volfeed.calibration.parametric.heston_fit import ModelFit
+from volfeed.calibration.parametric.history_penalty import Tie
 from volfeed.errors import FitError
 
 Outcome = tuple[dict[str, ModelFit], dict[str, str]]  # the fits, and why others failed

@@ -52,6 +52,10 @@ class ModelFitter:
             return None if self._due else self.searches.request(recorded)
         return None
 
+    def take_round(self) -> None:
+        with self._context.contained("the models"):
+            self.rounds.exchange()
+
     def finish_round(self) -> None:
         with self._context.contained("the models"):
             if self.rounds.exchange() and self._state.engine.solutions:

@@ -5,6 +5,7 @@ Each part keeps its own state. This file only says in which order they work.
 
 import threading
 import time
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
 
@@ -14,6 +15,7 @@ from volfeed.daemon.stages.calibrator.crash_loop import CrashLoop
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.daemon.stages.calibrator.feed_watch import FeedWatch
 from volfeed.daemon.stages.calibrator.intake import Intake
+from volfeed.daemon.stages.calibrator.model_comparison import ModelComparison
 from volfeed.daemon.stages.calibrator.model_fitter import ModelFitter
 from volfeed.daemon.stages.calibrator.publisher import Publisher
 from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
@@ -64,6 +66,7 @@ class _Calibrator:
         self._intake = Intake(context, state, counts, self._feed)
         self._publisher: Publisher = Publisher(context, state, counts, self._feed, sequence)
         self._models = ModelFitter(context, state, self._publisher)
+        self._comparison = ModelComparison(context, state)
         self._surface = SurfaceFitter(
             context, state, counts, self._publisher, stored.get("fault", b"").decode()
         )
@@ -139,6 +142,8 @@ class _Calibrator:
                 self._begin_recording()
             elif update and update.marker == "end":
                 self._end_recording()
+            elif update and self._comparison.is_due_before(update.batch):
+                self._compare_models(self._models.take_round)
             if not self._intake.apply(run):
                 self._retry(run)
             if update and update.recorded and not update.more and self._surface.has_new_quotes:
@@ -182,16 +187,24 @@ class _Calibrator:
         self._state.begin_afresh()
         self._publisher.clear()
         self._models.forget_jobs()
+        self._comparison.begin()
         self._commit(save=True)
 
     def _end_recording(self) -> None:
         """It ends with every model fitted to its last quotes."""
         self._intake.end_recording()
+        self._compare_models(self._models.finish_round)
+        self._comparison.end()
+
+    def _compare_models(self, take_round: Callable[[], object]) -> None:
+        """Event time stands still until the modeller has caught up with the book."""
         while True:
-            self._models.finish_round()
+            take_round()
             self._commit()
             if not self._models.rounds.job.wait():
                 break
+        if not self._models.rounds.job.outstanding:
+            self._comparison.take_snapshot()
 
     def _store_page_data(self, closing: bool = False) -> None:
         with self._context.contained("the page's data"):
