@@ -113,13 +113,16 @@ def price_note(
     surfaces: Iterable[VolSurface],
     *,
     engine: str = "monte-carlo",
-    paths: int = 100_000,
+    paths: int | None = None,
     seed: int = 1,
     progress: Progress = None,
 ) -> dict[str, Any]:
-    """A step-down ELS, from a TOML term sheet or a mapping with the same keys."""
+    """A step-down ELS, from a TOML term sheet or a mapping with the same keys.
+
+    With no `paths`, a simulation takes 100,000, or up to ten times as many to know delta within 2%.
+    """
     _require("engine", engine, notes.ENGINES)
-    check({"paths": paths, "seed": seed})
+    check({"seed": seed} | ({} if paths is None else {"paths": paths}))
     note, ordered, specs = read_note(terms, surfaces)
     folder = Path() if isinstance(terms, Mapping) else Path(terms).parent
     vols = [
@@ -128,7 +131,7 @@ def price_note(
     ]
     historical = [vol for vol in vols if vol] if all(vols) else None
     return notes.value_note(
-        note, ordered, specs, historical, engine, int(paths), int(seed), progress
+        note, ordered, specs, historical, engine, paths and int(paths), int(seed), progress
     )
 
 

@@ -12,9 +12,10 @@ from volfeed.market.arrays import Floats
 from volfeed.valuation.local_vol import Period
 from volfeed.valuation.scenarios import Track
 
-# For one underlying and for two: the normal score out to which the nodes go, their number in the
-# standard deviation of a period and of a step, and the most on an axis.
-_REACH, _IN_A_PERIOD, _IN_A_STEP, _MOST = (6.0, 4.7), (24, 6), (3, 1), (8000, 600)
+# For one underlying and for two: the normal scores between which the nodes lie, their number in
+# the standard deviation of a period and of a step, and the most on an axis.
+_REACH = (-6.0, 6.0), (-4.6, 3.5)
+_IN_A_PERIOD, _IN_A_STEP, _MOST = (20, 4), (2, 1), (8000, 450)
 
 
 class Grid:
@@ -94,21 +95,20 @@ class Grid:
     def _diffused(self, step: int, table: Floats) -> Floats:
         """Two correlated motions are three independent ones: along each axis, and a diagonal."""
         axis, rho, width = self._axes[step][0], self._correlation, table.shape[-1]
-        ways = [(1, 1.0)]
+        ways = [(0, 1, 1.0)]
         if len(self._tracks) == 2:
-            diagonal = width + (1 if rho > 0 else -1)
-            ways = [(1, 1 - abs(rho)), (width, 1 - abs(rho)), (diagonal, abs(rho))]
+            ways = [(0, 1, 1 - abs(rho)), (1, 0, 1 - abs(rho)), (1, 1 if rho > 0 else -1, abs(rho))]
         variance, table = self._variances[step] / (axis[1] - axis[0]) ** 2, table.copy()
         for layer in table.reshape(len(table), -1):
-            for stride, share in ways:
-                _diffuse(layer, stride, share * variance)
+            for down, across, share in ways:
+                _diffuse(layer, width, down, across, share * variance)
         return table
 
 
 def _nodes(periods: Sequence[Period], variance: float) -> list[Floats]:
     """The axes have one spacing, so that the diagonals are those of the motions."""
     kind, sd = len(periods) - 1, math.sqrt(variance)
-    ends = [np.interp([-_REACH[kind], _REACH[kind]], own.scores, own.places) for own in periods]
+    ends = [np.interp(_REACH[kind], own.scores, own.places) for own in periods]
     spacing = sd / max(_IN_A_PERIOD[kind], _IN_A_STEP[kind] * math.sqrt(len(periods[0].steps)))
     spacing = max(spacing, *((high - low) / _MOST[kind] for low, high in ends))
     return [np.arange(low - sd, high + sd, spacing) for low, high in ends]
@@ -116,8 +116,8 @@ def _nodes(periods: Sequence[Period], variance: float) -> list[Floats]:
 
 def _interpolation(axis: Floats, at: Floats) -> csr_array:
     """Lagrange's, through four nodes."""
-    index = ((at - axis[0]) / (axis[1] - axis[0])).clip(1, len(axis) - 2.000001)
-    low = index.astype(int)
+    index = ((at - axis[0]) / (axis[1] - axis[0])).clip(0, len(axis) - 1)
+    low = index.astype(int).clip(1, len(axis) - 3)
     t = index - low
     weights = np.array([-t * (t - 2), 3 * (t + 1) * (t - 2), -3 * t * (t + 1), t * (t + 1)]) / 6
     weights *= [t - 1, t - 1, t - 2, t - 1]
@@ -146,17 +146,19 @@ def _along_axes(matrices: Sequence[csr_array], table: Floats) -> Floats:
 
 
 @kernel
-def _diffuse(values: Floats, stride: int, variance: float) -> None:
-    """Explicit steps of a third of a node's variance, at which their error is of fourth order.
+def _diffuse(values: Floats, width: int, down: int, across: int, variance: float) -> None:
+    """Along one direction of a flattened table, with nothing flowing over its edges.
 
-    On two axes a row's last node borders the next row's first. Almost no path gets there.
+    The explicit steps are of a third of a node's variance, at which their error is of fourth order.
     """
-    turns, count = math.ceil(3 * variance - 1e-6), len(values) - stride
-    flows, upper = np.zeros(count + 2 * stride), values[stride:]
+    stride, turns = down * width + across, math.ceil(3 * variance - 1e-6)
+    count, flows, upper = len(values) - stride, np.zeros(len(values) + stride), values[stride:]
     inner = flows[stride:]
     for _ in range(turns):
         rate = variance / turns / 2
         for i in span(0, count):
             inner[i] = rate * (upper[i] - values[i])
+        for i in range(width - 1 if across > 0 else 0, count if across else 0, width):
+            inner[i] = 0.0
         for i in span(0, count + stride):
             values[i] += inner[i] - flows[i]

@@ -40,13 +40,12 @@ class Schedule(NamedTuple):
     watched: Floats  # by step: the lizards' barriers and the knock-in that still hold, falling
     knock_in: int  # the number of those that a note has breached once it is knocked in
 
-    @property
-    def barriers(self) -> Floats:
-        """By step, all the levels at which the payoff jumps."""
+    def barriers(self, fixed: float) -> Floats:
+        """By step, the levels at which the payoff jumps, once the worst has closed at `fixed`."""
         paying = np.full((len(self.watched), 2), math.inf)
         for step, own in self.payments.items():
             paying[step] = own.barrier, own.coupon_barrier
-        return np.hstack([paying, self.watched])
+        return np.hstack([paying, self.watched[:, self.watched[0] <= fixed]])
 
 
 def today_of(now: int, specs: Sequence[ContractSpec]) -> date:

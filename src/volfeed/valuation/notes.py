@@ -9,11 +9,14 @@ from volfeed.errors import InputError
 from volfeed.market.contracts import ContractSpec
 from volfeed.models.surface import VolSurface
 from volfeed.valuation.estimates import Progress
-from volfeed.valuation.note_engines import Discounts, by_differences, by_simulation
+from volfeed.valuation.note_engines import Discounts, Outcome, by_differences, by_simulation
 from volfeed.valuation.note_schedule import Schedule, schedule_of
 from volfeed.valuation.scenarios import HISTORICAL, Scenarios, Underlying, level_of, newest_time
 
 ENGINES = ("monte-carlo", "finite-differences")
+
+_PATHS, _MOST_TIMES = 100_000, 10
+_DELTA_ERROR, _NEGLIGIBLE = 0.02, 1e-3  # a share of the delta; of the notional, for a log move of 1
 
 
 class NoteModel(NamedTuple):
@@ -24,7 +27,8 @@ class NoteModel(NamedTuple):
 
 def value_note(
     note: Note, surfaces: Sequence[VolSurface], specs: Sequence[ContractSpec],
-    historical: Sequence[float] | None, engine: str, paths: int, seed: int, progress: Progress,
+    historical: Sequence[float] | None, engine: str, paths: int | None, seed: int,
+    progress: Progress,
 ) -> dict[str, Any]:  # fmt: skip
     """`surfaces`, `specs` and `historical` volatilities follow the order of the underlyings."""
     if engine == ENGINES[1] and len(surfaces) > 2:
@@ -33,11 +37,18 @@ def value_note(
     scenarios = market.for_greeks()
     if historical:
         scenarios[HISTORICAL] = market.at_vols(historical)
+
+    def simulated(count: int) -> Outcome:
+        return by_simulation(schedule, market, scenarios, discount, count, seed, progress)
+
     if engine == ENGINES[1]:
         outcome = by_differences(schedule, market, scenarios, discount, progress)
     else:
-        outcome = by_simulation(schedule, market, scenarios, discount, paths, seed, progress)
-    values = {name: note.notional * value for name, value in outcome.values.items()}
+        outcome = simulated(paths or _PATHS)
+        if paths is None and (times := _shortfall(market, outcome)) > 1:
+            outcome = simulated(int(_PATHS * min(1.2 * times, _MOST_TIMES)))
+    # Rounding keeps the greeks of a note that is sure of its amount at 0.
+    values = {name: note.notional * value.round(12) for name, value in outcome.values.items()}
     report, (*early, _) = market.report(values), schedule.payments.values()
     dates = zip(schedule.payments.values(), outcome.by_barrier.tolist(), strict=True)
     lizards = zip(early, outcome.below.tolist(), strict=False)
@@ -84,7 +95,9 @@ def note_model(
             return at_home[0].discount(years)
         return math.exp(-(note.rate or 0) * years)
 
-    market = Scenarios(underlyings, note.correlation, [*schedule.payments], schedule.barriers)
+    fixings = [own.fixing for own in underlyings if own.fixing is not None]
+    barriers = schedule.barriers(min(fixings, default=math.inf))
+    market = Scenarios(underlyings, note.correlation, [*schedule.payments], barriers)
     return NoteModel(schedule, market, discount)
 
 
@@ -103,3 +116,14 @@ def doubts(note: Note, surfaces: Sequence[VolSurface], specs: Sequence[ContractS
             f"underlyings in {' and '.join(plain)} have no fx_vol, so none is valued as a quanto"
         )
     return found
+
+
+def _shortfall(market: Scenarios, outcome: Outcome) -> float:
+    """How many times the paths the deltas need, to be known within a share of the largest."""
+    greeks = market.report(outcome.values)["greeks"]
+    levels = {own.surface.underlying: level_of(own.surface) for own in market.underlyings}
+    delta, error = (
+        max(abs(greeks[name][key]) * level for name, level in levels.items())
+        for key in ("delta", "delta_standard_error")
+    )
+    return float(error / max(_DELTA_ERROR * delta, _NEGLIGIBLE)) ** 2

@@ -36,6 +36,10 @@ class Underlying(NamedTuple):
     quanto: float = 0.0  # the exchange rate's volatility, times its correlation with this
     closed: bool = False  # its present level is its fixing at the first step
 
+    @property
+    def fixing(self) -> float | None:
+        return math.log(level_of(self.surface) / self.initial) if self.closed else None
+
 
 @dataclass(frozen=True, eq=False)
 class Track:
@@ -103,7 +107,7 @@ class Scenarios:
         paces = np.diff(self.times[self.knots], prepend=0) / np.diff(totals[self.knots], prepend=0)
         shared = self.variances * np.repeat(np.sqrt(paces), np.diff(self.knots, prepend=-1))
         tracks = (
-            Track(self._model(self._marginals[n]), forwards[n], -own.quanto * shared, _fixing(own))
+            Track(self._model(self._marginals[n]), forwards[n], -own.quanto * shared, own.fixing)
             for n, own in enumerate(underlyings)
         )
         self.base = Scenario(tuple(tracks), (0.0,) * len(underlyings))
@@ -173,7 +177,3 @@ def newest_time(surfaces: Sequence[VolSurface]) -> int:
 def _forwards(own: Underlying) -> Floats:
     logs: Floats = np.log([*map(own.surface.forward, own.years.tolist())]) - math.log(own.initial)
     return logs
-
-
-def _fixing(own: Underlying) -> float | None:
-    return math.log(level_of(own.surface) / own.initial) if own.closed else None

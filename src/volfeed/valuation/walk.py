@@ -25,6 +25,7 @@ from volfeed.valuation.scenarios import BASE, Name, Scenario, Scenarios
 _PILOTS, _PILOT = 2, 3072  # runs that aim the sampler, and their paths
 _MAIN_DATES = 12
 _REACH = 7.0  # a bridge touches a barrier that far off with the chance exp(-2 x this)
+_HARDEST = 3.0  # times the even pull
 _STIFFEST = 25.0  # one over the variance that the others leave of a motion: beyond, no steering
 
 # It walks the paths. It returns a row of discounted amounts for each of the walk's `scenarios`,
@@ -147,10 +148,15 @@ class Paths:
 
     def _steer(self, before: Floats, shocks: Floats, leg: range, variance: float) -> None:
         walk, pulls = self._walk, {}
-        share = variance / walk.market.variances[leg.start : walk.market.horizon + 1].sum()
+        early = walk.market.variances[: walk.market.horizon + 1]
+        share = variance / early[leg.start :].sum()
+        # A path that a fat tail has flung far from its twin is let go: its weight would be wild.
+        most = _HARDEST * walk.market.bump * variance / early.sum()
         unbumped, leaning = walk.members[walk.names.index(BASE)], walk.precision @ shocks
         for row in np.flatnonzero(walk.steered).tolist():
-            pulls[row] = share * (before[unbumped[walk.assets[row]]] - before[row])
+            pulls[row] = np.clip(
+                share * (before[unbumped[walk.assets[row]]] - before[row]), -most, most
+            )
             self.places[row] += pulls[row]
         for weights, members in zip(self.log_weights, walk.members.tolist(), strict=True):
             if own := {a: pulls[row] for a, row in enumerate(members) if row in pulls}:
@@ -176,7 +182,7 @@ def _watch(
         for row in range(rows):
             for level in range(levels):
                 highest[row, level] = max(highest[row, level], limits[row, step, level])
-    bridges = np.empty((len(mixing), steps))
+    bridges, lows, sds = np.empty((len(mixing), steps)), np.empty(len(mixing)), np.sqrt(variances)
     for path in range(before.shape[1]):
         drawn = False
         for row in range(rows):
@@ -187,11 +193,13 @@ def _watch(
             if start > top and (start - top) * (end - top) > _REACH * total:
                 continue
             if not drawn:
-                _draw_bridges(bridges, variances, shares, mixing, random)
+                _draw_bridges(bridges, lows, sds, shares, mixing, random)
                 drawn = True
-            bridge, slope = bridges[assets[row]], (end - start) / total
+            if min(start, end) + lows[assets[row]] >= top:
+                continue
+            asset, slope = assets[row], (end - start) / total
             for step in range(steps):
-                place = start + slope * shares[step] + bridge[step]
+                place = start + slope * shares[step] + bridges[asset, step]
                 while level < levels and place < limits[row, step, level]:
                     level += 1
             breached[row, path] = level
@@ -199,17 +207,21 @@ def _watch(
 
 @kernel
 def _draw_bridges(
-    bridges: Floats, variances: Floats, shares: Floats, mixing: Floats, random: np.random.Generator
-) -> None:
+    bridges: Floats, lows: Floats, sds: Floats, shares: Floats, mixing: Floats,
+    random: np.random.Generator,
+) -> None:  # fmt: skip
+    """From 0 to 0, each with its lowest point."""
     assets, steps = bridges.shape
-    for step in range(steps):
-        for a in range(assets):
-            bridges[a, step] = bridges[a, step - 1] if step else 0.0
-        for b in range(assets):
-            draw = math.sqrt(variances[step]) * random.standard_normal()
+    bridges[:] = 0.0
+    for b in range(assets):
+        total = 0.0
+        for step in range(steps):
+            total += sds[step] * random.standard_normal()
             for a in range(assets):
-                bridges[a, step] += mixing[a, b] * draw
+                bridges[a, step] += mixing[a, b] * total
     for a in range(assets):
-        slope = bridges[a, steps - 1] / shares[steps - 1]
+        slope, low = bridges[a, steps - 1] / shares[steps - 1], 0.0
         for step in range(steps):
             bridges[a, step] -= slope * shares[step]
+            low = min(low, bridges[a, step])
+        lows[a] = low
