@@ -43,6 +43,8 @@ benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.venues
 	$(BIN)/python -m benchmarks.databento
 	$(BIN)/python -m benchmarks.simulation
+	$(BIN)/python -m benchmarks.consistency
+	$(BIN)/python -m benchmarks.live_notes
 	$(BIN)/python -m benchmarks.load
 	$(BIN)/python -m benchmarks.footprint
 	$(BIN)/python -m benchmarks.fortnight

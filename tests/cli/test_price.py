@@ -72,6 +72,9 @@ def test_a_broken_document_is_refused_with_its_cause(tmp_path, document):
         "not a surface document.*carry": json.dumps(
             {k: document[k] for k in {*document} - {"carry"}}
         ),
+        "no expiries": json.dumps(document | {"expiries": []}),
+        "could not convert": json.dumps(document | {"spot": "high"}),
+        "AttributeError": json.dumps(document | {"models": []}),
         "upgrade volfeed": json.dumps(document | {"schema": 2}),
         "Its keys are 'error'": '{"error": "no such surface"}',
     }

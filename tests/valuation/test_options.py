@@ -5,6 +5,8 @@ import pytest
 import QuantLib as ql
 
 import volfeed
+from tests.support import real_data
+from tests.support.exact import flat, vanilla_misses
 from tests.support.made_up import chain, with_rows
 from volfeed.valuation.monte_carlo import REDUCTIONS
 
@@ -124,8 +126,33 @@ def test_the_standard_error_is_the_true_scatter(method):
     terms = {"variance_reduction": method, "payoff": "asian"}
     params = SIGMA | {"paths": 1000, "steps": 4}
     runs = [priced("monte-carlo", params | {"seed": seed}, **terms) for seed in range(150)]
-    stated = np.mean([run["standard_error"] for run in runs])
-    assert np.std([run["price"] for run in runs]) == pytest.approx(stated, rel=0.2)
+    for name in ("price", "delta", "gamma", "vega", "theta", "rho"):
+        error = f"{name}_standard_error".removeprefix("price_")
+        stated = np.sqrt(np.mean([run[error] ** 2 for run in runs]))
+        assert np.std([run[name] for run in runs]) == pytest.approx(stated, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("model", "params"), [("black-scholes", SIGMA), ("regime-switching", REGIMES)]
+)
+@pytest.mark.parametrize("strike", [105, 210])
+def test_simulated_greeks_are_within_their_errors_however_far_the_strike(model, params, strike):
+    exact, found = (priced(own, params, strike=strike) for own in (model, "monte-carlo"))
+    for name, own in exact.items():
+        error = found[f"{name}_standard_error".removeprefix("price_")]
+        assert found[name] == pytest.approx(own, abs=3.5 * error + 0.003 * abs(own))
+
+
+@pytest.mark.parametrize("paid_at", [0.0001, 0.0005, 0.004])
+def test_theta_with_a_dividend_within_hours(paid_at):
+    terms = {"strike": 100, "dividends": [(paid_at, 1.5)]}
+    exact = priced("black-scholes", SIGMA, **terms)["theta"]
+    assert exact == pytest.approx(-8, abs=0.05)
+    few = {"steps": 400}
+    for model, params in (("binomial", few), ("leptokurtic", {"kurtosis": 3}), ("monte-carlo", {})):
+        assert priced(model, SIGMA | params, **terms)["theta"] == pytest.approx(exact, rel=0.02)
+    american = priced("binomial", SIGMA | few, american=True, **terms)
+    assert american["theta"] == pytest.approx(exact, rel=0.02)
 
 
 def quantlibs(payoff):
@@ -164,6 +191,32 @@ def test_path_payoffs_against_quantlib(payoff):
     params |= {"barrier": 130 if payoff.startswith("up") else 90} if "and" in payoff else {}
     found = priced("monte-carlo", params, years=1, payoff=payoff)
     assert found["price"] == pytest.approx(quantlibs(payoff), abs=3.5 * found["standard_error"])
+
+
+@pytest.mark.parametrize(("years", "deviations"), [(7 / 365, -5), (0.05, -8.5), (1, 3), (3, -5)])
+def test_local_volatility_reprices_far_vanillas(years, deviations):
+    errors, share = vanilla_misses(real_data.surface(real_data.SPX), years, deviations, 30_000)
+    assert errors < 3
+    assert share < 0.03
+
+
+def test_a_tail_that_hardly_moves_between_two_expiries_keeps_its_weight():
+    surface = volfeed.fit(real_data.deribit_chains()[0]).surface
+    assert vanilla_misses(surface, 0.25, -5, 30_000)[0] < 3
+
+
+def test_on_a_flat_surface_local_volatility_is_black_scholes():
+    assert vanilla_misses(flat(), 0.25, -5, 20_000)[1] < 0.02
+    terms = {"strike": 105, "years": 0.5, "params": {"paths": 20_000}}
+    found = volfeed.price("monte-carlo", "call", surface=flat(), **terms)
+    exact = priced("black-scholes", SIGMA, rate=0.03)
+    for name in ("delta", "gamma"):
+        assert found[name] == pytest.approx(exact[name], abs=3 * found[f"{name}_standard_error"])
+    terms |= {"payoff": "down-and-out", "params": {"paths": 20_000, "steps": 20, "barrier": 95}}
+    ours = volfeed.price("monte-carlo", "call", surface=flat(), **terms)
+    terms["params"] |= SIGMA
+    theirs = volfeed.price("monte-carlo", "call", spot=100, rate=0.03, **terms)
+    assert ours["price"] == pytest.approx(theirs["price"], abs=ours["standard_error"] / 3)
 
 
 def test_on_a_surface():

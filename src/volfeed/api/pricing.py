@@ -154,7 +154,7 @@ def read_note(
 
 
 def estimate_history(path: FilePath, days: int | None = None) -> History:
-    """Volatility and two regimes, from the last `days` returns of a file of daily closes."""
+    """Volatility, two regimes and Heston's model, from the last `days` returns of daily closes."""
     if days is not None and days < 1:
         raise InputError(f"days must be above 0, not {days}")
     return read_history(Path(path), days)

@@ -79,12 +79,15 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
     try:
         if document["schema"] != SCHEMA:
             raise InputError(f"schema {document['schema']!r} is not {SCHEMA}: upgrade volfeed")
-        carry = document["carry"]
+        if not document["expiries"]:
+            raise ValueError("it has no expiries")
+        carry, given = document["carry"], (document["spot"], document.get("stickiness"))
+        spot, stickiness = (own if own is None else float(own) for own in given)
         curve = CarryCurve(
             np.array(carry["years"], float),
             np.array(carry["forwards"], float),
             np.array(carry["discounts"], float),
-            document["spot"],
+            spot,
             tuple((at, amount) for at, amount in carry["dividends"]),
             carry.get("future_per_expiry", False),
             carry.get("borrow"),
@@ -101,14 +104,14 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
             {name: _model_fit(fit) for name, fit in document["models"].items()},
             document["skipped"],
             frozenset(from_iso(own["expiry"]) for own in document["expiries"] if own["stale"]),
-            document.get("stickiness"),
+            stickiness,
             document.get("session"),
             document.get("market"),
             document.get("assumed", {}),
         )
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"not a surface document: {type(error).__name__} {error}") from None
 
 

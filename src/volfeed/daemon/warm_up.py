@@ -3,6 +3,7 @@
 import threading
 from dataclasses import replace
 
+import numpy as np
 import structlog
 
 from volfeed.adapters.simulator.market import SimulatedMarket
@@ -22,11 +23,13 @@ _log = structlog.get_logger()
 def warm_up() -> None:
     """All that a daemon will use, as when an image is built."""
     from volfeed.daemon.chain_kernels import compile_chain
+    from volfeed.models.historical_vol import LEAST_CLOSES, estimate
 
     warm_up_calibrator()
     warm_up_venues()
     compile_chain()
     _warm_up_notes()
+    estimate(np.exp(np.random.default_rng(1).normal(0, 0.01, LEAST_CLOSES).cumsum()))
 
 
 def warm_up_calibrator() -> None:

@@ -25,6 +25,8 @@ from volfeed.valuation.marginals import SCORES
 _GROWTH, _QUARTER, _SLOWEST = 0.3, 0.25, 0.1  # from knot to knot: see `ladder`
 _SPACING, _MOST_POINTS = 1 / 12, 4000  # in standard deviations of the motion over a period
 _TURNS, _MEMORY, _SETTLED = 30, 8, 1e-4
+_MARGIN = 5.0  # of the grid beyond the law at the start, in those standard deviations
+_WIDENINGS, _FURTHEST_CUT = 3, 4.5  # of that law's room, while it is cut short of this normal score
 _QUIETEST = 4.0  # how many times below its mean the local volatility is followed
 
 
@@ -133,12 +135,28 @@ def _solved(early: Floats | None, late: Floats) -> tuple[Floats, Floats, Floats]
     if early is None:
         places = np.arange(-9.0, 9.0, _SPACING / 3)
         return places, places, places
-    guess = _first_guess(early, late)
-    low, high = 1.1 * guess[0] - 5, 1.1 * guess[-1] + 5
+    known, scores = _first_guess(early, late), SCORES
+    ends = 1.1 * known[[0, -1]]
+    for _ in range(_WIDENINGS):
+        places, starting, ending = _solved_within(ends, known, scores, early, late)
+        # Where two laws almost touch, a tail hardly moves, and its places lie far apart.
+        cut = abs(np.interp(ends + np.array([1.0, -1.0]), places, starting)) < _FURTHEST_CUT
+        if not cut.any():
+            break
+        known, scores, ends = places, starting, ends * (1 + 0.6 * cut)
+    return places, starting, ending
+
+
+def _solved_within(
+    ends: Floats, known: Floats, scores: Floats, early: Floats, late: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """With the whole law at the start between those ends, from a guess at the scores."""
+    low, high = ends[0] - _MARGIN, ends[1] + _MARGIN
     spacing = max(_SPACING, (high - low) / _MOST_POINTS)
     places, reach = np.arange(low, high, spacing), math.ceil(7.5 / spacing)
     weights = normal_density(np.arange(-reach, reach + 1, dtype=float) * spacing)
     padded, weights = np.arange(-reach, len(places) + reach), weights / weights.sum()
+    least, most = (np.where(places > end, SCORES[-1], SCORES[0]) for end in ends[::-1])
 
     def blurred(values: Floats) -> Floats:
         return np.convolve(values.take(padded, mode="clip"), weights, "valid")
@@ -149,10 +167,10 @@ def _solved(early: Floats | None, late: Floats) -> tuple[Floats, Floats, Floats]
 
     def implied(starting: Floats) -> Floats:
         means = blurred(np.exp(np.interp(ending(starting), SCORES, late)))
-        scores: Floats = np.interp(np.log(means), early, SCORES)
+        scores: Floats = np.interp(np.log(means), early, SCORES).clip(least, most)
         return scores
 
-    starting = _fixed_point(implied, np.interp(places, guess, SCORES))
+    starting = _fixed_point(implied, np.interp(places, known, scores))
     return places, starting, np.maximum.accumulate(ending(starting))
 
 

@@ -31,15 +31,16 @@ class Claim(NamedTuple):
     escrow: Floats
 
     def paid(self, logs: Floats) -> tuple[Floats, Floats]:
-        """The payoff, and a control whose mean is 0."""
+        """The payoff, and a control whose mean is 0. It overwrites the logs."""
         if self.payoff == "vanilla":
             logs = logs[-1:]
-        count = len(logs)
-        ratios = np.exp(logs)
-        levels = ratios * self.forwards[-count:, None] + self.escrow[-count:, None]
-        level, control = levels[-1], ratios[-1] - 1
+        count, levels = len(logs), np.exp(logs, out=logs)
+        control = (levels.mean(axis=0) if self.payoff == "asian" else levels[-1]) - 1
+        levels *= self.forwards[-count:, None]
+        levels += self.escrow[-count:, None]
+        level = levels[-1]
         if self.payoff == "asian":
-            level, control = levels.mean(axis=0), ratios.mean(axis=0) - 1
+            level = levels.mean(axis=0)
         elif self.payoff == "lookback":
             level = self._extreme(levels, self.side)
         paid = np.maximum(self.side * (level - self.strike), 0.0)
@@ -50,7 +51,7 @@ class Claim(NamedTuple):
         return paid, control
 
     def _extreme(self, levels: Floats, way: float) -> Floats:
-        extreme: Floats = way * np.max(way * levels, axis=0, initial=way * self.spot)
+        extreme: Floats = (np.maximum if way > 0 else np.minimum).reduce(levels, initial=self.spot)
         return extreme
 
 

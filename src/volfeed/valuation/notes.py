@@ -16,7 +16,7 @@ from volfeed.valuation.scenarios import HISTORICAL, Scenarios, Underlying, level
 ENGINES = ("monte-carlo", "finite-differences")
 
 _PATHS, _MOST_TIMES = 100_000, 10
-_DELTA_ERROR, _NEGLIGIBLE = 0.02, 1e-3  # a share of the delta; of the notional, for a log move of 1
+_DELTA_ERROR, _NEGLIGIBLE = 0.02, 1e-4  # a share of the delta; of the notional, for a log move of 1
 
 
 class NoteModel(NamedTuple):
@@ -48,7 +48,8 @@ def value_note(
         if paths is None and (times := _shortfall(market, outcome)) > 1:
             outcome = simulated(int(_PATHS * min(1.2 * times, _MOST_TIMES)))
     # Rounding keeps the greeks of a note that is sure of its amount at 0.
-    values = {name: note.notional * value.round(12) for name, value in outcome.values.items()}
+    digits = 12 - math.ceil(math.log10(note.notional))
+    values = {name: (note.notional * own).round(digits) for name, own in outcome.values.items()}
     report, (*early, _) = market.report(values), schedule.payments.values()
     dates = zip(schedule.payments.values(), outcome.by_barrier.tolist(), strict=True)
     lizards = zip(early, outcome.below.tolist(), strict=False)

@@ -25,12 +25,8 @@ MODELS = ("black-scholes", "black76", "binomial", "monte-carlo", *list(FAMILIES)
 DEFAULTS: dict[str, float] = {"regime": 1, "paths": 100_000, "seed": 1}
 
 _TREE_STEPS = 2000
-_FINE_BUMPS = (
-    1e-4,
-    0.01,
-    1e-4,
-    1e-3,
-)  # the log spot, a share of the volatility, the rate, of the time
+# A share of the volatility, a change in the rate, and a share of the time.
+_FINE_BUMPS, _WIDE_BUMPS = (0.002, 1e-4, 1e-3), (0.05, 0.0025, 0.01)
 _RARE = 2.7  # the normal score of a payoff's peak, beyond which too few plain paths are paid
 _SURFACE_BUMP = 0.05  # standard deviations to the expiry
 
@@ -97,14 +93,15 @@ def with_greeks(option: Option, market: Market, progress: Progress) -> dict[str,
         return _black_scholes(option, market)
     vols = [name for name in ("sigma", "sigma1", "sigma2") if name in option.params]
     vols = [] if option.model == "svi" else vols
-    # A simulation needs wide bumps, or its greeks would hang on the few paths that meet a barrier.
-    jump, by_vol, by_rate, ago = (0.01, 0.05, 0.0025, 0.01) if option.simulated else _FINE_BUMPS
+    # With fine bumps a barrier's greeks would hang on the few paths that straddle it.
+    jump, (by_vol, by_rate, ago) = 1e-4, _WIDE_BUMPS if "-and-" in option.payoff else _FINE_BUMPS
     if option.on_tree:  # whole nodes and steps, or the strike's place among them would be noise
         sigmas = sorted(option.params[name] for name in vols)
         jump = 2 * max(sigmas[0], sigmas[-1] / 2) * math.sqrt(option.years / option.steps)
         ago = 2 / option.steps if option.steps > 10 else ago
-    elif option.simulated:
-        jump = min(jump, _sd(option) / 10)
+    elif option.simulated:  # a tenth of the move over which the price bends, which is less far out
+        away = abs(math.log(option.strike / market.spot)) / (sd := _sd(option))
+        jump = sd / 10 / min(1 + away / 2, 5)
     simulated, runs = _simulation(option, market, 2 * ago) if option.simulated else None, count()
 
     def price(own: Option = option, where: Market = market) -> Estimate:
@@ -154,7 +151,7 @@ def under_local_vol(option: Option, surface: VolSurface, progress: Progress) -> 
         times, totals, knots = times[knots], totals[knots], [*range(len(knots))]
     model, spot = LocalVol(np.diff(totals, prepend=0.0), knots, tables), level_of(surface)
     claim = _claim(option, spot, np.array([*map(surface.forward, times.tolist())]), 0 * times)
-    paid = claim.paid(model.periods[-1].logs[-1:])[0]
+    paid = claim.paid(model.periods[-1].logs[-1:].copy())[0]
     guide = towards_value(model, paid) if option.payoff == "vanilla" else None
     sampling = _sampling(option, claim, tables[-1], model.variances, guide)
     starts = _SURFACE_BUMP * math.sqrt(option.years) * np.array([0, -1, 1])

@@ -13,6 +13,7 @@ from volfeed.store.published import Published
 from volfeed.store.published_notes import PublishedNotes, Result
 
 _COLUMNS = ("name", "status", "cause", "as_of", "valued_at", "lag_seconds")
+_BY_DATE = ("redemption", "lizard")
 
 
 class NoteSurface(BaseModel):
@@ -33,8 +34,11 @@ class NoteValue(BaseModel):
     standard_error: float | None
     price_at_historical_vol: float | None
     greeks: dict[str, dict[str, float | None]] = Field(description="By underlying")
+    cross_gammas: dict[str, dict[str, float | None]] = Field(description="By pair, as A/B")
     rho: float | None
+    rho_standard_error: float | None
     redemption: dict[dt.date, float] = Field(description="The chance on each date to come")
+    lizard: dict[dt.date, float] = Field(description="The chance of ending by each lizard")
     knock_in: float | None
     loss: float | None
 
@@ -97,5 +101,5 @@ def routes(published: Published, configured: Callable[[], Collection[str]]) -> A
 
 def _row(result: Result) -> Result:
     """Without the chances by date, as each note's dates would be columns of their own."""
-    value = {key: own for key, own in (result["value"] or {}).items() if key != "redemption"}
+    value = {key: own for key, own in (result["value"] or {}).items() if key not in _BY_DATE}
     return {key: result[key] for key in _COLUMNS} | value
