@@ -5,7 +5,7 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
 # The development install leaves bytecode to the first import, which spares a minute.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-slow programs kernels lint benchmark constraints
+.PHONY: install demo test test-slow programs kernels kernels-fits kernels-valuation lint benchmark constraints
 
 install: .venv/installed
 
@@ -21,8 +21,11 @@ test-slow: kernels
 programs:
 	.ci/programs
 
-kernels: .venv/installed-dev
-	$(BIN)/python -c "from volfeed.daemon.warm_up import warm_up; warm_up()"
+# In two parts, which `make -j` compiles side by side.
+kernels: kernels-fits kernels-valuation
+
+kernels-fits kernels-valuation: kernels-%: .venv/installed-dev
+	$(BIN)/python -c "from volfeed.daemon.warm_up import warm_up_$*; warm_up_$*()"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -57,6 +57,7 @@ def test_the_docs_name_every_setting_and_their_examples_load(tmp_path):
         n for table in (schema, *schema["$defs"].values()) for n in table.get("properties", ())
     }
     assert names - set(re.findall(r"\w+", page)) == set()
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     for document in set(DOCS.glob("*.md")) - {DOCS / "valuation.md"}:
         for example in re.findall(r"```toml\n(.*?)```", document.read_text(), re.DOTALL):
             assert load(tmp_path, example) != Settings()

@@ -112,6 +112,7 @@ def a_killed_worker_or_server_is_started_again(daemon):
     daemon.drained(400)
 
 
+@pytest.mark.slow
 def test_roles_run_apart_on_redis_7(start, tmp_path):
     with servers.redis_server(tmp_path, program("redis-server")) as url:
         options = ("run", "--redis", url, "--role")

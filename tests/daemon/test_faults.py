@@ -202,6 +202,7 @@ def test_an_entry_that_kills_the_worker_is_set_aside(start, monkeypatch):
     assert len(daemon.logged("a worker died")) == 2
 
 
+@pytest.mark.slow
 def test_wrong_clocks_a_weekend_and_a_reload(start, tmp_path):
     settings = PLAIN + "stale_seconds = 2\n"
     daemon = start("run", *CORE, config=settings).ready()

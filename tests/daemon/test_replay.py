@@ -48,6 +48,7 @@ def test_every_stream_is_replayed_here():
     assert streams <= SNAPSHOTS.keys() | DAYS.keys()
 
 
+@pytest.mark.slow
 def test_the_short_recordings_give_their_surfaces(short_searches):
     account = replayed_whole(SNAPSHOTS)
     assert account["surfaces"] >= sum(count for _, count in SNAPSHOTS.values())
@@ -98,6 +99,7 @@ def test_annealing_rescues_a_start_where_the_local_step_stalls(tmp_path):
     assert [alert["rule"] for alert in account["alerts"]] == ["better_basin"]
 
 
+@pytest.mark.slow
 def test_files_are_merged_and_alerts_are_the_same_at_any_speed(tmp_path, redis_url, short_searches):
     steps = [made_up.chain(n / 2) for n in range(24)]
     steps[4:6] = [made_up.shifted(step, 0.3, strike=95) for step in steps[4:6]]
@@ -127,6 +129,7 @@ def test_a_replay_will_not_empty_a_live_daemons_books(start, tmp_path, redis_url
     assert (done.returncode, "a daemon is running" in done.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_row_with_a_wild_date_costs_only_itself(tmp_path, short_searches):
     quotes = pd.concat([made_up.chain(n, vol=0.2 + n / 100) for n in range(4)], ignore_index=True)
     quotes.loc[200, "time"] += pd.DateOffset(years=36)

@@ -1,6 +1,7 @@
 import signal
 
 import httpx
+import pytest
 
 from tests.support import real_data, servers
 from tests.support.made_up import chain, records, shifted
@@ -69,6 +70,7 @@ def test_alertmanager_holds_an_alert_for_as_long_as_it_fires(start, tmp_path):
         until(lambda: not held())
 
 
+@pytest.mark.slow
 def test_a_dirty_chain_is_one_short_slack_message(tmp_path):
     real_data.chain("yfinance").to_csv(path := tmp_path / "dirty.csv", index=False)
     with servers.webhook() as hook:

@@ -44,17 +44,23 @@ def _fetched(url: str) -> Any:
     return json.loads(reply.content)
 
 
-def _saved(path: Path) -> dict[str, Any] | None:
+def _saved(path: Path) -> Any:
     """The surface document in a file of any name. The reader of quotes judges all else."""
-    if not path.is_file():  # a pipe can be read only once
+    once = not path.is_file()  # a pipe cannot be read again as quotes, so its name must decide
+    if once and path.suffix.lower() != ".json":
         return None
+    text = b""
     try:
         with path.open("rb") as file:
-            content = json.loads(decompressed(file).read(_LARGEST))
+            content = json.loads(text := decompressed(file).read(_LARGEST))
     except FAULTS:
-        return None
+        if not once:
+            return None
+        if len(text) == _LARGEST:
+            raise InputError(f"a document may not be over {_LARGEST >> 20} MiB") from None
+        raise
     is_document = isinstance(content, dict) and len(content.keys() & _DOCUMENT_KEYS) > 2
-    return content if is_document else None
+    return content if is_document or once else None
 
 
 def _fitted(path: str, reading: dict[str, Any]) -> VolSurface:

@@ -31,7 +31,7 @@ NoteName = Annotated[str, AfterValidator(note_name)]
 class LiveNote(Section):
     terms: Note  # loading puts a file's content in place of its path
     engine: Literal["monte-carlo", "finite-differences"] | None = None
-    paths: Annotated[int, Field(ge=1000, le=1_000_000)] = 100_000  # which bounds a note's turn
+    paths: Annotated[int, Field(ge=1000, le=1_000_000)] = 25_000  # which bounds a note's turn
 
     @property
     def underlyings(self) -> list[str]:

@@ -22,14 +22,13 @@ _log = structlog.get_logger()
 
 def warm_up() -> None:
     """All that a daemon will use, as when an image is built."""
-    from volfeed.daemon.chain_kernels import compile_chain
-    from volfeed.models.historical_vol import LEAST_CLOSES, estimate
+    warm_up_fits()
+    warm_up_valuation()
 
+
+def warm_up_fits() -> None:
     warm_up_calibrator()
     warm_up_venues()
-    compile_chain()
-    _warm_up_notes()
-    estimate(np.exp(np.random.default_rng(1).normal(0, 0.01, LEAST_CLOSES).cumsum()))
 
 
 def warm_up_calibrator() -> None:
@@ -58,11 +57,14 @@ def warm_up_venues() -> None:
     monitored.conclude(snapshot=True)
 
 
-def _warm_up_notes() -> None:
-    """The valuer would have to compile them in idle time."""
-    from volfeed.daemon.chain_kernels import plain_surface
+def warm_up_valuation() -> None:
+    """Chains, estimates from history, and notes, which the valuer would compile in idle time."""
+    from volfeed.daemon.chain_kernels import compile_chain, plain_surface
+    from volfeed.models.historical_vol import LEAST_CLOSES, estimate
     from volfeed.valuation.notes import ENGINES, value_note
 
+    compile_chain()
+    estimate(np.exp(np.random.default_rng(1).normal(0, 0.01, LEAST_CLOSES).cumsum()))
     terms = {"coupon": 0.05, "barriers": [0.9, 0.9], "knock_in": 0.5, "months": 1}
     note = Note.model_validate(terms | {"underlyings": [{"name": "PLAIN"}]})
     for engine in ENGINES:

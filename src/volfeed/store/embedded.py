@@ -162,7 +162,9 @@ class EmbeddedServer:
                 stdout=output,
                 stderr=output,
                 pass_fds=[self._server_lock.fileno()],
-                start_new_session=True,  # so that Ctrl-C leaves it up until the workers have saved
+                # So that Ctrl-C leaves it up until the workers have saved. In a session of its own
+                # Linux would schedule it apart, and it would take turns with the idle-time valuer.
+                process_group=0,
                 umask=0o077,
             )
         deadline = time.monotonic() + _START_SECONDS

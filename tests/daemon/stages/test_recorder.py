@@ -11,6 +11,7 @@ from tests.support.made_up import chain, records
 from tests.support.servers import CORE, until
 
 
+@pytest.mark.slow
 def test_the_past_outlives_a_kill_and_a_disk_that_cannot_be_written(start, tmp_path):
     folder, config = tmp_path / "data", "redis.lease_seconds = 2\nstale_seconds = 600"
     (folder / "history").mkdir(parents=True)

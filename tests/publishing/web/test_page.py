@@ -128,6 +128,7 @@ def test_the_chain_of_spx_is_live_and_works_by_keyboard(start):
         assert page.errors == []
 
 
+@pytest.mark.slow
 def test_a_guarded_page_asks_for_its_token_and_fits_a_phone(start):
     read, post = "reading-0123456789", {"authorization": "Bearer posting-0123456789"}
     settings = f'models = []\nhttp.read_token = "{read}"\nhttp.post_token = "posting-0123456789"'

@@ -23,6 +23,7 @@ def messages(link):
         yield json.loads(link.recv(60))
 
 
+@pytest.mark.slow
 def test_a_slow_reader_gets_the_newest_surface_and_every_alert(start):
     daemon = start("run", *CORE, config=PLAIN + "http.max_streams = 2").ready()
     days = np.arange(10, 400, 10)
