@@ -130,6 +130,13 @@ def test_with_no_knock_in_the_last_leg_is_a_digital_and_an_asset(engine, share, 
 
 
 @both_engines
+def test_an_infinite_knock_in_is_the_same_as_none(engine):
+    terms = seasoned(surface := flat(spot=76), 0.76, 6, 20) | {"knock_in": np.inf}
+    with pytest.warns(UserWarning, match="loses whenever"):
+        assert agrees(value(terms, surface, engine=engine), last_leg(76, 20, 118))
+
+
+@both_engines
 def test_monthly_coupons_are_a_row_of_digitals(engine):
     terms = {"coupon": 0.12, "barriers": [np.inf], "knock_in": 0, "coupon_barrier": 0.95}
     days = np.array([31, 61, 92, 122, 153, 184])

@@ -80,7 +80,7 @@ def schedule_of(note: Note, specs: Sequence[ContractSpec], now: int, issued: dat
     lost = note.knocked_in or note.knock_in == "none"
     payments = {}
     for step, day in enumerate(days):
-        barrier, amount, below = math.inf, 0.0, 0 * lowest
+        barrier, amount, below = math.inf, 0.0, np.zeros_like(lowest)
         if own := dates.get(day):
             barrier, amount = _log(own.barrier), own.amount
             if day == last and not lost:
