@@ -63,7 +63,8 @@ class Parsed:
 def test_each_step_is_told_and_a_capture_replays(venue):
     with Listener(venue.config + FEW) as listener:
         streams(listener, venue)
-        until(lambda: listener.steps["subscribe"])
+        # The first expiry streams while the next is being listed, so either step may pass last.
+        until(lambda: listener.steps["subscribe"] and listener.steps["list"])
     assert [*listener.steps] == ["connect", "log in", "list", "subscribe"]
     assert re.fullmatch(r"\d+ options in 2 expiries", listener.steps["list"])
     assert listener.clocks[0] / 1e9 == pytest.approx(time.time(), abs=600)
