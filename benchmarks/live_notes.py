@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 import volfeed
 from benchmarks.load import NO_ANNEALING, RATE, spx, stock
 from benchmarks.rig import running
+from volfeed.models.surface import level_of
 
 NAMES, COUNT = ("SPX", "A", "B"), 50
 TURNS = (COUNT, 0, 0, COUNT) * 2  # as the machine's speed wanders
@@ -83,7 +84,7 @@ def main(seconds=10.0):
     with running(PLAIN) as rig:
         rig.warm(market := Beside(rig))
         surfaces = (volfeed.from_document(rig.daemon.surface(name)) for name in NAMES)
-        levels = {own.underlying: own.spot or own.forward(1e-9) for own in surfaces}
+        levels = {own.underlying: level_of(own) for own in surfaces}
         notes = "".join(f"[notes.n{n}.terms]\n{terms(n, levels)}" for n in range(COUNT))
         runs, busy = {0: [], COUNT: []}, []
         rig.reload(PLAIN + notes)

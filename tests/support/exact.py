@@ -10,7 +10,7 @@ from volfeed.config.settings import Settings
 from volfeed.market.instants import YEAR, to_instant
 from volfeed.models.carry_curve import CarryCurve
 from volfeed.models.mixture import lognormal
-from volfeed.models.surface import Slice
+from volfeed.models.surface import Slice, level_of
 from volfeed.models.vol_clock import VolClock
 
 NOW, RATE = datetime(2026, 3, 2, 16, tzinfo=UTC), 0.03  # a Monday, at the plain terms' close
@@ -29,7 +29,7 @@ def flat(name="XYZ", vol=0.2, spot=100.0, now=NOW, years=5.0):
 def seasoned(surface, share, date, days):
     """The step-down note with its underlying at that share, so many days before that date."""
     today = surface.as_of.astimezone(Settings().spec(surface.underlying).zone).date()
-    own = {"name": surface.underlying, "initial": (surface.spot or surface.forward(1e-9)) / share}
+    own = {"name": surface.underlying, "initial": level_of(surface) / share}
     issued = today + timedelta(days) - relativedelta(months=6 * date)
     return STEP_DOWN | {"issued": issued, "underlyings": [own]}
 

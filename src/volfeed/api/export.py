@@ -11,7 +11,7 @@ import pandas as pd
 
 from volfeed.api.local_vol_table import local_vol_steps
 from volfeed.errors import InputError
-from volfeed.models.surface import VolSurface, local_vols, require_one_underlying
+from volfeed.models.surface import VolSurface, level_of, local_vols, require_one_underlying
 
 _MONEYNESS = np.linspace(0.5, 1.5, 41).round(3)
 _YEAR = timedelta(days=365)
@@ -55,7 +55,7 @@ def to_quantlib(surface: VolSurface) -> Any:
     listed = {(at.date() - today).days: at for at in surface.expiries if at.date() > today}
     if not listed:
         raise InputError("QuantLib needs an expiry after the surface's date")
-    start, spot = ql.Date(today.day, today.month, today.year), surface.spot or surface.forward(1e-9)
+    start, spot = ql.Date(today.day, today.month, today.year), level_of(surface)
     daily = _each_day(surface, listed)
     return _process_class(ql)(
         ql.QuoteHandle(ql.SimpleQuote(spot)),

@@ -8,7 +8,7 @@ import typer
 
 from volfeed.cli.options import AsOf, Expiry, Json, Market, Underlying
 from volfeed.cli.output import write_whole
-from volfeed.cli.price import Words, pairs, progress_bar
+from volfeed.cli.valuing import Surfaces, TermSheet, Words, pairs, progress_bar, surfaces_from
 from volfeed.errors import InputError
 
 
@@ -16,10 +16,8 @@ def hedge(
     kind: Annotated[str | None, typer.Option(help="call (the default) or put.")] = None,
     strike: float | None = None,
     years: Annotated[float | None, typer.Option(help="To the expiry.")] = None,
-    note: Annotated[Path | None, typer.Option(help="A step-down ELS's TOML term sheet.")] = None,
-    surface: Annotated[
-        Words, typer.Option(help="A .json document, a file of quotes, or a daemon's URL for one.")
-    ] = None,
+    note: TermSheet = None,
+    surface: Surfaces = None,
     spot: Annotated[float | None, typer.Option(help="If there is no surface.")] = None,
     rate: Annotated[float, typer.Option(help="Continuous, as a fraction.")] = 0.0,
     dividend_yield: float = 0.0,
@@ -39,16 +37,14 @@ def hedge(
 ) -> None:
     """Simulate selling an option or a note and hedging its delta: the profit and loss."""
     from volfeed.api import hedging
-    from volfeed.cli.load_surface import load_surface
 
     params: dict[str, Any] = dict(pairs(param, "--param", str))
     sampling = {name: params.pop(name) for name in ("paths", "seed") if name in params}
     if html and html.resolve() in {Path(own).resolve() for own in (*(surface or ()), note) if own}:
         raise InputError(f"{html} is one of the files read: choose another name for the picture")
-    surfaces = [
-        load_surface(place, underlying=underlying, as_of=as_of, expiry=expiry, market=market)
-        for place in surface or ()
-    ]
+    surfaces = surfaces_from(
+        surface, underlying=underlying, as_of=as_of, expiry=expiry, market=market
+    )
     with progress_bar() as progress:
         study = hedging.hedge(
             kind if note else kind or "call", strike=strike, years=years, note=note,

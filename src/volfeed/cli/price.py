@@ -1,17 +1,15 @@
 """`volfeed price`."""
 
 import json
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import typer
 
 from volfeed.cli.options import AsOf, Expiry, Json, Market, Underlying
+from volfeed.cli.valuing import Surfaces, TermSheet, Words, pairs, progress_bar, surfaces_from
 from volfeed.errors import InputError
 
-Words = list[str] | None
 Numbers = list[float] | None
 
 
@@ -32,11 +30,9 @@ def price(
     variance_reduction: Annotated[
         str | None, typer.Option(help="none, antithetic, control, importance or stratified.")
     ] = None,
-    surface: Annotated[
-        Words, typer.Option(help="A .json document, a file of quotes, or a daemon's URL for one.")
-    ] = None,
+    surface: Surfaces = None,
     structure: Annotated[str | None, typer.Option(metavar="CODE", help="Such as PUT_SPD.")] = None,
-    note: Annotated[Path | None, typer.Option(help="A step-down ELS's TOML term sheet.")] = None,
+    note: TermSheet = None,
     engine: Annotated[str, typer.Option(help="For a note; or finite-differences.")] = "monte-carlo",
     basket: Annotated[
         str | None, typer.Option(help="weighted, best-of or worst-of, of the surfaces.")
@@ -51,7 +47,6 @@ def price(
 ) -> None:
     """Value an option, a broker's structure, a basket or a note."""
     from volfeed.api import pricing
-    from volfeed.cli.load_surface import load_surface
 
     params: dict[str, Any] = dict(pairs(param, "--param", str))
     dividends, strikes, times = pairs(dividend, "--dividend", float), strike or [], years or []
@@ -77,10 +72,9 @@ def price(
         raise InputError("give one --strike and one --years")
     if not (note or basket) and len(surface or ()) > 1:
         raise InputError("give at most one --surface, unless for a note or a basket")
-    surfaces = [
-        load_surface(place, underlying=underlying, as_of=as_of, expiry=expiry, market=market)
-        for place in surface or ()
-    ]
+    surfaces = surfaces_from(
+        surface, underlying=underlying, as_of=as_of, expiry=expiry, market=market
+    )
     with progress_bar() as progress:
         if note:
             result = pricing.price_note(note, surfaces, engine=engine, progress=progress, **params)
@@ -102,37 +96,6 @@ def price(
         else:
             result = pricing.price_structure(surfaces[0], structure or kind, strikes, times)
     print(json.dumps(result) if as_json else "\n".join(_lines(result)))
-
-
-def pairs(given: Words, flag: str, key: Callable[[str], Any]) -> list[tuple[Any, float]]:
-    found = []
-    for text in given or ():
-        name, _, value = text.partition("=")
-        try:
-            found.append((key(name.strip()), float(value)))
-        except ValueError:
-            raise InputError(f"{flag} needs a number after an '=', not {text!r}") from None
-    return found
-
-
-@contextmanager
-def progress_bar() -> Iterator[Callable[[float], None]]:
-    """It appears only once a simulation reports."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    bar = Progress(console=Console(stderr=True))
-    task = bar.add_task("simulating", total=1.0)
-
-    def show(share: float) -> None:
-        bar.start()
-        bar.update(task, completed=share)
-
-    try:
-        yield show
-    finally:
-        if bar.live.is_started:
-            bar.stop()
 
 
 def _lines(result: dict[str, Any], indent: str = "") -> Iterator[str]:

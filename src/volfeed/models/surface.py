@@ -293,6 +293,10 @@ def priced(event: Event, now: int) -> PricedEvent:
     )
 
 
+def level_of(surface: VolSurface) -> float:
+    return surface.spot or surface.forward(1e-9)
+
+
 def listed_expiry(surface: VolSurface, expiry: Expiry) -> datetime:
     return to_datetime(surface._slice(expiry).expiry)
 

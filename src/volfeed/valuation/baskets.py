@@ -9,9 +9,9 @@ import numpy as np
 from volfeed.config.note import correlation_matrix
 from volfeed.errors import InputError
 from volfeed.market.arrays import Bools, Floats
-from volfeed.models.surface import VolSurface
+from volfeed.models.surface import VolSurface, level_of
 from volfeed.valuation.estimates import Progress
-from volfeed.valuation.scenarios import Scenarios, Underlying, level_of, newest_time
+from volfeed.valuation.scenarios import Scenarios, Underlying, newest_time
 from volfeed.valuation.walk import Paths, Walk
 
 PAYOFFS: dict[str, Callable[..., Floats]] = {
@@ -62,9 +62,9 @@ def _weights(basket: Basket, surfaces: Sequence[VolSurface]) -> Floats:
     if basket.weights is None:
         each = 100 / len(surfaces) if basket.payoff == "weighted" else 100
         return np.array([each / level_of(own) for own in surfaces])
-    numbers = [own for own in basket.weights if isinstance(own, int | float | np.number)]
-    if len(basket.weights) != len(surfaces) or len([*filter(math.isfinite, numbers)]) != len(
-        surfaces
-    ):
+    sound = (
+        isinstance(own, int | float | np.number) and math.isfinite(own) for own in basket.weights
+    )
+    if len(basket.weights) != len(surfaces) or not all(sound):
         raise InputError(f"weights must be {len(surfaces)} numbers, not {basket.weights!r}")
-    return np.array(numbers, float)
+    return np.array(basket.weights, float)

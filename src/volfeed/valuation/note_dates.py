@@ -18,7 +18,6 @@ class Redemption(NamedTuple):
     day: date
     barrier: float
     amount: float
-    lizard_barrier: float | None
     lizard_amount: float
 
 
@@ -42,8 +41,8 @@ def redemptions(note: Note, issued: date) -> list[Redemption]:
     for n, day in enumerate(redemption_dates(note, issued), 1):
         years = (day - issued).days / 365 if note.dates else n * note.months / 12
         lizard = lizards.get(n)
-        clause = (lizard.barrier, 1 + lizard.coupon * years) if lizard else (None, 0.0)
-        found.append(Redemption(day, note.barriers[n - 1], 1 + coupon * years, *clause))
+        by_lizard = 1 + lizard.coupon * years if lizard else 0.0
+        found.append(Redemption(day, note.barriers[n - 1], 1 + coupon * years, by_lizard))
     return found
 
 

@@ -12,14 +12,13 @@ from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
 from volfeed.models import black, heston, smiles
 from volfeed.models.families import FAMILIES
-from volfeed.models.surface import VolSurface, laws_of
+from volfeed.models.surface import VolSurface, laws_of, level_of
 from volfeed.valuation import marginals, processes, trees
 from volfeed.valuation.estimates import Estimate, Progress, by_spot, part_of, with_errors
 from volfeed.valuation.importance import Guide, likeliest_score, shifted, towards_value
 from volfeed.valuation.local_vol import LocalVol, knots_for, motion_variances
 from volfeed.valuation.market import Market, check
 from volfeed.valuation.monte_carlo import Claim, Sampling, simulate
-from volfeed.valuation.scenarios import level_of
 
 MODELS = ("black-scholes", "black76", "binomial", "monte-carlo", *list(FAMILIES)[1:])
 DEFAULTS: dict[str, float] = {"regime": 1, "paths": 100_000, "seed": 1}

@@ -13,7 +13,7 @@ import numpy as np
 from volfeed.errors import InputError
 from volfeed.market.arrays import Floats
 from volfeed.market.instants import to_instant
-from volfeed.models.surface import VolSurface, laws_of
+from volfeed.models.surface import VolSurface, laws_of, level_of
 from volfeed.valuation import marginals
 from volfeed.valuation.estimates import Estimate, by_spot, with_errors
 from volfeed.valuation.local_vol import LocalVol, knots_for, motion_variances
@@ -159,10 +159,6 @@ class Scenarios:
 
     def _model(self, laws: Iterable[Floats]) -> LocalVol:
         return LocalVol(self.variances, self.knots, laws)
-
-
-def level_of(surface: VolSurface) -> float:
-    return surface.spot or surface.forward(1e-9)
 
 
 def newest_time(surfaces: Sequence[VolSurface]) -> int:
