@@ -27,10 +27,11 @@ kernels: kernels-fits kernels-valuation
 kernels-fits kernels-valuation: kernels-%: .venv/installed-dev
 	$(BIN)/python -c "from volfeed.daemon.warm_up import warm_up_$*; warm_up_$*()"
 
+# The common type that mypy finds for mixed items can hang on the order of a set: hence the seed.
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	PYTHONHASHSEED=0 $(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
 benchmark: .venv/installed-dev

@@ -79,8 +79,9 @@ class Walk:
         for sample in sampler.samples(paths):
             amounts, events = payoff(chunk := Paths(self, sample.draws, sampler.random))
             ratios = np.exp(chunk.log_weights) * sample.weights
-            for own, factor in zip(sums, (1.0, amounts, amounts[-1]), strict=True):
-                own += (ratios * factor).reshape(*own.shape, -1).sum(axis=2)
+            terms = ratios, ratios * amounts, ratios * amounts[-1]
+            for own, term in zip(sums, terms, strict=True):
+                own += term.reshape(*own.shape, -1).sum(axis=2)
             three = np.array([np.ones(chunk.count), amounts[base], amounts[-1]])
             products += three * sample.weights @ three.T
             chances, done = chances + events @ sample.weights, done + chunk.count
