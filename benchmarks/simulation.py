@@ -111,13 +111,12 @@ def edges():
             both = [volfeed.price_note(terms, [surface], engine=own, seed=seed) for own in ENGINES]
             found.append(misses(*both))
             ours, theirs = (own["greeks"][surface.underlying] for own in both)
-            if abs(theirs["delta"]) * terms["underlyings"][0]["initial"] > 1:  # not as good as nil
-                errors.append(ours["delta_standard_error"] / abs(theirs["delta"]))
+            errors.append(ours["delta_standard_error"] / abs(theirs["delta"]))
         print(
             f"{surface.underlying} {surface.as_of:%Y-%m-%d}: of {len(found)} notes, the worst "
             f"price, delta and gamma are {np.max(found, axis=0).round(1)} standard errors apart; "
-            f"of {len(errors)} deltas the median error is {np.median(errors):.1%}, "
-            f"and the worst {max(errors):.1%}"
+            f"delta's median error is {np.median(errors):.1%}, and the four worst are "
+            + ", ".join(f"{own:.1%}" for own in sorted(errors)[-4:])
         )
 
 
