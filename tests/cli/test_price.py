@@ -74,6 +74,10 @@ def test_a_broken_document_is_refused_with_its_cause(tmp_path, document):
         ),
         "no expiries": json.dumps(document | {"expiries": []}),
         "could not convert": json.dumps(document | {"spot": "high"}),
+        "stickiness must be finite": json.dumps(document | {"stickiness": float("inf")}),
+        "forwards must be finite": json.dumps(
+            document | {"carry": document["carry"] | {"forwards": [None]}}
+        ),
         "AttributeError": json.dumps(document | {"models": []}),
         "upgrade volfeed": json.dumps(document | {"schema": 2}),
         "Its keys are 'error'": '{"error": "no such surface"}',

@@ -83,10 +83,12 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
             raise ValueError("it has no expiries")
         carry, given = document["carry"], (document["spot"], document.get("stickiness"))
         spot, stickiness = (own if own is None else float(own) for own in given)
+        _finite("spot", spot or 0.0)
+        _finite("stickiness", stickiness or 0.0)
         curve = CarryCurve(
-            np.array(carry["years"], float),
-            np.array(carry["forwards"], float),
-            np.array(carry["discounts"], float),
+            _finite("years", carry["years"]),
+            _finite("forwards", carry["forwards"]),
+            _finite("discounts", carry["discounts"]),
             spot,
             tuple((at, amount) for at, amount in carry["dividends"]),
             carry.get("future_per_expiry", False),
@@ -216,8 +218,15 @@ def _expiries(calibration: Calibration, entry_of: Callable[[Mixture], object]) -
 
 
 def _slice(entry: Mapping[str, Any]) -> Slice:
-    law = Mixture.of(*(entry["mixture"][name] for name in ("weights", "means", "widths")))
+    law = Mixture.of(*(_finite(n, entry["mixture"][n]) for n in ("weights", "means", "widths")))
     quoted, quality = entry["quoted_moneyness"], entry["quality"]
     return Slice(
         from_iso(entry["expiry"]), law, entry["basis"], quoted and tuple(quoted), lambda: quality
     )
+
+
+def _finite(name: str, given: object) -> Floats:
+    numbers = np.array(given, float)
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"{name} must be finite")
+    return numbers
