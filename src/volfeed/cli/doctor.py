@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from volfeed.cli.output import is_among
 from volfeed.config.loading import load_settings
 from volfeed.config.paths import data_dir_of
 from volfeed.config.settings import LogSettings
@@ -33,7 +34,7 @@ def doctor(
         raise InputError(f"{config} has no live source: for files, use volfeed fit")
     if not 0 <= seconds <= 3600:
         raise InputError(f"--seconds must be from 0 to 3600, not {seconds:g}")
-    if save and save.is_file() and Path(config).is_file() and save.samefile(config):
+    if save and save.is_file() and is_among(save, [config]):
         raise InputError(f"{save} is the configuration: choose another name for the frames")
     from volfeed.adapters.live.capture import CaptureWriter
     from volfeed.adapters.live.registry import adapter_for

@@ -22,7 +22,7 @@ from volfeed.cli.options import (
     Underlying,
     columns_from,
 )
-from volfeed.cli.output import write_whole
+from volfeed.cli.output import is_among, write_whole
 from volfeed.config.loading import load_settings
 from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import FitError, InputError
@@ -125,7 +125,7 @@ def _fit_day_before(quotes: "pd.DataFrame", spec: ContractSpec, fitted: Fit) -> 
 def _write_report(path: Path, read: list[Path], result: "Result", zone: tzinfo) -> None:
     from volfeed.views.report import report
 
-    if path.exists() and any(map(path.samefile, read)):
+    if is_among(path, read):
         raise InputError(f"{path} is the file of quotes: choose another name for the report")
     page = report(result.to_document(), result.quotes, result.chain, result.alerts, zone)
     write_whole(path, page.encode())

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from volfeed.cli.options import AsOf, Expiry, Json, Market, Underlying
-from volfeed.cli.output import write_whole
+from volfeed.cli.output import is_among, write_whole
 from volfeed.cli.valuing import Surfaces, TermSheet, Words, pairs, progress_bar, surfaces_from
 from volfeed.errors import InputError
 
@@ -40,7 +40,7 @@ def hedge(
 
     params: dict[str, Any] = dict(pairs(param, "--param", str))
     sampling = {name: params.pop(name) for name in ("paths", "seed") if name in params}
-    if html and html.resolve() in {Path(own).resolve() for own in (*(surface or ()), note) if own}:
+    if html and is_among(html, [*(surface or ()), note]):
         raise InputError(f"{html} is one of the files read: choose another name for the picture")
     surfaces = surfaces_from(
         surface, underlying=underlying, as_of=as_of, expiry=expiry, market=market

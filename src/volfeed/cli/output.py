@@ -1,10 +1,17 @@
 """Files that a command writes."""
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from volfeed.errors import InputError
+
+
+def is_among(path: Path, read: Iterable[Path | str | None]) -> bool:
+    """Whether it is one of those files, by any name. An address or a preset is none."""
+    files = (Path(own) for own in read if own)
+    return path.exists() and any(own.exists() and own.samefile(path) for own in files)
 
 
 def write_whole(path: Path, content: bytes) -> None:
