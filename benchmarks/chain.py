@@ -18,7 +18,7 @@ from benchmarks.release import FIRST_RELEASE, installed
 from tests.support import measures, real_data
 from tests.support.fine_grid import fine_price
 from tests.support.tracking import results_of
-from volfeed.models.surface import american_of
+from volfeed.surface.surface import american_of
 
 TURNS = 15
 

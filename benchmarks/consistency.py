@@ -13,7 +13,7 @@ import pandas as pd
 import volfeed
 from benchmarks.parts import run_parts
 from tests.support import heston_history, real_data
-from volfeed.models.historical_heston import estimate_heston
+from volfeed.estimation.historical_heston import estimate_heston
 
 DAYS, HISTORIES = 750, 200
 WORLDS = [(4.0, 0.04, 0.5, -0.7), (8.0, 0.04, 1.0, -0.8), (3.0, 0.04, 0.9, -0.7)]

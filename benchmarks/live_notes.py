@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import volfeed
 from benchmarks.load import NO_ANNEALING, RATE, spx, stock
 from benchmarks.rig import running
-from volfeed.models.surface import level_of
+from volfeed.surface.surface import level_of
 
 NAMES, COUNT = ("SPX", "A", "B"), 50
 TURNS = (COUNT, 0, 0, COUNT) * 2  # as the machine's speed wanders

@@ -7,8 +7,8 @@ import QuantLib as ql
 from scipy.stats import norm
 
 from tests.support import measures
-from volfeed.models import black
-from volfeed.models.implied_vol import implied_sd
+from volfeed.pricing import black
+from volfeed.pricing.implied_vol import implied_sd
 
 BODY = (-4, 2.5)  # standard deviations
 STRIKE_COUNTS = (10, 15, 20)  # an expiry, for Andreasen-Huge

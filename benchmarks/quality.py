@@ -17,8 +17,8 @@ from benchmarks import peers
 from benchmarks.peers import BODY
 from benchmarks.speed import cpu_time
 from tests.support import measures, real_data, scenarios
-from volfeed.models import black
-from volfeed.models.implied_vol import implied_sd
+from volfeed.pricing import black
+from volfeed.pricing.implied_vol import implied_sd
 
 
 def clean_chain(name):

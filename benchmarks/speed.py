@@ -17,8 +17,8 @@ from threadpoolctl import threadpool_limits
 import volfeed
 from benchmarks import peers
 from tests.support import real_data, scenarios
-from volfeed.models import black, heston
-from volfeed.models.implied_vol import implied_sd
+from volfeed.pricing import black, heston
+from volfeed.pricing.implied_vol import implied_sd
 
 REPEATS = 9
 

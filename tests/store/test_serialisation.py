@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from volfeed.errors import InputError
-from volfeed.market.arrays import Floats
+from volfeed.numerics.arrays import Floats
 from volfeed.store.serialisation import Codec, public_json
 
 

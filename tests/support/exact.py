@@ -8,10 +8,10 @@ from dateutil.relativedelta import relativedelta
 import volfeed
 from volfeed.config.settings import Settings
 from volfeed.market.instants import YEAR, to_instant
-from volfeed.models.carry_curve import CarryCurve
-from volfeed.models.mixture import lognormal
-from volfeed.models.surface import Slice, level_of
-from volfeed.models.vol_clock import VolClock
+from volfeed.pricing.mixture import lognormal
+from volfeed.surface.carry_curve import CarryCurve
+from volfeed.surface.surface import Slice, level_of
+from volfeed.surface.vol_clock import VolClock
 
 NOW, RATE = datetime(2026, 3, 2, 16, tzinfo=UTC), 0.03  # a Monday, at the plain terms' close
 STEP_DOWN = {"coupon": 0.06, "barriers": [0.9, 0.9, 0.85, 0.85, 0.8, 0.75], "knock_in": 0.5}

@@ -8,7 +8,6 @@ import pandas as pd
 
 import volfeed
 from tests.support import made_up
-from volfeed.calibration.document import summary_of
 from volfeed.config.loading import parse_settings
 from volfeed.daemon.notes.close_watch import CloseWatch
 from volfeed.daemon.notes.valuer import Valuer
@@ -17,6 +16,7 @@ from volfeed.store.keys import NOTES
 from volfeed.store.lease import Lease
 from volfeed.store.published import Published
 from volfeed.store.published_notes import VALUER, PublishedNotes
+from volfeed.surface.document import summary_of
 
 # The plain contract closes at 16:00 UTC, on weekdays. The chains start on Monday 2 March 2026.
 CLOSE = 3600

@@ -17,10 +17,10 @@ import pyarrow.compute as pc
 from dateutil import parser
 
 from volfeed.errors import InputError
-from volfeed.market.arrays import Ints
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, YEAR, to_datetime
 from volfeed.market.markets import PLAIN
+from volfeed.numerics.arrays import Ints
 
 # Wide enough for any market, and narrow enough that no arithmetic on them overflows.
 EARLIEST, LATEST = 0, 230 * YEAR

@@ -4,10 +4,10 @@ from datetime import time
 
 import numpy as np
 
-from volfeed.market.arrays import Records
 from volfeed.market.instants import to_datetime
 from volfeed.market.markets import MARKETS
 from volfeed.market.quotes import Kind
+from volfeed.numerics.arrays import Records
 
 _DEAREST_PUT = 20.0  # in coins: its strike would be so many times the forward
 _SHARE = 0.1

@@ -14,7 +14,6 @@ import pyarrow as pa
 
 from volfeed.adapters import cells, market_signs, structure_records
 from volfeed.adapters.context import Context
-from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.market.contracts import WEEKLY_ROOTS, ContractSpec, root_name, underlying_name
 from volfeed.market.instants import SECOND
 from volfeed.market.markets import PLAIN
@@ -32,6 +31,7 @@ from volfeed.market.quotes import (
 )
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
+from volfeed.numerics.arrays import Bools, Floats, Ints, Records
 
 FIELDS = frozenset(
     {"time", "underlying", "kind", "expiry", "source", "exercise", "premium"}

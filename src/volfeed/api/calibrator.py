@@ -12,16 +12,16 @@ from volfeed.adapters.context import Context
 from volfeed.adapters.files.daily_closes import history_of
 from volfeed.api.inputs import Config, Quotes, nothing_read, parse, read_quotes, settings_of, until
 from volfeed.api.result import Result
-from volfeed.calibration.engine import Engine
-from volfeed.calibration.parametric import annealing
 from volfeed.config.calibration import checked_models
 from volfeed.config.settings import Settings
+from volfeed.engine import Engine
 from volfeed.errors import FitError, InputError
 from volfeed.filtering.screen import screen
 from volfeed.market.book import count_contracts, is_snapshot
 from volfeed.market.contracts import underlying_name
 from volfeed.market.quotes import ADJUSTED, Batch, joined
 from volfeed.monitors.monitored_engine import monitored_engine
+from volfeed.parametric import annealing
 
 
 class Calibrator:

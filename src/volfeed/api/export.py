@@ -11,7 +11,7 @@ import pandas as pd
 
 from volfeed.api.local_vol_table import local_vol_steps
 from volfeed.errors import InputError
-from volfeed.models.surface import VolSurface, level_of, local_vols, require_one_underlying
+from volfeed.surface.surface import VolSurface, level_of, local_vols, require_one_underlying
 
 _MONEYNESS = np.linspace(0.5, 1.5, 41).round(3)
 _YEAR = timedelta(days=365)

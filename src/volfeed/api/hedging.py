@@ -10,8 +10,8 @@ import pandas as pd
 from volfeed.api.inputs import FilePath
 from volfeed.api.pricing import read_note, side_of
 from volfeed.errors import InputError
-from volfeed.models.families import FAMILIES
-from volfeed.models.surface import VolSurface
+from volfeed.pricing.families import FAMILIES
+from volfeed.surface.surface import VolSurface
 from volfeed.valuation import hedging
 from volfeed.valuation.estimates import Progress
 from volfeed.valuation.market import check

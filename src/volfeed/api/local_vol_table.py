@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.market.arrays import Floats
-from volfeed.models import black
-from volfeed.models.implied_vol import implied_sd
-from volfeed.models.surface import VolSurface
+from volfeed.numerics.arrays import Floats
+from volfeed.pricing import black
+from volfeed.pricing.implied_vol import implied_sd
+from volfeed.surface.surface import VolSurface
 
 _POINTS_A_SIDE, _REACH = 200, 10  # out to so many standard deviations of the last day
 _FIRST_SHARE = 0.01  # of the first day's variance, which one flat step may take

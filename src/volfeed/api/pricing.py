@@ -13,11 +13,11 @@ from volfeed.config.loading import parse_table, read_toml
 from volfeed.config.note import Note
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
+from volfeed.estimation.historical_vol import DAYS, History
 from volfeed.market.contracts import ContractSpec, underlying_name
 from volfeed.market.instants import to_datetime, to_instant
 from volfeed.market.structures import legs_of
-from volfeed.models.historical_vol import DAYS, History
-from volfeed.models.surface import Expiry, VolSurface
+from volfeed.surface.surface import Expiry, VolSurface
 from volfeed.valuation import baskets, notes, options
 from volfeed.valuation.estimates import Progress
 from volfeed.valuation.market import Market, check

@@ -10,16 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from volfeed.api.surface import Surface, surface_of
-from volfeed.calibration import document as documents
-from volfeed.calibration.engine import Calibration
-from volfeed.calibration.parametric.heston_fit import ModelFit
-from volfeed.calibration.parametric.pricing_errors import PricingErrors, Snapshot
-from volfeed.calibration.rejections import Rejections
-from volfeed.market.arrays import Floats
+from volfeed.engine import Calibration
 from volfeed.market.frames import judged_frame
 from volfeed.market.rejection_reasons import Reason
-from volfeed.models.surface import Expiry
 from volfeed.monitors.open_alerts import Alert
+from volfeed.numerics.arrays import Floats
+from volfeed.parametric.heston_fit import ModelFit
+from volfeed.parametric.pricing_errors import PricingErrors, Snapshot
+from volfeed.surface import document as documents
+from volfeed.surface.surface import Expiry
+from volfeed.tracking.rejections import Rejections
 
 
 class Result:

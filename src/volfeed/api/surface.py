@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from volfeed.calibration import document as documents
-from volfeed.calibration.engine import Calibration
+from volfeed.engine import Calibration
 from volfeed.errors import InputError
-from volfeed.market.arrays import Floats
 from volfeed.market.key_figures import is_within_reach
-from volfeed.models.lifting import lifted
-from volfeed.models.reshaping import slid
-from volfeed.models.surface import Expiry, Slice, Strikes, VolSurface, implied_sds, like
+from volfeed.numerics.arrays import Floats
+from volfeed.surface import document as documents
+from volfeed.surface.lifting import lifted
+from volfeed.surface.reshaping import slid
+from volfeed.surface.surface import Expiry, Slice, Strikes, VolSurface, implied_sds, like
 
 _TENORS = (1, 7, 14, 30, 61, 91, 182, 273, 365, 730)  # days
 _DELTAS = np.array([-0.05, -0.1, -0.25, 0.5, 0.25, 0.1, 0.05])

@@ -10,9 +10,9 @@ import httpx
 
 from volfeed.adapters.files.text import FAULTS, decompressed
 from volfeed.api.calibrator import fit
-from volfeed.calibration.document import from_document
 from volfeed.errors import InputError
-from volfeed.models.surface import VolSurface
+from volfeed.surface.document import from_document
+from volfeed.surface.surface import VolSurface
 
 _LARGEST = 64 * 2**20  # of a document, unpacked
 # Quotes may have one or two of these keys by chance, and a damaged document may lack some.

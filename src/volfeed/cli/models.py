@@ -23,7 +23,7 @@ def models_from(given: str | None) -> tuple[str, ...] | None:
 
 def comparison_table(errors: Mapping[str, Any]) -> list[str]:
     """The lines for a document of `PricingErrors`."""
-    from volfeed.calibration.parametric.pricing_errors import ALL, MATURITIES, MONEYNESS
+    from volfeed.parametric.pricing_errors import ALL, MATURITIES, MONEYNESS
 
     samples = [
         {(row["model"], row["days"], row["moneyness"]): row for row in rows}

@@ -10,7 +10,7 @@ import typer
 from volfeed.errors import InputError
 
 if TYPE_CHECKING:
-    from volfeed.models.surface import VolSurface
+    from volfeed.surface.surface import VolSurface
 
 Words = list[str] | None
 Surfaces = Annotated[

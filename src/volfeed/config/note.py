@@ -17,7 +17,7 @@ from pydantic import (
 from volfeed.config.calibration import Rate
 from volfeed.config.section import Section
 from volfeed.config.venues import Root
-from volfeed.market.arrays import Floats
+from volfeed.numerics.arrays import Floats
 
 
 def _share(level: float) -> float:

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from volfeed.jit import is_stored
 from volfeed.market.instants import YEAR
 from volfeed.market.quotes import blank_records
-from volfeed.models import american, smile_response
-from volfeed.models.carry_curve import CarryCurve
-from volfeed.models.mixture import lognormal
-from volfeed.models.surface import Slice, VolSurface
-from volfeed.models.vol_clock import VolClock
+from volfeed.numerics.jit import is_stored
+from volfeed.pricing import american
+from volfeed.pricing.mixture import lognormal
+from volfeed.surface import smile_response
+from volfeed.surface.carry_curve import CarryCurve
+from volfeed.surface.surface import Slice, VolSurface
+from volfeed.surface.vol_clock import VolClock
 from volfeed.valuation.option_chain import chain_of
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import structlog
 
 from volfeed.adapters.simulator.market import SimulatedMarket
-from volfeed.calibration.document import to_document
 from volfeed.config.note import Note
 from volfeed.config.settings import Settings
 from volfeed.config.sources import SimulatorSource
@@ -16,6 +15,7 @@ from volfeed.market.instants import DAY, SECOND, from_iso
 from volfeed.market.markets import PLAIN
 from volfeed.market.quotes import Batch, blank_records, copied
 from volfeed.market.structures import Leg, Structure
+from volfeed.surface.document import to_document
 
 _log = structlog.get_logger()
 
@@ -60,7 +60,7 @@ def warm_up_venues() -> None:
 def warm_up_valuation() -> None:
     """Chains, estimates from history, and notes, which the valuer would compile in idle time."""
     from volfeed.daemon.chain_kernels import compile_chain, plain_surface
-    from volfeed.models.historical_vol import LEAST_CLOSES, estimate
+    from volfeed.estimation.historical_vol import LEAST_CLOSES, estimate
     from volfeed.valuation.notes import ENGINES, value_note
 
     compile_chain()

@@ -6,11 +6,11 @@ from math import isnan
 import numpy as np
 
 from volfeed.config.calibration import FilterSettings
-from volfeed.market.arrays import Bools, Records
 from volfeed.market.instants import DAY, SECOND
 from volfeed.market.quotes import ADJUSTED, Batch, Kind, copied
 from volfeed.market.rejection_reasons import FIRST_SUSPECT, Reason
 from volfeed.market.structures import Structure
+from volfeed.numerics.arrays import Bools, Records
 
 _CLOCK_SLACK = 2 * SECOND
 

@@ -6,13 +6,13 @@ from math import isnan
 import numpy as np
 
 from volfeed.config.calibration import FilterSettings
-from volfeed.jit import kernel
-from volfeed.market.arrays import Bools, Codes, Ints, Records
 from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, to_datetime
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
+from volfeed.numerics.arrays import Bools, Codes, Ints, Records
+from volfeed.numerics.jit import kernel
 
 _STALE, _EXPIRED = int(Reason.STALE), int(Reason.EXPIRED)
 

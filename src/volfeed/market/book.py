@@ -7,7 +7,6 @@ from math import isnan, nan
 import numpy as np
 
 from volfeed.market import book_rows
-from volfeed.market.arrays import Bools, Codes, Ints, Records
 from volfeed.market.book_rows import IGNORED, Image, keys_of
 from volfeed.market.instants import DAY, SECOND
 from volfeed.market.level_history import LevelHistory
@@ -24,6 +23,7 @@ from volfeed.market.quotes import (
 from volfeed.market.rejection_reasons import FIRST_SUSPECT, Reason
 from volfeed.market.splits import unsplit
 from volfeed.market.structures import Leg, Structure
+from volfeed.numerics.arrays import Bools, Codes, Ints, Records
 
 MAX_CONTRACTS = 500_000
 MAX_STRUCTURES = 2_000

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.jit import kernel
-from volfeed.market.arrays import Bools, Codes, Floats, Ints, Records
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import copied, opaque
 from volfeed.market.rejection_reasons import Reason
+from volfeed.numerics.arrays import Bools, Codes, Floats, Ints, Records
+from volfeed.numerics.jit import kernel
 
 # These say nothing about the contract's present price, so they leave the earlier quote standing.
 IGNORED = (Reason.OUT_OF_ORDER, Reason.AHEAD_OF_CLOCK, Reason.OVER_LIMIT)

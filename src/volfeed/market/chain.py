@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from volfeed.jit import kernel
+from volfeed.numerics.jit import kernel
 
 # Prices are in each quote's own unit, and NaN where there is none.
 CHAIN = np.dtype(

@@ -10,8 +10,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat
 
 from volfeed.errors import InputError
 from volfeed.market import calendars
-from volfeed.market.arrays import Floats
 from volfeed.market.instants import to_instant
+from volfeed.numerics.arrays import Floats
 
 MONDAY, TUESDAY, WEDNESDAY, THURSDAY, FRIDAY, SATURDAY = range(6)
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from volfeed.market.arrays import Codes, Floats, Ints, Records
 from volfeed.market.instants import to_datetime
 from volfeed.market.quotes import NUMBER_FIELDS, Batch, Kind
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
+from volfeed.numerics.arrays import Codes, Floats, Ints, Records
 
 _REASONS = [Reason(n).label if n and n in set(Reason) else None for n in range(max(Reason) + 1)]
 

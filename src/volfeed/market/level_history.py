@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from volfeed.market.arrays import Floats, Ints
+from volfeed.numerics.arrays import Floats, Ints
 
 _CAPACITY = 4096
 

@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from volfeed.market.arrays import Codes, Floats, Ints, Records
 from volfeed.market.instants import SECOND
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
+from volfeed.numerics.arrays import Codes, Floats, Ints, Records
 
 
 class Kind(IntEnum):

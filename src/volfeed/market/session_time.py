@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.market.arrays import Floats, Ints
 from volfeed.market.contracts import FRIDAY, ContractSpec
 from volfeed.market.instants import DAY
 from volfeed.market.trading_hours import day_session
+from volfeed.numerics.arrays import Floats, Ints
 
 # Days ahead. Further out than the first, a week's business days are one stretch; further than the
 # second, a weekend moves no volatility by more than 0.3% of itself.

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from volfeed.jit import inlined, kernel
-from volfeed.market.arrays import Bools, Floats, Ints, Record, Records
 from volfeed.market.rejection_reasons import FIRST_SUSPECT, Reason
+from volfeed.numerics.arrays import Bools, Floats, Ints, Record, Records
+from volfeed.numerics.jit import inlined, kernel
 
 _LEAST_RATIO = 1.4  # three for two is the smallest usual split
 _NEAR, _BALANCE = 0.15, 0.15  # C - P over the strike, and the cheaper of the two over the dearer

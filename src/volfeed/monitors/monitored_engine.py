@@ -4,21 +4,21 @@ from collections.abc import Collection
 from contextlib import nullcontext
 from dataclasses import replace
 
-from volfeed.calibration.engine import Calibration, Engine
-from volfeed.calibration.parametric.annealing import Contest
 from volfeed.config.calibration import CalibrationSettings
 from volfeed.config.settings import Settings
-from volfeed.market.arrays import Codes, Floats
+from volfeed.engine import Calibration, Engine
+from volfeed.estimation.historical_vol import History
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Batch, Kind, Origin
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.trading_hours import TradingHours
-from volfeed.models.historical_vol import History
 from volfeed.monitors.arbitrage.monitor import ArbitrageMonitor
 from volfeed.monitors.drift.monitor import TRIGGERS, DriftMonitor
 from volfeed.monitors.guard import Guard
 from volfeed.monitors.open_alerts import Alert, OpenAlerts
 from volfeed.monitors.staleness import StalenessMonitor
+from volfeed.numerics.arrays import Codes, Floats
+from volfeed.parametric.annealing import Contest
 
 # With no option quote for so long, the hours are searched for a close, and for a break.
 _LULL, _BREAK = SECOND, 120 * SECOND

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.market.arrays import Floats
 from volfeed.market.quotes import Batch, copied
+from volfeed.numerics.arrays import Floats
 from volfeed.store.connection import Store
 from volfeed.store.entries import Update, pack, unpack
 from volfeed.store.writes import Argument, Writes

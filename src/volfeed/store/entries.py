@@ -8,10 +8,10 @@ import numpy as np
 import zstandard
 
 from volfeed.errors import InputError
-from volfeed.market.arrays import Records
 from volfeed.market.quotes import QUOTE, Batch, Kind, Origin
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
+from volfeed.numerics.arrays import Records
 from volfeed.store.serialisation import Codec
 
 Marker = Literal["begin", "end", "withdraw"]

@@ -8,8 +8,8 @@ import numpy as np
 
 from volfeed.config.note import correlation_matrix
 from volfeed.errors import InputError
-from volfeed.market.arrays import Bools, Floats
-from volfeed.models.surface import VolSurface, level_of
+from volfeed.numerics.arrays import Bools, Floats
+from volfeed.surface.surface import VolSurface, level_of
 from volfeed.valuation.estimates import Progress
 from volfeed.valuation.scenarios import Scenarios, Underlying, newest_time
 from volfeed.valuation.walk import Paths, Walk

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from volfeed.market.arrays import Floats
+from volfeed.numerics.arrays import Floats
 
 Estimate = Floats
 Progress = Callable[[float], None] | None

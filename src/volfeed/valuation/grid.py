@@ -7,8 +7,8 @@ from functools import reduce
 import numpy as np
 from scipy.sparse import csr_array
 
-from volfeed.jit import kernel, span
-from volfeed.market.arrays import Floats
+from volfeed.numerics.arrays import Floats
+from volfeed.numerics.jit import kernel, span
 from volfeed.valuation.local_vol import Period
 from volfeed.valuation.scenarios import Track
 

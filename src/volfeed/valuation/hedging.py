@@ -12,8 +12,8 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from volfeed.errors import InputError
-from volfeed.market.arrays import Codes, Floats
-from volfeed.models.surface import VolSurface, laws_of
+from volfeed.numerics.arrays import Codes, Floats
+from volfeed.surface.surface import VolSurface, laws_of
 from volfeed.valuation import marginals, processes
 from volfeed.valuation.estimates import Progress, part_of
 from volfeed.valuation.grid import Grid

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from volfeed.market.arrays import Floats
-from volfeed.models.black import normal_density
+from volfeed.numerics.arrays import Floats
+from volfeed.pricing.black import normal_density
 from volfeed.valuation.local_vol import LocalVol, looked_up
 from volfeed.valuation.marginals import SCORES
 

@@ -16,10 +16,10 @@ import numpy as np
 from scipy.fft import dct, idct
 from scipy.special import ndtr, ndtri
 
-from volfeed.jit import kernel
-from volfeed.market.arrays import Floats, Ints
-from volfeed.models.black import normal_density
-from volfeed.models.term_structure import TermStructure
+from volfeed.numerics.arrays import Floats, Ints
+from volfeed.numerics.jit import kernel
+from volfeed.pricing.black import normal_density
+from volfeed.surface.term_structure import TermStructure
 from volfeed.valuation.marginals import SCORES
 
 _GROWTH, _QUARTER, _SLOWEST = 0.3, 0.25, 0.1  # from knot to knot: see `ladder`

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from volfeed.market.arrays import Floats
-from volfeed.models import black
-from volfeed.models.implied_vol import implied_sd
-from volfeed.models.mixture import Mixture
-from volfeed.models.term_structure import Law
+from volfeed.numerics.arrays import Floats
+from volfeed.pricing import black
+from volfeed.pricing.implied_vol import implied_sd
+from volfeed.pricing.mixture import Mixture
+from volfeed.surface.term_structure import Law
 
 SCORES: Floats = np.linspace(-7.0, 7.0, 561)  # the normal scores of the quantiles
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volfeed.errors import InputError
-from volfeed.market.arrays import Floats
+from volfeed.numerics.arrays import Floats
 
 _POSITIVE, _RATE = (1e-12, 1e12, "above 0"), (-0.5, 1.0, "a fraction from -0.5 to 1")
 _VOL, _PACE = (1e-6, 10.0, "a fraction above 0, up to 10"), (0.0, 1e4, "from 0 to 10,000")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from volfeed.market.arrays import Floats
+from volfeed.numerics.arrays import Floats
 from volfeed.valuation.estimates import Estimate, Progress
 from volfeed.valuation.importance import Guide
 from volfeed.valuation.processes import Process

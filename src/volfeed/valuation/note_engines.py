@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.market.arrays import Bools, Floats
+from volfeed.numerics.arrays import Bools, Floats
 from volfeed.valuation.estimates import Estimate, Progress
 from volfeed.valuation.grid import Grid
 from volfeed.valuation.note_schedule import Schedule

@@ -9,9 +9,9 @@ import numpy as np
 
 from volfeed.config.note import Note
 from volfeed.errors import InputError
-from volfeed.market.arrays import Bools, Floats
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, YEAR, to_datetime
+from volfeed.numerics.arrays import Bools, Floats
 from volfeed.valuation.note_dates import close_of, coupon_dates, redemptions
 
 _LONGEST = 15.0  # years

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from volfeed.config.note import Note
 from volfeed.errors import InputError
 from volfeed.market.contracts import ContractSpec
-from volfeed.models.surface import VolSurface, level_of
+from volfeed.surface.surface import VolSurface, level_of
 from volfeed.valuation.estimates import Progress
 from volfeed.valuation.note_engines import Discounts, Outcome, by_differences, by_simulation
 from volfeed.valuation.note_schedule import Schedule, schedule_of

@@ -6,14 +6,14 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from volfeed.jit import kernel, span
-from volfeed.market.arrays import Bools, Codes, Floats, Ints, Records
 from volfeed.market.frames import reason_words, times_of, words
 from volfeed.market.instants import YEAR, to_instant
 from volfeed.market.rejection_reasons import Reason
-from volfeed.models.greeks import GREEKS, valued
-from volfeed.models.implied_vol import quick_implied_sds
-from volfeed.models.surface import VolSurface, american_of, has_one_underlying, smile_at, terms_of
+from volfeed.numerics.arrays import Bools, Codes, Floats, Ints, Records
+from volfeed.numerics.jit import kernel, span
+from volfeed.pricing.implied_vol import quick_implied_sds
+from volfeed.surface.greeks import GREEKS, valued
+from volfeed.surface.surface import VolSurface, american_of, has_one_underlying, smile_at, terms_of
 
 COLUMNS = (
     "expiry", "strike", "kind", "bid", "ask", "theo", "vol", "bid_vol", "ask_vol", "edge", "delta",

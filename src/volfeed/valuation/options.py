@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from volfeed.errors import InputError
-from volfeed.market.arrays import Floats
-from volfeed.models import black, heston, smiles
-from volfeed.models.families import FAMILIES
-from volfeed.models.surface import VolSurface, laws_of, level_of
+from volfeed.numerics.arrays import Floats
+from volfeed.pricing import black, heston, smiles
+from volfeed.pricing.families import FAMILIES
+from volfeed.surface.surface import VolSurface, laws_of, level_of
 from volfeed.valuation import marginals, processes, trees
 from volfeed.valuation.estimates import Estimate, Progress, by_spot, part_of, with_errors
 from volfeed.valuation.importance import Guide, likeliest_score, shifted, towards_value

@@ -16,8 +16,8 @@ from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
 from volfeed.errors import FitError, InputError
-from volfeed.market.arrays import Floats
-from volfeed.models.surface import Expiry, VolSurface, listed_expiry
+from volfeed.numerics.arrays import Floats
+from volfeed.surface.surface import Expiry, VolSurface, listed_expiry
 
 Payoff = Callable[[Floats], ArrayLike]
 

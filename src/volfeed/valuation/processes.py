@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from volfeed.jit import kernel
-from volfeed.market.arrays import Floats
-from volfeed.models.families import FAMILIES
+from volfeed.numerics.arrays import Floats
+from volfeed.numerics.jit import kernel
+from volfeed.pricing.families import FAMILIES
 from volfeed.valuation.local_vol import LocalVol
 
 Process = Callable[[Floats, np.random.Generator], None]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtri
 
-from volfeed.market.arrays import Floats
+from volfeed.numerics.arrays import Floats
 
 BATCHES = 48
 

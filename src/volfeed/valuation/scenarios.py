@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from volfeed.errors import InputError
-from volfeed.market.arrays import Floats
 from volfeed.market.instants import to_instant
-from volfeed.models.surface import VolSurface, laws_of, level_of
+from volfeed.numerics.arrays import Floats
+from volfeed.surface.surface import VolSurface, laws_of, level_of
 from volfeed.valuation import marginals
 from volfeed.valuation.estimates import Estimate, by_spot, with_errors
 from volfeed.valuation.local_vol import LocalVol, knots_for, motion_variances

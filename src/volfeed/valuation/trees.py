@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from volfeed.errors import InputError
-from volfeed.market.arrays import Floats
+from volfeed.numerics.arrays import Floats
 from volfeed.valuation.market import Market
 
 Payoff = Callable[[Floats], Floats]

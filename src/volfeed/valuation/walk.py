@@ -16,8 +16,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from volfeed.jit import kernel
-from volfeed.market.arrays import Bools, Codes, Floats, Ints
+from volfeed.numerics.arrays import Bools, Codes, Floats, Ints
+from volfeed.numerics.jit import kernel
 from volfeed.valuation.estimates import Estimate, Progress, of_batches
 from volfeed.valuation.sampler import BATCHES, Sampler
 from volfeed.valuation.scenarios import BASE, Name, Scenario, Scenarios

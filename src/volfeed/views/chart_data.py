@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from volfeed.models.surface import VolSurface
+from volfeed.surface.surface import VolSurface
 
 Trace = dict[str, Any]
 Chart = dict[str, Any]

@@ -6,7 +6,7 @@ from typing import Any
 import plotly.graph_objects as go
 
 from volfeed.errors import InputError
-from volfeed.models.surface import VolSurface
+from volfeed.surface.surface import VolSurface
 from volfeed.views import curves
 from volfeed.views.chart_data import Chart, Scene
 from volfeed.views.smile import Smile

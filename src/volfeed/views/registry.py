@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 from pydantic_core import to_json
 
-from volfeed.calibration.document import from_document
 from volfeed.errors import InputError
-from volfeed.models.surface import has_one_underlying
+from volfeed.surface.document import from_document
+from volfeed.surface.surface import has_one_underlying
 from volfeed.views import curves, drift
 from volfeed.views.chart_data import Scene
 from volfeed.views.smile import Smile

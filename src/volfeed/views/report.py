@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from volfeed.calibration.document import summary_of
+from volfeed.surface.document import summary_of
 from volfeed.views import assets
 from volfeed.views.chain import chain_view, ladder
 from volfeed.views.registry import VIEWS, drawn, encoded, scene_of

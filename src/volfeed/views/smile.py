@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from volfeed.market.arrays import Floats
 from volfeed.market.instants import from_iso, to_instant
-from volfeed.models import black
-from volfeed.models.families import FAMILIES
-from volfeed.models.implied_vol import implied_sd
+from volfeed.numerics.arrays import Floats
+from volfeed.pricing import black
+from volfeed.pricing.families import FAMILIES
+from volfeed.pricing.implied_vol import implied_sd
 from volfeed.views.chart_data import (
     BAD,
     BAND,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from volfeed.models.surface import mean_local_vol
+from volfeed.surface.surface import mean_local_vol
 from volfeed.views.chart_data import (
     MARKET,
     Chart,

@@ -6,8 +6,8 @@ import volfeed
 from tests.support import real_data, scenarios, tracking
 from tests.support.made_up import chain
 from tests.support.planting import alerts_of, first_seen
-from volfeed.calibration import engine
-from volfeed.calibration.parametric.heston_fit import Box
+from volfeed import engine
+from volfeed.parametric.heston_fit import Box
 
 
 def simulated(count, seconds=5.0, underlying="KOSPI200", **settings):

@@ -5,11 +5,12 @@ import signal
 import sys
 
 if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
-    from volfeed.calibration import engine, solver
+    from volfeed import engine
     from volfeed.daemon.stages.calibrator import checkpoint
     from volfeed.market.instants import SECOND
     from volfeed.monitors.drift.monitor import DriftMonitor
     from volfeed.monitors.monitored_engine import MonitoredEngine
+    from volfeed.tracking import solver
 
     calibrate, apply = engine.Engine._calibrate, MonitoredEngine.apply
 

@@ -11,9 +11,9 @@ from volfeed.adapters import cells
 from volfeed.adapters.dbn.framing import Damage, Framer, Run
 from volfeed.adapters.dbn.listing import UNDEFINED, Listing
 from volfeed.adapters.dbn.terms import PRICE_UNIT, UNDEFINED_PRICE, Contract, Definition, Terms
-from volfeed.market.arrays import Bools, Ints, Records
 from volfeed.market.instants import DAY
 from volfeed.market.quotes import blank_records, joined, select
+from volfeed.numerics.arrays import Bools, Ints, Records
 
 NO_ID = -1  # in a definition that is taken only for its symbol's terms
 MOST_HELD = 200_000  # quotes that wait for a definition, beyond which each id keeps its newest

@@ -11,7 +11,7 @@ import databento_dbn as dbn
 import numpy as np
 
 from volfeed.errors import InputError
-from volfeed.market.arrays import Records
+from volfeed.numerics.arrays import Records
 
 _PRELUDE, _HEADER, _TS_OUT = 8, 16, 8  # bytes
 _MOST_METADATA = 256 * 2**20

@@ -6,8 +6,8 @@ import numpy as np
 
 from volfeed.adapters.dbn.terms import Contract, Owner
 from volfeed.errors import InputError
-from volfeed.market.arrays import Ints, Records
 from volfeed.market.quotes import Batch, Origin, Parsed, select
+from volfeed.numerics.arrays import Ints, Records
 
 UNDEFINED, LEFT_OUT = -1, -2  # in place of a slot
 MOST_INSTRUMENTS = 3_000_000

@@ -15,8 +15,8 @@ from volfeed.adapters.files.text import SEPARATORS, TextFile, heading, split
 from volfeed.config.calibration import HistorySettings
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
-from volfeed.market.arrays import Floats
-from volfeed.models.historical_vol import History, estimate
+from volfeed.estimation.historical_vol import History, estimate
+from volfeed.numerics.arrays import Floats
 
 MAX_ROWS = 200_000
 

@@ -13,7 +13,7 @@ from volfeed.adapters.files.vol_grids import delta_of
 from volfeed.adapters.quote_records import SIDES
 from volfeed.market.contracts import ContractSpec, underlying_name
 from volfeed.market.instants import YEAR
-from volfeed.models import black
+from volfeed.pricing import black
 
 _HALF_SPREAD = 0.0025  # of a lone volatility
 _LEVEL = 100.0

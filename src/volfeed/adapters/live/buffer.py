@@ -7,8 +7,8 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
-from volfeed.market.arrays import Records
 from volfeed.market.quotes import Batch, joined, newest_of
+from volfeed.numerics.arrays import Records
 
 Record = Mapping[str, Any]
 

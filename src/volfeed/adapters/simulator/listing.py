@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from volfeed.adapters.simulator.true_prices import Regime
-from volfeed.market.arrays import Records
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, YEAR, to_datetime
 from volfeed.market.quotes import Kind, blank_records
+from volfeed.numerics.arrays import Records
 
 _MONTHS, _WEEKS = 6, 2
 _STANDARD_DEVIATIONS = (-4.5, 2.5)

@@ -9,10 +9,10 @@ import numpy as np
 from volfeed.adapters.simulator.listing import PRODUCTS, front_future, listed_options
 from volfeed.adapters.simulator.true_prices import Regime, unit_prices
 from volfeed.config.sources import SimulatorSource
-from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, YEAR
 from volfeed.market.quotes import Batch, Kind, blank_records, joined, select
+from volfeed.numerics.arrays import Bools, Floats, Ints, Records
 
 _TRADING_YEAR = 252 * 6.5 * 3600  # seconds
 _LAG = 0.2  # seconds by which the options follow the future

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainc, betaln, expit, polygamma
 
-from volfeed.market.arrays import Bools, Floats
+from volfeed.numerics.arrays import Bools, Floats
 
 _RIGHT_TAIL = 3.0
 _REVERSION_YEARS = 0.4

@@ -30,7 +30,7 @@ def historical_vol(underlying: NoteUnderlying) -> float | None:
     if underlying.historical_vol or not underlying.history:
         return underlying.historical_vol
     from volfeed.adapters.files.daily_closes import history_of  # it loads the numerical libraries
-    from volfeed.models.historical_vol import DAYS
+    from volfeed.estimation.historical_vol import DAYS
 
     history = history_of(HistorySettings(path=underlying.history, days=DAYS))
     return history.volatility if history else None

@@ -105,6 +105,6 @@ def _level_of(text: bytes) -> float:
     """As the valuation takes it."""
     if spot := (document := json.loads(text))["spot"]:
         return float(spot)
-    from volfeed.calibration.document import from_document  # it loads the numerical libraries
+    from volfeed.surface.document import from_document  # it loads the numerical libraries
 
     return from_document(document).surface.forward(1e-9)

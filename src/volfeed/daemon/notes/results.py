@@ -10,9 +10,9 @@ from volfeed.config.settings import Settings
 from volfeed.daemon.notes.checks import historical_vol
 from volfeed.errors import VolfeedError
 from volfeed.market.instants import from_iso
-from volfeed.models.surface import VolSurface
 from volfeed.store.closes import Closes
 from volfeed.store.published_notes import Result, unvalued
+from volfeed.surface.surface import VolSurface
 from volfeed.valuation.note_life import Close, Life, Watch, life_of
 from volfeed.valuation.notes import value_note
 

@@ -10,7 +10,6 @@ from typing import Any
 import redis
 import structlog
 
-from volfeed.calibration.document import from_document
 from volfeed.config.settings import Settings
 from volfeed.daemon.notes.results import Newest, blank_result, result_of
 from volfeed.market.instants import SECOND, to_iso
@@ -20,6 +19,7 @@ from volfeed.store.published import Published
 from volfeed.store.published_notes import RESULTS, Result, stored_result
 from volfeed.store.serialisation import public_json
 from volfeed.store.writes import Writes
+from volfeed.surface.document import from_document
 
 # A field of `state`: the note being valued, once for each valuer in a row that has begun on it.
 IN_HAND = "in_hand"

@@ -4,10 +4,10 @@ import time
 
 import structlog
 
-from volfeed.calibration.parametric import annealing
 from volfeed.config.settings import Settings
 from volfeed.daemon.stages.jobs import SEARCH, SEARCH_RESULT, SearchResult
 from volfeed.errors import FitError, InputError
+from volfeed.parametric import annealing
 from volfeed.store import metrics
 from volfeed.store.consumer import Stage
 from volfeed.store.failures import Failures

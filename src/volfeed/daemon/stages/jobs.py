@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from volfeed.calibration.parametric.annealing import Contest
-from volfeed.calibration.parametric.heston_fit import ModelFit
-from volfeed.calibration.parametric.heston_objective import HestonProblem
-from volfeed.calibration.parametric.other_models import Outcome, Round
+from volfeed.parametric.annealing import Contest
+from volfeed.parametric.heston_fit import ModelFit
+from volfeed.parametric.heston_objective import HestonProblem
+from volfeed.parametric.other_models import Outcome, Round
 from volfeed.store.serialisation import Codec
 
 

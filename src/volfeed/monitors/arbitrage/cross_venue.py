@@ -9,9 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.jit import inlined, kernel
-from volfeed.market.arrays import Floats, Ints, Record, Records
-from volfeed.models.robust import median
 from volfeed.monitors.arbitrage.strike_ladder import (
     CALL_ASK,
     CALL_BID,
@@ -19,6 +16,9 @@ from volfeed.monitors.arbitrage.strike_ladder import (
     PUT_BID,
     ladder_of,
 )
+from volfeed.numerics.arrays import Floats, Ints, Record, Records
+from volfeed.numerics.jit import inlined, kernel
+from volfeed.numerics.robust import median
 
 # One for each of the book's sources. `fee` is in the premium's unit, and `index` NaN if unknown.
 SOURCE = np.dtype(

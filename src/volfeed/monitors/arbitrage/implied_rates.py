@@ -4,12 +4,9 @@ import math
 
 import numpy as np
 
-from volfeed.calibration.carry.implied_forward import robust_line
-from volfeed.jit import kernel
-from volfeed.market.arrays import Bools, Floats, Records
+from volfeed.fitting.carry.implied_forward import robust_line
 from volfeed.market.chain import is_stub
 from volfeed.market.instants import YEAR
-from volfeed.models.robust import median, middle_of_five
 from volfeed.monitors.arbitrage.strike_ladder import (
     CALL_ASK,
     CALL_BID,
@@ -19,6 +16,9 @@ from volfeed.monitors.arbitrage.strike_ladder import (
     ladder_of,
 )
 from volfeed.monitors.arbitrage.sweep import Rules
+from volfeed.numerics.arrays import Bools, Floats, Records
+from volfeed.numerics.jit import kernel
+from volfeed.numerics.robust import median, middle_of_five
 
 _PRIOR, _PRIOR_SCATTER = 0.03, 0.025  # what is believed of a rate before the quotes are seen
 _SURE = 2.0  # standard deviations

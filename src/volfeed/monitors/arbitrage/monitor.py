@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from volfeed.config.calibration import CalibrationSettings
-from volfeed.jit import kernel
-from volfeed.market.arrays import Codes, Ints
 from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import DAY, SECOND, from_iso
@@ -18,6 +16,8 @@ from volfeed.monitors.arbitrage.trades import Key, Trade, describe, grouped
 from volfeed.monitors.arbitrage.venues import VenueScanner
 from volfeed.monitors.guard import Guard
 from volfeed.monitors.open_alerts import OpenAlerts
+from volfeed.numerics.arrays import Codes, Ints
+from volfeed.numerics.jit import kernel
 
 _NAME, _PREFIX = "the arbitrage monitor", "trade"
 _AHEAD_OF_CLOCK = int(Reason.AHEAD_OF_CLOCK)

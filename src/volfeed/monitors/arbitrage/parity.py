@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.jit import kernel
-from volfeed.market.arrays import Floats, Ints, Records
-from volfeed.models.robust import median
 from volfeed.monitors.arbitrage.strike_ladder import CALL_ASK, CALL_BID, PUT_ASK, PUT_BID, Ladder
 from volfeed.monitors.arbitrage.trades import Order, Trade
+from volfeed.numerics.arrays import Floats, Ints, Records
+from volfeed.numerics.jit import kernel
+from volfeed.numerics.robust import median
 
 EUROPEAN, COIN, AMERICAN_ON_FUTURE, AMERICAN_ON_SPOT = range(4)
 

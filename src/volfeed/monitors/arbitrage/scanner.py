@@ -5,9 +5,8 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from volfeed.calibration.carry.inputs import SAME_FIXING, CarryInputs, delivery_lag
 from volfeed.config.calibration import CalibrationSettings
-from volfeed.market.arrays import Bools, Floats, Ints, Records
+from volfeed.fitting.carry.inputs import SAME_FIXING, CarryInputs, delivery_lag
 from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import DAY, SECOND, YEAR
@@ -17,6 +16,7 @@ from volfeed.monitors.arbitrage.spreads import Reading
 from volfeed.monitors.arbitrage.strike_ladder import is_executable, ladder_of
 from volfeed.monitors.arbitrage.sweep import SUSPECT, SUSPECT_WITH_NEXT, WATCH, Rules
 from volfeed.monitors.arbitrage.trades import Key, Trade
+from volfeed.numerics.arrays import Bools, Floats, Ints, Records
 
 _QUARTER = 95 * DAY
 

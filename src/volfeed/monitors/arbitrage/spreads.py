@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.jit import kernel
-from volfeed.market.arrays import Floats, Records
 from volfeed.monitors.arbitrage.parity import AMERICAN_ON_FUTURE, COIN, EUROPEAN, Ranges, Terms
 from volfeed.monitors.arbitrage.strike_ladder import CROSSED, Ladder, cheaper_covers, cheaper_later
 from volfeed.monitors.arbitrage.trades import Order, Trade
+from volfeed.numerics.arrays import Floats, Records
+from volfeed.numerics.jit import kernel
 
 _RULES = ("crossed", "vertical", "butterfly")
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.jit import inlined, kernel
-from volfeed.market.arrays import Bools, Floats, Ints, Records
 from volfeed.market.rejection_reasons import FIRST_SUSPECT
+from volfeed.numerics.arrays import Bools, Floats, Ints, Records
+from volfeed.numerics.jit import inlined, kernel
 
 CALL_BID, CALL_ASK, PUT_BID, PUT_ASK = range(4)
 CROSSED, VERTICAL, BUTTERFLY = range(3)

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.jit import kernel
-from volfeed.market.arrays import Bools, Floats, Record, Records
 from volfeed.market.instants import YEAR
 from volfeed.monitors.arbitrage.parity import (
     AMERICAN_ON_FUTURE,
@@ -21,6 +19,8 @@ from volfeed.monitors.arbitrage.parity import (
 )
 from volfeed.monitors.arbitrage.spreads import Side, best_calendar, covers_of
 from volfeed.monitors.arbitrage.strike_ladder import Ladder, ladder_of
+from volfeed.numerics.arrays import Bools, Floats, Record, Records
+from volfeed.numerics.jit import kernel
 
 # One for each live expiry.
 WATCH = np.dtype(

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from volfeed.config.calibration import CalibrationSettings
-from volfeed.market.arrays import Bools, Ints, Records
 from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND
@@ -15,6 +14,7 @@ from volfeed.market.quotes import Kind
 from volfeed.monitors.arbitrage.cross_venue import SOURCE, Margins, cross_trades
 from volfeed.monitors.arbitrage.scanner import Scanner
 from volfeed.monitors.arbitrage.trades import Key, Order, Trade
+from volfeed.numerics.arrays import Bools, Ints, Records
 
 
 class VenueScanner:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from volfeed.market.instants import SECOND
-from volfeed.models.vol_clock import Event
+from volfeed.surface.vol_clock import Event
 
 _SETTLING = 900 * SECOND  # for the quotes to take an event in
 

@@ -7,28 +7,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.calibration.engine import Engine
-from volfeed.calibration.parametric.heston_fit import (
+from volfeed.config.calibration import HestonSettings
+from volfeed.engine import Engine
+from volfeed.estimation.historical_vol import History
+from volfeed.market.instants import DAY, YEAR
+from volfeed.market.key_figures import is_within_reach
+from volfeed.market.rejection_reasons import Reason
+from volfeed.numerics.arrays import Floats
+from volfeed.numerics.jit import kernel
+from volfeed.parametric.heston_fit import (
     COLD_ITERATIONS,
     Box,
     ModelFit,
     descend,
     vector,
 )
-from volfeed.calibration.parametric.heston_objective import HestonProblem
-from volfeed.calibration.tracking.marks import Marks
-from volfeed.calibration.tracking.state import COUNTED, INSIDE
-from volfeed.config.calibration import HestonSettings
-from volfeed.jit import kernel
-from volfeed.market.arrays import Floats
-from volfeed.market.instants import DAY, YEAR
-from volfeed.market.key_figures import is_within_reach
-from volfeed.market.rejection_reasons import Reason
-from volfeed.models import heston
-from volfeed.models.components import LOG_MEAN, WEIGHT, WIDTH, atm_sd, value_and_slope
-from volfeed.models.historical_vol import History
-from volfeed.models.implied_vol import implied_sd, one_implied_sd
-from volfeed.models.surface import VolSurface
+from volfeed.parametric.heston_objective import HestonProblem
+from volfeed.pricing import heston
+from volfeed.pricing.components import LOG_MEAN, WEIGHT, WIDTH, atm_sd, value_and_slope
+from volfeed.pricing.implied_vol import implied_sd, one_implied_sd
+from volfeed.surface.surface import VolSurface
+from volfeed.tracking.marks import Marks
+from volfeed.tracking.state import COUNTED, INSIDE
 
 _QUARTILE = 0.6745  # of the normal distribution
 _INDEX_REACH = (-1.8, 1.2)  # standard deviations

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from volfeed.calibration.engine import Engine
-from volfeed.calibration.parametric.annealing import Contest
-from volfeed.calibration.parametric.heston_fit import ModelFit
+from volfeed.engine import Engine
 from volfeed.errors import FitError
 from volfeed.market.instants import DAY, SECOND, YEAR
 from volfeed.monitors.drift import gauges
 from volfeed.monitors.drift.cusum import Cusum
 from volfeed.monitors.drift.event_watch import EventWatch
 from volfeed.monitors.open_alerts import OpenAlerts
+from volfeed.parametric.annealing import Contest
+from volfeed.parametric.heston_fit import ModelFit
 
 TRIGGERS = ("fit_quality", "parameter_wander", "parameter_pinned", "better_basin")
 

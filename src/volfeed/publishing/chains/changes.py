@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from volfeed.market.arrays import Bools, Floats
+from volfeed.numerics.arrays import Bools, Floats
 
 _PRICES = ["theo", "bid", "ask"]
 

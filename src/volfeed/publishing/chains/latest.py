@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from volfeed.calibration.document import from_document
-from volfeed.models.surface import VolSurface
 from volfeed.publishing.chains.service import ChainFailedError
 from volfeed.store.book_snapshot import read_unpriced_book
 from volfeed.store.published import Published
+from volfeed.surface.document import from_document
+from volfeed.surface.surface import VolSurface
 from volfeed.valuation.option_chain import chain_of
 
 

@@ -116,8 +116,8 @@ def _values(
     expiries: list[str] | None,
     kind: str,
 ) -> pd.DataFrame:
-    from volfeed.calibration.document import from_document  # it loads the numerical libraries
-    from volfeed.models.surface import local_vols
+    from volfeed.surface.document import from_document  # it loads the numerical libraries
+    from volfeed.surface.surface import local_vols
 
     surface, parts = from_document(document).surface, []
     listed = surface.expiries

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from tests.support.made_up import at, chain, shifted, with_rows
 from volfeed.adapters.context import Context
 from volfeed.adapters.quote_records import parse_frame
-from volfeed.calibration.tracking.stored import store
 from volfeed.config.settings import Settings
 from volfeed.daemon.stages.calibrator import checkpoint
 from volfeed.errors import FitError
@@ -20,6 +19,7 @@ from volfeed.filtering.screen import screen
 from volfeed.monitors.drift.cusum import Cusum
 from volfeed.store.keys import EntryId
 from volfeed.store.serialisation import public_json
+from volfeed.tracking.stored import store
 
 SETTINGS = Settings.model_validate(
     {"drift": {"sample_seconds": 1, "warm_up_seconds": 1}, "heston": {"bounds": {"xi": [1, 2]}}}

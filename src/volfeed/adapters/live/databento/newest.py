@@ -4,9 +4,9 @@ import numpy as np
 
 from volfeed.adapters.dbn.decoder import Quotes
 from volfeed.adapters.live.databento.subscriptions import SEEDED
-from volfeed.market.arrays import Ints
 from volfeed.market.quotes import Kind, blank_records, joined, opaque, select
 from volfeed.market.rejection_reasons import Reason
+from volfeed.numerics.arrays import Ints
 
 _TIME_BITS = 40  # for microseconds, which makes twelve days
 _WILD = 2 * SEEDED  # no replay lies so far behind a time that was true

@@ -6,25 +6,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volfeed.calibration.health import Health
-from volfeed.calibration.parametric.heston_fit import ModelFit
-from volfeed.calibration.tracking import stored
-from volfeed.calibration.tracking.stored import StoredTracker
 from volfeed.config.settings import Settings
 from volfeed.daemon.stages.calibrator.runs import runs_of
 from volfeed.daemon.stages.filter import screened
 from volfeed.errors import InputError
 from volfeed.filtering.screen import screen_again
-from volfeed.market.arrays import Floats, Ints
 from volfeed.market.quotes import Batch, Origin, copied
 from volfeed.monitors.drift.monitor import DriftState
 from volfeed.monitors.guard import Guard
 from volfeed.monitors.monitored_engine import MonitoredEngine, monitored_engine
 from volfeed.monitors.open_alerts import Alert
+from volfeed.numerics.arrays import Floats, Ints
+from volfeed.parametric.heston_fit import ModelFit
 from volfeed.store.entries import Update, pack, unpack
 from volfeed.store.keys import EntryId
 from volfeed.store.lease import Lease
 from volfeed.store.serialisation import Codec
+from volfeed.tracking import stored
+from volfeed.tracking.health import Health
+from volfeed.tracking.stored import StoredTracker
 
 
 @dataclass

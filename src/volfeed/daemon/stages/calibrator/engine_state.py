@@ -4,9 +4,9 @@ import time
 
 import structlog
 
-from volfeed.calibration.engine import Engine
 from volfeed.daemon.stages.calibrator import checkpoint, writers
 from volfeed.daemon.stages.calibrator.context import Context
+from volfeed.engine import Engine
 from volfeed.errors import InputError
 from volfeed.market.quotes import Batch, Origin
 from volfeed.monitors.monitored_engine import MonitoredEngine

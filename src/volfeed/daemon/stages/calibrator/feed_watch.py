@@ -7,10 +7,10 @@ import numpy as np
 
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
-from volfeed.market.arrays import Codes, Records
 from volfeed.market.instants import DAY, SECOND, to_iso
 from volfeed.market.quotes import Batch, Kind
 from volfeed.market.trading_hours import ALWAYS, Session
+from volfeed.numerics.arrays import Codes, Records
 from volfeed.store.writes import Writes
 
 _HISTORY = 30 * DAY

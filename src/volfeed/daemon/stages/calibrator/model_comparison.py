@@ -1,10 +1,10 @@
 """A replay's comparison of the models, on the book as it stands at the end of each period."""
 
-from volfeed.calibration.parametric.pricing_errors import PricingErrors
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Batch
+from volfeed.parametric.pricing_errors import PricingErrors
 from volfeed.store.serialisation import public_json
 
 PRICING_ERRORS = "pricing_errors"

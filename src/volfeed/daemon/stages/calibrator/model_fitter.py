@@ -2,11 +2,11 @@
 
 import time
 
-from volfeed.calibration.parametric.annealing_schedule import Cause
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.daemon.stages.calibrator.model_jobs import Rounds, Searches
 from volfeed.daemon.stages.calibrator.publisher import Publisher
+from volfeed.parametric.annealing_schedule import Cause
 from volfeed.store import metrics
 
 _REST = 9.0  # times the last refit, so that under load Heston takes a tenth of the time

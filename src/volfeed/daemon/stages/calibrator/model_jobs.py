@@ -4,13 +4,13 @@ import time
 
 import structlog
 
-from volfeed.calibration.parametric.annealing import Contest
-from volfeed.calibration.parametric.annealing_schedule import Cause, Schedule
-from volfeed.calibration.parametric.heston_fit import vector
 from volfeed.daemon.stages import jobs
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.errors import FitError
+from volfeed.parametric.annealing import Contest
+from volfeed.parametric.annealing_schedule import Cause, Schedule
+from volfeed.parametric.heston_fit import vector
 from volfeed.store import metrics
 from volfeed.store.writes import Writes
 

@@ -7,8 +7,6 @@ from dataclasses import replace
 
 import structlog
 
-from volfeed.calibration.document import from_document, summary_of
-from volfeed.calibration.engine import Calibration
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.document_text import written
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
@@ -16,11 +14,13 @@ from volfeed.daemon.stages.calibrator.feed_watch import FeedWatch
 from volfeed.daemon.stages.calibrator.gauges import gauges_of
 from volfeed.daemon.stages.calibrator.page_data import PageData
 from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
+from volfeed.engine import Calibration
 from volfeed.market.instants import SECOND
 from volfeed.store import metrics
 from volfeed.store.book_snapshot import PRICED, UNPRICED
 from volfeed.store.published import ANNEALINGS, TRENDS
 from volfeed.store.serialisation import public_json
+from volfeed.surface.document import from_document, summary_of
 
 # Of event time, in each of which one surface goes to the server's disk, as does each change of
 # status or session. After a restart the surface is fitted again from the book.

@@ -5,8 +5,8 @@ import time
 import numpy as np
 import structlog
 
-from volfeed.market.arrays import Codes
 from volfeed.market.rejection_reasons import Reason
+from volfeed.numerics.arrays import Codes
 from volfeed.store import metrics
 from volfeed.store.entries import count_of
 from volfeed.store.keys import Entry

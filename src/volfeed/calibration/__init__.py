@@ -1,1 +1,0 @@
-"""Book in, calibration out: carry, surface, parametric models. Time is always an argument."""

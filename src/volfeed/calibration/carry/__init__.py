@@ -1,1 +1,0 @@
-"""Step 1: each expiry's forward and discount factor."""

@@ -1,1 +1,0 @@
-"""Step 3: Heston and the other models, by local steps and by annealing."""

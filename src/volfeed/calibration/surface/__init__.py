@@ -1,1 +1,0 @@
-"""Step 2: a mixture of lognormals for each expiry, inside bid-ask and free of arbitrage."""

@@ -1,0 +1,1 @@
+"""Estimates of volatility from daily closes."""

@@ -1,0 +1,1 @@
+"""Each expiry's forward and discount factor."""

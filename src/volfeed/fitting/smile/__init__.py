@@ -1,0 +1,1 @@
+"""A mixture of lognormals for each expiry, inside bid-ask and free of arbitrage."""

@@ -1,0 +1,235 @@
+"""Fitting all expiries in calendar order, redoing only what changed."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from volfeed.errors import FitError
+from volfeed.fitting.smile.expiry_fit import (
+    RICH,
+    Brief,
+    Evidence,
+    ExpiryFit,
+    fit_run,
+    unfitted,
+)
+from volfeed.fitting.smile.outcomes import is_lumpy, outcomes_of
+from volfeed.fitting.smile.quadratic_programme import CALENDAR_TOLERANCE
+from volfeed.fitting.smile.wing_repair import repair
+from volfeed.market.instants import YEAR
+from volfeed.numerics.arrays import Floats
+from volfeed.pricing.components import diffused
+from volfeed.pricing.mixture import Mixture, lognormal
+from volfeed.surface.term_structure import TermStructure
+from volfeed.surface.vol_clock import VolClock
+
+# Between expiries, variance grows everywhere by at least this share of its at-the-money rate.
+# It keeps local volatility positive.
+_LEAST_GROWTH = 0.02
+_LONGEST_RUN = 6
+_LONG_CHAIN = 50
+_MISSED = 0.03  # the share of its quotes that an expiry must miss to be tried in lumps
+_SMILE = 3  # strikes, which show a slope and a curvature of their own
+_UNKNOWN_VOL = 0.25
+
+
+def fit_surface(
+    evidence: Sequence[Evidence],
+    clock: VolClock,
+    kept: Mapping[int, ExpiryFit],
+    renewed: Callable[[int], Evidence],
+    ordered: bool,
+) -> dict[int, ExpiryFit]:
+    """Those `kept` are in order among themselves, and stay unless a new neighbour needs them to
+    give way. A repair keeps their `evidence`. That is old, so a solve takes the `renewed`.
+
+    Expiries that are not `ordered` only lend each other a shape, where one is thin.
+    """
+    consistent = _in_calendar_order(evidence) if ordered else evidence
+    fitter = _Fitter(consistent, clock.now, renewed, ordered)
+    fits = [
+        None if (fit := kept.get(own.expiry)) and fit.interpolated else fit for own in consistent
+    ]
+    cleared = {later.expiry: kept.get(own.expiry) for own, later in pairwise(evidence)}
+    for j, (fit, own) in enumerate(zip(fits, consistent, strict=True)):
+        before = fitter.fits[-1] if fitter.fits else None
+        if fit is None or (fit.missed and fit.pressed and not all(fits[max(j - 1, 0) : j + 2])):
+            fitter.fit(renewed(own.expiry))
+        elif before is None or not ordered or before is cleared[own.expiry]:
+            fitter.fits.append(fit)
+        elif above := fitter.above(fit, before.mixture):
+            fitter.fits.append(above)
+        else:
+            fitter.fit(renewed(own.expiry))
+    if not fitter.fits:
+        raise FitError("no expiry could be fitted free of arbitrage")
+
+    found = {fit.evidence.expiry: fit for fit in fitter.fits}
+    if len(found) < len(evidence):
+        laws = TermStructure([*found], [fit.mixture for fit in fitter.fits], clock)
+        for expiry in {own.expiry for own in evidence} - found.keys():
+            found[expiry] = unfitted(renewed(expiry), laws.mixture_at((expiry - clock.now) / YEAR))
+    return dict(sorted(found.items()))
+
+
+class _Fitter:
+    """The fits so far, earliest first."""
+
+    def __init__(
+        self,
+        evidence: Sequence[Evidence],
+        now: int,
+        renewed: Callable[[int], Evidence],
+        ordered: bool,
+    ) -> None:
+        self.evidence, self.now, self._renewed, self._ordered = evidence, now, renewed, ordered
+        self.fits: list[ExpiryFit] = []
+        self._outcomes: dict[int, Mixture] = {}
+
+    def floor(self, back: int = 0) -> Mixture | None:
+        return self.fits[-1 - back].mixture if self._ordered and len(self.fits) > back else None
+
+    def above(self, fit: ExpiryFit, floor: Mixture) -> ExpiryFit | None:
+        """The fit, with its far wings raised if need be. None if that is not enough."""
+        law, sd = fit.mixture.table.copy(), fit.mixture.atm_sd
+        below = diffused(floor.table, self._margin(fit.evidence.expiry, sd, self.fits) / 8)
+        ordered, changed = repair(law, below, sd, CALENDAR_TOLERANCE)
+        if not ordered:
+            return None
+        return fit._replace(mixture=Mixture(law)) if changed else fit
+
+    def fit(self, evidence: Evidence) -> None:
+        """Add an expiry. If the earlier ones keep it from its quotes, fit them again with it."""
+        brief = self._brief(evidence, self.fits)
+        run = fit_run([brief], self.floor(), self._fixed([brief], 0))
+        if run is None:
+            return
+        law = run[0].mixture
+        if run[0].missed > _MISSED * evidence.two_sided and is_lumpy(law.table, law.atm_sd):
+            brief, run = self._in_lumps(brief, run)
+        self.fits += run
+        # A miss or two in the wing of a long chain is not worth fitting its neighbours again.
+        slack = 0 if brief.structures else min(evidence.two_sided // _LONG_CHAIN, 2)
+        if run[0].missed <= slack or len(self.fits) == 1 or not self._ordered:
+            return
+        if not any(len(quote.legs) > 1 for quote in brief.structures):
+            free = fit_run([brief], None, {}) if run[0].pressed else None
+            if free is None or free[0].missed + slack >= run[0].missed:
+                return
+            unavoidable = free[0].missed
+        else:
+            unavoidable = 0
+        self._share_the_conflict([brief], run[0].missed - unavoidable)
+
+    def _in_lumps(self, brief: Brief, usual: list[ExpiryFit]) -> tuple[Brief, list[ExpiryFit]]:
+        """With two modes or a spike, if that misses at most half of what the `usual` fit does."""
+        evidence = brief.evidence
+        if outcomes := outcomes_of(evidence.bands, evidence.suspect, usual[0].mixture):
+            self._outcomes[evidence.expiry] = outcomes
+            lumpy = self._brief(evidence, self.fits)
+            run = fit_run([lumpy], self.floor(), self._fixed([lumpy], 0))
+            if (
+                run
+                and 2 * run[0].missed <= usual[0].missed
+                and run[0].far.sum() <= usual[0].far.sum()
+            ):
+                return lumpy, run
+            del self._outcomes[evidence.expiry]
+        return brief, usual
+
+    def _share_the_conflict(self, briefs: list[Brief], excess: int) -> None:
+        for size in range(2, min(_LONGEST_RUN, len(self.fits)) + 1):
+            earlier = self._renewed(self.fits[-size].evidence.expiry)
+            briefs.insert(0, self._brief(earlier, self.fits[:-size]))
+            run = fit_run(briefs, self.floor(size), self._fixed(briefs, size))
+            if run is None:
+                return
+            gain = sum(fit.missed for fit in self.fits[-size:]) - sum(fit.missed for fit in run)
+            if gain > 0:
+                self.fits[-size:] = run
+                excess -= gain
+            coupled = any(len(quote.legs) > 1 for brief in briefs for quote in brief.structures)
+            # What one more neighbour hardly helps is true arbitrage, which no run can fit.
+            if excess <= 0 or (2 * gain < excess and not coupled):
+                return
+
+    def _fixed(self, briefs: Sequence[Brief], back: int) -> dict[int, Mixture]:
+        if not any(brief.structures for brief in briefs):
+            return {}
+        return {fit.evidence.expiry: fit.mixture for fit in self.fits[: len(self.fits) - back]}
+
+    def _brief(self, evidence: Evidence, before: Sequence[ExpiryFit]) -> Brief:
+        sd = evidence.sd if evidence.sd > 0 else self._expected_sd(evidence.expiry, before)
+        shape = None
+        if evidence.two_sided < RICH:
+            shape = before[-1].mixture if before else self._first_rich_shape()
+            bands = evidence.bands[~evidence.suspect]
+            if not shape and len(set(bands["x"][bands["fitted"] & (bands["pull"] > 0)])) < _SMILE:
+                shape = lognormal(sd)
+        structures = evidence.structures
+        if structures:
+            known = {fit.evidence.expiry for fit in before} | {evidence.expiry}
+            structures = [quote for quote in structures if known.issuperset(quote.legs)]
+        if structures and (before or evidence.sd > 0):
+            expected = {fit.evidence.expiry: fit.mixture for fit in before}
+            like = shape or self.floor() or lognormal(sd)
+            expected[evidence.expiry] = like.scaled(sd / like.atm_sd)
+            structures = [quote for quote in structures if quote.is_plausible(expected)]
+        outcomes = self._outcomes.get(evidence.expiry)
+        # A jump's variance comes all at once, so only what is left of it need grow.
+        margin = self._margin(evidence.expiry, outcomes.widths.min() if outcomes else sd, before)
+        ceiling = self._ceilings[evidence.expiry] if self._ordered else evidence.ceiling
+        return Brief(
+            evidence, sd, margin, None if outcomes else shape, structures, ceiling, outcomes
+        )
+
+    @cached_property
+    def _ceilings(self) -> dict[int, Floats]:
+        backwards = self.evidence[::-1]
+        lowest = np.minimum.accumulate([own.ceiling for own in backwards])
+        return dict(zip((own.expiry for own in backwards), lowest, strict=True))
+
+    def _margin(self, expiry: int, sd: float, before: Sequence[ExpiryFit]) -> float:
+        since = before[-1].evidence.expiry if before else self.now
+        return _LEAST_GROWTH * sd**2 * (expiry - since) / (expiry - self.now)
+
+    def _expected_sd(self, expiry: int, before: Sequence[ExpiryFit]) -> float:
+        """From the expiry before and the next one with a level of its own."""
+        points = [(fit.evidence.expiry, fit.mixture.atm_sd) for fit in before[-1:]]
+        points += [(e.expiry, e.sd) for e in self.evidence if e.expiry > expiry and e.sd > 0][:1]
+        years = (expiry - self.now) / YEAR
+        if not points:
+            return _UNKNOWN_VOL * math.sqrt(years)
+        times, sds = np.array([((at - self.now) / YEAR, sd) for at, sd in points]).T
+        nearest = min(max(years, times[0]), times[-1])
+        return math.sqrt(np.interp(years, times, sds**2) * years / nearest)
+
+    def _first_rich_shape(self) -> Mixture | None:
+        for evidence in self.evidence:
+            if evidence.two_sided >= RICH and evidence.sd > 0:
+                own = self._renewed(evidence.expiry)
+                run = fit_run([Brief(own, evidence.sd, 0.0, None, ())], None, {})
+                return run[0].mixture if run else None
+        return None
+
+
+def _in_calendar_order(evidence: Sequence[Evidence]) -> list[Evidence]:
+    """Leave out the fewest quotes' worth of expiries, so that at-the-money variance never falls.
+
+    One bad expiry would otherwise push up all that follow it.
+    """
+    levelled = [own for own in evidence if own.sd > 0]
+    lows = [own.sd * (0.97 - own.doubt) for own in levelled]
+    highs = [own.sd * (1.03 + own.doubt) for own in levelled]
+    if (np.maximum.accumulate(lows) <= highs).all():
+        return list(evidence)
+    best: list[tuple[float, list[int]]] = []
+    for j, own in enumerate(levelled):
+        allowed = (best[i] for i in range(j) if all(lows[k] <= highs[j] for k in best[i][1]))
+        score, chosen = max(allowed, default=(0.0, []))
+        best.append((score + math.sqrt(own.two_sided), [*chosen, j]))
+    kept = {levelled[j].expiry for j in max(best)[1]}
+    return [own for own in evidence if own.expiry in kept or not own.sd > 0]

@@ -1,0 +1,170 @@
+"""Past the last quote: the smile's own slope and curvature, continued into a straight line.
+
+Places are in standard deviations, outwards, and total variance is in units of that at the money.
+"""
+
+import math
+
+import numpy as np
+
+from volfeed.fitting.smile.quote_bands import BAND
+from volfeed.numerics.arrays import Bools, Floats, Ints, Records
+from volfeed.numerics.jit import kernel
+from volfeed.numerics.linear_algebra import add_squares, cholesky, divide
+from volfeed.pricing.black import ROOT_TWO_PI
+from volfeed.pricing.components import LOG_MEAN, value_and_slope
+from volfeed.pricing.implied_vol import one_implied_sd
+
+_WINDOW = (1.7, 0.6)  # the quotes that are read: within so much of the last, or this share of it
+_READINGS = 20  # at most, of each wing
+_UNEVEN = (0.001, 0.005)  # how far a smile strays from a cubic: at its end, and halfway in
+_USUAL = (1.0, 0.4, 0.3)  # sizes of the slope, the curvature and its change
+_BEND, _MOST_BEND = 10.0, 0.9  # the curvature goes on for so long, and adds at most so much slope
+# A wing that still falls at its end turns within so long, to rise at this share of that slope.
+_TURNING, _TURN = 2.0, 0.3
+_STEEPEST = 1.0  # in log-moneyness. Lee's bound is 2, but near it a smile soon has no density
+# Variance grows at most as this power of the place. At 2, as in a run of one-tick bids, prices
+# would not fall at all.
+_FASTEST = 1.4
+_FIRST, _SPACING = 0.4, 1.3  # the first target's distance, and each one's place over the last's
+# Of the volatility: at the last quote, more for each unit beyond it, and times the edge's error.
+_ROOM = (0.003, 0.003, 6.0)
+_SMALLEST = 1e-9  # of the forward
+_MOST = 16  # targets in a wing
+_HEADROOM = 0.75  # the share of a later expiry's ask that a target may reach
+_RATIO = 1.2
+_LATTICE = 0.01 * _RATIO ** np.arange(36)  # distances from the money, in log-moneyness
+NO_CEILING = np.ones((2, len(_LATTICE)))
+
+
+@kernel
+def ask_ceiling(bands: Records, out: Bools) -> Floats:
+    """The most that the asks allow an option to be worth, at each of `_LATTICE`, below and above
+    the money. By calendar order that holds for every earlier expiry too."""
+    ceiling = np.ones((2, len(_LATTICE)))
+    for wing in range(2):
+        side, node, x, ask = 2 * wing - 1, 0, 1.0, 1.0
+        for n in range(len(bands)):
+            i = n if wing else len(bands) - 1 - n
+            band = bands[i]
+            if out[i] or not (band["fitted"] and side * band["log_x"] > 0 and 0 < band["high"] < 1):
+                continue
+            while node < len(_LATTICE) and _LATTICE[node] < side * band["log_x"]:
+                share = (math.exp(side * _LATTICE[node]) - x) / (band["x"] - x)
+                ceiling[wing, node], node = ask + share * min(band["high"] - ask, 0.0), node + 1
+            x, ask = band["x"], min(band["high"], ask)
+        for rest in range(node, len(_LATTICE)):
+            ceiling[wing, rest] = ask * (1.0 if wing else math.exp(-_LATTICE[rest]) / x)
+    return ceiling
+
+
+@kernel
+def wing_targets(
+    bands: Records, out: Bools, sd: float, grid: Floats, ceiling: Floats, last: Floats
+) -> Records:
+    """Soft bands past the quotes that are not left `out`, as far as the grid goes.
+
+    They stay under the later expiries' `ceiling`: a guess must not push a true quote aside.
+    Within its room a guess stays where the `last` law had it, if there is one.
+    """
+    rows, count = np.empty(len(bands) + 1, np.int64), 0
+    for i in range(len(bands)):
+        rows[count] = i
+        count += bands[i]["fitted"] and bands[i]["pull"] > 0 and not out[i]
+    targets, low, high = np.zeros(2 * _MOST, BAND), _MOST, _MOST
+    for side in (-1, 1):
+        if count < 3:
+            break
+        edge, variance, slope, curvature, error = _edge(bands, rows[:count], side, sd)
+        if not variance > 0:
+            continue
+        place, end = max(edge, 0.0) + _FIRST, side * grid[0 if side < 0 else -1, LOG_MEAN] / sd
+        total, before = variance, max(edge, 1e-3)
+        while place < end and (low > 0 if side < 0 else high < 2 * _MOST):
+            k, past = side * place * sd, place - edge
+            total = min(
+                _continued(variance, slope, curvature, _STEEPEST / sd, past),
+                total * (place / before) ** _FASTEST,
+            )
+            own, before = sd * math.sqrt(total), place
+            d1, x = own / 2 - k / own, math.exp(k)
+            legs = math.erfc(-side * d1 / 2**0.5) - x * math.erfc(side * (own - d1) / 2**0.5)
+            if not side * legs > 2 * _SMALLEST:
+                break
+            band = targets[low - 1 if side < 0 else high]
+            low, high = low - (side < 0), high + (side > 0)
+            band["x"], band["log_x"], band["mid"] = x, k, side * legs / 2
+            vega = own * math.exp(-d1 * d1 / 2) / ROOT_TWO_PI
+            band["half"] = vega * (_ROOM[0] + _ROOM[1] * past + _ROOM[2] * error) + _SMALLEST
+            band["pull"], band["fitted"] = 1.0, True
+            if len(last):
+                gap = value_and_slope(last, x, k)[0] - band["mid"]
+                band["mid"] += min(max(gap, -band["half"]), band["half"])
+            most = _between(ceiling[0 if side < 0 else 1], place * sd)
+            band["mid"] = min(band["mid"], _HEADROOM * most)
+            band["half"] = min(band["half"], (most - band["mid"]) / 4 + _SMALLEST)
+            place = max(place * _SPACING, place + _FIRST)
+    return targets[low:high]
+
+
+@kernel
+def _between(ceiling: Floats, distance: float) -> float:
+    at = min(max(math.log(distance / _LATTICE[0]) / math.log(_RATIO), 0.0), len(ceiling) - 1.001)
+    near, far = ceiling[int(at)], ceiling[int(at) + 1]
+    return float(near * (far / near) ** (at - int(at)))
+
+
+@kernel
+def _continued(
+    variance: float, slope: float, curvature: float, steepest: float, past: float
+) -> float:
+    """The total variance so far `past` a smile's end, as its slope relaxes to a final one."""
+    final = slope + min(curvature * _BEND, _MOST_BEND + max(-slope, 0.0))
+    final = min(max(final, -_TURN * slope, slope / 2), steepest)
+    span = _BEND
+    if (final - slope) * curvature > 0:
+        span = min(span, (final - slope) / curvature)
+    if slope < 0:
+        span = min(span, _TURNING, variance / -slope / 2)
+    return variance + final * past - (slope - final) * span * math.expm1(-past / span)
+
+
+@kernel
+def _edge(
+    bands: Records, rows: Ints, side: int, sd: float
+) -> tuple[float, float, float, float, float]:
+    """The last quote's place; there, a cubic's variance, slope and curvature; and the error of
+    its volatility, as a share."""
+    outer, size = 0 if side < 0 else len(rows) - 1, 0
+    edge = side * bands[rows[outer]]["log_x"] / sd
+    window = max(_WINDOW[0], _WINDOW[1] * edge)
+    while size < len(rows) and (
+        size < 4 or side * bands[rows[outer - side * size]]["log_x"] / sd > edge - window
+    ):
+        size += 1
+    count = min(size, _READINGS)
+    design, variances, weights = np.zeros((4, count)), np.zeros(count), np.zeros(count)
+    for n in range(count):
+        band = bands[rows[outer - side * (n * (size - 1) // (count - 1))]]
+        own, gap = one_implied_sd(band["x"], band["mid"]), side * band["log_x"] / sd - edge
+        if 0 < own < math.inf:
+            vega = math.exp(-0.5 * (own / 2 - band["log_x"] / own) ** 2) / ROOT_TWO_PI
+            design[0, n], design[1, n], design[2, n] = 1.0, gap, gap * gap / 2
+            design[3, n] = gap**3 / 6
+            variances[n] = (own / sd) ** 2
+            uneven = _UNEVEN[0] + _UNEVEN[1] * abs(2 * gap / window) ** 4
+            blur = (band["half"] / (own * vega + 1e-300)) ** 2 / band["pull"] + uneven**2
+            weights[n] = 1 / (blur * variances[n] ** 2)
+    gram, terms = np.zeros((4, 4)), np.zeros(4)
+    add_squares(gram, terms, design, variances, weights)
+    gram[0, 0] += 1e-9
+    gram[1, 1] += 1 / _USUAL[0] ** 2
+    straight = window / _WINDOW[0] * max(edge / 3, 1.0)  # as a smile is, far out
+    gram[2, 2] += (straight / _USUAL[1]) ** 2
+    # Near the money the curvature's change tells of the middle of the smile, and not of its wing.
+    gram[3, 3] += (straight**2 / _USUAL[2] * max(1.5 / max(edge, 0.3), 1.0) ** 4) ** 2
+    factor, doubts = cholesky(gram), np.zeros(4)
+    doubts[0] = 1.0
+    divide(factor, terms)
+    divide(factor, doubts)
+    return edge, terms[0], terms[1], terms[2], math.sqrt(doubts[0]) / (2 * terms[0])

@@ -1,1 +1,0 @@
-"""Mathematics on arrays. Prices here are undiscounted and in units of the forward."""

@@ -1,0 +1,1 @@
+"""Heston and the other models, by local steps and by annealing."""

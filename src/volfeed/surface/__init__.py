@@ -1,0 +1,1 @@
+"""The volatility surface, its document, and all that can be asked of it without a fit."""
