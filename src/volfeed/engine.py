@@ -1,8 +1,8 @@
 """One underlying's calibration. `volfeed.fit`, replay and the live daemon all run this."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,15 +23,14 @@ from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Codes, Floats
 from volfeed.parametric import annealing
 from volfeed.parametric.family_fit import smiles_of
-from volfeed.parametric.heston_fit import ModelFit, cold_fit, vector, warm_fit
+from volfeed.parametric.heston_fit import cold_fit, vector, warm_fit
 from volfeed.parametric.heston_objective import HestonProblem, heston_problem
 from volfeed.parametric.history_penalty import Tie
 from volfeed.parametric.other_models import Round
 from volfeed.parametric.pricing_errors import Snapshot
 from volfeed.pricing.mixture import Mixture
-from volfeed.surface.carry_curve import CarryCurve
-from volfeed.surface.surface import Slice, Status, VolSurface
-from volfeed.surface.vol_clock import VolClock
+from volfeed.surface.calibration import Calibration, ModelFit
+from volfeed.surface.surface import Slice, Status
 from volfeed.tracking.health import Health
 from volfeed.tracking.rejections import Rejections
 from volfeed.tracking.slices import Slices
@@ -42,34 +41,6 @@ from volfeed.tracking.tracker import Picture, Tracker
 # solved, or volatility has moved by this share of itself.
 _REST, _SOLVED_SHARE, _VOL_MOVE = 5.0, 0.25, 0.002
 _TELLING = 20, 3  # quotes and expiries: fewer are fitted well by any model
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """A surface that has passed the gate, with what was fitted beside it."""
-
-    underlying: str
-    clock: VolClock
-    status: Status
-    curve: CarryCurve
-    slices: Sequence[Slice]
-    models: Mapping[str, ModelFit] = field(default_factory=dict)
-    skipped: Mapping[str, str] = field(default_factory=dict)  # what was left out or failed, and why
-    silent: frozenset[int] = frozenset()  # expiries whose quotes have stopped
-    stickiness: float | None = None  # the smile's response to the level
-    session: Mapping[str, str | None] | None = None  # the market's, when a daemon published it
-    market: str | None = None
-    assumed: Mapping[str, str] = field(default_factory=dict)  # by topic, with what changes it
-
-    @property
-    def now(self) -> int:
-        return self.clock.now
-
-    @property
-    def surface(self) -> VolSurface:
-        return VolSurface(
-            self.underlying, self.clock, self.curve, self.slices, self.status, self.stickiness
-        )
 
 
 def _moved(solutions: Mapping[int, Solution], picture: Picture | None) -> dict[int, ExpiryFit]:

@@ -10,14 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from volfeed.api.surface import Surface, surface_of
-from volfeed.engine import Calibration
 from volfeed.market.frames import judged_frame
 from volfeed.market.rejection_reasons import Reason
 from volfeed.monitors.open_alerts import Alert
 from volfeed.numerics.arrays import Floats
-from volfeed.parametric.heston_fit import ModelFit
 from volfeed.parametric.pricing_errors import PricingErrors, Snapshot
 from volfeed.surface import document as documents
+from volfeed.surface.calibration import Calibration, ModelFit
 from volfeed.surface.surface import Expiry
 from volfeed.tracking.rejections import Rejections
 

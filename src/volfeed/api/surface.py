@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from volfeed.engine import Calibration
 from volfeed.errors import InputError
 from volfeed.market.key_figures import is_within_reach
 from volfeed.numerics.arrays import Floats
 from volfeed.surface import document as documents
+from volfeed.surface.calibration import Calibration
 from volfeed.surface.lifting import lifted
 from volfeed.surface.reshaping import slid
 from volfeed.surface.surface import Expiry, Slice, Strikes, VolSurface, implied_sds, like

@@ -9,7 +9,6 @@ from typing import Any
 import httpx
 
 from volfeed.adapters.files.text import FAULTS, decompressed
-from volfeed.api.calibrator import fit
 from volfeed.errors import InputError
 from volfeed.surface.document import from_document
 from volfeed.surface.surface import VolSurface
@@ -64,6 +63,8 @@ def _saved(path: Path) -> Any:
 
 
 def _fitted(path: str, reading: dict[str, Any]) -> VolSurface:
+    from volfeed.api.calibrator import fit  # a saved surface does without the calibration
+
     result = fit(path, **reading)
     for topic in result.assumed.keys() & {"market", "rate", "forward"}:
         print(f"assumed {topic}: {result.assumed[topic]}", file=sys.stderr)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from volfeed.config.calibration import CalibrationSettings
 from volfeed.config.settings import Settings
-from volfeed.engine import Calibration, Engine
+from volfeed.engine import Engine
 from volfeed.estimation.historical_vol import History
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Batch, Kind, Origin
@@ -19,6 +19,7 @@ from volfeed.monitors.open_alerts import Alert, OpenAlerts
 from volfeed.monitors.staleness import StalenessMonitor
 from volfeed.numerics.arrays import Codes, Floats
 from volfeed.parametric.annealing import Contest
+from volfeed.surface.calibration import Calibration
 
 # With no option quote for so long, the hours are searched for a close, and for a break.
 _LULL, _BREAK = SECOND, 120 * SECOND

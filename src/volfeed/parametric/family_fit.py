@@ -12,11 +12,11 @@ from volfeed.errors import FitError
 from volfeed.fitting.smile.expiry_fit import ExpiryFit
 from volfeed.market.instants import YEAR, to_iso
 from volfeed.numerics.arrays import Floats
-from volfeed.parametric.heston_fit import ModelFit
 from volfeed.parametric.heston_objective import evenly, quotes_in_range
 from volfeed.parametric.history_penalty import Tie
 from volfeed.pricing import black
 from volfeed.pricing.families import FAMILIES, Family
+from volfeed.surface.calibration import ModelFit
 
 _MOST_EXPIRIES, _MOST_STRIKES = 12, 25  # that one fit uses; it is judged on all
 _GRID = np.linspace(-6.0, 4.0, 201)  # standard deviations, over which arbitrage is looked for

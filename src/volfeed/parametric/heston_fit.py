@@ -1,8 +1,7 @@
 """Heston's local fit: a few bounded least-squares steps from the last parameters."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from volfeed.numerics.arrays import Bools, Floats
 from volfeed.numerics.linear_algebra import add_squares
 from volfeed.parametric.heston_objective import HestonProblem
 from volfeed.pricing import heston
+from volfeed.surface.calibration import ModelFit
 
 NAMES = cast(tuple[HestonParameter, ...], heston.PARAMETERS)
 COLD_ITERATIONS = 60
@@ -29,20 +29,6 @@ _INDEPENDENT, _RELEASE = 30, 0.6
 _PRIOR_DOUBT, _REACH = np.array([math.inf, 0.7, 0.5, 0.5, 0.2]), 0.2
 
 Equations = tuple[float, Floats, Floats]  # the cost, half its gradient, and half its Hessian
-
-
-@dataclass(frozen=True)
-class ModelFit:
-    """A parametric model's fit. `error` is the root mean square, in the configured measure."""
-
-    params: dict[str, float]
-    error: float
-    quotes: int
-    at_bounds: tuple[str, ...] = ()
-    inside: float | None = None  # the share of its quotes
-    seconds: float | None = None
-    # Of a model fitted by expiry. `params` are then those of the expiry nearest 30 days.
-    expiries: tuple[dict[str, Any], ...] = ()
 
 
 class Box:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from volfeed.errors import FitError
 from volfeed.parametric.family_fit import Smile, assessed, fit_family
-from volfeed.parametric.heston_fit import ModelFit
 from volfeed.parametric.history_penalty import Tie
+from volfeed.surface.calibration import ModelFit
 
 Outcome = tuple[dict[str, ModelFit], dict[str, str]]  # the fits, and why others failed
 

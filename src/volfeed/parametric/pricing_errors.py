@@ -11,9 +11,9 @@ import numpy as np
 from volfeed.market.instants import SECOND, YEAR, from_iso
 from volfeed.numerics.arrays import Floats
 from volfeed.parametric.family_fit import Smile
-from volfeed.parametric.heston_fit import ModelFit
 from volfeed.pricing.families import FAMILIES
 from volfeed.pricing.implied_vol import implied_sd
+from volfeed.surface.calibration import ModelFit
 
 ALL = "all"
 _DAYS = (30, 90, 365)

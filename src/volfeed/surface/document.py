@@ -10,16 +10,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from volfeed.engine import Calibration
 from volfeed.errors import InputError
 from volfeed.market.instants import YEAR, from_iso, to_iso
 from volfeed.market.key_figures import MATURITIES, is_within_reach
 from volfeed.numerics.arrays import Floats
 from volfeed.numerics.jit import kernel
-from volfeed.parametric.heston_fit import ModelFit
 from volfeed.pricing.components import atm_sd, value_and_slope
 from volfeed.pricing.implied_vol import one_implied_sd
 from volfeed.pricing.mixture import Mixture
+from volfeed.surface.calibration import Calibration, ModelFit
 from volfeed.surface.carry_curve import CarryCurve
 from volfeed.surface.clock_entries import clock_entries, clock_of
 from volfeed.surface.surface import Slice, implied_sds

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from volfeed.parametric.annealing import Contest
-from volfeed.parametric.heston_fit import ModelFit
 from volfeed.parametric.heston_objective import HestonProblem
 from volfeed.parametric.other_models import Outcome, Round
 from volfeed.store.serialisation import Codec
+from volfeed.surface.calibration import ModelFit
 
 
 @dataclass(frozen=True)

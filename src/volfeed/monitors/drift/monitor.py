@@ -14,7 +14,7 @@ from volfeed.monitors.drift.cusum import Cusum
 from volfeed.monitors.drift.event_watch import EventWatch
 from volfeed.monitors.open_alerts import OpenAlerts
 from volfeed.parametric.annealing import Contest
-from volfeed.parametric.heston_fit import ModelFit
+from volfeed.surface.calibration import ModelFit
 
 TRIGGERS = ("fit_quality", "parameter_wander", "parameter_pinned", "better_basin")
 

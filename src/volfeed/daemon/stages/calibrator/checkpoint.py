@@ -17,11 +17,11 @@ from volfeed.monitors.guard import Guard
 from volfeed.monitors.monitored_engine import MonitoredEngine, monitored_engine
 from volfeed.monitors.open_alerts import Alert
 from volfeed.numerics.arrays import Floats, Ints
-from volfeed.parametric.heston_fit import ModelFit
 from volfeed.store.entries import Update, pack, unpack
 from volfeed.store.keys import EntryId
 from volfeed.store.lease import Lease
 from volfeed.store.serialisation import Codec
+from volfeed.surface.calibration import ModelFit
 from volfeed.tracking import stored
 from volfeed.tracking.health import Health
 from volfeed.tracking.stored import StoredTracker

@@ -4,9 +4,9 @@ from itertools import chain
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from volfeed.engine import Calibration
 from volfeed.pricing.mixture import Mixture
 from volfeed.store.serialisation import public_json
+from volfeed.surface.calibration import Calibration
 from volfeed.surface.document import mixture_entry, to_document
 
 _GAP = b'"mixture":null'  # no text can hold it, since its quotation marks would be escaped

@@ -14,12 +14,12 @@ from volfeed.daemon.stages.calibrator.feed_watch import FeedWatch
 from volfeed.daemon.stages.calibrator.gauges import gauges_of
 from volfeed.daemon.stages.calibrator.page_data import PageData
 from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
-from volfeed.engine import Calibration
 from volfeed.market.instants import SECOND
 from volfeed.store import metrics
 from volfeed.store.book_snapshot import PRICED, UNPRICED
 from volfeed.store.published import ANNEALINGS, TRENDS
 from volfeed.store.serialisation import public_json
+from volfeed.surface.calibration import Calibration
 from volfeed.surface.document import from_document, summary_of
 
 # Of event time, in each of which one surface goes to the server's disk, as does each change of
