@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from statistics import NormalDist
 from typing import Any, overload
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from volfeed.errors import InputError
 from volfeed.market.key_figures import is_within_reach
 from volfeed.numerics.arrays import Floats
+from volfeed.numerics.normal import normal_quantiles
 from volfeed.surface import document as documents
 from volfeed.surface.calibration import Calibration
 from volfeed.surface.lifting import lifted
@@ -101,8 +101,8 @@ class Surface(VolSurface):
         """By bisection, as Black's d1 falls with the strike on any smile free of arbitrage."""
         law, shares = self._laws.at(years), np.abs(deltas) / self._most_delta(years)
         known = (shares > 0) & (shares < 1) & (np.abs(deltas) < 1)
-        quantiles = map(NormalDist().inv_cdf, np.where(known, shares, 0.5).tolist())
-        wanted, middle = np.sign(deltas) * np.fromiter(quantiles, float), np.zeros(len(deltas))
+        wanted = np.sign(deltas) * normal_quantiles(np.where(known, shares, 0.5))
+        middle = np.zeros(len(deltas))
         for step in 32.0 / 2.0 ** np.arange(50):
             sds = implied_sds(law, np.exp(middle))
             middle += np.where(sds / 2 - middle / sds > wanted, step, -step)

@@ -10,6 +10,7 @@ from volfeed.errors import InputError
 from volfeed.estimation.historical_heston import HestonEstimate, estimate_heston
 from volfeed.numerics.arrays import Floats
 from volfeed.numerics.jit import kernel
+from volfeed.numerics.normal import normal_density
 
 DAYS = 250  # of trading, a year
 LEAST_CLOSES = 60
@@ -76,7 +77,7 @@ def _filter(returns: Floats, means: Floats, sds: Floats, switches: Floats) -> tu
     second, total = switches[0] / (switches[0] + switches[1]), 0.0
     for value in returns:
         second = second * (1 - switches[1]) + (1 - second) * switches[0]
-        one = (1 - second) * math.exp(-(((value - means[0]) / sds[0]) ** 2) / 2) / sds[0]
-        two = second * math.exp(-(((value - means[1]) / sds[1]) ** 2) / 2) / sds[1]
+        one = (1 - second) * normal_density((value - means[0]) / sds[0]) / sds[0]
+        two = second * normal_density((value - means[1]) / sds[1]) / sds[1]
         second, total = two / (one + two + 1e-300), total + math.log(one + two + 1e-300)
-    return total - len(returns) * math.log(2 * math.pi) / 2, second
+    return total, second

@@ -15,6 +15,7 @@ from volfeed.numerics.arrays import Bools, Floats, Ints, Records
 from volfeed.numerics.jit import kernel
 from volfeed.parametric.history_penalty import Tie
 from volfeed.pricing import black, heston
+from volfeed.pricing.black import one_vega
 from volfeed.pricing.components import value_and_slope
 from volfeed.pricing.implied_vol import implied_sd, one_implied_sd
 from volfeed.pricing.mixture import Mixture
@@ -195,9 +196,9 @@ def _moved(
         mid = value + min(max(band["mid"] - solved[i], -reach), reach)
         own = one_implied_sd(x, mid)
         if own > 0:
-            d1, move = own / 2 - log_x / own, value - solved[i]
+            move = value - solved[i]
             points[0, count], points[1, count], points[2, count] = log_x, mid, own
-            points[3, count] = max(math.exp(-d1 * d1 / 2) / math.sqrt(2 * math.pi), _LEAST_VEGA)
+            points[3, count] = max(one_vega(log_x, own), _LEAST_VEGA)
             points[4, count], points[5, count] = band["low"] + move, band["high"] + move
             count += 1
     return points[:, :count]

@@ -1,29 +1,42 @@
-"""Black's formula at moneyness x = K / F and total volatility sd = sigma sqrt(T)."""
+"""Black's formula, undiscounted, at the total volatility sd = sigma sqrt(T).
+
+With z = ln(F / K) / sd, Black's d1 and d2 are z + sd / 2 and z - sd / 2. `side` is 1 for a call
+and -1 for a put, and x is the moneyness K / F.
+"""
 
 import math
 
 import numpy as np
 
 from volfeed.numerics.arrays import Bools, Floats
-from volfeed.numerics.jit import kernel
-
-ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
-
-
-def normal_density(z: Floats) -> Floats:
-    return np.exp(-0.5 * z * z) / ROOT_TWO_PI
+from volfeed.numerics.jit import inlined, kernel
+from volfeed.numerics.normal import EXACT, normal_cdf, normal_densities, normal_density
 
 
-def normal_cdf(z: Floats) -> Floats:
-    """As scipy's `ndtr`, whose import takes longer than a whole fit."""
-    return _normal_cdf(np.array(z, float).ravel()).reshape(np.shape(z))
+@inlined
+def black_legs(z: float, sd: float, side: float, precision: int) -> tuple[float, float]:
+    """Return the weights of the forward and of the strike: N(side d1) and N(side d2)."""
+    return normal_cdf(side * (z + sd / 2), precision), normal_cdf(side * (z - sd / 2), precision)
 
 
-@kernel
-def _normal_cdf(z: Floats) -> Floats:
-    for i in range(len(z)):
-        z[i] = math.erfc(-z[i] * math.sqrt(0.5)) / 2
-    return z
+@inlined
+def black_price(
+    forward: float, strike: float, z: float, sd: float, side: float, precision: int
+) -> float:
+    asset, cash = black_legs(z, sd, side, precision)
+    return side * (forward * asset - strike * cash)
+
+
+@inlined
+def one_time_value(x: float, log_x: float, sd: float) -> float:
+    """Price the out-of-the-money option, in units of the forward."""
+    return black_price(1.0, x, -log_x / sd, sd, 1.0 if log_x >= 0 else -1.0, EXACT)
+
+
+@inlined
+def one_vega(log_x: float, sd: float) -> float:
+    """Return the price's derivative by sd, in units of the forward."""
+    return normal_density(sd / 2 - log_x / sd)
 
 
 def intrinsic(x: Floats, is_call: Bools | bool) -> Floats:
@@ -31,13 +44,18 @@ def intrinsic(x: Floats, is_call: Bools | bool) -> Floats:
 
 
 def time_value(x: Floats, sd: Floats | float) -> Floats:
-    """The out-of-the-money option's price, which is either option's price above intrinsic."""
-    low, high = np.minimum(x, 1.0), np.maximum(x, 1.0)
-    d1 = np.log(low / high) / sd + sd / 2
-    value: Floats = low * normal_cdf(d1) - high * normal_cdf(d1 - sd)
-    return value
+    """Price the out-of-the-money options. That is either option's price above intrinsic value."""
+    shape = np.broadcast(x, sd).shape
+    return _time_values(*(np.full(shape, own, float).ravel() for own in (x, sd))).reshape(shape)
+
+
+@kernel
+def _time_values(x: Floats, sds: Floats) -> Floats:
+    for i in range(len(x)):
+        x[i] = one_time_value(x[i], math.log(x[i]), sds[i])
+    return x
 
 
 def vega(x: Floats, sd: Floats | float) -> Floats:
-    """The price's derivative by sd."""
-    return normal_density(sd / 2 - np.log(x) / sd)
+    """Return the prices' derivatives by sd."""
+    return normal_densities(sd / 2 - np.log(x) / sd)

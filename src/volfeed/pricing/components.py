@@ -6,6 +6,8 @@ import numpy as np
 
 from volfeed.numerics.arrays import Floats
 from volfeed.numerics.jit import inlined, kernel, span
+from volfeed.numerics.normal import ABSOLUTE, EXACT
+from volfeed.pricing.black import black_legs, black_price, one_vega
 from volfeed.pricing.implied_vol import one_implied_sd
 
 LOG_MEAN, WEIGHT, MEAN, WIDTH, SHARPNESS = range(5)  # the last is 1 / WIDTH
@@ -13,48 +15,6 @@ COLUMNS = 5
 
 REACH = 5.8  # widths beyond which a component's option is worth its intrinsic value, to 1e-9 widths
 _FULL_REACH = 7.5  # the same to 1e-14, for the prices that are published
-_STEPS = 32  # table entries a unit
-_ROOT_TWO_PI = math.sqrt(2 * math.pi)
-
-
-def _taylor_table() -> Floats:
-    """Six Taylor coefficients of the normal distribution function at each table entry."""
-    z = np.arange(-8 * _STEPS, 8 * _STEPS + 1) / _STEPS
-    phi = np.exp(-z * z / 2) / _ROOT_TWO_PI
-    hermite = (np.ones_like(z), -z, z**2 - 1, 3 * z - z**3, z**4 - 6 * z**2 + 3)
-    terms: list[Floats] = [
-        np.array([math.erfc(-own / math.sqrt(2)) / 2 for own in z]),
-        *(phi * h / math.factorial(n + 1) for n, h in enumerate(hermite)),
-    ]
-    return np.ascontiguousarray(np.array(terms).T)
-
-
-_TABLE = _taylor_table()
-
-
-@inlined
-def normal(z: float) -> float:
-    """The normal distribution function, to 1e-14."""
-    z = min(z, 8.0) + 8.0 if z > -8.0 else 0.0  # NaN must not become an index
-    entry = np.uint32(np.int32(z * _STEPS + 0.5))
-    h, c = z - np.int32(entry) * (1 / _STEPS), _TABLE
-    tail = c[entry, 2] + h * c[entry, 3] + h * h * (c[entry, 4] + h * c[entry, 5])
-    return float(c[entry, 0] + h * c[entry, 1] + h * h * tail)
-
-
-@inlined
-def tail(z: float) -> float:
-    """The same, to 1e-9 of itself however small it is."""
-    return normal(z) if z > -6 else math.erfc(-z * math.sqrt(0.5)) / 2
-
-
-@inlined
-def rough_normal(z: float) -> float:
-    """As `normal`, to 3e-7, and to 4e-4 of a tail, for z within 8."""
-    z += 8.0
-    entry = np.uint32(np.int32(z * _STEPS + 0.5)) if 0 < z < 16 else np.uint32(0)
-    h = z - np.int32(entry) * (1 / _STEPS)
-    return float(_TABLE[entry, 0] + h * (_TABLE[entry, 1] + h * _TABLE[entry, 2]))
 
 
 @kernel
@@ -87,12 +47,13 @@ def _summed(law: Floats, x: float, log_x: float, reach: float) -> tuple[float, f
     side = 1.0 if x >= 1 else -1.0
     asset = cash = 0.0
     for i in span(0, len(law)):
-        z, half = side * (law[i, LOG_MEAN] - log_x) * law[i, SHARPNESS], law[i, WIDTH] / 2
-        if z > reach + half:
+        z, width = (law[i, LOG_MEAN] - log_x) * law[i, SHARPNESS], law[i, WIDTH]
+        if side * z > reach + width / 2:
             asset, cash = asset + law[i, WEIGHT] * law[i, MEAN], cash + law[i, WEIGHT]
-        elif z > -reach - half:
-            asset += law[i, WEIGHT] * law[i, MEAN] * normal(z + side * half)
-            cash += law[i, WEIGHT] * normal(z - side * half)
+        elif side * z > -reach - width / 2:
+            legs = black_legs(z, width, side, ABSOLUTE)
+            asset += law[i, WEIGHT] * law[i, MEAN] * legs[0]
+            cash += law[i, WEIGHT] * legs[1]
     return side * (asset - x * cash), -side * cash
 
 
@@ -105,8 +66,20 @@ def time_values(law: Floats, x: Floats) -> Floats:
 
 
 @kernel
+def exact_time_values(law: Floats, x: Floats) -> Floats:
+    values = np.zeros(len(x))
+    for r in range(len(x)):
+        side, log_x = 1.0 if x[r] >= 1 else -1.0, math.log(x[r])
+        for i in range(len(law)):
+            z = (law[i, LOG_MEAN] - log_x) / law[i, WIDTH]
+            price = black_price(law[i, MEAN], x[r], z, law[i, WIDTH], side, EXACT)
+            values[r] += law[i, WEIGHT] * max(price, 0.0)
+    return values
+
+
+@kernel
 def rising_time_values(law: Floats, x: Floats, log_x: Floats) -> Floats:
-    """The same for many rising x, of which each component visits only those within its reach."""
+    """Price many rising x, of which each component visits only those within its reach."""
     values, at, log_at, count = np.empty(len(x)), np.empty(len(x)), np.empty(len(x)), 0
     for r in range(len(x)):
         at[count], log_at[count] = x[r], log_x[r]
@@ -116,14 +89,13 @@ def rising_time_values(law: Floats, x: Floats, log_x: Floats) -> Floats:
     asset, cash = np.zeros(count + 1), np.zeros(count + 1)  # from here outwards, beyond reach
     for i in range(len(law)):
         log_mean, weight, mean = law[i, LOG_MEAN], law[i, WEIGHT], law[i, MEAN]
-        half, sharpness = law[i, WIDTH] / 2, law[i, SHARPNESS]
-        reach = (REACH + half) * 2 * half
+        width, sharpness = law[i, WIDTH], law[i, SHARPNESS]
+        reach = (REACH + width / 2) * width
         low, high = seek(log_at, low, log_mean - reach), seek(log_at, high, log_mean + reach)
         for r in span(low, high):
             side = 1.0 if log_at[r] >= 0 else -1.0
             z = (log_mean - log_at[r]) * sharpness
-            price = mean * normal(side * (z + half)) - at[r] * normal(side * (z - half))
-            own[r] += side * price * weight
+            own[r] += black_price(mean, at[r], z, width, side, ABSOLUTE) * weight
         if high < money or low > money:
             edge = high if high < money else low
             asset[edge], cash[edge] = asset[edge] + weight * mean, cash[edge] + weight
@@ -156,9 +128,9 @@ def sensitivities(law: Floats, x: float, log_x: float) -> tuple[float, float, fl
     sd = one_implied_sd(x, value)
     if not sd > 0:
         return value, slope, 0.0, 0.0
-    side, d1 = 1.0 if x >= 1 else -1.0, sd / 2 - log_x / sd
-    flat_slope = -side * normal(side * (d1 - sd))
-    return value, slope, sd * math.exp(-d1 * d1 / 2) / _ROOT_TWO_PI, x * (slope - flat_slope)
+    side = 1.0 if x >= 1 else -1.0
+    flat_slope = -side * black_legs(-log_x / sd, sd, side, ABSOLUTE)[1]
+    return value, slope, sd * one_vega(log_x, sd), x * (slope - flat_slope)
 
 
 @kernel
@@ -170,8 +142,8 @@ def weighted_prices(law: Floats, x: Floats, log_x: Floats, scale: Floats) -> Flo
         money += 1
     for i in range(len(law)):
         log_mean, weight, mean = law[i, LOG_MEAN], law[i, WEIGHT], law[i, MEAN]
-        half, sharpness = law[i, WIDTH] / 2, law[i, SHARPNESS]
-        reach = (REACH + half) * 2 * half
+        width, sharpness = law[i, WIDTH], law[i, SHARPNESS]
+        reach = (REACH + width / 2) * width
         low, high = seek(log_x, low, log_mean - reach), seek(log_x, high, log_mean + reach)
         for r in span(money, low):
             prices[i, r] = (mean - x[r]) * weight * scale[r]
@@ -180,7 +152,7 @@ def weighted_prices(law: Floats, x: Floats, log_x: Floats, scale: Floats) -> Flo
         for r in span(low, high):
             side = 1.0 if x[r] >= 1 else -1.0
             z = (log_mean - log_x[r]) * sharpness
-            price = side * (mean * normal(side * (z + half)) - x[r] * normal(side * (z - half)))
+            price = black_price(mean, x[r], z, width, side, ABSOLUTE)
             prices[i, r] = max(price, 0.0) * weight * scale[r]
     return prices
 

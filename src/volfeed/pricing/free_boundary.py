@@ -16,7 +16,8 @@ import numpy as np
 
 from volfeed.numerics.arrays import Floats
 from volfeed.numerics.jit import inlined, kernel, span
-from volfeed.pricing.components import normal
+from volfeed.numerics.normal import ABSOLUTE
+from volfeed.pricing.black import black_price
 
 LOWEST = -5.0  # the first node's z
 _ABOVE, _MOST_DRIFT = 4.0, 8.0  # the last one's: so far above any z at which exercise pays
@@ -89,7 +90,9 @@ def _gain(z: float, ratio: float, terms: Terms) -> float:
     """Of exercise, over the European option. `ratio` is exp(sd z)."""
     receive, pay, growth, sharpness, width = terms
     gain, d2 = receive - pay * growth * ratio, z * sharpness
-    return gain - growth * ratio * normal(d2 + width) + normal(d2) if d2 > -6.0 else gain
+    if d2 > -6.0:
+        gain -= black_price(growth * ratio, 1.0, d2 + width / 2, width, 1.0, ABSOLUTE)
+    return gain
 
 
 @inlined

@@ -13,6 +13,7 @@ import numpy as np
 
 from volfeed.numerics.arrays import Floats, Ints
 from volfeed.numerics.jit import kernel
+from volfeed.pricing.black import one_time_value
 
 PARAMETERS = ("v0", "kappa", "theta", "xi", "rho")
 
@@ -156,9 +157,7 @@ def time_values(
 
         for i in range(n):
             root = math.exp(k[i] / 2)
-            d1 = (-abs(k[i]) / sd + sd / 2) / math.sqrt(2)
-            low, high = min(root * root, 1.0), max(root * root, 1.0)
-            black = (low * math.erfc(-d1) - high * math.erfc(sd / math.sqrt(2) - d1)) / 2
+            black = one_time_value(root * root, k[i], sd)
             out[0, bounds[j] + i] = max(black - root * sums[0, i] / math.pi, 0.0)
             for row in range(1, count):
                 out[row, bounds[j] + i] = -root * sums[row, i] / math.pi

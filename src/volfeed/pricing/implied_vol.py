@@ -12,8 +12,8 @@ import numpy as np
 
 from volfeed.numerics.arrays import Floats
 from volfeed.numerics.jit import inlined, kernel, span
+from volfeed.numerics.normal import ROOT_TWO_PI, exact_cdf, normal_densities
 
-_ROOT_TWO_PI, _ROOT_HALF = math.sqrt(2 * math.pi), math.sqrt(0.5)
 _QUARTILE = 0.6745  # of the normal distribution
 _LAST_STEP = 5e-5  # relative: the error after a step is about its fourth power
 _MILLS_STEPS, _MILLS_END = 32, 12
@@ -22,8 +22,7 @@ _MILLS_STEPS, _MILLS_END = 32, 12
 def _mills_table() -> Floats:
     """Eight Taylor coefficients at each entry."""
     z = np.arange(-_MILLS_STEPS, _MILLS_END * _MILLS_STEPS + 1) / _MILLS_STEPS
-    tails = np.array([math.erfc(own * _ROOT_HALF) for own in z])
-    terms = [_ROOT_TWO_PI / 2 * tails * np.exp((z * _ROOT_HALF) ** 2)]
+    terms = [np.array([*map(exact_cdf, -z)]) / normal_densities(z)]
     terms.append(z * terms[0] - 1)
     for n in range(2, 8):
         terms.append((z * terms[-1] + terms[-2]) / n)
@@ -55,7 +54,7 @@ def quick_implied_sds(x: Floats, k: Floats, value: Floats) -> Floats:
     sds, ratios, steps = np.empty(len(x)), np.empty(len(x)), np.empty(len(x))
     for i in span(0, len(x)):
         steps[i] = math.log(
-            1 + (k[i] + 1e-7 * value[i]) * math.sqrt(x[i]) / (_ROOT_TWO_PI * value[i])
+            1 + (k[i] + 1e-7 * value[i]) * math.sqrt(x[i]) / (ROOT_TWO_PI * value[i])
         )
     for i in span(0, len(x)):
         y = steps[i]
@@ -65,7 +64,7 @@ def quick_implied_sds(x: Floats, k: Floats, value: Floats) -> Floats:
             h, t = k[i] / sds[i], sds[i] / 2
             ratios[i] = _mills(h - t) - _mills(h + t)
         for i in span(0, len(x)):
-            steps[i] = math.log(ratios[i] * min(x[i], 1.0) / (_ROOT_TWO_PI * value[i]))
+            steps[i] = math.log(ratios[i] * min(x[i], 1.0) / (ROOT_TWO_PI * value[i]))
         for i in span(0, len(x)):
             h, t = k[i] / sds[i], sds[i] / 2
             steps[i] = _householder(steps[i] - (t - h) ** 2 / 2, sds[i] / ratios[i], h, t)
@@ -84,7 +83,7 @@ def one_implied_sd(x: float, value: float) -> float:
     if value == 0:
         return 0.0
     k, cheap = abs(math.log(x)), value <= bound / 2
-    target = math.log((value if cheap else bound - value) / bound * _ROOT_TWO_PI)
+    target = math.log((value if cheap else bound - value) / bound * ROOT_TWO_PI)
     # The two halves meet where t - h is between 0 and the quartile.
     if cheap:
         low, high = 0.0, _QUARTILE + math.sqrt(_QUARTILE**2 + 2 * k)

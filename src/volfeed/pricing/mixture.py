@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from volfeed.numerics.arrays import Floats
-from volfeed.pricing import black, components
+from volfeed.numerics.normal import normal_cdfs, normal_densities
+from volfeed.pricing import components
 from volfeed.pricing.components import LOG_MEAN, MEAN, WEIGHT, WIDTH
 
 _FURTHEST = 300.0  # in the logarithm of a mean
@@ -48,29 +49,24 @@ class Mixture:
 
     def time_value(self, x: Floats) -> Floats:
         """The out-of-the-money price, to full relative precision however far out."""
-        side = np.where(x >= 1, 1.0, -1.0)[:, None]
-        d2 = self._d2(x)
-        legs = self.means * black.normal_cdf(side * (d2 + self.widths)) - x[
-            :, None
-        ] * black.normal_cdf(side * d2)
-        return np.maximum(side * legs, 0.0) @ self.weights
+        return components.exact_time_values(self.table, np.array(x, float))
 
     def quick_time_value(self, x: Floats) -> Floats:
         """The same, ten times faster, to 1e-10 of the forward."""
         return components.time_values(self.table, np.ascontiguousarray(x))
 
     def density(self, x: Floats) -> Floats:
-        density: Floats = black.normal_density(self._d2(x)) @ (self.weights / self.widths) / x
+        density: Floats = normal_densities(self._d2(x)) @ (self.weights / self.widths) / x
         return density
 
     def survival(self, x: Floats) -> Floats:
         """The probability of ending above x."""
-        survival: Floats = black.normal_cdf(self._d2(x)) @ self.weights
+        survival: Floats = normal_cdfs(self._d2(x)) @ self.weights
         return survival
 
     def probability(self, x: Floats) -> Floats:
         """Of ending below x."""
-        below: Floats = black.normal_cdf(-self._d2(x)) @ self.weights
+        below: Floats = normal_cdfs(-self._d2(x)) @ self.weights
         return below
 
     def reach(self, widths: float) -> Floats:
@@ -103,7 +99,7 @@ class Mixture:
         growth -= (law.weights * law.means) @ growth
         side = np.where(x >= 1, 1.0, -1.0)[:, None]
         d1 = law._d2(x) + law.widths
-        terms = side * black.normal_cdf(side * d1) * growth + black.normal_density(d1) * self.widths
+        terms = side * normal_cdfs(side * d1) * growth + normal_densities(d1) * self.widths
         slope: Floats = terms @ (law.weights * law.means)
         return slope
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from volfeed.numerics.arrays import Bools, Floats
 from volfeed.numerics.jit import inlined, kernel
-from volfeed.pricing.components import tail
+from volfeed.numerics.normal import RELATIVE
+from volfeed.pricing.black import black_legs, one_vega
 
 PARTIALS = 9
 (
@@ -19,8 +20,6 @@ PARTIALS = 9
 
 Local = tuple[float, float, float, float, float, float]  # the first six
 
-_ROOT_TWO_PI = math.sqrt(2 * math.pi)
-
 
 @inlined
 def european(
@@ -28,8 +27,8 @@ def european(
 ) -> Local:
     d1 = sd / 2 - log_x / sd
     d2 = d1 - sd
-    asset, cash = tail(side * d1), tail(side * d2)
-    density = discount * math.exp(-d1 * d1 / 2) / _ROOT_TWO_PI
+    asset, cash = black_legs(-log_x / sd, sd, side, RELATIVE)
+    density = discount * one_vega(log_x, sd)
     return (
         side * discount * (forward * asset - strike * cash),
         side * discount * asset,

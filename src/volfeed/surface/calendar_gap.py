@@ -6,6 +6,7 @@ import numpy as np
 
 from volfeed.numerics.arrays import Floats
 from volfeed.numerics.jit import kernel, span
+from volfeed.numerics.normal import ROUGH, normal_cdf
 from volfeed.pricing.components import (
     COLUMNS,
     LOG_MEAN,
@@ -13,7 +14,6 @@ from volfeed.pricing.components import (
     SHARPNESS,
     WEIGHT,
     WIDTH,
-    rough_normal,
     seek,
     value_and_slope,
 )
@@ -41,7 +41,7 @@ def shortfalls(law: Floats, floor: Floats, tolerance: float) -> Floats:
         reach = (REACH if abs(weight) > _LIGHT else REACH - 1) * gap[i, WIDTH]
         first, last = seek(points, first, median - reach), seek(points, last, median + reach)
         for p in span(first, last):
-            slopes[p] += weight * rough_normal((points[p] - median) * sharpness)
+            slopes[p] += weight * normal_cdf((points[p] - median) * sharpness, ROUGH)
         steps[last] += weight
     found, count, passed = np.empty(len(gap)), 0, 0.0
     for p in range(len(points)):

@@ -13,6 +13,7 @@ import numpy as np
 
 from volfeed.numerics.arrays import Floats
 from volfeed.numerics.jit import kernel
+from volfeed.numerics.normal import EXACT, normal_cdf, normal_density
 from volfeed.pricing.components import LOG_MEAN, MEAN, WEIGHT, WIDTH
 from volfeed.pricing.mixture import Mixture
 
@@ -69,11 +70,11 @@ def _at(law: Floats, strike: float, side: float, priced: bool) -> tuple[float, f
         if z < -9 - width:
             tail, asset = tail + weight, asset + weight * mean
         elif z < 38:
-            tail += weight * math.erfc(z / math.sqrt(2)) / 2
-            mass += weight * math.exp(-z * z / 2) / width
+            tail += weight * normal_cdf(-z, EXACT)
+            mass += weight * normal_density(z) / width
             if priced:
-                asset += weight * mean * math.erfc((z - side * width) / math.sqrt(2)) / 2
-    return tail, max(side * (asset - strike * tail), 0.0), mass / math.sqrt(2 * math.pi)
+                asset += weight * mean * normal_cdf(side * width - z, EXACT)
+    return tail, max(side * (asset - strike * tail), 0.0), mass
 
 
 @kernel

@@ -6,14 +6,15 @@ import numpy as np
 
 from volfeed.numerics.arrays import Floats
 from volfeed.numerics.jit import inlined, kernel, span
-from volfeed.pricing.components import LOG_MEAN, MEAN, SHARPNESS, WEIGHT, WIDTH, normal, seek, tail
+from volfeed.numerics.normal import ABSOLUTE, RELATIVE, ROOT_TWO_PI
+from volfeed.pricing.black import black_legs
+from volfeed.pricing.components import LOG_MEAN, MEAN, SHARPNESS, WEIGHT, WIDTH, seek
 from volfeed.pricing.implied_vol import quick_implied_sds
 from volfeed.surface.reshaping import SLIDE, find_directions
 
 SMALLEST_PRICE = 1e-250
 
 _QUICK, _REACH = 1e-9, 7.0  # the table's tails serve for a price above this, within so many widths
-_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 @kernel
@@ -45,8 +46,8 @@ def _values_and_moves(law: Floats, ways: Floats, response: float, x: Floats) -> 
             law[i, MEAN],
             response * ways[i, SLIDE],
         )
-        half, sharpness = law[i, WIDTH] / 2, law[i, SHARPNESS]
-        reach = (_REACH + half) * 2 * half
+        width, sharpness = law[i, WIDTH], law[i, SHARPNESS]
+        reach = (_REACH + width / 2) * width
         low, high = seek(log_x, low, centre - reach), seek(log_x, high, centre + reach)
         for side, start, stop in ((1.0, money, low), (-1.0, high, money)):  # it is all in the money
             for n in span(start, stop):
@@ -54,8 +55,9 @@ def _values_and_moves(law: Floats, ways: Floats, response: float, x: Floats) -> 
                 moves[n] += side * (way * (mean - x[n]) + weight * x[n])
         for n in span(low, high):
             side, z = 1.0 if log_x[n] >= 0 else -1.0, (centre - log_x[n]) * sharpness
-            cash = side * x[n] * normal(side * (z - half))
-            price = side * mean * normal(side * (z + half)) - cash
+            legs = black_legs(z, width, side, ABSOLUTE)
+            cash = side * x[n] * legs[1]
+            price = side * mean * legs[0] - cash
             values[n], moves[n] = values[n] + weight * price, moves[n] + way * price + weight * cash
     for n in range(len(x)):
         if values[n] < _QUICK:
@@ -69,10 +71,11 @@ def _far_out(
 ) -> tuple[float, float]:
     side, value, move = 1.0 if x >= 1 else -1.0, 0.0, 0.0
     for i in range(len(law)):
-        z, half = side * (law[i, LOG_MEAN] - log_x) * law[i, SHARPNESS], law[i, WIDTH] / 2
-        if z > -36 - half:
-            cash = x * tail(z - side * half)
-            price = law[i, MEAN] * tail(z + side * half) - cash
+        z, width = (law[i, LOG_MEAN] - log_x) * law[i, SHARPNESS], law[i, WIDTH]
+        if side * z > -36 - width / 2:
+            legs = black_legs(z, width, side, RELATIVE)
+            cash = x * legs[1]
+            price = law[i, MEAN] * legs[0] - cash
             value += law[i, WEIGHT] * price
             move += response * ways[i, SLIDE] * price + law[i, WEIGHT] * cash
     return side * value, side * move
@@ -91,7 +94,7 @@ def smile_of(x: Floats, values: Floats) -> Floats:
     for n in span(0, len(x)):
         side, sd, known = 1.0 if x[n] >= 1 else -1.0, sds[n], values[0, n] >= SMALLEST_PRICE
         d1 = sd / 2 - side * k[n] / sd
-        flat = side * x[n] * tail(side * (d1 - sd))
-        move = (values[1, n] - flat) * _ROOT_TWO_PI * math.exp(min(d1 * d1 / 2, 700.0))
+        flat = side * x[n] * black_legs(d1 - sd / 2, sd, side, RELATIVE)[1]
+        move = (values[1, n] - flat) * ROOT_TWO_PI * math.exp(min(d1 * d1 / 2, 700.0))
         smile[0, n], smile[1, n] = (sd, move) if known else (math.nan, 0.0)
     return smile

@@ -9,7 +9,8 @@ from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Codes, Floats, Ints, Record, Records
 from volfeed.numerics.jit import inlined, kernel
 from volfeed.numerics.robust import OUTLYING, regress
-from volfeed.pricing.components import normal, sensitivities, value_and_slope
+from volfeed.pricing.black import one_time_value
+from volfeed.pricing.components import sensitivities, value_and_slope
 from volfeed.pricing.implied_vol import one_implied_sd
 from volfeed.tracking.motion import reshape, shift, shortness
 from volfeed.tracking.state import USABLE, price_of
@@ -108,9 +109,8 @@ def price_when_made(track: Record, components: Floats, mark: Record, response: f
     x, log_seen = math.exp(log_x), log_x - response * lag
     value = value_and_slope(law, math.exp(log_seen), log_seen)[0]
     if response:
-        sd, side = one_implied_sd(math.exp(log_seen), value), 1.0 if x >= 1 else -1.0
-        d1 = sd / 2 - log_x / sd
-        value = side * (normal(side * d1) - x * normal(side * (d1 - sd))) if sd > 0 else 0.0
+        sd = one_implied_sd(math.exp(log_seen), value)
+        value = one_time_value(x, log_x, sd) if sd > 0 else 0.0
     return price_of(track, mark, x, log_x, max(value, 0.0))
 
 

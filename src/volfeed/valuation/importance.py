@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from volfeed.numerics.arrays import Floats
-from volfeed.pricing.black import normal_density
+from volfeed.numerics.normal import normal_densities
 from volfeed.valuation.local_vol import LocalVol, looked_up
 from volfeed.valuation.marginals import SCORES
 
@@ -19,7 +19,7 @@ _REACH = 12.0  # standard deviations of a step
 def likeliest_score(paid: Floats, side: float) -> float:
     """Where a payoff, given at `SCORES`, times the density peaks."""
     return float(
-        SCORES[np.argmax(paid * normal_density(SCORES))] if paid.any() else side * SCORES[-1]
+        SCORES[np.argmax(paid * normal_densities(SCORES))] if paid.any() else side * SCORES[-1]
     )
 
 
@@ -44,7 +44,7 @@ def towards_value(model: LocalVol, paid: Floats) -> Guide:
             logs = np.interp(period.onward, model.period(period.steps.stop).places, logs)
         spacing = (period.places[1] - period.places[0]) / math.sqrt(variance)
         reach = math.ceil(_REACH / spacing)
-        weights = spacing * normal_density(spacing * np.arange(-reach, reach + 1))
+        weights = spacing * normal_densities(spacing * np.arange(-reach, reach + 1))
         logs = np.log(np.convolve(np.pad(np.exp(logs), reach, "edge"), weights, "valid"))
         shifts.insert(0, np.gradient(logs, spacing).clip(-_REACH / 2, _REACH / 2))
 

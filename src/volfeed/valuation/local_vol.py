@@ -14,11 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, idct
-from scipy.special import ndtr, ndtri
 
 from volfeed.numerics.arrays import Floats, Ints
 from volfeed.numerics.jit import kernel
-from volfeed.pricing.black import normal_density
+from volfeed.numerics.normal import normal_cdfs, normal_densities, normal_quantiles
 from volfeed.surface.term_structure import TermStructure
 from volfeed.valuation.marginals import SCORES
 
@@ -154,7 +153,7 @@ def _solved_within(
     low, high = ends[0] - _MARGIN, ends[1] + _MARGIN
     spacing = max(_SPACING, (high - low) / _MOST_POINTS)
     places, reach = np.arange(low, high, spacing), math.ceil(7.5 / spacing)
-    weights = normal_density(np.arange(-reach, reach + 1, dtype=float) * spacing)
+    weights = normal_densities(np.arange(-reach, reach + 1, dtype=float) * spacing)
     padded, weights = np.arange(-reach, len(places) + reach), weights / weights.sum()
     least, most = (np.where(places > end, SCORES[-1], SCORES[0]) for end in ends[::-1])
 
@@ -162,7 +161,7 @@ def _solved_within(
         return np.convolve(values.take(padded, mode="clip"), weights, "valid")
 
     def ending(starting: Floats) -> Floats:
-        scores: Floats = ndtri(blurred(ndtr(starting)))
+        scores: Floats = normal_quantiles(blurred(normal_cdfs(starting)))
         return scores
 
     def implied(starting: Floats) -> Floats:
@@ -194,7 +193,7 @@ def _fixed_point(implied: Callable[[Floats], Floats], scores: Floats) -> Floats:
 
 def _first_guess(early: Floats, late: Floats) -> Floats:
     """The places of the quantiles, from Dupire's volatility in the middle of the period."""
-    first, second, density = np.exp(early), np.exp(late), normal_density(SCORES)
+    first, second, density = np.exp(early), np.exp(late), normal_densities(SCORES)
     step, gaps = SCORES[1] - SCORES[0], (first - second) * density
     below, above = gaps.cumsum() - gaps / 2, gaps / 2 - gaps[::-1].cumsum()[::-1]
     spreads = step * np.where(SCORES < 0, below, above).clip(1e-300)  # calendar spreads' prices

@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from volfeed.numerics.arrays import Floats
-from volfeed.pricing import black
+from volfeed.numerics.normal import normal_cdfs, normal_densities, normal_quantiles
 from volfeed.pricing.implied_vol import implied_sd
 from volfeed.pricing.mixture import Mixture
 from volfeed.surface.term_structure import Law
@@ -31,15 +30,15 @@ def lognormal(sd: float) -> Floats:
 def widened(logs: Floats, by: float) -> Floats:
     """The law whose total implied volatility is so much higher at every strike."""
     x, side = np.exp(logs), np.where(logs < 0, -1.0, 1.0)
-    areas = np.diff(x) * ndtr(np.outer([1, -1], SCORES[1:] + SCORES[:-1]) / 2)
+    areas = np.diff(x) * normal_cdfs(np.outer([1, -1], SCORES[1:] + SCORES[:-1]) / 2)
     puts, calls = np.append(0, areas[0].cumsum()), np.append(areas[1, ::-1].cumsum()[::-1], 0)
     prices = np.where(side < 0, puts, calls).clip(1e-30, np.minimum(x, 1) * (1 - 1e-12))
     sds = implied_sd(x, prices)
     before, after = (-side * (logs / sd + sd / 2) for sd in (sds, sds + by))
     # A tail's chance is Black's, and a term in the smile's slope, which stays as it is.
     growth = np.exp((before**2 - after**2) / 2)
-    tails = ndtr(after) + growth * (ndtr(-side * SCORES) - ndtr(before))
-    scores = -side * ndtri(tails.clip(1e-300, 1 - 1e-16))
+    tails = normal_cdfs(after) + growth * (normal_cdfs(-side * SCORES) - normal_cdfs(before))
+    scores = -side * normal_quantiles(tails.clip(1e-300, 1 - 1e-16))
     inner = slice(20, -20)  # as the table's ends cut the prices short
     return _with_mean_one(_at_scores(scores[inner], logs[inner]))
 
@@ -55,8 +54,8 @@ def _of_mixture(law: Mixture) -> Floats:
 def _scores(law: Mixture, logs: Floats) -> Floats:
     low, x = logs < 0, np.exp(logs)
     scores = np.empty(len(logs))
-    scores[low] = ndtri(law.probability(x[low]).clip(1e-300, 1 - 1e-16))
-    scores[~low] = -ndtri(law.survival(x[~low]).clip(1e-300, 1 - 1e-16))
+    scores[low] = normal_quantiles(law.probability(x[low]).clip(1e-300, 1 - 1e-16))
+    scores[~low] = -normal_quantiles(law.survival(x[~low]).clip(1e-300, 1 - 1e-16))
     return scores
 
 
@@ -72,4 +71,4 @@ def _at_scores(scores: Floats, logs: Floats) -> Floats:
 
 
 def _with_mean_one(logs: Floats) -> Floats:
-    return logs - math.log(np.average(np.exp(logs), weights=black.normal_density(SCORES)))
+    return logs - math.log(np.average(np.exp(logs), weights=normal_densities(SCORES)))

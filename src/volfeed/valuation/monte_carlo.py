@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from volfeed.numerics.arrays import Floats
+from volfeed.numerics.normal import normal_quantiles
 from volfeed.valuation.estimates import Estimate, Progress
 from volfeed.valuation.importance import Guide
 from volfeed.valuation.processes import Process
@@ -77,7 +77,9 @@ def simulate(process: Process, claim: Claim, sampling: Sampling, progress: Progr
             draws[:, half:] = -draws[:, :half]
         elif reduction == "stratified":  # two paths end in each stratum; the bridge stays random
             places = (np.tile(numbers, 2) + random.random(2 * half)) / pairs
-            draws += np.outer(loadings, ndtri(places.clip(1e-16, 1 - 1e-16)) - loadings @ draws)
+            draws += np.outer(
+                loadings, normal_quantiles(places.clip(1e-16, 1 - 1e-16)) - loadings @ draws
+            )
         elif reduction == "importance":
             weights = guide(draws)
         process(draws, random)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
-from scipy.special import ndtr
 
 from volfeed.errors import InputError
 from volfeed.numerics.arrays import Floats
+from volfeed.numerics.normal import EXACT
 from volfeed.pricing import black, heston, smiles
 from volfeed.pricing.families import FAMILIES
 from volfeed.surface.surface import VolSurface, laws_of, level_of
@@ -243,10 +243,10 @@ def _black_scholes(option: Option, market: Market) -> dict[str, float]:
     years, side, rate, carry = option.years, option.side, market.rate, market.dividend_yield
     risky, forward = market.forwards(np.array([0.0, years])).tolist()
     sd, discount = option.params["sigma"] * math.sqrt(years), math.exp(-rate * years)
-    d1 = math.log(forward / option.strike) / sd + sd / 2
-    asset = side * discount * forward * float(ndtr(side * d1))
-    cash = side * discount * option.strike * float(ndtr(side * (d1 - sd)))
-    by_sd = discount * forward * math.exp(-d1 * d1 / 2) / black.ROOT_TWO_PI
+    log_x = math.log(option.strike / forward)
+    legs = black.black_legs(-log_x / sd, sd, float(side), EXACT)
+    asset, cash = side * discount * forward * legs[0], side * discount * option.strike * legs[1]
+    by_sd = discount * forward * black.one_vega(log_x, sd)
     delta = asset / risky
     timed = sum(at * amount * math.exp(-rate * at) for at, amount in market.dividends)
     decay = carry * asset - rate * cash - delta * rate * (market.spot - risky)

@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtri
+from scipy.special import expit
 
 from volfeed.numerics.arrays import Floats
+from volfeed.numerics.normal import normal_quantiles
 
 BATCHES = 48
 
@@ -45,7 +46,7 @@ class Sampler:
         self._sobol.reset()
         for done in range(0, points, _POINTS):
             digits = (self._sobol.random(_POINTS)[: points - done].T * 2**_BITS).astype(np.int64)
-            main = ndtri(((digits[:, None, None] ^ shifts) + 0.5) / 2**_BITS)
+            main = normal_quantiles(((digits[:, None, None] ^ shifts) + 0.5) / 2**_BITS)
             main[:, :, 1] += move[:, None, None]
             main = main.reshape(len(move), -1)
             draws = self.random.standard_normal((legs, main.size // dates))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from volfeed.market.instants import from_iso, to_instant
 from volfeed.numerics.arrays import Floats
+from volfeed.numerics.normal import normal_densities
 from volfeed.pricing import black
 from volfeed.pricing.families import FAMILIES
 from volfeed.pricing.implied_vol import implied_sd
@@ -94,7 +95,7 @@ class Smile:
 
     def density(self) -> Chart:
         strikes, sd = self._all, self._sd
-        lognormal = black.normal_density(np.log(strikes / self._forward) / sd + sd / 2)
+        lognormal = normal_densities(np.log(strikes / self._forward) / sd + sd / 2)
         traces = [
             line("implied", strikes, self._surface.density(strikes, self._at), FIT)
             | {"fill": "tozeroy", "fillcolor": BAND},

@@ -13,6 +13,7 @@ from volfeed.adapters.files.vol_grids import delta_of
 from volfeed.adapters.quote_records import SIDES
 from volfeed.market.contracts import ContractSpec, underlying_name
 from volfeed.market.instants import YEAR
+from volfeed.numerics.normal import normal_quantiles
 from volfeed.pricing import black
 
 _HALF_SPREAD = 0.0025  # of a lone volatility
@@ -106,9 +107,7 @@ class VolPricer:
             raise ValueError("it has no strike, moneyness, or delta between -1 and 1")
         if delta < 0 or SIDES.get(str(row.get("kind")).strip().lower()) == "put":
             delta = 1 - abs(delta)
-        from statistics import NormalDist  # slow to import, and most files do without
-
-        return forward * math.exp(sd * sd / 2 - sd * NormalDist().inv_cdf(delta))
+        return forward * math.exp(sd * sd / 2 - sd * normal_quantiles(delta))
 
     def _fraction(self, row: Row, name: str) -> float:
         cell = str(row.get(name)).strip()

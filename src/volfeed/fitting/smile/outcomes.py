@@ -11,7 +11,7 @@ import numpy as np
 
 from volfeed.numerics.arrays import Bools, Floats, Records
 from volfeed.numerics.jit import kernel
-from volfeed.pricing import black
+from volfeed.numerics.normal import normal_density
 from volfeed.pricing.components import (
     LOG_MEAN,
     MEAN,
@@ -44,8 +44,8 @@ def is_lumpy(law: Floats, sd: float) -> bool:
             continue
         for i in range(len(law)):
             distance = (place - law[i, LOG_MEAN]) / law[i, WIDTH] + law[i, WIDTH] / 2
-            density += law[i, WEIGHT] / law[i, WIDTH] * math.exp(-distance * distance / 2)
-        height = density * sd / black.ROOT_TWO_PI
+            density += law[i, WEIGHT] / law[i, WIDTH] * normal_density(distance)
+        height = density * sd
         hollow = p < 0 and height < _HOLLOW * math.exp(-sd * sd / 8)
         if hollow or height > _SPIKE or min(peak, height) > valley + _HUMP:
             return True

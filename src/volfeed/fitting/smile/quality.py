@@ -9,9 +9,10 @@ from volfeed.fitting.smile.expiry_fit import ExpiryFit
 from volfeed.numerics.arrays import Bools, Floats, Records
 from volfeed.numerics.jit import kernel
 from volfeed.pricing import black
+from volfeed.pricing.black import one_vega
+from volfeed.pricing.implied_vol import one_implied_sd
 from volfeed.surface.surface import Quality
 
-_ROOT_HALF = math.sqrt(0.5)
 _PROBES = np.linspace(-2.0, 1.5, 8)  # standard deviations
 _DRIFT = 0.05  # of the volatility: what a quote leaves unknown one standard deviation away
 _UNQUOTED = 0.15  # of the volatility: the error of a smile taken from the neighbours
@@ -49,37 +50,20 @@ def _readings(
     """The sound quotes' error in total volatility, weighted by vega; and where each reads the
     smile, and how roughly."""
     places, blurs = np.empty(len(bands)), np.empty(len(bands))
-    count, squares, weight, sd = 0, 0.0, 0.0, atm_sd
+    count, squares, weight = 0, 0.0, 0.0
     for i in range(len(bands)):
         band = bands[i]
         if far[i] or not (band["fitted"] and band["pull"]):
             continue
         x, mid, place = band["x"], band["mid"], band["log_x"]
-        sd = _rough_sd(x, mid, sd) if 0 < mid < min(x, 1.0) else atm_sd
-        vega = max(math.exp(-0.5 * (sd / 2 - place / sd) ** 2) / black.ROOT_TWO_PI, 1e-12)
+        sd = one_implied_sd(x, mid) if 0 < mid < min(x, 1.0) else atm_sd
+        vega = max(one_vega(place, sd), 1e-12)
         error = (value[i] - mid) / vega
         squares, weight = squares + vega * error**2, weight + vega
         places[count], blurs[count] = place, math.hypot(band["half"] / vega, error)
         count += 1
     error = math.sqrt(squares / weight) if count else math.nan
     return error, places[:count], blurs[:count]
-
-
-@kernel
-def _rough_sd(x: float, value: float, sd: float) -> float:
-    """Newton's method on the log of the price. From the last strike's answer, one step will do."""
-    low, high, gap = min(x, 1.0), max(x, 1.0), abs(math.log(x))
-    for _ in range(60):
-        d1 = sd / 2 - gap / sd
-        price = (low * math.erfc(-d1 * _ROOT_HALF) - high * math.erfc((sd - d1) * _ROOT_HALF)) / 2
-        if price < 1e-200:
-            sd *= 2
-            continue
-        step = math.log(value / price) * price * black.ROOT_TWO_PI / (low * math.exp(-d1 * d1 / 2))
-        sd += min(max(step, -sd / 2), sd)
-        if abs(step) < 0.003 * sd:
-            break
-    return sd
 
 
 @kernel

@@ -11,7 +11,7 @@ from volfeed.fitting.smile.quote_bands import BAND
 from volfeed.numerics.arrays import Bools, Floats, Ints, Records
 from volfeed.numerics.jit import kernel
 from volfeed.numerics.linear_algebra import add_squares, cholesky, divide
-from volfeed.pricing.black import ROOT_TWO_PI
+from volfeed.pricing.black import one_time_value, one_vega
 from volfeed.pricing.components import LOG_MEAN, value_and_slope
 from volfeed.pricing.implied_vol import one_implied_sd
 
@@ -87,14 +87,14 @@ def wing_targets(
                 total * (place / before) ** _FASTEST,
             )
             own, before = sd * math.sqrt(total), place
-            d1, x = own / 2 - k / own, math.exp(k)
-            legs = math.erfc(-side * d1 / 2**0.5) - x * math.erfc(side * (own - d1) / 2**0.5)
-            if not side * legs > 2 * _SMALLEST:
+            x = math.exp(k)
+            value = one_time_value(x, k, own)
+            if not value > _SMALLEST:
                 break
             band = targets[low - 1 if side < 0 else high]
             low, high = low - (side < 0), high + (side > 0)
-            band["x"], band["log_x"], band["mid"] = x, k, side * legs / 2
-            vega = own * math.exp(-d1 * d1 / 2) / ROOT_TWO_PI
+            band["x"], band["log_x"], band["mid"] = x, k, value
+            vega = own * one_vega(k, own)
             band["half"] = vega * (_ROOM[0] + _ROOM[1] * past + _ROOM[2] * error) + _SMALLEST
             band["pull"], band["fitted"] = 1.0, True
             if len(last):
@@ -148,7 +148,7 @@ def _edge(
         band = bands[rows[outer - side * (n * (size - 1) // (count - 1))]]
         own, gap = one_implied_sd(band["x"], band["mid"]), side * band["log_x"] / sd - edge
         if 0 < own < math.inf:
-            vega = math.exp(-0.5 * (own / 2 - band["log_x"] / own) ** 2) / ROOT_TWO_PI
+            vega = one_vega(band["log_x"], own)
             design[0, n], design[1, n], design[2, n] = 1.0, gap, gap * gap / 2
             design[3, n] = gap**3 / 6
             variances[n] = (own / sd) ** 2
