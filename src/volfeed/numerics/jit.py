@@ -5,6 +5,8 @@ its version.
 """
 
 import hashlib
+import logging
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, cached_property
@@ -13,10 +15,12 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding as llvm
+import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
 from numba.core.types.misc import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -30,6 +34,7 @@ _OPTIONS = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "no_cfunc_wrapper": True,
 }
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def kernel(function: Function) -> Function:
@@ -68,22 +73,61 @@ class _Callee(CPUDispatcher):  # type: ignore[misc]
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
+    """A file for each signature, which starts with a checksum of its code and of the sources.
+
+    A file that is outdated, damaged or unreadable fails that one check, and is compiled again.
+    numba's own cache stops on a damaged file, and does not watch the files of a kernel's callees.
+    """
+
     def load_overload(self, signature: object, context: Any) -> Any:
-        """numba would first import its whole compiler, and scipy.linalg, only to load code. It
-        would then parse the code's whole module for its names, of which it needs but one."""
+        """Load the stored code. numba would first import its whole compiler, and scipy.linalg,
+        and then parse the code's whole module for its names, of which it needs but one."""
         rtsys.initialize(context)
-        stored = self._cache_file.load(self._index_key(signature, context.codegen()))
-        if stored is None:
+        if (stored := self._read(self._path(signature, context.codegen()))) is None:
             return None
-        (name, kind, (code, _)), description, *rest = stored
+        (name, kind, (code, _)), description, *rest = pickle.loads(stored)
         stub = f'define void @"{description.llvm_cpython_wrapper_name}"() {{ ret void }}'
         library = name, kind, (code, llvm.parse_assembly(stub).as_bitcode())
         return self._impl.rebuild(context, (library, description, *rest))
 
-    def _index_key(self, signature: object, codegen: object) -> object:
-        """numba watches only the kernel's own file, and would keep an outdated callee."""
-        others = sorted(_files_of(self._py_func) - {self._py_func.__code__.co_filename})
-        return *super()._index_key(signature, codegen), *map(_digest, others)
+    def save_overload(self, signature: object, compiled: Any) -> None:
+        if not self._impl.check_cachable(compiled):
+            return
+        stored = dumps(self._impl.reduce(compiled))
+        try:
+            self._impl.locator.ensure_cache_path()
+            self._path(signature, compiled.codegen).write_bytes(self._checksum(stored) + stored)
+        except OSError as error:
+            _warn_once(error.strerror)
+
+    def holds_any(self) -> bool:
+        files = Path(self.cache_path).glob(f"{self._impl.filename_base}.*.nbc")
+        return any(map(self._read, files))
+
+    def _path(self, signature: object, codegen: Any) -> Path:
+        variant = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()
+        return Path(self.cache_path, f"{self._impl.filename_base}.{variant[:16]}.nbc")
+
+    def _read(self, path: Path) -> bytes | None:
+        try:
+            content = path.read_bytes()
+        except OSError:
+            return None
+        checksum, stored = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        return stored if checksum == self._checksum(stored) else None
+
+    def _checksum(self, stored: bytes) -> bytes:
+        sources = sorted(map(_digest, _files_of(self._py_func) | {__file__}))
+        return hashlib.sha256(" ".join([numba.__version__, *sources]).encode() + stored).digest()
+
+
+@cache
+def _warn_once(cause: str) -> None:
+    logging.getLogger("volfeed").warning(
+        "the compiled kernels cannot be kept (%s), so the next start will compile them again: "
+        "set NUMBA_CACHE_DIR to a folder that can be written",
+        cause,
+    )
 
 
 @cache
@@ -109,4 +153,4 @@ def is_stored(module: ModuleType) -> bool:
     """Whether some kernel that it defines is on disk, or none could be kept there."""
     kernels = (own for own in vars(module).values() if isinstance(own, _Kernel))
     caches = (own._cache for own in kernels if own.py_func.__module__ == module.__name__)
-    return any(not isinstance(own, _Cache) or own._cache_file._load_index() for own in caches)
+    return any(not isinstance(own, _Cache) or own.holds_any() for own in caches)
