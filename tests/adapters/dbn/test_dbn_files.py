@@ -196,12 +196,14 @@ def test_older_versions(version, record, tmp_path):
     assert read(path, "strike", "expiry", "exercise") == ([[6001, FRIDAY, "american"]], [])
 
 
-def test_damage_is_named_and_the_rest_is_kept(tmp_path):
+def test_damage_is_named_and_what_came_before_it_is_kept(tmp_path):
     data, path = quotes_of([option(n, "SPY") for n in (1, 2, 3)], dataset=OPRA), tmp_path / "q"
     cut = "the file is cut short within a record"
     assert read(saved(path, data[:-9])) == ([6001, 6002], [(3, cut)])
-    unknown = "a record of type 193 and 0 bytes is none that is known"
-    assert read(saved(path, data[:-160] + b"\0" + data[-159:])) == ([6001, 6003], [(2, unknown)])
+    for header in (b"\0\xc1", b"\x05\xc1", b"\x14\xfe"):  # no length, too short, no type
+        strikes, ((record, cause),) = read(saved(path, data[:-160] + header + data[-158:]))
+        assert (strikes, record) == ([6001], 2)
+        assert cause.startswith("reading stops, because a record is damaged: ")
     frames = zstandard.compress(data[:-80]), zstandard.compress(data[-80:])
     assert read(saved(path, b"".join(frames))) == ([6001, 6002, 6003], [])
     cut = "the file is cut short or damaged: its compressed data has no end"
@@ -210,13 +212,36 @@ def test_damage_is_named_and_the_rest_is_kept(tmp_path):
     assert (strikes, cause.startswith("the file is cut short or damaged")) == ([6001, 6002], True)
     for bad, words in [
         (data[:150], "cut short within its metadata"),
-        (data[:3] + b"\x04" + data[4:], "DBN version 4 is newer"),
+        (data[:3] + b"\x04" + data[4:], "newer version of DBN"),
         (data[:112] + b"\xff" * 4 + data[116:], "its metadata is damaged"),
         (wire.metadata("XNAS.ITCH", "mbp-1"), "the dataset is XNAS.ITCH"),
         (wire.metadata(OPRA, "trades"), "its schema is trades, which has no quotes"),
     ]:
         with pytest.raises(InputError, match=f"^{path}: .*{words}"):
             read(saved(path, bad))
+
+
+def test_metadata_has_its_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("volfeed.adapters.dbn.records.MOST_METADATA", 2**20)
+    with pytest.raises(InputError, match="its metadata is damaged: it is over 1 MiB long"):
+        read(saved(tmp_path / "q.dbn", b"DBN\x03\xff\xff\xff\x7f" + bytes(2**21)))
+
+
+def test_a_definition_whose_text_is_not_utf8_costs_no_other(tmp_path):
+    quotes = [option(1), option(2)]
+    saved(tmp_path / "d.dbn", definitions_of(quotes).replace(b"C6001", b"\xff6001"))
+    missing = [(2, "instrument ESH6 C6001 is quoted but not defined")]
+    assert read(saved(tmp_path / "q.dbn", quotes_of(quotes))) == ([6002], missing)
+
+
+def test_a_book_of_ten_levels_with_send_times_gives_its_top(tmp_path):
+    levels = [dbn.BidAskPair((10 - n) * SECOND, (11 + n) * SECOND, 3, 4) for n in range(10)]
+    book = dbn.MBP10Msg(1, 1, MONDAY, 0, 1, dbn.Action.ADD, dbn.Side.BID, 0, MONDAY, levels=levels)
+    head = dbn.Metadata(CME, MONDAY, None, dbn.SType.INSTRUMENT_ID, dbn.Schema.MBP_10, ts_out=True)
+    sent = bytes([book.record_size() // 4 + 2]) + bytes(book)[1:] + MONDAY.to_bytes(8, "little")
+    saved(tmp_path / "d.dbn", definitions_of([option(1)]))
+    path = saved(tmp_path / "q.dbn", head.encode() + sent * 2)
+    assert read(path, "bid", "ask", "ask_size") == ([[10, 11, 4]] * 2, [])
 
 
 @pytest.mark.parametrize("given", ["q.dbn.zst", "", "q.zip"])

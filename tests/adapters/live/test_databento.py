@@ -11,7 +11,7 @@ from tests.support.venues import databento as gateway
 from tests.support.venues.databento import CME, KEY, OPRA, Databento, cme_chain, opra_chain
 from tests.support.venues.listener import Listener, vol_gap
 from volfeed.adapters.live.databento import adapter
-from volfeed.adapters.live.databento.captured import capture_parser
+from volfeed.adapters.live.registry import parser_for
 
 TERMS = ["underlying", "kind", "expiry", "strike", "bid", "ask", "exercise"]
 
@@ -48,7 +48,7 @@ def test_a_chain_arrives_whole_and_its_capture_gives_the_same(dataset, make, int
     assert abs(feed.clocks[-1] - pd.Timestamp.now("UTC").value) < 60e9
 
     again = Listener(venue.config)
-    parse = capture_parser(feed.source, feed.settings.spec, again)
+    parse = parser_for(feed.source, feed.settings.spec, again)
     for channel, frame in feed.frames * 2:  # as two connections
         parse(channel, frame)
     assert again.records == feed.records * 2

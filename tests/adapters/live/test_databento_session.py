@@ -12,9 +12,9 @@ from tests.support.venues.databento import CME, OPRA, SECOND
 from tests.support.venues.listener import Listener
 from volfeed.adapters.context import Context
 from volfeed.adapters.dbn import decoder
-from volfeed.adapters.live.databento.captured import capture_parser
 from volfeed.adapters.live.databento.subscriptions import Parents
 from volfeed.adapters.live.feed import FeedError
+from volfeed.adapters.live.registry import parser_for
 from volfeed.adapters.quote_records import parse_messages
 from volfeed.config.settings import Settings
 from volfeed.daemon.ingest.supervisor import Supervisor
@@ -40,7 +40,7 @@ class Line:
             f'type = "databento"\nkey = "k"\ngateway = "127.0.0.1"\ndataset = "{dataset}"\n'
             f"underlyings = {[*underlyings]}\n{more}"
         )
-        self.parse = capture_parser(feed.source, feed.settings.spec, feed)
+        self.parse = parser_for(feed.source, feed.settings.spec, feed)
         self.send(wire.metadata(dataset), wire.system("Subscription request 0", 1, NOW))
 
     def send(self, *records):
@@ -218,30 +218,31 @@ def test_empty_sides_undefined_times_and_open_interest():
     assert line.feed.refused == ["a quote has no time"]
 
 
-@pytest.mark.parametrize("size", [7, 10**7])
 @pytest.mark.parametrize(
     "bad",
     [
-        wire.Databento.garbage,
-        b"\xff\xc3" + b"x" * 5000,
-        bytes(3),
         wire.definition(option(7, strike=math.nan), CME, NOW),
         wire.definition(option(7, "E S?"), CME, NOW),
+        wire.definition(option(7), CME, NOW).replace(b"C6007", b"\xff6007"),
     ],
-    ids=["unknown", "huge", "no length", "no strike", "no root"],
+    ids=["no strike", "no root", "no text"],
 )
-def test_a_bad_record_is_counted_and_costs_no_other(bad, size):
+def test_a_senseless_definition_is_counted_and_costs_no_other(bad):
     line = Line().live(option(1), option(2), FUTURE)
-    data = line.quoted(option(1)) + bad + line.quoted(option(2))
-    for start in range(0, len(data), size):
-        line.send(data[start : start + size])
+    line.send(line.quoted(option(1)), bad, line.quoted(option(2)))
     assert (line.heard("strike"), len(line.feed.refused)) == ([(6001,), (6002,)], 1)
 
 
-def test_a_record_that_is_cut_short_gives_no_price():
+@pytest.mark.parametrize("size", [7, 10**7])
+@pytest.mark.parametrize("bad", [wire.Databento.garbage, bytes(3)], ids=["unknown", "no length"])
+def test_damage_ends_the_session_after_the_quotes_before_it(bad, size):
     line = Line().live(option(1), option(2), FUTURE)
-    line.send(line.quoted(option(1))[:50], line.quoted(option(2)))
-    assert (line.heard("strike"), line.feed.refused) == ([(6002,)], ["a quote record is cut short"])
+    data = line.quoted(option(1)) + bad + line.quoted(option(2))
+    with pytest.raises(FeedError, match="a record is damaged"):
+        [line.send(data[start : start + size]) for start in range(0, len(data), size)]
+    with pytest.raises(FeedError, match="a record is damaged"):
+        line.send(line.quoted(option(2)))
+    assert line.heard("strike") == [(6001,)]
 
 
 def test_after_a_skip_each_option_is_in_doubt_until_it_is_quoted():

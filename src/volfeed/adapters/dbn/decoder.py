@@ -1,16 +1,17 @@
-"""From chunks of DBN to packed quotes, each with its contract's slot in the listing."""
+"""From DBN's records to packed quotes, each with its contract's slot in the listing."""
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby, pairwise
+from operator import attrgetter
 from typing import NamedTuple
 
 import databento_dbn as dbn
 import numpy as np
 
 from volfeed.adapters import cells
-from volfeed.adapters.dbn.framing import Damage, Framer, Run
 from volfeed.adapters.dbn.listing import UNDEFINED, Listing
-from volfeed.adapters.dbn.terms import PRICE_UNIT, UNDEFINED_PRICE, Contract, Definition, Terms
+from volfeed.adapters.dbn.records import Record
+from volfeed.adapters.dbn.terms import Contract, Definition, Terms
 from volfeed.market.instants import DAY
 from volfeed.market.quotes import blank_records, joined, select
 from volfeed.numerics.arrays import Bools, Ints, Records
@@ -18,18 +19,24 @@ from volfeed.numerics.arrays import Bools, Ints, Records
 NO_ID = -1  # in a definition that is taken only for its symbol's terms
 MOST_HELD = 200_000  # quotes that wait for a definition, beyond which each id keeps its newest
 
-_OPEN_INTEREST, _DELETED = 9, 2
-_NO_CODE = 255
+_QUOTES = (dbn.BBOMsg, dbn.CBBOMsg, dbn.CMBP1Msg, dbn.MBP1Msg, dbn.MBP10Msg)
+_TOP = [
+    ("instrument_id", "i8"), ("ts_event", "u8"), ("ts_recv", "u8"), ("bid_px_00", "i8"),
+    ("ask_px_00", "i8"), ("bid_sz_00", "u4"), ("ask_sz_00", "u4"),
+]  # fmt: skip
+_top_of = attrgetter(*dict(_TOP))
 
 
 class Mapping(NamedTuple):
     instrument_id: int
     time: int
-    symbol: bytes
+    symbol: str
 
 
 class Interest(NamedTuple):
-    by_id: dict[int, float]
+    instrument_id: int
+    time: int
+    contracts: float  # NaN if unknown
 
 
 class Quotes(NamedTuple):
@@ -52,23 +59,27 @@ class Notice(NamedTuple):
     code: int
 
 
+class Damage(NamedTuple):
+    record: int  # its place in the stream, from 1
+    cause: str
+
+
 Entry = Definition | Mapping | Interest
 Event = Quotes | Delisted | Notice | Damage | dbn.Metadata
 
 
-def entries_of(run: Run) -> Iterable[Entry]:
-    """What a run says of the listing."""
-    if run.kind in ("definition", "mapping"):
-        return map(
-            (Definition if run.kind == "definition" else Mapping)._make, run.records.tolist()
-        )
-    if run.kind != "statistic":
-        return ()
-    own = run.records[run.records["stat_type"] == _OPEN_INTEREST]
-    quantity = own["quantity"]
-    known = (quantity >= 0) & (quantity < np.iinfo(quantity.dtype).max)
-    values = np.where(known & (own["update_action"] != _DELETED), quantity, np.nan)
-    return [Interest(dict(zip(own["instrument_id"].tolist(), values.tolist(), strict=True)))]
+def entry_of(own: Record) -> Entry | None:
+    """Return what a record says of the listing. Text that is not UTF-8 raises a `DBNError`."""
+    match own:
+        case dbn.InstrumentDefMsg():
+            return Definition.of(own)
+        case dbn.SymbolMappingMsg():
+            return Mapping(own.instrument_id, own.ts_event, own.stype_out_symbol)
+        case dbn.StatMsg(stat_type=dbn.StatType.OPEN_INTEREST):
+            known = 0 <= own.quantity < dbn.UNDEF_STAT_QUANTITY
+            known &= own.update_action != dbn.StatUpdateAction.DELETE
+            return Interest(own.instrument_id, own.ts_recv, own.quantity if known else np.nan)
+    return None
 
 
 def _instants(times: Records) -> Ints:
@@ -78,7 +89,7 @@ def _instants(times: Records) -> Ints:
 
 
 class Decoder:
-    """Quotes are unpacked together, up to a chunk's end or a change in what an id means.
+    """Quotes are unpacked together, up to the last record given or a change in what an id means.
 
     `entries_on` gives what is known from elsewhere of a UTC day, counted from 1970.
     """
@@ -86,28 +97,37 @@ class Decoder:
     def __init__(
         self, terms: Terms, entries_on: Callable[[int], Iterable[Entry]] | None = None
     ) -> None:
-        self.listing, self.framer = Listing(), Framer()
+        self.listing, self.count = Listing(), 0  # of records
         self._terms, self._entries_on, self._day = terms, entries_on, -1
-        self._runs: list[Run] = []
+        self._tops: list[Record] = []
         self._held_ids, self._held = np.zeros(0, np.int64), blank_records(0)
         self._newly_defined: list[int] = []
         self._mapped_at: dict[int, int] = {}
 
-    def decode(self, chunk: bytes) -> Iterator[Event]:
-        for found in self.framer.cut(chunk):
-            if not isinstance(found, Run):
-                yield found
-            elif found.kind in ("quote", "depth"):
-                self._runs.append(found)
-            elif found.kind in ("error", "system"):
-                yield from self._flush()
-                for time, text, *code in found.records.tolist():
-                    words = text.partition(b"\0")[0].decode(errors="replace")
-                    when = time if time < cells.LATEST else 0
-                    yield Notice(found.kind == "error", when, words, [*code, _NO_CODE][0])
-            else:
-                yield from self._enter(entries_of(found))
+    def decode(self, records: Iterable[Record]) -> Iterator[Event]:
+        for kind, run in groupby(records, type):
+            if kind in _QUOTES:
+                self._tops += (tops := [*run])
+                self.count += len(tops)
+                continue
+            for record in run:
+                self.count += kind is not dbn.Metadata
+                try:
+                    yield from self._read(record)
+                except dbn.DBNError:
+                    yield Damage(self.count, "a record's text is not UTF-8")
         yield from self._flush()
+
+    def _read(self, record: Record) -> Iterator[Event]:
+        if isinstance(record, dbn.Metadata):
+            yield record
+        elif isinstance(record, dbn.ErrorMsg | dbn.SystemMsg):
+            yield from self._flush()
+            time = record.ts_event if record.ts_event < cells.LATEST else 0
+            text = record.err if isinstance(record, dbn.ErrorMsg) else record.msg
+            yield Notice(isinstance(record, dbn.ErrorMsg), time, text, int(record.code))
+        elif entry := entry_of(record):
+            yield from self._enter([entry])
 
     @property
     def is_holding(self) -> bool:
@@ -120,11 +140,11 @@ class Decoder:
 
     def _drop(self, which: Bools) -> Iterator[Damage]:
         if ids := np.unique(self._held_ids[which]).tolist():
-            symbol = self.listing.symbol_of.get(ids[0], b"").decode(errors="replace")
+            name = self.listing.symbol_of.get(ids[0]) or ids[0]
             more = f", and so are {len(ids) - 1:,} more" if len(ids) > 1 else ""
-            cause = f"instrument {symbol or ids[0]} is quoted but not defined{more}"
+            cause = f"instrument {name} is quoted but not defined{more}"
             self._keep(~which)
-            yield Damage(self.framer.count, cause)
+            yield Damage(self.count, cause)
 
     def _keep(self, which: Bools | Ints) -> None:
         self._held_ids, self._held = self._held_ids[which], select(self._held, which)
@@ -133,7 +153,7 @@ class Decoder:
         listing = self.listing
         for entry in entries:
             if isinstance(entry, Interest):
-                listing.set_interest(entry.by_id)
+                listing.set_interest(entry.instrument_id, entry.contracts)
                 continue
             number, symbol = entry.instrument_id, entry.symbol
             time = entry.time if entry.time < cells.LATEST else 0
@@ -148,8 +168,7 @@ class Decoder:
                 try:
                     contract = self._contract(entry)
                 except ValueError as error:
-                    name = symbol.decode(errors="replace")
-                    yield Damage(self.framer.count, f"{name!r} is left out: {error}")
+                    yield Damage(self.count, f"{symbol!r} is left out: {error}")
                     contract = None
                 if not known or contract != listing.contract(symbol):
                     yield from self._relist(symbol, contract, time)
@@ -164,7 +183,7 @@ class Decoder:
             return self._terms.of_definition(entry)
         return self._terms.of_symbol(entry.symbol)
 
-    def _relist(self, symbol: bytes, contract: Contract | None, time: int) -> Iterator[Event]:
+    def _relist(self, symbol: str, contract: Contract | None, time: int) -> Iterator[Event]:
         listing = self.listing
         if listing.contract(symbol):
             yield from self._flush()
@@ -174,23 +193,23 @@ class Decoder:
             self._newly_defined.append(listing.id_of[symbol])
 
     def _flush(self) -> Iterator[Event]:
-        runs, self._runs = self._runs, []
+        tops, self._tops = self._tops, []
         yield from self._release()
-        for layout, alike in groupby(runs, lambda run: run.layout):
-            ids, records = _unpacked(np.frombuffer(b"".join(run.data for run in alike), layout))
-            if not (timed := records["time"] > 0).all():
-                for _ in range(len(ids) - int(timed.sum())):
-                    yield Damage(self.framer.count, "a quote has no time")
-                ids, records = ids[timed], select(records, timed)
-            if self._entries_on is None:
-                yield from self._place(ids, records)
-                continue
-            days = records["time"] // DAY
-            for start, stop in pairwise([*np.diff(days, prepend=-1).nonzero()[0], len(days)]):
-                if days[start] != self._day:
-                    self._day = int(days[start])
-                    yield from self._enter(self._entries_on(self._day))
-                yield from self._place(ids[start:stop], records[start:stop])
+        if not tops:
+            return
+        ids, records = _unpacked(np.fromiter(map(_top_of, tops), _TOP, len(tops)))
+        if not (timed := records["time"] > 0).all():
+            yield from [Damage(self.count, "a quote has no time")] * int((~timed).sum())
+            ids, records = ids[timed], select(records, timed)
+        if self._entries_on is None:
+            yield from self._place(ids, records)
+            return
+        days = records["time"] // DAY
+        for start, stop in pairwise([*np.diff(days, prepend=-1).nonzero()[0], len(days)]):
+            if days[start] != self._day:
+                self._day = int(days[start])
+                yield from self._enter(self._entries_on(self._day))
+            yield from self._place(ids[start:stop], records[start:stop])
 
     def _release(self) -> Iterator[Event]:
         defined, self._newly_defined = self._newly_defined, []
@@ -225,7 +244,7 @@ def _unpacked(tops: Records) -> tuple[Ints, Records]:
     records["time"] = times
     for side in ("bid", "ask"):
         price, size = tops[f"{side}_px_00"].copy(), tops[f"{side}_sz_00"]
-        absent = (price == UNDEFINED_PRICE) | (price == 0)
-        records[side] = np.where(absent, np.nan, price / PRICE_UNIT)
+        absent = (price == dbn.UNDEF_PRICE) | (price == 0)
+        records[side] = np.where(absent, np.nan, price / dbn.FIXED_PRICE_SCALE)
         records[f"{side}_size"] = np.where(absent | (size == dbn.UNDEF_ORDER_SIZE), np.nan, size)
     return tops["instrument_id"].astype(np.int64), records

@@ -20,22 +20,22 @@ class Listing:
 
     def __init__(self) -> None:
         self.contracts: list[Contract] = []  # by slot
-        self.slot_of_symbol: dict[bytes, int] = {}
-        self.symbol_of: dict[int, bytes] = {}
-        self.id_of: dict[bytes, int] = {}
+        self.slot_of_symbol: dict[str, int] = {}
+        self.symbol_of: dict[int, str] = {}
+        self.id_of: dict[str, int] = {}
         self._slot_of: dict[int, int] = {}
         self._interest: dict[int, float] = {}  # by id
         self._owners: dict[Owner, int] = {}
         self._terms, self._owner_of = np.zeros(0, _TERMS), np.zeros(0, np.int64)  # by slot
 
-    def contract(self, symbol: bytes) -> Contract | None:
+    def contract(self, symbol: str) -> Contract | None:
         slot = self.slot_of_symbol.get(symbol, UNDEFINED)
         return self.contracts[slot] if slot >= 0 else None
 
     def listed(self) -> list[Contract]:
         return [self.contracts[slot] for slot in self.slot_of_symbol.values() if slot >= 0]
 
-    def set_terms(self, symbol: bytes, contract: Contract | None) -> None:
+    def set_terms(self, symbol: str, contract: Contract | None) -> None:
         if max(len(self.contracts), len(self.slot_of_symbol)) >= MOST_INSTRUMENTS:
             raise InputError(f"over {MOST_INSTRUMENTS:,} instruments are listed")
         slot = self.slot_of_symbol[symbol] = len(self.contracts) if contract else LEFT_OUT
@@ -43,7 +43,7 @@ class Listing:
         if symbol in self.id_of:
             self._slot_of[self.id_of[symbol]] = slot
 
-    def bind(self, instrument_id: int, symbol: bytes) -> None:
+    def bind(self, instrument_id: int, symbol: str) -> None:
         """The symbol's earlier id and the id's earlier symbol are both set free."""
         if len(self.symbol_of) >= MOST_INSTRUMENTS:
             raise InputError(f"over {MOST_INSTRUMENTS:,} instruments are listed")
@@ -54,9 +54,9 @@ class Listing:
         self.symbol_of[instrument_id], self.id_of[symbol] = symbol, instrument_id
         self._slot_of[instrument_id] = self.slot_of_symbol.get(symbol, UNDEFINED)
 
-    def set_interest(self, by_id: dict[int, float]) -> None:
+    def set_interest(self, instrument_id: int, contracts: float) -> None:
         if len(self._interest) < MOST_INSTRUMENTS:
-            self._interest |= by_id
+            self._interest[instrument_id] = contracts
 
     def slots(self, ids: Ints) -> Ints:
         found = map(self._slot_of.get, ids.tolist(), repeat(UNDEFINED))

@@ -1,16 +1,17 @@
-"""The DBN files in a file, a folder or a zip, and what the first bytes of each say it holds."""
+"""The DBN files in a file, a folder or a zip, and what the metadata of each says it holds."""
 
 import io
-import struct
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import lru_cache, partial
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple, cast
 
 import databento_dbn as dbn
 
+from volfeed.adapters.dbn.records import Record, records_in
 from volfeed.adapters.files.text import (
     FAULTS,
     TextFile,
@@ -19,11 +20,9 @@ from volfeed.adapters.files.text import (
     is_named_dbn,
     opened_zip,
 )
+from volfeed.errors import InputError
 
-_HEAD = struct.Struct("<3s5x16sHQQ")  # the same in each version
-_SCHEMAS = dict(enumerate(map(str, dbn.Schema.variants())))
-_MIXED = 2**16 - 1
-_CHUNK = 2**20
+_CHUNK, _HEAD = 2**20, 2**12  # bytes at once: of a whole file, and of its metadata alone
 _BATCHES = ("GLBX-*", "OPRA-*")  # as Databento names a batch's folder or zip
 
 _Opening = Callable[[], AbstractContextManager[zipfile.ZipFile]]
@@ -35,7 +34,7 @@ class Member(NamedTuple):
     schema: str  # empty for a mixture, as in a recording of a live session
     start: int
     end: int
-    chunks: Callable[[], Iterator[bytes]]  # it raises one of `FAULTS` where the file is damaged
+    records: Callable[[], Iterator[list[Record]]]  # it raises an `InputError` at any damage
 
     def overlaps(self, other: "Member") -> bool:
         return self.start < other.end and other.start < self.end
@@ -49,11 +48,10 @@ class Unreadable(NamedTuple):
 def members_of(file: TextFile) -> Iterator[Member | Unreadable]:
     if isinstance(file.dbn, Path):
         yield from _in(file.dbn)
-    elif isinstance(file.dbn, zipfile.ZipFile):
-        yield from _zipped(file.dbn, _left_open(file.dbn))
+    elif isinstance(packed := file.dbn, zipfile.ZipFile):
+        yield from _zipped(packed, lambda: nullcontext(packed))
     elif stream := file.dbn:  # it may be a pipe, which can be read only once
-        head = partial(stream.peek, _HEAD.size)
-        yield _member(file.path.name, head, partial(_chunks, stream, lambda: file.position))
+        yield _member(file.path.name, _chunks(stream, lambda: file.position))
 
 
 def members_near(path: Path) -> Iterator[Member]:
@@ -87,12 +85,7 @@ def _in(path: Path) -> Iterator[Member | Unreadable]:
 @lru_cache(maxsize=10_000)
 def _on_disk(path: Path, *_: int) -> Member | Unreadable:
     """Kept while the file is unchanged, as each file of a replay looks at all the others."""
-    chunks = partial(_chunks_on_disk, path)
-    return _member(path.name, partial(_head, chunks), chunks)
-
-
-def _left_open(packed: zipfile.ZipFile) -> _Opening:
-    return lambda: nullcontext(packed)
+    return _member(path.name, _chunks_on_disk(path, _HEAD), partial(_chunks_on_disk, path))
 
 
 @contextmanager
@@ -103,28 +96,24 @@ def _reopened(path: Path) -> Iterator[zipfile.ZipFile]:
 
 def _zipped(packed: zipfile.ZipFile, opened: _Opening) -> Iterator[Member | Unreadable]:
     for name in sorted(filter(is_named_dbn, packed.namelist())):
-        head = partial(_head, partial(_chunks_in_zip, _left_open(packed), name))
+        head = _chunks_in_zip(lambda: nullcontext(packed), name, _HEAD)
         yield _member(Path(name).name, head, partial(_chunks_in_zip, opened, name))
 
 
 def _member(
-    name: str, head: Callable[[], bytes], chunks: Callable[[], Iterator[bytes]]
+    name: str, chunks: Iterator[bytes], reopen: Callable[[], Iterator[bytes]] | None = None
 ) -> Member | Unreadable:
+    """Read the metadata. Without `reopen`, the records are later read on from these chunks."""
+    rest = records_in(chunks)
     try:
-        mark, dataset, schema, start, end = _HEAD.unpack_from(head())
-    except struct.error:
-        return Unreadable(name, "it is cut short within its metadata")
-    except FAULTS as error:
-        return Unreadable(name, f"the file is cut short or damaged: {error}")
-    if mark != b"DBN":
-        return Unreadable(name, "it is not DBN")
-    dataset = dataset.partition(b"\0")[0].decode(errors="replace")
-    named = "" if schema == _MIXED else _SCHEMAS.get(schema, f"schema {schema}")
-    return Member(name, dataset, named, start, end or dbn.UNDEF_TIMESTAMP, chunks)
-
-
-def _head(chunks: Callable[..., Iterator[bytes]]) -> bytes:
-    return next(chunks(_HEAD.size), b"")
+        first = next(rest)
+    except InputError as error:
+        return Unreadable(name, str(error))
+    own = cast(dbn.Metadata, first[0])
+    terms = name, own.dataset, str(own.schema or ""), own.start, own.end or dbn.UNDEF_TIMESTAMP
+    if reopen:
+        return Member(*terms, lambda: records_in(reopen()))
+    return Member(*terms, lambda: chain([first], rest))
 
 
 def _chunks_on_disk(path: Path, size: int = _CHUNK) -> Iterator[bytes]:

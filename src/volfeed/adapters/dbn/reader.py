@@ -10,14 +10,13 @@ import databento_dbn as dbn
 import numpy as np
 
 from volfeed.adapters.context import Context
-from volfeed.adapters.dbn.decoder import Decoder, Delisted, Event, Quotes
-from volfeed.adapters.dbn.framing import Damage
+from volfeed.adapters.dbn.decoder import Damage, Decoder, Delisted, Event, Quotes
 from volfeed.adapters.dbn.members import Member, members_in, members_near, members_of
 from volfeed.adapters.dbn.merging import PIECE_ROWS, in_order_of_time, in_pieces
 from volfeed.adapters.dbn.products import underlying_of
 from volfeed.adapters.dbn.reference import Reference
 from volfeed.adapters.dbn.terms import Terms
-from volfeed.adapters.files.text import FAULTS, TextFile
+from volfeed.adapters.files.text import TextFile
 from volfeed.config.databento import CME, OPRA
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
@@ -103,14 +102,10 @@ class _Reader:
         )
         decoder = Decoder(terms, reference.entries_on)
         try:
-            for chunk in self.member.chunks():
-                yield from self._parsed(decoder.decode(chunk), decoder, reference)
-            yield from self._parsed(decoder.framer.ended(), decoder, reference)
+            for records in self.member.records():
+                yield from self._parsed(decoder.decode(records), decoder, reference)
         except InputError as error:
-            yield self._fault(Damage(decoder.framer.count, str(error)))
-        except FAULTS as error:
-            cause = f"the file is cut short or damaged: {error}"
-            yield self._fault(Damage(decoder.framer.count + 1, cause))
+            yield self._fault(Damage(decoder.count + 1, str(error)))
         yield from map(self._fault, decoder.give_up())
 
     def _parsed(

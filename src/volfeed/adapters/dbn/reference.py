@@ -4,16 +4,17 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from datetime import date
+from itertools import chain
 from typing import Any
 
 import databento_dbn as dbn
 
-from volfeed.adapters.dbn.decoder import NO_ID, Entry, Interest, Mapping, entries_of
-from volfeed.adapters.dbn.framing import Damage, Framer, Run
+from volfeed.adapters.dbn.decoder import NO_ID, Entry, Interest, Mapping, entry_of
 from volfeed.adapters.dbn.members import Member
 from volfeed.adapters.dbn.terms import Definition
-from volfeed.adapters.files.text import FAULTS
+from volfeed.errors import InputError
 from volfeed.market.instants import DAY
 
 _EPOCH = date(1970, 1, 1).toordinal()
@@ -26,9 +27,9 @@ class Reference:
     """Ids hold for a day, so each day's quotes are read by that day's entries."""
 
     def __init__(self) -> None:
-        self._mappings: list[tuple[int, int, int, bytes]] = []  # from a day, until one
+        self._mappings: list[tuple[int, int, int, str]] = []  # from a day, until one
         self._definitions: dict[int, list[Definition]] = defaultdict(list)
-        self._interest: dict[int, dict[int, float]] = defaultdict(dict)
+        self._interest: dict[int, dict[int, Interest]] = defaultdict(dict)
         self._day = -1
 
     @property
@@ -42,12 +43,12 @@ class Reference:
                 number, symbol = (asked, own["symbol"])[:: 1 if asked.isdecimal() else -1]
                 if number.isdecimal() and not _NOT_RAW.fullmatch(symbol):
                     days = (own[end].toordinal() - _EPOCH for end in ("start_date", "end_date"))
-                    self._mappings.append((next(days), next(days), int(number), symbol.encode()))
+                    self._mappings.append((next(days), next(days), int(number), symbol))
 
     def define(self, quotes: Member, others: Sequence[Member]) -> bool:
         """From the definitions of the same days. Return whether there are any."""
         files = [own for own in _of_schema("definition", quotes, others) if own.overlaps(quotes)]
-        last: dict[int | bytes, Definition] = {}  # by id and by symbol, as most repeat daily
+        last: dict[int | str, Definition] = {}  # by id and by symbol, as most repeat daily
         for own in _listed(files):
             undated = own._replace(time=0)
             if not last.get(own.instrument_id) == last.get(own.symbol) == undated:
@@ -65,9 +66,9 @@ class Reference:
 
     def add_interest(self, quotes: Member, others: Sequence[Member]) -> None:
         files = [own for own in _of_schema("statistics", quotes, others) if own.overlaps(quotes)]
-        for day, own in _entries(files):
+        for own in _entries(files):
             if isinstance(own, Interest):
-                self._interest[day] |= own.by_id
+                self._interest[own.time // DAY][own.instrument_id] = own
 
     def entries_on(self, day: int) -> Iterator[Entry]:
         """What has not been given yet. After a step back in time, all is given again."""
@@ -78,8 +79,7 @@ class Reference:
         for start, end, number, symbol in self._mappings:
             if start <= day < end:
                 yield Mapping(number, day * DAY, symbol)
-        if day in self._interest:
-            yield Interest(self._interest[day])
+        yield from self._interest[day].values()
 
 
 def _of_schema(schema: str, quotes: Member, others: Sequence[Member]) -> list[Member]:
@@ -91,30 +91,15 @@ def _of_schema(schema: str, quotes: Member, others: Sequence[Member]) -> list[Me
 
 def _listed(files: Iterable[Member]) -> Iterator[Definition]:
     """A day's entries are taken at its start, when what is deleted later still trades."""
-    return (own for _, own in _entries(files) if isinstance(own, Definition) and own.action != b"D")
+    return (own for own in _entries(files) if isinstance(own, Definition) and own.action != "D")
 
 
-def _entries(files: Iterable[Member]) -> Iterator[tuple[int, Entry]]:
-    """Each with its day. What can be read of a damaged file is used."""
+def _entries(files: Iterable[Member]) -> Iterator[Entry]:
+    """Yield the files' entries. Those of a damaged file are used up to the damage."""
     for file in files:
-        framer, damage = Framer(), ""
         try:
-            for chunk in file.chunks():
-                for found in framer.cut(chunk):
-                    if isinstance(found, Damage):
-                        damage = found.cause
-                    elif isinstance(found, Run) and found.kind in ("definition", "statistic"):
-                        yield from _by_day(found)
-            damage = next((own.cause for own in framer.ended()), damage)
-        except FAULTS as error:
-            damage = str(error)
-        if damage:
-            _log.warning("%s is cut short or damaged: %s", file.name, damage)
-
-
-def _by_day(run: Run) -> Iterator[tuple[int, Entry]]:
-    days, size = run.records["ts_recv"] // DAY, run.layout.itemsize
-    starts = [0, *((days[1:] != days[:-1]).nonzero()[0] + 1).tolist()]
-    for start, stop in zip(starts, [*starts[1:], len(days)], strict=True):
-        for entry in entries_of(run._replace(data=run.data[start * size : stop * size])):
-            yield int(days[start]), entry
+            for record in chain.from_iterable(file.records()):
+                with suppress(dbn.DBNError):  # its quotes are then reported as not defined
+                    yield from filter(None, [entry_of(record)])
+        except InputError as error:
+            _log.warning("%s: %s", file.name, error)

@@ -36,7 +36,7 @@ _REMEDIES = {
         r"refused: .*licen[sc]e": "Activate a live licence for this dataset.",
         r"connection limit|\(error 3\)": "Close other sessions on this dataset.",
         r"login is refused|\(error [12]\)": "Check that the key is whole, and active.",
-        r"is newer": "Upgrade databento-dbn.",
+        r"newer version of DBN": "Upgrade databento-dbn.",
         r"no login|cannot be read": "Check `gateway`, `port` and any proxy.",
         r"start time|\(error [58]\)": "Check the clock. After a gateway restart, wait 15 minutes.",
         r"\(error 6\)": "The fault is the gateway's: try again.",

@@ -51,7 +51,7 @@ class DatabentoAdapter:
 
 
 class _Line(DatabentoLiveProtocol):
-    """The client's own decoding makes an object of each record, and hangs up on a bad one."""
+    """The bytes go to the session, since the client's dispatch of each record is slow."""
 
     def __init__(self, source: DatabentoSource, session: Session, feed: VenueFeed) -> None:
         key = source.key.get_secret_value()

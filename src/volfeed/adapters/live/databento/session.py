@@ -9,8 +9,8 @@ from collections.abc import Iterable
 
 from volfeed.adapters.cells import LATEST
 from volfeed.adapters.context import SpecOf
-from volfeed.adapters.dbn.decoder import Decoder, Delisted, Event, Notice, Quotes
-from volfeed.adapters.dbn.framing import Damage
+from volfeed.adapters.dbn.decoder import Damage, Decoder, Delisted, Event, Notice, Quotes
+from volfeed.adapters.dbn.records import RecordStream
 from volfeed.adapters.dbn.terms import Terms
 from volfeed.adapters.live.databento.newest import NewestQuotes
 from volfeed.adapters.live.databento.subscriptions import MINUTE, Parents
@@ -40,7 +40,7 @@ class Session:
         self._decoder = Decoder(
             Terms(source.dataset, source.name, spec_of, lambda root, _: names.get(root))
         )
-        self._newest = NewestQuotes()
+        self._stream, self._newest = RecordStream(), NewestQuotes()
         self._replaying = {"definition", *parents.seeding_schemas}
         self._is_listed = self._is_live = False
         self._unresolved: deque[str] = deque(maxlen=1000)
@@ -57,7 +57,8 @@ class Session:
     def take(self, chunk: bytes) -> None:
         """A `FeedError` if the session is of no more use."""
         try:
-            self._handle(self._decoder.decode(chunk))
+            for records in self._stream.decode(chunk):
+                self._handle(self._decoder.decode(records))
         except InputError as error:
             raise FeedError(f"the gateway's stream cannot be read: {error}") from None
 
