@@ -33,10 +33,8 @@ from volfeed.adapters.context import Context
 from volfeed.adapters.files.daily_closes import read_history
 from volfeed.adapters.live import mqtt
 from volfeed.adapters.live.feed import FeedError
-from volfeed.adapters.live.fix import captured as fix
 from volfeed.adapters.live.fix.connection import Connection
 from volfeed.adapters.live.fix.wire import body_of
-from volfeed.adapters.live.kis import captured as kis
 from volfeed.adapters.live.kis import master
 from volfeed.adapters.live.registry import parser_for
 from volfeed.adapters.live.strike_selection import most_informative
@@ -221,7 +219,7 @@ def fuzz_cells(data: bytes):
 )
 def fuzz_kis_frames(data: bytes):
     peer, source = Peer(), venues.KisSource(type="kis", app_key="key", app_secret="secret")
-    parse = kis.capture_parser(source, SPEC_OF, peer)
+    parse = parser_for(source, SPEC_OF, peer)
     parse("master", zipped(_MASTER.encode()))
     for code in (b"F", b"C", b"2001"):
         parse("register", code)
@@ -260,7 +258,7 @@ def fuzz_fix(data: bytes):
         type="fix", host="unused", port=1, sender="A", target="B", symbols={"X": "XYZ"}
     )
 
-    parse = fix.capture_parser(source, SPEC_OF, peer)
+    parse = parser_for(source, SPEC_OF, peer)
     parse("sent", b"35=x\x0134=2\x01320=list0\x0155=X\x01")
     connection = Connection(
         source, peer, mock.Mock(), lambda own: parse("received", body_of(own)),

@@ -13,7 +13,6 @@ from tests.support.venues.fix import Fix, framed, naming
 from tests.support.venues.listener import Listener
 from volfeed.adapters.live import refusals
 from volfeed.adapters.live.fix import adapter, connection, wire
-from volfeed.adapters.live.fix.captured import capture_parser
 from volfeed.errors import InputError
 
 DAMAGES = {
@@ -59,7 +58,7 @@ def test_each_step_is_told_and_a_capture_replays(venue):
     assert re.match(r"\d\d options in 2 expiries", listener.steps["list"])
     assert listener.clocks[0] / 1e9 == pytest.approx(time.time(), abs=600)
     assert (listener.refused, listener.reports, venue.offences) == ([], [], [])
-    check_replay(listener, config, capture_parser, timed=bool)
+    check_replay(listener, config, timed=bool)
     assert all([*own].index(57) < [*own].index(52) for own in venue.heard)
     logon = venue.heard[0]
     assert ([*logon.items()][-2:], logon[553]) == ([(95, "8"), (96, "hush-raw")], "hush-us")
@@ -99,7 +98,7 @@ def test_a_message_that_is_lost_for_good_brings_fresh_snapshots(venue, loss, mon
     assert (len(listener.refused), listener.error, venue.offences) == (1, None, [])
     assert subscriptions(venue) == 2 * len(venue.quotes)
     assert prices(listener.records).items() == prices(venue.quotes).items()
-    check_replay(listener, venue.config, capture_parser, timed=bool)
+    check_replay(listener, venue.config, timed=bool)
 
 
 def test_junk_between_messages_costs_nothing(venue):

@@ -1,5 +1,6 @@
 import asyncio
 import re
+import socket
 import time
 
 import pandas as pd
@@ -12,7 +13,7 @@ from tests.support.venues.ibkr import Ibkr, details, message, notice
 from tests.support.venues.listener import Listener
 from volfeed.adapters.live import refusals
 from volfeed.adapters.live.ibkr import adapter, subscriptions
-from volfeed.adapters.live.ibkr.captured import capture_parser
+from volfeed.adapters.live.registry import parser_for
 from volfeed.market.instants import to_iso
 
 FEW = "\nlines = 13\nexpiries = 2"
@@ -44,13 +45,13 @@ def surrounds_the_money(listener, venue):
 
 
 class Parsed:
-    """A parser that holds a line, number 7, on one option."""
+    """A parser of raw messages that holds a line, number 7, on one option."""
 
     def __init__(
         self, symbol="SPX", day="20270318", local="SPX   270319C05000000", name="", real=""
     ):
         self.feed = Listener('type = "ibkr"')
-        self.parse = capture_parser(self.feed.source, self.feed.settings.spec, self.feed)
+        self.parse = parser_for(self.feed.source, self.feed.settings.spec, self.feed)
         self.parse("version", b"176")
         self.hear(details(1, 55, symbol, (day, 5000, "C"), local, name, real))
         self.parse("subscribe", b"7 55")
@@ -69,7 +70,7 @@ def test_each_step_is_told_and_a_capture_replays(venue):
     assert re.fullmatch(r"\d+ options in 2 expiries", listener.steps["list"])
     assert listener.clocks[0] / 1e9 == pytest.approx(time.time(), abs=600)
     assert (listener.refused, listener.reports, venue.offences) == ([], [], [])
-    check_replay(listener, venue.config, capture_parser)
+    check_replay(listener, venue.config)
 
 
 def test_the_whole_library_reads_the_stand_in_as_the_adapter_does(venue):
@@ -92,7 +93,7 @@ def test_a_notice_of_delayed_data_is_no_refusal_if_that_is_allowed(venue, code):
     book = listener.book()
     assert ({*book.source}, listener.reports) == ({"ibkr-delayed"}, [])
     assert book.time.max() <= pd.Timestamp.now("UTC") - pd.Timedelta(minutes=15)
-    check_replay(listener, config, capture_parser, timed=bool)
+    check_replay(listener, config, timed=bool)
 
 
 @pytest.mark.parametrize("code", [10089, 10091])
@@ -125,7 +126,7 @@ def test_a_farm_stops_only_its_own_quotes_until_it_is_back_or_idle(venue):
         venue.tell(1101)
         streams(listener, venue)
         assert listener.problems == {}
-    check_replay(listener, venue.config, capture_parser)
+    check_replay(listener, venue.config)
 
 
 @pytest.mark.parametrize("index", ["close", "silent", "refused"])
@@ -203,28 +204,27 @@ def test_too_few_lines_and_a_refused_option(venue, monkeypatch):
     assert [frame for _, frame in listener.frames if b"hush" in frame] == []
 
 
-def test_a_huge_or_unknown_message_is_counted_and_costs_nothing(venue):
+def test_an_unknown_message_is_counted_and_a_huge_one_ends_the_connection(venue):
     with Listener(venue.config + FEW) as listener:
         streams(listener, venue)
         listener.withdraw = pytest.fail
-        venue.do(venue.send_to_all(venue.oversize + venue.garbage + message() + message(4, 2, "x")))
-        until(lambda: len(listener.refused) == 4)
+        venue.do(venue.send_to_all(venue.garbage + message() + message(4, 2, "x")))
+        until(lambda: len(listener.refused) == 3)
         count = len(listener.records)
         until(lambda: len(listener.records) > count + 12)
         streams(listener, venue)
-    assert (listener.error, listener.reports) == (None, [])
+        assert (listener.error, listener.reports) == (None, [])
+        venue.do(venue.send_to_all(venue.oversize))
+        assert str(until(lambda: listener.error)).startswith("a message is over 16 MiB")
 
 
-def test_a_tick_that_cannot_be_read_withdraws_its_option_alone():
+def test_a_tick_that_cannot_be_read_is_counted_and_costs_no_other():
     parsed = Parsed()
     parsed.hear(details(1, 56, "SPX", ("20270318", 5100, "P")))
     parsed.parse("subscribe", b"8 56")
     parsed.hear(message(1, 6, 7, 1, 10.5, 3, 0))
     records = parsed.hear(message(1, 6, 7, 1, "1o.6", 3, 0), message(1, 6, 8, 2, 4.5, 2, 0))
-    assert [(own.get("ttl_seconds"), own.get("ask")) for own in records[1:]] == [
-        (0, None),
-        (None, 4.5),
-    ]
+    assert [(own.get("bid"), own.get("ask")) for own in records] == [(10.5, None), (None, 4.5)]
     assert len(parsed.feed.refused) == 1
 
 
@@ -252,6 +252,25 @@ def test_a_failure_to_log_in_says_why(venue):
     ):
         with Listener(config) as listener:
             assert cause in str(until(lambda: listener.error))
+
+
+@pytest.mark.parametrize(
+    ("said", "words"),
+    [
+        (b"", "the gateway closed the connection before the login"),
+        (b"HTTP/1.1 400 Bad Request\r\n", "what was sent is not the TWS protocol"),
+        (message(100, "20260302 10:00:00 EST"), "the gateway's protocol version 100 is too old"),
+    ],
+)
+def test_what_is_no_gateway_is_told_from_one(said, words):
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        Listener(f'type = "ibkr"\nport = {server.getsockname()[1]}') as listener,
+    ):
+        with server.accept()[0] as line:
+            line.recv(100)
+            line.sendall(said)
+        assert str(until(lambda: listener.error)).startswith(words)
 
 
 @pytest.mark.slow

@@ -12,8 +12,8 @@ from tests.support.venues.brokers import check_replay, never_closes, prices
 from tests.support.venues.kis import SPEC, Kis, book_record, master_file
 from tests.support.venues.listener import Listener
 from volfeed.adapters.live.kis import adapter, line, rest
-from volfeed.adapters.live.kis.captured import capture_parser
 from volfeed.adapters.live.kis.master import read_master
+from volfeed.adapters.live.registry import parser_for
 from volfeed.market.instants import from_iso, to_iso
 
 QUICK = "\nlines = 8\nexpiries = 1\npolls_per_second = 200" + never_closes("KOSPI200")
@@ -46,7 +46,7 @@ def polled(listener):
 def parser(folder, rows=MASTER, contract=""):
     config = f'type = "kis"\napp_key = "***"\napp_secret = "***"\n{contract}'
     feed = Listener(config, folder)
-    parse = capture_parser(feed.source, feed.settings.spec, feed)
+    parse = parser_for(feed.source, feed.settings.spec, feed)
     parse("master", master_file(rows))
     for row in rows:
         parse("register", row.split("|")[1].encode())
@@ -82,7 +82,7 @@ def test_each_step_is_told_bad_frames_cost_nothing_and_a_capture_replays(venue, 
     assert [*listener.steps] == ["log in", "list", "connect", "subscribe"]
     assert listener.steps["list"] == "66 options in 1 expiry"
     assert listener.clocks[0] / 1e9 == pytest.approx(time.time(), abs=600)
-    check_replay(listener, venue.config, capture_parser, tmp_path)
+    check_replay(listener, venue.config, tmp_path)
 
 
 @pytest.mark.parametrize("bad", [book_record("B1", 1, 2).replace("^2^", "^x^"), "B1^101502^2^2"])

@@ -8,6 +8,7 @@ import pandas as pd
 from tests.support import real_data
 from tests.support.venues.listener import Listener
 from tests.support.venues.stand_in import simulated_chain
+from volfeed.adapters.live.registry import parser_for
 from volfeed.market.markets import BUILT_IN
 
 COLUMNS = ["underlying", "kind", "expiry", "strike", "bid", "ask", "last"]
@@ -50,11 +51,11 @@ def prices(quotes):
     }
 
 
-def check_replay(listener, config, capture_parser, folder=None, timed=lambda _: False):
+def check_replay(listener, config, folder=None, timed=lambda _: False):
     """The frames hold no secret, and give the records. `timed` ones must keep their times."""
     assert [frame for _, frame in listener.frames if b"hush" in frame] == []
     again = Listener(re.sub(r"hush[\w-]*", "***", config), folder)
-    parse = capture_parser(again.source, again.settings.spec, again)
+    parse = parser_for(again.source, again.settings.spec, again)
     for channel, frame in listener.frames:
         parse(channel, frame)
     live, replayed = (

@@ -55,7 +55,7 @@ class VenueFeed(Feed, Protocol):
 
 Adapter = Callable[[VenueFeed], Awaitable[None]]
 # It takes a captured channel and frame, and puts what they say into the feed that it was made with.
-Parser = Callable[[str, bytes], None]
+Parser = Callable[[str, bytes], object]
 
 
 class FeedError(VolfeedError):

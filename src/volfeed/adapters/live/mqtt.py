@@ -3,7 +3,7 @@
 import asyncio
 import json
 import time
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Awaitable, Iterable, Iterator
 from contextlib import AsyncExitStack
 from functools import partial
 from typing import Any
@@ -13,10 +13,11 @@ import aiomqtt
 
 from volfeed.adapters import cells
 from volfeed.adapters.broker_text import Conventions, parse_line
+from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.feed import UNREADABLE, FeedError, Parser, VenueFeed
 from volfeed.adapters.live.tls import tls_context
 from volfeed.config.venues import Broker, MqttSource
-from volfeed.market.contracts import ContractSpec, underlying_name
+from volfeed.market.contracts import underlying_name
 from volfeed.market.instants import SECOND
 
 MAX_PAYLOAD = 16 * 2**20
@@ -42,7 +43,7 @@ def client_options(broker: Broker) -> dict[str, Any]:
 
 
 class MqttAdapter:
-    def __init__(self, source: MqttSource, spec_of: Callable[[str], ContractSpec]) -> None:
+    def __init__(self, source: MqttSource, spec_of: SpecOf) -> None:
         self._source, self._spec_of, self._options = source, spec_of, client_options(source)
         self._secrets = [word.encode() for word in source.secret_words()]
 
@@ -104,9 +105,7 @@ class MqttAdapter:
         parser(channel, stamp + payload)
 
 
-def capture_parser(
-    source: MqttSource, spec_of: Callable[[str], ContractSpec], feed: VenueFeed
-) -> Parser:
+def capture_parser(source: MqttSource, spec_of: SpecOf, feed: VenueFeed) -> Parser:
     """A `retained` frame starts with the instant at which it came, by which its age is judged."""
     conventions = Conventions(source.risk_reversal_buys, source.ratio_buys)
 

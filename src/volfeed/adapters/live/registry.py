@@ -68,9 +68,9 @@ def parser_for(source: venues.LiveSource, spec_of: SpecOf, feed: VenueFeed) -> P
 
             return mqtt.capture_parser(source, spec_of, feed)
         case venues.KisSource():
-            from volfeed.adapters.live.kis import captured as kis
+            from volfeed.adapters.live.kis.frames import UNDERLYING, Frames
 
-            return kis.capture_parser(source, spec_of, feed)
+            return Frames(spec_of(UNDERLYING), feed).hear
         case venues.FixSource():
             from volfeed.adapters.live.fix import captured as fix
 

@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Callable
 
+from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.feed import FeedError, VenueFeed
 from volfeed.adapters.live.ibkr.contracts import Instrument
 from volfeed.adapters.live.ibkr.discovery import REPLY_SECONDS, Chain, ListingError
@@ -12,7 +12,6 @@ from volfeed.adapters.live.ibkr.messages import Messages
 from volfeed.adapters.live.ibkr.subscriptions import Subscriptions
 from volfeed.adapters.live.strike_selection import counted
 from volfeed.config.venues import IbkrSource
-from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import DAY
 
 RELIST_SECONDS = 600.0
@@ -21,7 +20,7 @@ _RETRY_SECONDS, _ROUND_SECONDS = 60.0, 0.1
 
 
 class IbkrAdapter:
-    def __init__(self, source: IbkrSource, spec_of: Callable[[str], ContractSpec]) -> None:
+    def __init__(self, source: IbkrSource, spec_of: SpecOf) -> None:
         self._source, self._spec_of = source, spec_of
         self._instruments: dict[str, Instrument] = {}
         self._discovering: set[Chain] = set()

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import date, datetime, time, timedelta
 from typing import NamedTuple
 
-from ib_async import Contract, ContractDetails
+from ib_async import Contract
 
 from volfeed.adapters.cells import LARGEST, LEAST_LEVEL
 from volfeed.adapters.live.strike_selection import Listed
@@ -51,16 +51,17 @@ class Instrument(NamedTuple):
         return farm.startswith(market.option_farms if self.listed.strike else market.index_farms)
 
 
-def instrument_of(details: ContractDetails, underlying: str, spec: ContractSpec) -> Instrument:
-    contract = details.contract
-    if contract is None or not contract.conId:
+def instrument_of(
+    contract: Contract, real_expiry: str, underlying: str, spec: ContractSpec
+) -> Instrument:
+    if not contract.conId:
         raise ValueError("it has no contract id")
     if contract.secType == "IND":
         return Instrument(underlying, Listed(str(contract.conId), "spot", 0, 0.0), contract)
     if not LEAST_LEVEL <= contract.strike < LARGEST:
         raise ValueError(f"its strike is {contract.strike}")
     kind = {"C": "call", "P": "put"}[contract.right[:1]]
-    day = _expiry_day(contract, details.realExpirationDate, spec)
+    day = _expiry_day(contract, real_expiry, spec)
     if own := MARKETS[underlying].fixings.get(contract.tradingClass):
         expiry = spec.instant(datetime.combine(day, own))
     else:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ib_async import Contract
 
@@ -32,7 +32,7 @@ class Series(NamedTuple):
 
 class _Found(NamedTuple):
     options: list[Listed]
-    pooled_strikes: frozenset[str]  # of the whole class, when these were read
+    pooled_strikes: frozenset[float]  # of the whole class, when these were read
     seconds: float
 
 
@@ -80,7 +80,7 @@ class Chain:
         self._series = series
         self.options = [option for found in series.values() for option in found.options]
 
-    def _is_current(self, series: Series, pooled_strikes: frozenset[str]) -> bool:
+    def _is_current(self, series: Series, pooled_strikes: frozenset[float]) -> bool:
         found = self._series.get(series)
         if found is None or time.monotonic() > found.seconds + _SERIES_SECONDS:
             return False
@@ -92,19 +92,17 @@ class Chain:
         option.currency, option.tradingClass = market.currency, series.trading_class
         return option
 
-    def _wanted(self, classes: list[list[str]], feed: VenueFeed) -> dict[Series, frozenset[str]]:
+    def _wanted(self, classes: list[list[Any]], feed: VenueFeed) -> dict[Series, frozenset[float]]:
         """By tenor. On one day the standard class goes first, then the larger contract."""
         market, spec, now, offered = self._market, self._spec, time.time_ns(), []
         today = to_datetime(now).astimezone(spec.zone).date()
-        for fields in classes:
+        for exchange, _, name, multiplier, days, strikes in classes:
             try:
-                exchange, _, name, multiplier, count, *rest = fields
-                strikes = frozenset(rest[int(count) + 1 :])
                 routing = (exchange == "SMART", exchange == market.exchange)
                 rank = (name == market.standard_class, float(multiplier or 0), routing)
-                for day in (own for own in rest[: int(count)] if day_of(own) > today):
+                for day in (own for own in days if day_of(own) > today):
                     at = spec.instant(datetime.combine(day_of(day), spec.fixing))
-                    offered.append((rank, at, Series(name, exchange, day), strikes))
+                    offered.append((rank, at, Series(name, exchange, day), frozenset(strikes)))
             except UNREADABLE as error:
                 feed.refuse(f"a class of {market.symbol} is not understood: {error!r}")
         offered.sort(key=lambda own: own[0])

@@ -1,42 +1,36 @@
-"""One connection to TWS or a gateway. The library writes and paces the requests."""
+"""One connection to TWS or a gateway. The library speaks the protocol, and paces requests."""
 
 import asyncio
+import json
 import logging
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn, cast
 
 from ib_async import Client, Contract
 
 from volfeed.adapters.live.feed import FeedError, VenueFeed
-from volfeed.adapters.live.ibkr import wire
 from volfeed.adapters.live.ibkr.contracts import Instrument
-from volfeed.adapters.live.ibkr.messages import READ, Messages, Reply
+from volfeed.adapters.live.ibkr.messages import Messages, Reply
+from volfeed.adapters.live.ibkr.wrapper import Call, Wrapper
 from volfeed.config.venues import IbkrSource
 from volfeed.market.instants import SECOND
 
+MAX_MESSAGE = 16 * 2**20
+
+_LONGEST_READ = 2**18  # bytes, of asyncio's from a socket
 _LOGIN_SECONDS = 20.0  # TWS may be asking its user whether to accept the connection
 _LIVE, _LIVE_OR_DELAYED = 1, 3
-
-
-class _NoWrapper:
-    """The library is given only the handshake, and wants someone to tell of it."""
-
-    def __getattr__(self, _: str) -> Callable[..., None]:
-        return lambda *_: None
 
 
 class Gateway:
     def __init__(self, source: IbkrSource, feed: VenueFeed, messages: Messages) -> None:
         self._source, self._feed, self._messages = source, feed, messages
-        self._splitter, self._accounts, self._second = wire.Splitter(feed), list[bytes](), 0
-        self._greeted = False
+        self._second = self._version = 0
+        self._received = self._understood = 0  # bytes: in all, and up to the last call
         self._ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         logging.getLogger("ib_async").setLevel(logging.CRITICAL)  # its errors are raised below
-        self._client = cast(Any, Client)(_NoWrapper())
-        self._client.conn.data_received = self._receive
-        self._client.conn.disconnected += self._hear_closed
+        self._client = cast(Any, Client)(Wrapper(self._hear, self._hear_closed))
 
     async def log_in(self) -> None:
         source, client, feed = self._source, self._client, self._feed
@@ -51,6 +45,8 @@ class Gateway:
             ready.cancel()
             await asyncio.wait([ready])
         error = None if ready.cancelled() else ready.exception()
+        if self._received and not self._version:
+            raise FeedError("what was sent is not the TWS protocol")
         if self._ended.done() and not isinstance(error, TimeoutError):
             raise FeedError(self._with_cause(f"{self._ended.result()} before the login"), 2.0)
         if isinstance(error, TimeoutError):
@@ -65,8 +61,6 @@ class Gateway:
         raise FeedError(self._with_cause(await asyncio.shield(self._ended)))
 
     def close(self) -> None:
-        if transport := self._client.conn.transport:
-            transport.abort()
         with suppress(OSError):
             self._client.disconnect()
 
@@ -108,45 +102,23 @@ class Gateway:
             del self._messages.replies[request]
         return reply
 
-    def _receive(self, data: bytes) -> None:
-        wanted = []
-        try:
-            for message in self._splitter.split(data):
-                if kept := self._sift(message):
-                    wanted.append(wire.framed(kept))
-        except FeedError as error:
-            self._end(str(error))
-        if wanted:
-            self._pass("messages", b"".join(wanted))
-
-    def _sift(self, message: bytes) -> bytes | None:
-        """The message if it bears on quotes, with no account in it."""
-        kind = message.partition(b"\0")[0][:8].decode(errors="replace")
-        if not self._greeted:
-            self._greet(kind, message)
-        elif kind in (wire.NEXT_ID, wire.ACCOUNTS):
-            if kind == wire.ACCOUNTS:
-                self._accounts += filter(None, b"".join(message.split(b"\0")[2:]).split(b","))
-            if not self._client.isReady():
-                self._client.conn.hasData.emit(wire.framed(message))
-        elif kind in READ:
-            for account in self._accounts if kind == wire.NOTICE else ():
-                message = message.replace(account, b"***")
-            return message
-        elif not (kind.isdecimal() and int(kind) in self._client.decoder.handlers):
-            self._feed.refuse(f"a message is of the unknown type {kind!r}")
-        return None
-
-    def _greet(self, version: str, message: bytes) -> None:
-        if not version.isdecimal() or len(wire.fields_of(message)) != 2:
-            raise FeedError("what was sent is not the TWS protocol, or is out of step")
-        if int(version) < Client.MinClientVersion:
-            raise FeedError(f"the gateway's protocol version {version} is too old")
-        self._greeted = True
-        self._feed.passed("connect", f"protocol version {version}")
-        self._feed.begin("log in")
-        self._pass("version", version.encode())
-        self._client.conn.hasData.emit(wire.framed(message))
+    def _hear(self, calls: list[Call]) -> None:
+        """The library holds a message of any length, and counts bytes only after the login."""
+        client = self._client
+        self._received += _LONGEST_READ
+        if client.isReady():
+            self._received = client.connectionStats().numBytesRecv
+        if ["connectAck"] in calls:
+            self._version = client.serverVersion()
+            self._feed.passed("connect", f"protocol version {self._version}")
+            self._feed.begin("log in")
+            self._pass("version", b"%d" % self._version)
+        if calls:
+            self._understood = self._received
+            self._pass("calls", json.dumps(calls).encode())
+        elif self._received - self._understood > MAX_MESSAGE:
+            self._end(f"a message is over {MAX_MESSAGE >> 20} MiB, or the stream is out of step")
+            self.close()
 
     def _pass(self, channel: str, frame: bytes) -> None:
         """The time goes first, as delayed quotes are stamped from it."""
@@ -157,7 +129,10 @@ class Gateway:
             self._feed.capture(*own)
             self._messages.hear(*own)
 
-    def _hear_closed(self, _: str) -> None:
+    def _hear_closed(self) -> None:
+        if 0 < (version := self._client.serverVersion()) < Client.MinClientVersion:
+            self._version = version
+            self._end(f"the gateway's protocol version {version} is too old")
         self._end("the gateway closed the connection")
 
     def _end(self, cause: str) -> None:

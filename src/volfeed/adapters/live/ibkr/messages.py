@@ -1,28 +1,22 @@
 """What the gateway's messages mean for each line. This has no socket, and reads no clock."""
 
 import asyncio
+import json
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any
 
-from ib_async import ContractDetails
-from ib_async.decoder import Decoder
+from ib_async import Contract
 
+from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.feed import UNREADABLE, VenueFeed
-from volfeed.adapters.live.ibkr import wire
 from volfeed.adapters.live.ibkr.contracts import MARKETS, UNDERLYINGS, Instrument, instrument_of
+from volfeed.adapters.live.ibkr.wrapper import Call
 from volfeed.config.venues import IbkrSource
-from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, to_datetime
 from volfeed.market.quotes import DELAYED
-
-READ = frozenset({
-    wire.PRICE, wire.SIZE, wire.NOTICE, wire.DETAILS, wire.TIME, wire.DETAILS_END, wire.DATA_TYPE,
-    wire.CLASS, wire.CLASSES_END,
-})  # fmt: skip
 
 _DELAY = 900 * SECOND
 _LIVE_TICKS = {1: "bid", 2: "ask", 4: "last", 9: "close", 0: "bid_size", 3: "ask_size"}
@@ -48,13 +42,23 @@ class Line:
     code: int = 0  # of the gateway's last notice on it
     words: str = ""
 
+    def hear(self, number: int, value: float | None = None, size: float = 0.0) -> None:
+        """Apply a tick of this type. With no value, the number is the line's type of data."""
+        if value is None:
+            self.delayed = number != 1
+        elif name := _LIVE_TICKS.get(number) or _DELAYED_TICKS.get(number):
+            self.delayed |= number in _DELAYED_TICKS
+            self.ticks[name] = value
+            if name in ("bid", "ask"):
+                self.ticks[f"{name}_size"] = size
+
 
 @dataclass
 class Reply:
     """To a request for contracts, or for an index's classes."""
 
     instruments: list[Instrument] = field(default_factory=list)
-    classes: list[list[str]] = field(default_factory=list)
+    classes: list[list[Any]] = field(default_factory=list)
     error: str = ""
     ended: asyncio.Event = field(default_factory=asyncio.Event)
 
@@ -65,7 +69,7 @@ class Messages:
     def __init__(
         self,
         source: IbkrSource,
-        spec_of: Callable[[str], ContractSpec],
+        spec_of: SpecOf,
         feed: VenueFeed,
         instruments: dict[str, Instrument],
     ) -> None:
@@ -77,18 +81,14 @@ class Messages:
         self._outages: set[str] = set()
         self._competing = False
         self._now = 0
-        # The layout of a contract's details depends on the version, so the library reads those.
-        wrapper: Any = SimpleNamespace(contractDetails=self._hear_details)
-        self._decoder = cast(Any, Decoder(wrapper, 0))
 
     def hear(self, channel: str, frame: bytes) -> None:
         try:
-            if channel == "messages":
-                self._hear_all(wire.Splitter(self._feed).split(frame))
+            if channel == "calls":
+                self.hear_calls(json.loads(frame))
             elif channel == "time":
                 self._now = int(frame)
             elif channel == "version":  # a new connection
-                self._decoder.serverVersion = int(frame)
                 self.lines.clear()
                 self._outages.clear()
             elif channel == "subscribe":
@@ -104,54 +104,40 @@ class Messages:
     def is_cut_off(self, instrument: Instrument) -> bool:
         return any(own in (_LINK, _SERVER) or instrument.is_on(own) for own in self._outages)
 
-    def _hear_all(self, messages: Iterable[bytes]) -> None:
+    def hear_calls(self, calls: list[Call]) -> None:
         """A bid and an ask come apart, so all that came together is applied before any is put."""
         touched: dict[int, Line] = {}
-        for fields in map(wire.fields_of, messages):
+        for name, *arguments in calls:
             try:
-                if fields[0] in (wire.PRICE, wire.SIZE, wire.DATA_TYPE):
-                    if (line := self.lines.get(int(fields[2]))) and not line.spent:
-                        touched[int(fields[2])] = line
-                        self._hear_tick(line, fields)
-                else:
-                    self._hear_other(fields)
+                if name not in ("priceSizeTick", "tickSize", "marketDataType"):
+                    self._hear_other(name, arguments)
+                elif (line := self.lines.get(arguments[0])) and not line.spent:
+                    touched[arguments[0]] = line
+                    line.hear(*arguments[1:])
             except UNREADABLE as error:
-                self._feed.refuse(f"a message of type {fields[:1]} is not understood: {error!r}")
+                self._feed.refuse(f"a message of type {name} is not understood: {error!r}")
         for line in touched.values():
             if line.ticks and not line.spent:
                 self._publish(line)
 
-    def _hear_tick(self, line: Line, fields: list[str]) -> None:
-        try:
-            number = int(fields[3])
-            if fields[0] == wire.DATA_TYPE:
-                line.delayed = number != 1
-            elif name := _LIVE_TICKS.get(number) or _DELAYED_TICKS.get(number):
-                line.delayed |= number in _DELAYED_TICKS
-                line.ticks[name] = float(fields[4] or 0)
-                if name in ("bid", "ask"):
-                    line.ticks[f"{name}_size"] = float(fields[5] or 0)
-        except UNREADABLE:
-            self._spend(line)
-            raise
-
-    def _hear_other(self, fields: list[str]) -> None:
-        kind = fields[0]
-        if kind == wire.NOTICE:
-            self._hear_notice(int(fields[2]), int(fields[3]), fields[4])
-        elif kind == wire.DETAILS:
-            self._decoder.contractDetails(fields)
-        elif kind == wire.TIME:
-            self._feed.clock(int(fields[2]) * SECOND)
-        elif reply := self.replies.get(int(fields[2 if kind == wire.DETAILS_END else 1])):
-            if kind == wire.CLASS:
-                reply.classes.append(fields[2:])
-            else:
+    def _hear_other(self, name: str, arguments: list[Any]) -> None:
+        if name == "error":
+            self._hear_notice(*arguments)
+        elif name == "contractDetails":
+            self._hear_details(*arguments)
+        elif name == "currentTime":
+            self._feed.clock(arguments[0] * SECOND)
+        elif name == "unreadable":
+            self._feed.refuse(f"a message is not understood: {arguments[0]}")
+        elif arguments and (reply := self.replies.get(arguments[0])):
+            if name.endswith("End"):
                 reply.ended.set()
+            else:
+                reply.classes.append(arguments[1:])
 
-    def _hear_details(self, request: int, details: ContractDetails) -> None:
-        underlying = UNDERLYINGS[details.contract.symbol if details.contract else ""]
-        found = instrument_of(details, underlying, self._spec_of(underlying))
+    def _hear_details(self, request: int, terms: dict[str, Any], real_expiry: str) -> None:
+        underlying = UNDERLYINGS[terms["symbol"]]
+        found = instrument_of(Contract(**terms), real_expiry, underlying, self._spec_of(underlying))
         self._instruments[found.listed.code] = found
         if reply := self.replies.get(request):
             reply.instruments.append(found)
