@@ -1,6 +1,6 @@
 """Save each venue's frames from its stand-in, and the quotes that the same release reads in them.
 
-    PYTHONPATH=RELEASE/src:. python -m tests.released.capture_feeds FOLDER
+PYTHONPATH=RELEASE/src:. python -m tests.released.capture_feeds FOLDER
 """
 
 import gzip

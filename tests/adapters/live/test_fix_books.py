@@ -6,9 +6,9 @@ import pytest
 
 from tests.support.venues.fix import framed
 from tests.support.venues.listener import Listener
-from volfeed.adapters.live.fix.captured import capture_parser
 from volfeed.adapters.live.fix.instruments import expiry_day
 from volfeed.adapters.live.fix.wire import Damaged, Splitter, fields_of
+from volfeed.adapters.live.registry import parser_for
 from volfeed.market.markets import BUILT_IN
 
 CONFIG = (
@@ -21,7 +21,7 @@ SNAPSHOT = "268=2|269=0|270=5|271=1|269=1|270=6|271=1"
 def books(*messages):
     """Each kind's bid and ask after these messages, both having been at 5 and 6; and the faults."""
     feed = Listener(CONFIG)
-    parse = capture_parser(feed.source, feed.settings.spec, feed)
+    parse = parser_for(feed.source, feed.settings.spec, feed)
 
     def hear(channel, text):
         parse(channel, f"{text}|".replace("|", "\x01").encode())
@@ -125,7 +125,12 @@ def test_messages_are_found_wherever_the_stream_is_cut(size):
     assert found[1].cause == "the venue sent FIX.4.2, not FIX 4.4"
 
 
-def test_a_field_with_no_tag_or_a_wrong_length_costs_no_other():
-    assert fields_of(b"x=1\x0195=99\x0196=a\x0158=b\x01") == [
-        (0, "x=1"), (95, "99"), (96, "a"), (58, "b"),
-    ]  # fmt: skip
+def test_a_field_with_no_tag_costs_no_other():
+    assert fields_of(b"x=1\x0158=b\x01") == [(0, "x=1"), (58, "b")]
+
+
+@pytest.mark.parametrize("length", [99, 2, "x"])
+def test_raw_data_of_a_wrong_length_costs_no_other_message(length):
+    stream = framed([(35, "B"), (95, length), (96, "abcd"), (58, "b")]) + framed([(35, "0")])
+    damaged, sound = Splitter().split(stream)
+    assert ("raw data" in damaged.cause, sound) == (True, [(35, "0")])

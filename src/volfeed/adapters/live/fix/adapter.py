@@ -8,6 +8,7 @@ from itertools import count
 
 from aiolimiter import AsyncLimiter
 
+from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.feed import FeedError, VenueFeed
 from volfeed.adapters.live.fix.captured import Redactor
 from volfeed.adapters.live.fix.connection import LOGON_SECONDS, Connection
@@ -16,7 +17,6 @@ from volfeed.adapters.live.fix.market import Market
 from volfeed.adapters.live.fix.wire import Fields, body_of
 from volfeed.adapters.live.tls import tls_context
 from volfeed.config.venues import FixSource
-from volfeed.market.contracts import ContractSpec
 
 RELIST_SECONDS = 3600.0
 
@@ -26,7 +26,7 @@ _SUBSCRIBE, _UNSUBSCRIBE = "1", "2"
 
 
 class FixAdapter:
-    def __init__(self, source: FixSource, spec_of: Callable[[str], ContractSpec]) -> None:
+    def __init__(self, source: FixSource, spec_of: SpecOf) -> None:
         self._source, self._spec_of = source, spec_of
         self._tls = tls_context(source) if source.tls else None
 
@@ -144,8 +144,8 @@ class _Session:
         self._pass("sent", [(35, kind), (34, str(number)), *fields])
 
     def _pass(self, channel: str, fields: Fields) -> None:
-        self._feed.capture(channel, frame := body_of(fields))
-        self._market.hear(channel, frame)
+        self._feed.capture(channel, body_of(fields))
+        self._market.hear(channel, fields)
 
     def _counted(self) -> str:
         terms = [own.terms for own in self._market.listing.instruments]

@@ -1,14 +1,13 @@
 """What is kept of a FIX session for `volfeed doctor`, and how it is read again."""
 
 import re
-from collections.abc import Callable
 
+from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.feed import Parser, VenueFeed
 from volfeed.adapters.live.fix.instruments import LEG_NAMING, NAMING
 from volfeed.adapters.live.fix.market import Market
-from volfeed.adapters.live.fix.wire import DATA_TAGS, HEADER_TAGS, Fields, as_read
+from volfeed.adapters.live.fix.wire import DATA_TAGS, HEADER_TAGS, Fields, as_read, fields_of
 from volfeed.config.venues import FixSource
-from volfeed.market.contracts import ContractSpec
 
 # What the books are made from. A short secret may occur in these by chance, and must stay.
 _READ = frozenset({
@@ -39,9 +38,7 @@ class Redactor:
         ]
 
 
-def capture_parser(
-    source: FixSource, spec_of: Callable[[str], ContractSpec], feed: VenueFeed
-) -> Parser:
+def capture_parser(source: FixSource, spec_of: SpecOf, feed: VenueFeed) -> Parser:
     market = Market(source, spec_of, feed)
 
     def parse(channel: str, frame: bytes) -> None:
@@ -49,6 +46,6 @@ def capture_parser(
         if channel == "connected":
             market = Market(source, spec_of, feed)
         else:
-            market.hear(channel, frame)
+            market.hear(channel, fields_of(frame))
 
     return parse

@@ -1,13 +1,14 @@
 """Each symbol's instruments, from security lists that may come in many messages."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.feed import UNREADABLE, VenueFeed
 from volfeed.adapters.live.fix.instruments import Instrument, Name, instrument_of, names_of
 from volfeed.adapters.live.fix.wire import Fields, as_read, groups
 from volfeed.config.venues import FixSource
-from volfeed.market.contracts import ContractSpec, underlying_name
+from volfeed.market.contracts import underlying_name
 
 Naming = tuple[tuple[int, str], ...]
 
@@ -25,9 +26,7 @@ class _Answer:
 class Listing:
     """`awaited` holds the symbols whose list has yet to come in full."""
 
-    def __init__(
-        self, source: FixSource, spec_of: Callable[[str], ContractSpec], feed: VenueFeed
-    ) -> None:
+    def __init__(self, source: FixSource, spec_of: SpecOf, feed: VenueFeed) -> None:
         self._spec_of, self._feed = spec_of, feed
         self.symbols = {as_read(symbol): own for symbol, own in source.symbols.items()}
         self.awaited = set(self.symbols)

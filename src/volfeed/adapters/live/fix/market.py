@@ -1,16 +1,15 @@
 """What a venue's lists, snapshots, increments and refusals mean. No socket, and no clock."""
 
-from collections.abc import Callable
 from datetime import UTC, datetime
 
+from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.feed import UNREADABLE, VenueFeed
 from volfeed.adapters.live.fix.book import DELETE, INDEX, NEW, Book, Entry
 from volfeed.adapters.live.fix.instruments import Instrument, identity_of
 from volfeed.adapters.live.fix.listing import Listing
-from volfeed.adapters.live.fix.wire import Fields, fields_of, firsts, groups
+from volfeed.adapters.live.fix.wire import Fields, firsts, groups
 from volfeed.adapters.live.refusals import Refusals
 from volfeed.config.venues import FixSource
-from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import to_instant
 
 _REASONS = {
@@ -26,9 +25,7 @@ _SESSION = frozenset("0124A")
 class Market:
     """`unasked` holds the instruments that need a subscription, or a fresh one."""
 
-    def __init__(
-        self, source: FixSource, spec_of: Callable[[str], ContractSpec], feed: VenueFeed
-    ) -> None:
+    def __init__(self, source: FixSource, spec_of: SpecOf, feed: VenueFeed) -> None:
         self._feed = feed
         self.listing = Listing(source, spec_of, feed)
         self.unasked: dict[Instrument, None] = {}
@@ -42,11 +39,10 @@ class Market:
         self._sends_snapshots = False
         self._time: datetime | None = None  # the venue's, which orders an instrument's records
 
-    def hear(self, channel: str, frame: bytes) -> None:
+    def hear(self, channel: str, fields: Fields) -> None:
         if channel == "lost":
             self._lose()
             return
-        fields = fields_of(frame)
         head = firsts(fields)
         try:
             if channel == "sent":

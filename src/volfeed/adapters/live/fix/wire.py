@@ -1,4 +1,4 @@
-"""FIX's framing and fields."""
+"""FIX's messages. simplefix reads the fields, but checks no length or checksum."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -20,7 +20,10 @@ HEADER_TAGS = frozenset({
 
 _BEGIN = b"8=FIX.4.4\x019="
 _LENGTH = re.compile(rb"(\d{1,12})\x01")
-_FIELD = re.compile(r"(?:([1-9]\d{0,8})=)?([^\x01]*)\x01?", re.ASCII)
+_UNTAGGED = re.compile(rb"(?<![^\x01])(?!\d{1,9}=|\Z)")
+# simplefix copies its buffer after each field, so it is given some whole fields at a time.
+_SOME_FIELDS = re.compile(rb".{0,8192}[^\x01]*\x01+", re.DOTALL)
+_END = -1  # a tag that no message has
 _HEAD = 400  # bytes, which hold a message's type and number
 
 
@@ -44,16 +47,20 @@ def firsts(fields: Fields) -> dict[int, str]:
 
 
 def fields_of(body: bytes) -> Fields:
-    text, at, fields = body.decode("latin-1"), 0, Fields()
-    while at < len(text) and (found := _FIELD.match(text, at)):
-        tag, value, at = int(found[1] or BAD), found[2], found.end()
-        if fields and DATA_TAGS.get(fields[-1][0]) == tag:
-            size = fields[-1][1]
-            end = found.start(2) + int(size) if size.isdecimal() and len(size) < 10 else -1
-            if end >= 0 and text[end : end + 1] == "\x01":
-                value, at = text[found.start(2) : end], end + 1
-        fields.append((tag, value))
-    return fields
+    """Return the fields between a message's length and its checksum, or raise a `ValueError`."""
+    try:
+        return _parsed(body)
+    except ValueError:
+        return _parsed(_UNTAGGED.sub(b"%d=" % BAD, body))
+
+
+def _parsed(body: bytes) -> Fields:
+    parser = simplefix.FixParser(allow_empty_values=True, stop_tag=_END)
+    for piece in _SOME_FIELDS.findall(b"8=\x01%b%d=\x01" % (body, _END)):
+        parser.append_buffer(piece)
+        if (message := parser.get_message()) is not None:
+            return [(tag, value.decode("latin-1")) for tag, value in message][1:-1]
+    raise ValueError("a field's data is shorter than its length")
 
 
 def as_read(text: str) -> str:
@@ -76,8 +83,11 @@ class Splitter:
         buffer += data
         while len(buffer) >= len(_BEGIN):
             if buffer.startswith(_BEGIN):
-                if (found := self._take()) is None:
-                    return
+                try:
+                    if (found := self._take()) is None:
+                        return
+                except ValueError:
+                    found = self._skip("a message's raw data does not have its stated length")
                 self._searched, self._adrift = 0, isinstance(found, Damaged)
                 yield found
                 continue
@@ -103,9 +113,9 @@ class Splitter:
         if size > MAX_MESSAGE:
             if following < 0 and len(buffer) < _HEAD:
                 return None
-            head = buffer[start : min(following, _HEAD) if following > 0 else _HEAD]
-            cause = f"a message is over {MAX_MESSAGE >> 20} MiB"
-            return self._skip(cause, fields_of(bytes(head[: head.rfind(1) + 1])))
+            head_end = buffer.rfind(1, 0, min(following, _HEAD) if following > 0 else _HEAD) + 1
+            head = fields_of(bytes(buffer[start:head_end]))
+            return self._skip(f"a message is over {MAX_MESSAGE >> 20} MiB", head)
         if len(buffer) < end + 7:  # a length that is too great must not hold up what follows
             return None if following < 0 else self._skip("a message is cut short")
         if buffer[end : end + 7] != b"10=%03d\x01" % (sum(buffer[:end]) % 256):
