@@ -48,7 +48,8 @@ class Unreadable(NamedTuple):
 def members_of(file: TextFile) -> Iterator[Member | Unreadable]:
     if isinstance(file.dbn, Path):
         yield from _in(file.dbn)
-    elif isinstance(packed := file.dbn, zipfile.ZipFile):
+    elif isinstance(file.dbn, zipfile.ZipFile):
+        packed = file.dbn
         yield from _zipped(packed, lambda: nullcontext(packed))
     elif stream := file.dbn:  # it may be a pipe, which can be read only once
         yield _member(file.path.name, _chunks(stream, lambda: file.position))

@@ -1,6 +1,7 @@
 """What an adapter is handed, and how it fails."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from volfeed.errors import VolfeedError
@@ -64,3 +65,12 @@ class FeedError(VolfeedError):
     def __init__(self, cause: str, pause: float = 0.0) -> None:
         super().__init__(cause)
         self.pause = pause
+
+
+@contextmanager
+def refusing(feed: Feed, what: str) -> Iterator[None]:
+    """Count what the block cannot read as malformed, and go on after the block."""
+    try:
+        yield
+    except UNREADABLE as error:
+        feed.refuse(f"{what} is not understood: {error!r}")

@@ -1,6 +1,6 @@
 """What a venue has refused, and when to ask for it again."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Container, Hashable
 from typing import Generic, TypeVar
 
 from volfeed.adapters.live.feed import Feed
@@ -22,9 +22,6 @@ class Refusals(Generic[Key]):
         self._failures: dict[Key, int] = {}
         self._until: dict[Key, float] = {}
 
-    def __iter__(self) -> Iterator[Key]:
-        return iter([*self._failures])
-
     def add(self, key: Key, name: str, words: str) -> None:
         failures = self._failures[key] = self._failures.get(key, 0) + 1
         self._until.pop(key, None)
@@ -37,6 +34,10 @@ class Refusals(Generic[Key]):
         self._until.pop(key, None)
         if self._failures.pop(key, None) and not self._failures:
             self._feed.report("subscriptions", None)
+
+    def keep_only(self, wanted: Container[Key]) -> None:
+        for key in [own for own in self._failures if own not in wanted]:
+            self.discard(key)
 
     def must_wait(self, key: Key, seconds: float) -> bool:
         """`seconds` is a monotonic clock's. A wait starts when it is first asked about."""

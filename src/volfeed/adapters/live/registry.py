@@ -1,6 +1,6 @@
 """Each type of live source, and its adapter. Libraries are imported only for the types in use."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from importlib.metadata import entry_points
@@ -72,17 +72,29 @@ def parser_for(source: venues.LiveSource, spec_of: SpecOf, feed: VenueFeed) -> P
 
             return Frames(spec_of(UNDERLYING), feed).hear
         case venues.FixSource():
-            from volfeed.adapters.live.fix import captured as fix
+            from volfeed.adapters.live.fix.market import CONNECTED, Market
 
-            return fix.capture_parser(source, spec_of, feed)
+            return _anew_at(CONNECTED, lambda: Market(source, spec_of, feed).replay)
         case venues.IbkrSource():
             with _extra("ibkr"):
                 from volfeed.adapters.live.ibkr import captured as ibkr
             return ibkr.capture_parser(source, spec_of, feed)
     assert isinstance(source, databento.DatabentoSource)
     with _extra("databento"):
-        from volfeed.adapters.live.databento import captured
-    return captured.capture_parser(source, spec_of, feed)
+        from volfeed.adapters.live.databento.session import FIRST, Session
+    return _anew_at(FIRST, lambda: Session(source, spec_of, feed).hear)
+
+
+def _anew_at(first: str, new_parser: Callable[[], Parser]) -> Parser:
+    """Give each connection a parser of its own. Its first frame has the channel `first`."""
+    parser = new_parser()
+
+    def parse(channel: str, frame: bytes) -> None:
+        nonlocal parser
+        parser = new_parser() if channel == first else parser
+        parser(channel, frame)
+
+    return parse
 
 
 def crypto_venue(source: crypto.CryptoSource) -> Venue[Any]:

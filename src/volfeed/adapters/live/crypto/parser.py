@@ -17,7 +17,7 @@ from volfeed.adapters.live.crypto.venue import (
     Venue,
     time_of,
 )
-from volfeed.adapters.live.feed import UNREADABLE, Feed
+from volfeed.adapters.live.feed import UNREADABLE, Feed, refusing
 from volfeed.config.crypto import CryptoSource
 
 FRAME, PAGE, LISTED = "frame", "page", "listed"  # the channels of a capture
@@ -58,13 +58,11 @@ class CryptoParser:
             start = body[:100].decode(errors="replace")
             raise RefusedError(f"the listing is not understood: {start!r}") from None
         for row in rows:
-            try:
+            with refusing(self._feed, "an instrument"):
                 if own := self._venue.instrument(row):
                     if not (own.premium_coins > 0 and (own.coins is None or own.coins > 0)):
                         raise ValueError(f"{own.name} has no size")
                     self._pages[own.name] = own
-            except UNREADABLE as error:
-                self._feed.refuse(f"an instrument is not understood: {error!r}")
         return following
 
     def end_listing(self, query: str) -> None:

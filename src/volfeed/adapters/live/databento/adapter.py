@@ -4,11 +4,16 @@ import asyncio
 import logging
 import time
 import warnings
-from typing import Any
+from typing import NoReturn
 
 from volfeed.adapters.context import SpecOf
-from volfeed.adapters.live.databento.captured import EACH_SECOND, FIRST, LATER
-from volfeed.adapters.live.databento.session import REPLAY_SECONDS, Session
+from volfeed.adapters.live.databento.session import (
+    EACH_SECOND,
+    FIRST,
+    LATER,
+    REPLAY_SECONDS,
+    Session,
+)
 from volfeed.adapters.live.feed import FeedError, VenueFeed
 from volfeed.config.databento import DatabentoSource
 
@@ -28,7 +33,7 @@ class DatabentoAdapter:
 
     async def run(self, feed: VenueFeed) -> None:
         source, session = self._source, Session(self._source, self._spec_of, feed)
-        line, address = _Line(source, session, feed), f"{source.host}:{source.port}"
+        line, address = _Line(source), f"{source.host}:{source.port}"
         feed.begin("connect", _CONNECT_SECONDS)
         try:
             async with asyncio.timeout(_CONNECT_SECONDS):
@@ -45,80 +50,71 @@ class DatabentoAdapter:
             for number, own in enumerate(session.parents.subscriptions(opened)):
                 line.subscribe(own.schema, own.symbols, "parent", own.start, False, number)
             line.start()
-            raise await line.failure(opened)
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(_count_seconds(session, feed, opened))
+                await self._read(line.stream, session, feed)
         finally:
             line.transport.abort()
 
+    async def _read(
+        self, stream: asyncio.StreamReader, session: Session, feed: VenueFeed
+    ) -> NoReturn:
+        """Pass on each chunk. A dead line shows here even while the market is closed."""
+        key, channel = self._source.key.get_secret_value().encode(), FIRST
+        try:
+            async with asyncio.timeout(_SILENT_SECONDS) as silence:
+                while chunk := await stream.read(_CHUNK):
+                    feed.capture(channel, chunk.replace(key, b"*" * len(key)))
+                    session.hear(channel, chunk)
+                    channel = LATER
+                    silence.reschedule(asyncio.get_running_loop().time() + _SILENT_SECONDS)
+            cause = "the gateway closed the connection"
+        except TimeoutError:
+            cause = f"the gateway has sent nothing for {_SILENT_SECONDS:g} s"
+        except OSError as error:
+            cause = f"the connection is lost: {error}"
+        raise FeedError("; earlier, ".join(filter(None, (cause, session.last_error))))
+
+
+async def _count_seconds(session: Session, feed: VenueFeed, opened: int) -> None:
+    await asyncio.sleep(1)
+    while not session.settled:
+        feed.capture(EACH_SECOND, b"%d" % opened)
+        session.hear(EACH_SECOND, b"%d" % opened)
+        await asyncio.sleep(1)
+
 
 class _Line(DatabentoLiveProtocol):
-    """The bytes go to the session, since the client's dispatch of each record is slow."""
+    """After the login the bytes go to `stream`, as the client's dispatch of each record is slow."""
 
-    def __init__(self, source: DatabentoSource, session: Session, feed: VenueFeed) -> None:
-        key = source.key.get_secret_value()
+    def __init__(self, source: DatabentoSource) -> None:
+        key, beat = source.key.get_secret_value(), _HEARTBEAT_SECONDS
         super().__init__(
-            key,
-            source.dataset,
-            heartbeat_interval_s=_HEARTBEAT_SECONDS,
-            slow_reader_behavior="skip",
+            key, source.dataset, heartbeat_interval_s=beat, slow_reader_behavior="skip"
         )
-        self._key, self._session, self._feed = key.encode(), session, feed
-        self._chunk, self._channel, self._received = bytearray(_CHUNK), FIRST, 0
-        self._ended: asyncio.Future[Exception] = asyncio.Future()
+        self.stream, self._received = asyncio.StreamReader(_CHUNK), 0
+        self._cause = "the gateway closed the connection"
 
     async def logged_in(self) -> str | None:
-        """The session's id."""
-        either: list[asyncio.Future[Any]] = [self.authenticated, self._ended]
+        """Return the session's id."""
+        either = self.authenticated, self.disconnected
         await asyncio.wait(either, timeout=_LOGIN_SECONDS, return_when=asyncio.FIRST_COMPLETED)
+        lost = self.disconnected.done() and (self.disconnected.exception() or self._cause)
         if not self.authenticated.done():
-            cause = self._ended.result() if self._ended.done() else "the gateway does not answer"
-            raise FeedError(f"no login: {cause}")
+            raise FeedError(f"no login: {lost or 'the gateway does not answer'}")
         if refusal := self.authenticated.exception():
             raise FeedError(f"the login is refused: {refusal}", _REFUSED_PAUSE)
         return self.authenticated.result()
 
-    async def failure(self, opened: int) -> Exception:
-        """Wait for it. A dead line shows here even while the market is closed."""
-        heard_at = time.monotonic()
-        while not self._ended.done():
-            before = self._received
-            await asyncio.wait([self._ended], timeout=min(_SILENT_SECONDS, 1.0))
-            heard_at = heard_at if self._received == before else time.monotonic()
-            if time.monotonic() - heard_at >= _SILENT_SECONDS:
-                self._end(FeedError(f"the gateway has sent nothing for {_SILENT_SECONDS:g} s"))
-            elif not (self._session.settled or self._ended.done()):
-                self._feed.capture(EACH_SECOND, b"%d" % opened)
-                self._session.count_second(opened)
-        return self._ended.result()
-
-    def get_buffer(self, sizehint: int) -> bytearray:
-        return self._chunk if self.authenticated.done() else super().get_buffer(sizehint)
-
     def buffer_updated(self, nbytes: int) -> None:
         self._received += nbytes
         try:
-            if self.authenticated.done():
-                self._stream(bytes(memoryview(self._chunk)[:nbytes]))
-            else:
-                self._log_in(nbytes)
-        except Exception as error:  # `run` raises it; here the event loop would only log it
-            self._end(error)
+            if self._received > _MOST_BEFORE_LOGIN:
+                raise FeedError("this is not Databento's gateway: it sends too much")
+            super().buffer_updated(nbytes)
+        except Exception as error:  # the event loop would log it as a fault of ours
+            self._cause = str(error)
             self.transport.abort()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        cause = f"the connection is lost: {exc}" if exc else "the gateway closed the connection"
-        said = self._session.last_error
-        self._end(FeedError(f"{cause}; earlier, {said}" if said else cause))
-
-    def _log_in(self, nbytes: int) -> None:
-        if self._received > _MOST_BEFORE_LOGIN:
-            raise FeedError("this is not Databento's gateway: it sends too much")
-        super().buffer_updated(nbytes)
-
-    def _stream(self, chunk: bytes) -> None:
-        self._feed.capture(self._channel, chunk.replace(self._key, b"*" * len(self._key)))
-        self._channel = LATER
-        self._session.take(chunk)
-
-    def _end(self, error: Exception) -> None:
-        if not self._ended.done():
-            self._ended.set_result(error)
+        if self.authenticated.done():
+            self.transport.set_protocol(protocol := asyncio.StreamReaderProtocol(self.stream))
+            protocol.connection_made(self.transport)

@@ -20,6 +20,8 @@ from volfeed.errors import InputError
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Kind
 
+# Channels: of a connection's first chunk, of the rest, and of each second of its replay.
+FIRST, LATER, EACH_SECOND = "dbn-start", "dbn", "second"
 REPLAY_SECONDS = 180  # after which what has come is used, though the replay goes on
 
 # By the code of an error that ends the session, the seconds for which trying again is no use.
@@ -54,17 +56,20 @@ class Session:
     def settled(self) -> bool:
         return not self._replaying
 
-    def take(self, chunk: bytes) -> None:
-        """A `FeedError` if the session is of no more use."""
+    def hear(self, channel: str, frame: bytes) -> None:
+        """Take a frame, and raise a `FeedError` if the session is of no more use."""
+        if channel == EACH_SECOND:
+            self._count_second(int(frame))
+            return
         try:
-            for records in self._stream.decode(chunk):
+            for records in self._stream.decode(frame):
                 self._handle(self._decoder.decode(records))
         except InputError as error:
             raise FeedError(f"the gateway's stream cannot be read: {error}") from None
 
-    def count_second(self, opened: int) -> None:
-        """Call it each second until it is `settled`, with the instant of the subscriptions.
-        A replay whose end is not announced is over once it has paused, or is overdue."""
+    def _count_second(self, opened: int) -> None:
+        """End a replay whose end is not announced once it has paused, or is overdue.
+        `opened` is the instant of the subscriptions."""
         contracts = len(self._decoder.listing.contracts)
         paused = contracts == self._contracts and self._oldest > opened - _CLOCK_SLACK
         self._paused = self._paused + 1 if paused and self._newest else 0

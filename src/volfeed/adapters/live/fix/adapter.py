@@ -10,10 +10,10 @@ from aiolimiter import AsyncLimiter
 
 from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.feed import FeedError, VenueFeed
-from volfeed.adapters.live.fix.captured import Redactor
 from volfeed.adapters.live.fix.connection import LOGON_SECONDS, Connection
 from volfeed.adapters.live.fix.instruments import Instrument
-from volfeed.adapters.live.fix.market import Market
+from volfeed.adapters.live.fix.market import CONNECTED, Market
+from volfeed.adapters.live.fix.redactor import Redactor
 from volfeed.adapters.live.fix.wire import Fields, body_of
 from volfeed.adapters.live.tls import tls_context
 from volfeed.config.venues import FixSource
@@ -41,7 +41,7 @@ class FixAdapter:
         except OSError as error:
             raise FeedError(f"cannot connect to {place}: {str(error) or 'no answer'}") from None
         feed.passed("connect", place)
-        feed.capture("connected", b"")
+        feed.capture(CONNECTED, b"")
         session = _Session(source, Market(source, self._spec_of, feed), feed, writer)
         connection = session.connection
         try:

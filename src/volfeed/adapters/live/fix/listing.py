@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from volfeed.adapters.context import SpecOf
-from volfeed.adapters.live.feed import UNREADABLE, VenueFeed
+from volfeed.adapters.live.feed import VenueFeed, refusing
 from volfeed.adapters.live.fix.instruments import Instrument, Name, instrument_of, names_of
 from volfeed.adapters.live.fix.wire import Fields, as_read, groups
 from volfeed.config.venues import FixSource
@@ -65,17 +65,14 @@ class Listing:
         spec = self._spec_of(underlying_name(underlying))
         for entry in groups(fields, 146, 55) if head.get(146) != "0" else ():
             answer.count += 1
-            try:
+            with refusing(self._feed, f"an instrument of {answer.symbol}"):
                 found = instrument_of(entry, underlying, spec)
-            except UNREADABLE as error:
-                self._feed.refuse(f"an instrument of {answer.symbol} is not understood: {error!r}")
-                continue
-            answer.seen.add(naming := tuple(found.naming))
-            if naming not in self._known:
-                self._known[naming], self._listed_under[naming] = found, answer.symbol
-                for name in names_of(found.identity):
-                    self._named.setdefault(name, set()).add(found)
-                new.append(found)
+                answer.seen.add(naming := tuple(found.naming))
+                if naming not in self._known:
+                    self._known[naming], self._listed_under[naming] = found, answer.symbol
+                    for name in names_of(found.identity):
+                        self._named.setdefault(name, set()).add(found)
+                    new.append(found)
         self.refused.pop(answer.symbol, None)
         self._feed.report(f"list {answer.symbol}", None)
         total = int(head[393]) if head.get(393, "").isdecimal() else 0

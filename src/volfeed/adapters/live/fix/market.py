@@ -3,14 +3,16 @@
 from datetime import UTC, datetime
 
 from volfeed.adapters.context import SpecOf
-from volfeed.adapters.live.feed import UNREADABLE, VenueFeed
+from volfeed.adapters.live.feed import UNREADABLE, VenueFeed, refusing
 from volfeed.adapters.live.fix.book import DELETE, INDEX, NEW, Book, Entry
 from volfeed.adapters.live.fix.instruments import Instrument, identity_of
 from volfeed.adapters.live.fix.listing import Listing
-from volfeed.adapters.live.fix.wire import Fields, firsts, groups
+from volfeed.adapters.live.fix.wire import Fields, fields_of, firsts, groups
 from volfeed.adapters.live.refusals import Refusals
 from volfeed.config.venues import FixSource
 from volfeed.market.instants import to_instant
+
+CONNECTED = "connected"  # the channel that begins each connection in a capture
 
 _REASONS = {
     281: {"0": "unknown symbol", "1": "duplicate id", "2": "bandwidth", "3": "no permission"},
@@ -39,19 +41,21 @@ class Market:
         self._sends_snapshots = False
         self._time: datetime | None = None  # the venue's, which orders an instrument's records
 
+    def replay(self, channel: str, frame: bytes) -> None:
+        if channel != CONNECTED:
+            self.hear(channel, fields_of(frame))
+
     def hear(self, channel: str, fields: Fields) -> None:
         if channel == "lost":
             self._lose()
             return
         head = firsts(fields)
-        try:
+        with refusing(self._feed, f"a message of type {head.get(35)}"):
             if channel == "sent":
                 self._hear_request(head, fields)
             else:
                 self._hear_time(head)
                 self._hear_message(head, fields)
-        except UNREADABLE as error:
-            self._feed.refuse(f"a message of type {head.get(35)} is not understood: {error!r}")
 
     def _hear_request(self, head: dict[int, str], fields: Fields) -> None:
         if head[35] == "x":
@@ -114,10 +118,8 @@ class Market:
         self._sends_snapshots = True
         self._empty(instrument)
         for entry in map(firsts, groups(fields, 268, 269)):
-            try:
+            with refusing(self._feed, f"an entry of {instrument.name}"):
                 instrument.book.add(entry)
-            except UNREADABLE as error:
-                self._feed.refuse(f"an entry of {instrument.name} is not understood: {error!r}")
         self._owners |= dict.fromkeys(instrument.book.ids(), instrument)
         self._serve(instrument)
 

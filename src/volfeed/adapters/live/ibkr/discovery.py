@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ib_async import Contract
 
-from volfeed.adapters.live.feed import UNREADABLE, VenueFeed
+from volfeed.adapters.live.feed import VenueFeed, refusing
 from volfeed.adapters.live.ibkr.contracts import MARKETS, Instrument, day_of
 from volfeed.adapters.live.ibkr.gateway import Gateway
 from volfeed.adapters.live.strike_selection import Listed, by_tenor
@@ -97,14 +97,12 @@ class Chain:
         market, spec, now, offered = self._market, self._spec, time.time_ns(), []
         today = to_datetime(now).astimezone(spec.zone).date()
         for exchange, _, name, multiplier, days, strikes in classes:
-            try:
+            with refusing(feed, f"a class of {market.symbol}"):
                 routing = (exchange == "SMART", exchange == market.exchange)
                 rank = (name == market.standard_class, float(multiplier or 0), routing)
                 for day in (own for own in days if day_of(own) > today):
                     at = spec.instant(datetime.combine(day_of(day), spec.fixing))
                     offered.append((rank, at, Series(name, exchange, day), frozenset(strikes)))
-            except UNREADABLE as error:
-                feed.refuse(f"a class of {market.symbol} is not understood: {error!r}")
         offered.sort(key=lambda own: own[0])
         best = {at: (series, strikes) for _, at, series, strikes in offered}
         return dict(best[at] for at in by_tenor(best, now, self._expiries))

@@ -11,7 +11,7 @@ from typing import Any
 from ib_async import Contract
 
 from volfeed.adapters.context import SpecOf
-from volfeed.adapters.live.feed import UNREADABLE, VenueFeed
+from volfeed.adapters.live.feed import VenueFeed, refusing
 from volfeed.adapters.live.ibkr.contracts import MARKETS, UNDERLYINGS, Instrument, instrument_of
 from volfeed.adapters.live.ibkr.wrapper import Call
 from volfeed.config.venues import IbkrSource
@@ -83,7 +83,7 @@ class Messages:
         self._now = 0
 
     def hear(self, channel: str, frame: bytes) -> None:
-        try:
+        with refusing(self._feed, f"a frame of {channel}"):
             if channel == "calls":
                 self.hear_calls(json.loads(frame))
             elif channel == "time":
@@ -98,8 +98,6 @@ class Messages:
                 self._withdraw(self.lines.pop(int(frame)))
             else:
                 raise ValueError("its channel is unknown")
-        except UNREADABLE as error:
-            self._feed.refuse(f"a frame of {channel} is not understood: {error!r}")
 
     def is_cut_off(self, instrument: Instrument) -> bool:
         return any(own in (_LINK, _SERVER) or instrument.is_on(own) for own in self._outages)
@@ -108,14 +106,12 @@ class Messages:
         """A bid and an ask come apart, so all that came together is applied before any is put."""
         touched: dict[int, Line] = {}
         for name, *arguments in calls:
-            try:
+            with refusing(self._feed, f"a message of type {name}"):
                 if name not in ("priceSizeTick", "tickSize", "marketDataType"):
                     self._hear_other(name, arguments)
                 elif (line := self.lines.get(arguments[0])) and not line.spent:
                     touched[arguments[0]] = line
                     line.hear(*arguments[1:])
-            except UNREADABLE as error:
-                self._feed.refuse(f"a message of type {name} is not understood: {error!r}")
         for line in touched.values():
             if line.ticks and not line.spent:
                 self._publish(line)

@@ -53,9 +53,7 @@ class Subscriptions:
         wanted = dict.fromkeys(
             own for chain in listed for own in self._choice(chain, self._budget // len(listed))
         )
-        for refused in self._refusals:
-            if refused not in wanted:
-                self._refusals.discard(refused)
+        self._refusals.keep_only(wanted)
         held = {line.instrument.listed: request for request, line in self._lines.items()}
         unwanted = [request for own, request in held.items() if own not in wanted]
         missing = [own for own in wanted if own not in held and self._may_ask(own, seconds)]

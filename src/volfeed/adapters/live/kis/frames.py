@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from volfeed.adapters.live.feed import UNREADABLE, VenueFeed
+from volfeed.adapters.live.feed import UNREADABLE, VenueFeed, refusing
 from volfeed.adapters.live.kis import wire
 from volfeed.adapters.live.kis.master import INDEX, read_master
 from volfeed.adapters.live.strike_selection import Listed, mid
@@ -28,7 +28,7 @@ class Frames:
 
     def hear(self, channel: str, frame: bytes) -> Any:
         """Return the stream's message if it is no data: a reply or a ping, for the caller."""
-        try:
+        with refusing(self._feed, f"a {channel} frame"):
             if channel == "stream":
                 return self._hear_stream(frame.decode(errors="replace"))
             if channel == "poll":
@@ -42,8 +42,6 @@ class Frames:
                 self._hear_master(frame)
             else:
                 raise ValueError("its channel is unknown")
-        except UNREADABLE as error:
-            self._feed.refuse(f"a {channel} frame is not understood: {error!r}")
         return None
 
     def _hear_master(self, archive: bytes) -> None:

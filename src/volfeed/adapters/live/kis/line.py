@@ -55,9 +55,7 @@ class Line:
         passed = False
         while True:
             seconds, registered, wanted = time.monotonic(), self._heard.registered, self._wanted()
-            for refused in self._refusals:
-                if refused not in wanted:
-                    self._refusals.discard(refused)
+            self._refusals.keep_only(wanted)
             missing = [
                 own
                 for own in wanted

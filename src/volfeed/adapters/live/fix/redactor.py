@@ -1,12 +1,9 @@
-"""What is kept of a FIX session for `volfeed doctor`, and how it is read again."""
+"""What is kept of a FIX session for `volfeed doctor`."""
 
 import re
 
-from volfeed.adapters.context import SpecOf
-from volfeed.adapters.live.feed import Parser, VenueFeed
 from volfeed.adapters.live.fix.instruments import LEG_NAMING, NAMING
-from volfeed.adapters.live.fix.market import Market
-from volfeed.adapters.live.fix.wire import DATA_TAGS, HEADER_TAGS, Fields, as_read, fields_of
+from volfeed.adapters.live.fix.wire import DATA_TAGS, HEADER_TAGS, Fields, as_read
 from volfeed.config.venues import FixSource
 
 # What the books are made from. A short secret may occur in these by chance, and must stay.
@@ -36,16 +33,3 @@ class Redactor:
             for tag, value in fields
             if tag not in self._dropped
         ]
-
-
-def capture_parser(source: FixSource, spec_of: SpecOf, feed: VenueFeed) -> Parser:
-    market = Market(source, spec_of, feed)
-
-    def parse(channel: str, frame: bytes) -> None:
-        nonlocal market
-        if channel == "connected":
-            market = Market(source, spec_of, feed)
-        else:
-            market.hear(channel, fields_of(frame))
-
-    return parse
