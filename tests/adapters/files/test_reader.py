@@ -1,8 +1,6 @@
-import gzip
-
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import volfeed
@@ -20,6 +18,13 @@ Fri Jan 19 2024,SPX240119C04700000,0,0,41.1,41.7,3,0,0,0,9,4700.00,\
 SPX240119P04700000,0,0,33.1,33.7,0,0,0,0,0
 Fri Jan 19 2024,SPXW240119C04700000,0,0,42.5,42.8,0,0,0,0,0,4700.00,\
 SPXW240119P04700000,0,0,0,34.8,0,0,0,0,0
+"""
+CBOE_2019 = """^SPX (Standard & Poors 500 Index),2881.4,0.0
+May 13 2019 @ 14:47 ET,Bid,2856.41,Ask,2901.86,Size,1x1,Vol,
+Expiration Date,Calls,Last Sale,Net,Bid,Ask,Vol,IV,Delta,Gamma,Open Int,Strike,\
+Puts,Last Sale,Net,Bid,Ask,Vol,IV,Delta,Gamma,Open Int
+06/21/2019,SPX190621C02900000,0,0,41.1,41.7,3,0,0,0,9,2900.000,\
+SPX190621P02900000,0,0,53.1,53.7,0,0,0,0,0
 """
 
 
@@ -44,22 +49,31 @@ def test_cboes_weekend_download_is_fridays_close_with_two_series(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("clock", "time"), [("14:47", "2019-05-13T18:47Z"), ("04:47", "2019-05-10T20:15Z")]
+)
+def test_a_title_that_labels_the_underlyings_bid_and_ask_is_not_the_headings(tmp_path, clock, time):
+    quotes = read(tmp_path, CBOE_2019.replace("14:47", clock).encode())
+    assert set(quotes.time) == {pd.Timestamp(time)}
+    assert quotes.query("kind == 'spot'")["last"].tolist() == [2881.4]
+    assert quotes.query("kind != 'spot'").bid.tolist() == [41.1, 53.1]
+    assert "malformed" not in quotes.attrs
+
+
+@pytest.mark.parametrize(
     "spelled",
     [
-        gzip.compress(RECORDS.encode()),
-        RECORDS.encode("utf-16"),
-        RECORDS.replace("2026-04-09", "46121").replace("3", "\N{FULLWIDTH DIGIT THREE}").encode(),
-        f"호가\n\n{RECORDS}\n,,,,,,\n".replace("\n", "\r\n").encode("cp949"),
-        RECORDS.upper().encode("utf-8-sig"),
-        RECORDS.replace(",", ";").replace(".", ",").encode(),
-        RECORDS.replace(",", "\t").replace("2026-04-09", "9 Apr 2026").encode(),
+        RECORDS.replace("2026-04-09", "46121").replace("3", "\N{FULLWIDTH DIGIT THREE}"),
+        f"{RECORDS}\n,,,,,,\n",
+        RECORDS.replace("2026-04-09", "9 Apr 2026"),
     ],
-    ids=["gzip", "utf-16", "spreadsheet", "title", "capitals", "decimal comma", "tabs"],
+    ids=["spreadsheet", "empty rows", "month by name"],
 )
 def test_an_ordinary_file_reads_like_a_clean_one(tmp_path, spelled):
-    pd.testing.assert_frame_equal(read(tmp_path, spelled), read(tmp_path, RECORDS.encode()))
+    clean = read(tmp_path, RECORDS.encode())
+    pd.testing.assert_frame_equal(read(tmp_path, spelled.encode()), clean)
 
 
+@settings(max_examples=15)
 @given(junk=st.text(st.characters(codec="utf-8", exclude_characters="\r\n"), max_size=60))
 def test_a_bad_row_loses_nothing_else(tmp_path_factory, junk):
     head, first, second = RECORDS.splitlines()

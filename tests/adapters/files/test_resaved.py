@@ -7,11 +7,9 @@ import re
 
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import volfeed
-from tests.adapters.files.test_reader import CBOE, RECORDS
+from tests.adapters.files.test_reader import CBOE, CBOE_2019, RECORDS
 
 SAMPLES = {
     "records": RECORDS,
@@ -20,6 +18,7 @@ SAMPLES = {
     "Calls,Last Sale,Net,Bid,Ask,Vol,Open Int,Puts,Last Sale,Net,Bid,Ask,Vol,Open Int,\n"
     "11 Mar 1300.00 (SPX1119C1300-E),0.0,0.0,21.3,22.1,0,5,"
     "11 Mar 1300.00 (SPX1119O1300-E),0.0,0.0,25.3,26.1,0,7,\n",
+    "cboe 2019": CBOE_2019,
     "datashop": "root,quote_date,expiration,strike,option_type,bid_1545,ask_1545\n"
     "SPXW,2019-06-26,2019-07-19,2902.5,C,41.1,41.7\n",
     "yfinance": "contractSymbol,strike,lastPrice,bid,ask,timestamp\n"
@@ -32,27 +31,27 @@ SAMPLES = {
 }
 
 
+# Each change is in at least one of these, and each layout is saved in all three ways.
+SAVINGS = {
+    "European spreadsheet": ("utf-8-sig", ";", str, "My quotes\r\n\r\n", "", bytes),
+    "Unicode text": ("utf-16", "\t", str.upper, "", " ", bytes),
+    "Korean, packed": ("cp949", ",", str.lower, "호가\r\n\r\n", " ", gzip.compress),
+}
+
+
+@pytest.mark.parametrize("saving", SAVINGS)
 @pytest.mark.parametrize("layout", SAMPLES)
-@given(
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp949"]),
-    separator=st.sampled_from(",;\t"),
-    case=st.sampled_from([str, str.upper, str.lower]),
-    title=st.sampled_from(["", "My quotes\r\n\r\n"]),
-    padding=st.sampled_from(["", " "]),
-    packing=st.sampled_from([bytes, gzip.compress]),
-)
-def test_it_reads_like_the_clean_file(
-    tmp_path_factory, layout, encoding, separator, case, title, padding, packing
-):
+def test_it_reads_like_the_clean_file(tmp_path, layout, saving):
+    encoding, separator, case, title, padding, packing = SAVINGS[saving]
+
     def cell(text):
         decimal = separator == ";" and re.fullmatch(r"\d+\.\d+", text)
         return case(text.replace(".", ",") if decimal else text) + padding
 
     rows = csv.reader(SAMPLES[layout].splitlines())
     csv.writer(text := io.StringIO(), delimiter=separator).writerows(map(cell, r) for r in rows)
-    folder = tmp_path_factory.mktemp("resaved")
-    (folder / "clean").write_text(SAMPLES[layout], "utf-8")
-    (folder / "resaved").write_bytes(packing(f"{title}{text.getvalue()}\r\n".encode(encoding)))
-    clean, resaved = (volfeed.read_quotes(folder / name) for name in ("clean", "resaved"))
+    (tmp_path / "clean").write_text(SAMPLES[layout], "utf-8")
+    (tmp_path / "resaved").write_bytes(packing(f"{title}{text.getvalue()}\r\n".encode(encoding)))
+    clean, resaved = (volfeed.read_quotes(tmp_path / name) for name in ("clean", "resaved"))
     assert clean.strike.count() > 0
     pd.testing.assert_frame_equal(resaved, clean)

@@ -210,10 +210,14 @@ def _heads_quotes(head: Head, below: Iterator[list[str]] | list[list[str]]) -> b
         or ("delta" in fields and fields & VOLS and not fields & PRICES)
     ):
         return True
-    rows = (row for row in below if len(row) >= head.width)
-    return vol_grids.is_grid(head.headings) or any(
-        map(symbols.is_symbol, chain.from_iterable(rows))
-    )
+    if vol_grids.is_grid(head.headings):
+        return True
+    for row in below:
+        if len(row) >= head.width and any(map(symbols.is_symbol, row)):
+            return True
+        if len(_options([*map(squeezed, row)])[0]) > len(fields):
+            break  # the symbols are under these headings, and the line above was a title
+    return False
 
 
 def _is_title(row: list[str], over_headings: bool = False) -> bool:
