@@ -1,6 +1,7 @@
 """Packed quotes as a DataFrame of quote records."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,23 @@ from volfeed.market.structures import Structure
 from volfeed.numerics.arrays import Codes, Floats, Ints, Records
 
 _REASONS = [Reason(n).label if n and n in set(Reason) else None for n in range(max(Reason) + 1)]
+
+
+class ChainFrame(pd.DataFrame):
+    """A chain, whose `attrs` hold a time. pandas writes `attrs` as JSON, which has no times."""
+
+    @property
+    def _constructor(self) -> type["ChainFrame"]:  # the documented hook for a subclass
+        return ChainFrame
+
+    def to_parquet(self, *arguments: Any, **options: Any) -> Any:
+        """Write Parquet, with the times in `attrs` as ISO 8601 text."""
+        plain = pd.DataFrame(self)
+        plain.attrs = {
+            name: own.isoformat() if isinstance(own, datetime) else own
+            for name, own in self.attrs.items()
+        }
+        return plain.to_parquet(*arguments, **options)
 
 
 def to_frame(batch: Batch) -> pd.DataFrame:

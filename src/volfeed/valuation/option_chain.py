@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from volfeed.market.frames import reason_words, times_of, words
+from volfeed.market.frames import ChainFrame, reason_words, times_of, words
 from volfeed.market.instants import YEAR, to_instant
 from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Bools, Codes, Floats, Ints, Records
@@ -73,7 +73,7 @@ def chain_of(surface: VolSurface, book: Records) -> pd.DataFrame:
         "rejected": reason_words(reasons),
     }
     shown = (*COLUMNS, "coin_delta") if in_coin else COLUMNS
-    frame = pd.DataFrame({name: columns[name] for name in shown}, copy=False)
+    frame = ChainFrame({name: columns[name] for name in shown}, copy=False)
     frame.attrs = {name: getattr(surface, name) for name in ("underlying", "as_of", "status")}
     return frame
 

@@ -13,6 +13,7 @@ from volfeed.config.live_notes import note_name
 from volfeed.config.settings import REDIS_SCHEMES
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
+from volfeed.market.frames import ChainFrame
 from volfeed.market.instants import from_iso, to_datetime
 from volfeed.store.subscription import Choice
 
@@ -57,7 +58,8 @@ class Client:
     def chain(self, underlying: str) -> pd.DataFrame:
         """Each option with its value, edge and greeks. If it is not `live`, this also warns."""
         name = underlying_name(underlying)
-        chain, header = self._link.chain(name)
+        table, header = self._link.chain(name)
+        chain = ChainFrame(table)
         as_of, status = to_datetime(from_iso(header["as_of"])), header["status"]
         chain.attrs = {"underlying": name, "as_of": as_of, "status": status}
         chain.attrs["sequence"] = int(header["sequence"])
