@@ -69,11 +69,8 @@ def parse_messages(messages: Sequence[Any], context: Context) -> Parsed:
 
 
 def parse_frame(frame: pd.DataFrame, context: Context) -> Parsed:
-    # A Series for each column would cost more than all else, for a few quotes.
-    quick = getattr(frame, "_iter_column_arrays", None)
-    arrays = quick() if quick else (column.array for _, column in frame.items())
-    names = (str(name).strip().lower() for name in frame.columns.tolist())
-    columns = {name: array for name, array in zip(names, arrays, strict=True) if name in FIELDS}
+    named = ((str(name).strip().lower(), column) for name, column in frame.items())
+    columns = {name: column.array for name, column in named if name in FIELDS}
     return parse_table(columns, np.arange(1, len(frame) + 1), context)
 
 
