@@ -148,7 +148,7 @@ def check_arguments(as_of: object, expiry: object = None, day_first: bool | None
     name = "as_of"
     try:
         if as_of is not None:
-            quote_time(as_of, PLAIN)
+            quote_time(as_of, PLAIN, day_first)
         name = "expiry"
         if expiry is not None:
             expiry_time(expiry, PLAIN, day_first)

@@ -6,6 +6,7 @@ from typing import Protocol, Self
 
 from volfeed.adapters import cells
 from volfeed.config.settings import Settings
+from volfeed.config.sources import checked_encoding
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.markets import checked_market
 
@@ -29,18 +30,24 @@ class Context:
     market: str = ""  # as the user has named it
     chosen: Mapping[str, str] = field(default_factory=dict)  # by a file's layout, for each name
     rates_of: Callable[[str], list[tuple[float, float]]] = lambda _: []  # the configured curve
+    encoding: str | None = None
 
     @classmethod
     def of_file(
-        cls, settings: Settings, source: str, underlying: str | None, as_of: object, expiry: object,
-        market: str | None, columns: Mapping[str, str] | None, day_first: bool | None,
+        cls, settings: Settings, source: str = "", *, underlying: str | None = None,
+        as_of: object = None, expiry: object = None, market: str | None = None,
+        columns: Mapping[str, str] | None = None, day_first: bool | None = None,
+        encoding: str | None = None,
     ) -> Self:  # fmt: skip
-        """From the user's own arguments, which are checked."""
+        """Make one from the user's own arguments, which are checked."""
         cells.check_arguments(as_of, expiry, day_first)
         return cls(
-            settings.in_market(market).spec, source, underlying, as_of, False, day_first,
-            tuple((columns or {}).items()), expiry, checked_market(market) if market else "",
+            settings.in_market(market).spec, source, underlying,
+            time=None if as_of is None else cells.moment(as_of, day_first), day_first=day_first,
+            columns=tuple((columns or {}).items()), expiry=expiry,
+            market=checked_market(market) if market else "",
             rates_of=lambda name: settings.calibration(name).carry.zero_rates,
+            encoding=checked_encoding(encoding) if encoding else None,
         )  # fmt: skip
 
     def market_of(self, underlying: str) -> str:

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from volfeed.adapters.context import Context
 from volfeed.adapters.files.daily_closes import history_of
-from volfeed.api.inputs import Config, Quotes, nothing_read, parse, read_quotes, settings_of, until
+from volfeed.api.inputs import Config, Quotes, nothing_read, parse, read_until, settings_of, until
 from volfeed.api.result import Result
 from volfeed.config.calibration import checked_models
 from volfeed.config.settings import Settings
@@ -19,7 +19,7 @@ from volfeed.errors import FitError, InputError
 from volfeed.filtering.screen import screen
 from volfeed.market.book import count_contracts, is_snapshot
 from volfeed.market.contracts import underlying_name
-from volfeed.market.quotes import ADJUSTED, Batch, joined
+from volfeed.market.quotes import ADJUSTED, Batch, Parsed, joined
 from volfeed.monitors.monitored_engine import monitored_engine
 from volfeed.parametric import annealing
 
@@ -116,18 +116,29 @@ def fit(
     as_of: date | str | None = None,
     expiry: date | str | None = None,
     market: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    day_first: bool | None = None,
+    encoding: str | None = None,
     config: Config | Settings = None,
 ) -> Result:
-    """Fit the book that these quotes leave: a DataFrame, a path or a list of records."""
+    """Fit the book that these quotes leave: a DataFrame, a path or a list of records.
+
+    Quotes later than `as_of` are left out. The arguments mean what they do for `read_quotes`.
+    """
     settings = settings_of(config).in_market(market)
+    context = Context.of_file(
+        settings, underlying=underlying, as_of=as_of, expiry=expiry, market=market,
+        columns=columns, day_first=day_first, encoding=encoding,
+    )  # fmt: skip
     if isinstance(quotes, str | os.PathLike):
-        whole = read_quotes(quotes, underlying, as_of, expiry, market, config=settings)
-        quotes = until(whole, as_of, settings)
-    context = Context.of_file(settings, "", underlying, as_of, expiry, market, None, None)
+        quotes, context = read_until(quotes, context), replace(context, time=None)
+    elif columns or encoding:
+        raise InputError("columns and encoding are for a file, not for a DataFrame or records")
     batches, malformed = parse(quotes, context)
     batches = _with_adjusted_roots(batches)
     if underlying is not None:
         batches = [batch for batch in batches if batch.underlying == underlying_name(underlying)]
+    batches = until(Parsed(batches, malformed), context).batches
     names = sorted({batch.underlying for batch in batches})
     if not names:
         raise InputError(nothing_read(malformed, underlying))

@@ -4,11 +4,12 @@ import logging
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from datetime import date, datetime
+from datetime import date
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from volfeed.adapters import cells
@@ -21,9 +22,9 @@ from volfeed.config.settings import Settings
 from volfeed.errors import InputError
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.frames import to_frame
-from volfeed.market.instants import to_instant
+from volfeed.market.instants import to_datetime, to_instant
 from volfeed.market.markets import market_of
-from volfeed.market.quotes import Batch, Malformed, Parsed, joined, newest_of, select
+from volfeed.market.quotes import Batch, Malformed, Origin, Parsed, joined, newest_of, select
 
 FilePath = str | os.PathLike[str]
 Quotes = pd.DataFrame | FilePath | Iterable[Mapping[str, Any]]
@@ -45,6 +46,7 @@ def read_quotes(
     *,
     columns: Mapping[str, str] | None = None,
     day_first: bool | None = None,
+    encoding: str | None = None,
     config: Config | Settings = None,
 ) -> pd.DataFrame:
     """Read a quote file as a DataFrame of quote records, with times in UTC.
@@ -54,15 +56,27 @@ def read_quotes(
     their line and cause in the frame's `attrs["malformed"]`. `columns` maps fields to headings.
 
     `expiry` is that of rows that have none, and `market` names a set of contract terms, such as
-    "us-stock". What had to be assumed is logged, and kept in `attrs["assumed"]`.
+    "us-stock". `encoding` is detected unless it is given. What had to be assumed is logged, and
+    kept in `attrs["assumed"]`.
 
     Of DBN with over 10 million quotes, only each contract's last up to `as_of` is returned.
     """
-    given = underlying, as_of, expiry, market, columns, day_first
-    context = Context.of_file(settings_of(config), "", *given)
-    batches, malformed = parse(path, context)
+    context = Context.of_file(
+        settings_of(config), underlying=underlying, as_of=as_of, expiry=expiry, market=market,
+        columns=columns, day_first=day_first, encoding=encoding,
+    )  # fmt: skip
+    return _frame_of(parse(path, context), path, context)
+
+
+def read_until(path: FilePath, context: Context) -> pd.DataFrame:
+    """Read a quote file as `read_quotes` does, without what comes after the context's time."""
+    return _frame_of(until(parse(path, context), context), path, context)
+
+
+def _frame_of(parsed: Parsed, path: FilePath, context: Context) -> pd.DataFrame:
+    batches, malformed = parsed
     if not batches:
-        raise InputError(f"{os.fspath(path)}: {nothing_read(malformed, underlying)}")
+        raise InputError(f"{os.fspath(path)}: {nothing_read(malformed, context.underlying)}")
     frame = pd.concat([to_frame(batch) for batch in batches], ignore_index=True)
     if not frame["time"].is_monotonic_increasing:
         frame = frame.sort_values("time", kind="stable", ignore_index=True)
@@ -84,18 +98,39 @@ def terms_of_frame(quotes: pd.DataFrame, settings: Settings) -> ContractSpec:
     return settings.spec(name, quotes.attrs.get("markets", {}).get(name, ""))
 
 
-def until(quotes: pd.DataFrame, as_of: date | str | None, settings: Settings) -> pd.DataFrame:
-    """Those of a file that were made by that time, or on that day; or else its first."""
-    if as_of is None:
-        return quotes
-    spec = terms_of_frame(quotes, settings)
-    return quotes[quotes["time"] <= max(_end_of(as_of, spec), quotes["time"].min())]
+def until(parsed: Parsed, context: Context) -> Parsed:
+    """Keep the quotes made by the context's time, or by the end of its day; or else the first.
 
-
-def _end_of(as_of: object, spec: ContractSpec) -> datetime:
-    return cells.asked_time(
-        as_of.isoformat() if isinstance(as_of, date) else str(as_of), spec, True
+    If they are of another day, or later than was asked for, that is noted as assumed.
+    """
+    if context.time is None or not parsed.batches:
+        return parsed
+    spec, origin = _terms_of(parsed.batches[0], context), parsed.batches[0].origin or Origin()
+    asked, times = _end_of(context.time, spec), np.concatenate([b.times for b in parsed.batches])
+    last = int(times[times <= asked].max(initial=times.min()))
+    parts = (
+        replace(
+            batch,
+            records=select(batch.records, batch.records["time"] <= last),
+            structures=tuple(own for own in batch.structures if own.time <= last),
+        )
+        for batch in parsed.batches
     )
+    kept = Parsed([*filter(len, parts)], parsed.malformed)
+    wanted, found = (to_datetime(own).astimezone(spec.zone) for own in (asked, last))
+    if last <= asked and found.date() == wanted.date():
+        return kept
+    told = f"there are no quotes as of {context.time}, so those of {found:%Y-%m-%d %H:%M} are used"
+    _log.warning("assumed as_of: %s", told)
+    return kept.assuming(origin.assumed | {"as_of": told})
+
+
+def _terms_of(batch: Batch, context: Context) -> ContractSpec:
+    return context.spec_of(batch.underlying, batch.origin.market if batch.origin else "")
+
+
+def _end_of(as_of: object, spec: ContractSpec) -> int:
+    return to_instant(cells.asked_time(str(as_of), spec, late=True))
 
 
 def parse(quotes: Quotes, context: Context) -> Parsed:
@@ -104,7 +139,7 @@ def parse(quotes: Quotes, context: Context) -> Parsed:
         pieces = [_parsed_frame(quotes, context)]
     elif isinstance(quotes, str | os.PathLike):
         origin = f"{os.fspath(quotes)}: line"
-        with TextFile(Path(quotes)) as file:
+        with TextFile(Path(quotes), context.encoding) as file:
             rest = read_quote_file(file, context)
             pieces = list(islice(rest, _MOST_PIECES + 1))
             if len(pieces) > _MOST_PIECES and file.dbn:
@@ -134,12 +169,8 @@ def _last_quotes(pieces: Iterable[Parsed], context: Context) -> Parsed:
         for batch in piece.batches:
             key, records = (batch.underlying, batch.sources), batch.records
             if context.time is not None:
-                spec = context.spec_of(
-                    batch.underlying, batch.origin.market if batch.origin else ""
-                )
-                records = select(
-                    records, records["time"] <= to_instant(_end_of(context.time, spec))
-                )
+                end = _end_of(context.time, _terms_of(batch, context))
+                records = select(records, records["time"] <= end)
             if len(records):
                 records = joined([books[key].records, records]) if key in books else records
                 books[key] = replace(batch, records=newest_of(records))

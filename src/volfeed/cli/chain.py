@@ -7,7 +7,7 @@ from urllib.parse import parse_qs, unquote, urlsplit
 
 import typer
 
-from volfeed.cli.options import AsOf, Columns, Config, DayFirst, Market, Underlying, columns_from
+from volfeed.cli.options import Config, Reading, reads_quotes
 from volfeed.config.loading import load_settings
 from volfeed.config.settings import REDIS_SCHEMES, Settings
 from volfeed.errors import InputError
@@ -22,6 +22,7 @@ _SHOWN = {
 }  # fmt: skip
 
 
+@reads_quotes
 def chain(
     source: Annotated[
         str,
@@ -30,32 +31,23 @@ def chain(
         ),
     ],
     as_csv: Annotated[bool, typer.Option("--csv", help="Print every column, as CSV.")] = False,
-    underlying: Underlying = None,
-    as_of: AsOf = None,
-    expiry: Annotated[
-        str | None,
-        typer.Option(
-            metavar="DATE", help="Show only this one, and give it to rows that have none."
-        ),
-    ] = None,
-    market: Market = None,
-    column: Columns = None,
-    day_first: DayFirst = None,
     config: Config = None,
+    *,
+    reading: Reading,
 ) -> None:
-    """Print each option with its value, its edge and its greeks."""
+    """Print each option with its value, its edge and its greeks. --expiry shows only that one."""
     from volfeed.publishing.chains import formats
 
-    settings, expiries = load_settings(config).in_market(market), [expiry] if expiry else []
+    settings = load_settings(config).in_market(reading["market"])
+    expiries = [reading["expiry"]] if reading["expiry"] else []
     if source.partition("://")[0] in ("http", "https", *REDIS_SCHEMES):
-        if as_of:
+        if reading["as_of"]:
             raise InputError("a daemon keeps no past chains: --as-of is for a file")
-        table = _from_daemon(source, underlying, settings)
+        table = _from_daemon(source, reading["underlying"], settings)
         expiries += parse_qs(urlsplit(source).query).get("expiry", [])
         spec = settings.spec(table.attrs["underlying"])
     else:
-        reading = {"columns": columns_from(column), "day_first": day_first}
-        table, spec = _from_file(source, underlying, as_of, expiry, market, settings, reading)
+        table, spec = _from_file(source, reading, settings)
     shown = formats.narrowed(table, expiries, spec)
     print(formats.as_csv(shown).decode().rstrip() if as_csv else _text(shown, table.attrs, spec))
 
@@ -73,15 +65,14 @@ def _from_daemon(url: str, underlying: str | None, settings: Settings) -> "pd.Da
 
 
 def _from_file(
-    path: str, underlying: str | None, as_of: str | None, expiry: str | None, market: str | None,
-    settings: Settings, reading: dict[str, Any],
-) -> tuple["pd.DataFrame", ContractSpec]:  # fmt: skip
+    path: str, reading: Reading, settings: Settings
+) -> tuple["pd.DataFrame", ContractSpec]:
+    from volfeed.adapters.context import Context
     from volfeed.api.calibrator import fit
-    from volfeed.api.inputs import read_quotes, terms_of_frame, until
+    from volfeed.api.inputs import read_until, terms_of_frame
 
-    quotes = read_quotes(path, underlying, as_of, expiry, market, config=settings, **reading)
-    quotes = until(quotes, as_of, settings)
-    result = fit(quotes, [], market=market, config=settings)
+    quotes = read_until(path, Context.of_file(settings, **reading))
+    result = fit(quotes, [], market=reading["market"], config=settings)
     for topic in sorted(result.assumed.keys() - quotes.attrs.get("assumed", {}).keys()):
         print(f"assumed {topic}: {result.assumed[topic]}", file=sys.stderr)
     if result.status != "live":

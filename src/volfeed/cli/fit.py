@@ -11,17 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from volfeed.cli.models import Models, comparison_table, models_from
-from volfeed.cli.options import (
-    AsOf,
-    Columns,
-    Config,
-    DayFirst,
-    Expiry,
-    Json,
-    Market,
-    Underlying,
-    columns_from,
-)
+from volfeed.cli.options import Config, Json, Reading, reads_quotes
 from volfeed.cli.output import is_among, write_whole
 from volfeed.config.loading import load_settings
 from volfeed.daemon.fast_import import without_collection
@@ -34,7 +24,6 @@ if TYPE_CHECKING:
 
     from volfeed.api.result import Result
 
-Read = Callable[[Path, str], "pd.DataFrame"]
 Fit = Callable[["pd.DataFrame"], "Result"]
 
 _ALERTS_SHOWN = 10
@@ -43,6 +32,7 @@ _ROW = "{:<17} {:>8} {:>11} {:>8} {:>7} {:>6} {:>8} {:>7} {:>9}"
 
 
 @without_collection()  # the command is mostly imports, and ends soon
+@reads_quotes
 def fit(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A chain, or a stream of quotes.")],
     as_json: Json = False,
@@ -54,32 +44,25 @@ def fit(
         Path | None,
         typer.Option(metavar="FILE", help="An earlier chain, whose models are tested on this one."),
     ] = None,
-    underlying: Underlying = None,
-    as_of: AsOf = None,
-    expiry: Expiry = None,
-    market: Market = None,
-    column: Columns = None,
-    day_first: DayFirst = None,
     config: Config = None,
+    *,
+    reading: Reading,
 ) -> None:
     """Fit one chain, with no server. Print a table, or the surface document."""
+    from volfeed.adapters.context import Context
     from volfeed.api import calibrator
-    from volfeed.api.inputs import read_quotes, terms_of_frame, until
+    from volfeed.api.inputs import read_until, terms_of_frame
     from volfeed.api.result import pricing_errors
 
-    names, settings = models_from(models), load_settings(config).in_market(market)
-    read = partial(
-        read_quotes, expiry=expiry, market=market, columns=columns_from(column),
-        day_first=day_first, config=settings,
-    )  # fmt: skip
-    fitted = partial(calibrator.fit, models=names, market=market, config=settings)
-    quotes = until(read(file, underlying, as_of), as_of, settings)
+    names, settings = models_from(models), load_settings(config).in_market(reading["market"])
+    fitted = partial(calibrator.fit, models=names, market=reading["market"], config=settings)
+    quotes = read_until(file, Context.of_file(settings, **reading))
     result = fitted(quotes)
     spec = terms_of_frame(quotes, settings)
     print(_what_was_read(quotes, spec.timezone), file=sys.stderr)
     compared: dict[str, Any] = {}
     if previous:
-        earlier = _fit_previous(previous, result, read, fitted)
+        earlier = _fit_previous(previous, result, reading | {"config": settings}, fitted)
         compared = {"pricing_errors": pricing_errors(result, earlier)}
     elif len(result.models) > 1:
         compared = {"pricing_errors": pricing_errors(result, _fit_day_before(quotes, spec, fitted))}
@@ -93,11 +76,14 @@ def fit(
         print("", *comparison_table(compared["pricing_errors"]), sep="\n")
 
 
-def _fit_previous(path: Path, result: "Result", read: Read, fitted: Fit) -> "Result":
+def _fit_previous(path: Path, result: "Result", reading: Reading, fitted: Fit) -> "Result":
+    from volfeed.api.inputs import read_quotes
+
     if not result.models:
         raise InputError("--previous compares models, and none was fitted: see --models")
+    reading = reading | {"underlying": result.surface.underlying, "as_of": None}
     try:
-        quotes = read(path, result.surface.underlying)
+        quotes = read_quotes(path, **reading)
     except InputError as error:
         raise InputError(f"--previous (to which --as-of does not apply): {error}") from None
     if (time := quotes["time"].max()) >= (now := result.surface.as_of):

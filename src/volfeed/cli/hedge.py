@@ -6,12 +6,13 @@ from typing import Annotated, Any
 
 import typer
 
-from volfeed.cli.options import AsOf, Expiry, Json, Market, Underlying
+from volfeed.cli.options import Json, Reading, reads_quotes
 from volfeed.cli.output import is_among, write_whole
 from volfeed.cli.valuing import Surfaces, TermSheet, Words, pairs, progress_bar, surfaces_from
 from volfeed.errors import InputError
 
 
+@reads_quotes
 def hedge(
     kind: Annotated[str | None, typer.Option(help="call (the default) or put.")] = None,
     strike: float | None = None,
@@ -29,11 +30,9 @@ def hedge(
     hedges: Annotated[int | None, typer.Option(help="How many in all. By default, daily.")] = None,
     cost: Annotated[float, typer.Option(help="Of each trade, as a fraction of its value.")] = 0.0,
     html: Annotated[Path | None, typer.Option(metavar="PATH", help="Also draw it there.")] = None,
-    underlying: Underlying = None,
-    as_of: AsOf = None,
-    expiry: Expiry = None,
-    market: Market = None,
     as_json: Json = False,
+    *,
+    reading: Reading,
 ) -> None:
     """Simulate selling an option or a note and hedging its delta: the profit and loss."""
     from volfeed.api import hedging
@@ -42,9 +41,7 @@ def hedge(
     sampling = {name: params.pop(name) for name in ("paths", "seed") if name in params}
     if html and is_among(html, [*(surface or ()), note]):
         raise InputError(f"{html} is one of the files read: choose another name for the picture")
-    surfaces = surfaces_from(
-        surface, underlying=underlying, as_of=as_of, expiry=expiry, market=market
-    )
+    surfaces = surfaces_from(surface, **reading)
     with progress_bar() as progress:
         study = hedging.hedge(
             kind if note else kind or "call", strike=strike, years=years, note=note,

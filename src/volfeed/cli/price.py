@@ -6,13 +6,14 @@ from typing import Annotated, Any
 
 import typer
 
-from volfeed.cli.options import AsOf, Expiry, Json, Market, Underlying
+from volfeed.cli.options import Json, Reading, reads_quotes
 from volfeed.cli.valuing import Surfaces, TermSheet, Words, pairs, progress_bar, surfaces_from
 from volfeed.errors import InputError
 
 Numbers = list[float] | None
 
 
+@reads_quotes
 def price(
     model: Annotated[str | None, typer.Option(help="Such as black-scholes or heston.")] = None,
     kind: Annotated[str, typer.Option(help="call or put.")] = "call",
@@ -39,11 +40,9 @@ def price(
     ] = None,
     correlation: Annotated[Numbers, typer.Option(help="For a basket: 1-2, 1-3, 2-3...")] = None,
     weight: Annotated[Numbers, typer.Option(help="For a basket: units of each surface.")] = None,
-    underlying: Underlying = None,
-    as_of: AsOf = None,
-    expiry: Expiry = None,
-    market: Market = None,
     as_json: Json = False,
+    *,
+    reading: Reading,
 ) -> None:
     """Value an option, a broker's structure, a basket or a note."""
     from volfeed.api import pricing
@@ -72,9 +71,7 @@ def price(
         raise InputError("give one --strike and one --years")
     if not (note or basket) and len(surface or ()) > 1:
         raise InputError("give at most one --surface, unless for a note or a basket")
-    surfaces = surfaces_from(
-        surface, underlying=underlying, as_of=as_of, expiry=expiry, market=market
-    )
+    surfaces = surfaces_from(surface, **reading)
     with progress_bar() as progress:
         if note:
             result = pricing.price_note(note, surfaces, engine=engine, progress=progress, **params)

@@ -12,29 +12,24 @@ import typer
 from volfeed.cli.lifecycle import redis_at_hand, scratch_data, stop_on_signals
 from volfeed.cli.models import Models, comparison_table, models_from
 from volfeed.cli.options import (
-    AsOf,
-    Columns,
     Config,
     DataDir,
-    DayFirst,
-    Expiry,
     Json,
-    Market,
     Port,
+    Reading,
     Redis,
-    Underlying,
-    columns_from,
+    reads_quotes,
     settings_from,
 )
 from volfeed.config.settings import Settings
 from volfeed.config.sources import FileSource
 from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import InputError
-from volfeed.market.markets import checked_market
 
 _ALERTS_SHOWN = 20
 
 
+@reads_quotes
 def replay(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Merged by time.")],
     speed: Annotated[
@@ -42,16 +37,12 @@ def replay(
     ] = None,
     as_json: Json = False,
     models: Models = None,
-    underlying: Underlying = None,
-    as_of: AsOf = None,
-    expiry: Expiry = None,
-    market: Market = None,
-    column: Columns = None,
-    day_first: DayFirst = None,
     config: Config = None,
     port: Port = None,
     data_dir: DataDir = None,
     redis: Redis = None,
+    *,
+    reading: Reading,
 ) -> None:
     """Take files of quotes through the whole pipeline."""
     stop = stop_on_signals()
@@ -72,19 +63,9 @@ def replay(
 
     if speed is not None and not 0 < speed < math.inf:
         raise InputError(f"--speed must be above 0, not {speed:g}")
-    source = FileSource(
-        type="file",
-        path=files[0],
-        underlying=underlying,
-        as_of=as_of,
-        expiry=expiry,
-        market=market and checked_market(market),
-        speed=speed,
-        columns=columns_from(column),
-        day_first=day_first,
-    )
+    source = FileSource(type="file", path=files[0], speed=speed, **reading)
     with ExitStack() as held, redis_at_hand():
-        given = settings_from(config, port, data_dir, redis).in_market(market)
+        given = settings_from(config, port, data_dir, redis).in_market(source.market)
         given = _with_models(given, models_from(models))
         idle = ["adapters", *["recorder"] * (not (given.data_dir or given.recorder.path))]
         roles = [role for role in ROLES if role not in idle]

@@ -7,7 +7,17 @@ from pydantic import AfterValidator, Discriminator, Field, NonNegativeFloat, Pos
 
 from volfeed.config import crypto, databento, venues
 from volfeed.config.section import Name, Section
+from volfeed.errors import InputError
 from volfeed.market.markets import checked_market
+
+
+def checked_encoding(name: str) -> str:
+    """Refuse a name that is not that of a text encoding."""
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError, TypeError):
+        raise InputError(f"encoding {name!r} is unknown: give one such as cp949 or gbk") from None
+    return name
 
 
 class FileSource(Section):
@@ -21,6 +31,7 @@ class FileSource(Section):
     speed: PositiveFloat | None = None
     columns: dict[str, str] = Field(default_factory=dict)
     day_first: bool | None = None
+    encoding: Annotated[str, AfterValidator(checked_encoding)] | None = None
     follow: bool = False
 
 

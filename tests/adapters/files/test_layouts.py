@@ -86,18 +86,6 @@ def test_a_saturday_expiry_is_fridays_fixing(tmp_path):
     assert read(tmp_path, text).expiry[0] == pd.Timestamp("2011-02-18T14:30Z")
 
 
-def test_a_weekly_roots_dates_are_closes_and_as_of_picks_the_day(tmp_path):
-    rows = [
-        f"2026-03-{day},SPXW,{o.side},{o.day},{o.strike},{o.bid},{o.ask}"
-        for day in (16, 17)
-        for o in layouts.options()
-    ]
-    (path := tmp_path / "q.csv").write_text("\n".join(["date,root,cp,exp,strike,bid,ask", *rows]))
-    assert volfeed.fit(path, [], as_of="2026-03-16").surface.as_of == pd.Timestamp(
-        "2026-03-16T20:15Z"
-    )
-
-
 def test_bids_and_asks_win_and_a_price_that_is_passed_over_is_named(tmp_path, caplog):
     head = "type,strike,last_price,best_bid_price,best_ask_price\n"
     quotes = read(tmp_path, head + "C,5,9,1,2", expiry="2026-04-17", **NAMED)

@@ -1,5 +1,6 @@
 """What is peculiar to each vendor's files. A new layout is an entry here."""
 
+import re
 from collections.abc import Collection, Mapping
 from datetime import time
 from typing import NamedTuple
@@ -78,6 +79,16 @@ FILE_NAMES = (
     (rf"^{_NAME}_(?:eod|\d+x)_\d{{6}}", US),  # OptionsDX
     (rf"^{_NAME}_quotedata", US),  # Cboe
 )
+# The encoding of a vendor whose files hold these words in it. Detection takes GBK for Korean.
+ENCODINGS = {
+    "gb18030": r"日期|时间|交易日|到期日|类型|[行执][权行]价|[买卖][一入出]?[价量]|收盘|最新价"
+    r"|结算价|成交量|持仓量|波动率|认[购沽]|看[涨跌]|[年月]\d+[月日]|ETF[购沽]|,[购沽],|\d[万亿]",
+}
+
+
+def declared_encodings(head: bytes) -> list[str]:
+    """List the vendors' encodings whose words are among a file's first bytes."""
+    return [own for own, words in ENCODINGS.items() if re.search(words, head.decode(own, "ignore"))]
 
 
 def layout_of(names: Collection[str]) -> Layout:

@@ -71,7 +71,7 @@ class _Reader:
                     self._facts |= facts_in(piece.footers)
                 yield self._finished(self._read(piece), piece)
         except InputError as error:
-            raise InputError(f"{self._file.path}: {self._file.damage or error}") from None
+            raise self._file.refusal(error) from None
 
     def _read(self, piece: Piece) -> Iterator[Parsed]:
         """Neighbouring blocks are read as one, as most of the cost is by the call."""
@@ -119,6 +119,11 @@ class _Reader:
             batches = [batch for batch in batches if batch.underlying == underlying_name(given)]
             malformed = [
                 own for own in malformed if own.underlying in (None, underlying_name(given))
+            ]
+        if not batches:  # which a wrong encoding may explain
+            malformed = [
+                own if own.cause.isascii() else own._replace(cause=own.cause + self._file.read_as)
+                for own in malformed
             ]
         for topic in [topic for topic in self._assumed if topic not in self._told]:
             self._told.add(topic)

@@ -14,7 +14,10 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, Self, cast
 
+import charset_normalizer
+
 from volfeed.adapters.files import containers
+from volfeed.adapters.files.layouts import declared_encodings
 from volfeed.errors import InputError
 
 MAX_LINE = 65_536  # characters
@@ -24,12 +27,16 @@ FAULTS = (OSError, EOFError, zlib.error, zipfile.BadZipFile, ValueError, LookupE
           RuntimeError, SyntaxError, OverflowError)  # fmt: skip
 
 _SAMPLE = 65_536
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Of those that the detector accepts, the lowest rank wins, and then its own choice. An encoding
+# ranks lower, the less likely other text is to be valid in it by chance.
+_ENCODING_RANKS = {
+    "utf_8": 0, "utf_16": 0, "utf_32": 0, "cp949": 1, "gb18030": 2, "cp1252": 2, "utf_16_le": 3,
+    "utf_16_be": 3,
+}  # fmt: skip
+# The default, 0.2, is for prose, and refuses a table of £ or €. UTF-16 read as UTF-8 is near 4.
+_MOST_CHAOS = 3.0
+# A long sample may end within a character. An aligned byte below 128 ends one in them all.
+_WHOLE_CHARACTERS = re.compile(rb"(?s)(?:.{4}){512,}(?<=[\0-\x7f])|.*")
 _MOST_AT_ONCE = 256 * 2**20  # of JSON or Excel, unpacked
 _LONGEST_SKIPPED = 64 * 2**20  # of one line that is too long
 _MOST_PACKED, _FREELY_UNPACKED = 250, 32 * 2**20  # times, once so much has been unpacked
@@ -45,8 +52,9 @@ class TextFile:
     one unpacked stream, or as a zip or a folder of files. So is a `capture` of a venue's frames.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, encoding: str | None = None) -> None:
         self.path, self.damage, self.size = path, "", 0
+        self._encoding = encoding  # it is detected, if none is given
         self.is_response = False  # it is one JSON object, as a vendor answers a request
         self.dbn: io.BufferedReader | zipfile.ZipFile | Path | None = None
         self.capture: io.BufferedReader | None = None
@@ -64,7 +72,7 @@ class TextFile:
             self._lines = self._opened(self._raw)
         except FAULTS as error:
             self.__exit__()
-            raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
+            raise self.refusal(getattr(error, "strerror", None) or error) from None
 
     def __enter__(self) -> Self:
         return self
@@ -79,6 +87,16 @@ class TextFile:
         if self._raw is None or self._raw.closed:
             return self.size
         return self._raw.tell() if self._raw.seekable() else 0
+
+    @property
+    def read_as(self) -> str:
+        """Name the encoding that is used, for the end of a message. Empty if it is not text."""
+        name = self._text and codecs.lookup(self._text.encoding).name
+        return f" (read as {name}; see --encoding)" if name else ""
+
+    def refusal(self, cause: object) -> InputError:
+        """Make the error that names the file, the cause and the encoding."""
+        return InputError(f"{self.path}: {self.damage or cause}{self.read_as}")
 
     def lines(self) -> containers.Lines:
         number = 0
@@ -118,7 +136,7 @@ class TextFile:
         if b'"volfeed_capture"' in head.partition(b"\n")[0]:
             self.capture = stream
             return iter(())
-        encoding = _encoding(head)
+        encoding = self._encoding or _detected_encoding(head)
         text = self._text = io.TextIOWrapper(cast(BinaryIO, stream), encoding, errors="replace")
         opening = head.decode(encoding, errors="replace").lstrip("\ufeff \r\n")
         if not re.match(r'\[\s*[{\]]|\{\s*"', opening):
@@ -235,28 +253,10 @@ def heading(cell: str) -> str:
     return "_".join(cell.replace("-", " ").lower().split())
 
 
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if head.count(0) > len(head) // 3:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if _decoded(head, "utf-8") is not None:
-        return "utf-8"
-    # Chinese often passes as Korean, but with far more of the Chinese characters that that has.
-    korean = _decoded(head, "cp949")
-    foreign = [own for own in korean or "" if not own.isascii()]
-    if korean is not None and 10 * sum("\u4e00" <= own <= "\u9fff" for own in foreign) <= len(
-        foreign
-    ):
-        return "cp949"
-    if _decoded(head, "gb2312") is not None or "购" in (_decoded(head, "gbk") or ""):
-        return "gb18030"
-    return "cp1252" if korean is None else "cp949"
-
-
-def _decoded(head: bytes, encoding: str) -> str | None:
-    try:
-        return codecs.getincrementaldecoder(encoding)().decode(head)
-    except UnicodeDecodeError:
-        return None
+def _detected_encoding(head: bytes) -> str:
+    """Detect the encoding from a file's first bytes."""
+    sample = _WHOLE_CHARACTERS.findall(head)[0]
+    allowed = ["utf_8", *(declared_encodings(sample) or _ENCODING_RANKS)]
+    matches = charset_normalizer.from_bytes(sample, threshold=_MOST_CHAOS, cp_isolation=allowed)
+    names = (match.encoding for match in matches)
+    return min(names, key=lambda name: _ENCODING_RANKS.get(name, 2), default="utf_8")

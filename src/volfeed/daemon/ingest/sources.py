@@ -59,8 +59,8 @@ def check_histories(settings: Settings) -> None:
 
 
 def _context(source: FileSource, settings: Settings) -> Context:
-    given = source.underlying, source.as_of, source.expiry, source.market
-    return Context.of_file(settings, source.name, *given, source.columns, source.day_first)
+    reading = source.model_dump(exclude={"type", "name", "path", "speed", "follow"})
+    return Context.of_file(settings, source.name, **reading)
 
 
 def _rounds(
@@ -102,7 +102,7 @@ def _follow(
         with suppress(FileNotFoundError):  # while it is being replaced
             for path, name in follower.new_files():
                 try:
-                    with TextFile(path) as file:
+                    with TextFile(path, source.encoding) as file:
                         for parsed in read_quote_file(file, context, [source.path]):
                             producer.put(parsed, name)
                 except InputError as error:
@@ -135,7 +135,7 @@ class Recording:
         self, paths: Iterable[Path], source: FileSource, settings: Settings, files: ExitStack
     ) -> None:
         context = _context(source, settings)
-        self._files = [files.enter_context(TextFile(path)) for path in paths]
+        self._files = [files.enter_context(TextFile(path, source.encoding)) for path in paths]
         among = [file.path for file in self._files if file.dbn and len(self._files) > 1]
         readers = [
             (str(file.path), map(self._tally, read_quote_file(file, context, among)))
