@@ -69,7 +69,8 @@ def parse_messages(messages: Sequence[Any], context: Context) -> Parsed:
 
 
 def parse_frame(frame: pd.DataFrame, context: Context) -> Parsed:
-    named = ((str(name).strip().lower(), column) for name, column in frame.items())
+    bare = pd.DataFrame(frame) if frame.attrs else frame  # or each column would copy the attrs
+    named = ((str(name).strip().lower(), column) for name, column in bare.items())
     columns = {name: column.array for name, column in named if name in FIELDS}
     return parse_table(columns, np.arange(1, len(frame) + 1), context)
 
