@@ -120,12 +120,9 @@ def _parse(
 
 def _expiry(text: str, spec: ContractSpec, weekly: bool) -> int:
     """A month alone, as in Mar27, is that month's listed expiry."""
-    if "-" in text:
-        day = date.fromisoformat(text)
-        if not 1970 < day.year < 2200:
-            raise ValueError(f"{text} is not between 1971 and 2199")
-    else:
+    day: date | str = text
+    if "-" not in text:
         text = text.replace(" ", "")
         year, month = 2000 + int(text[-2:]), _MONTHS.index(text[-5:-2]) + 1
         day = date(year, month, int(text[:-5])) if text[:-5] else spec.monthly_expiry(year, month)
-    return spec.fixing_instant(day, monthly=False if weekly else None)
+    return cells.expiry_time(day, spec, monthly=False if weekly else None)

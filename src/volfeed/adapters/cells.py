@@ -109,6 +109,14 @@ def number(cell: object, decimal_comma: bool = False, count: bool = False) -> fl
     return value
 
 
+def number_or_nan(cell: object, decimal_comma: bool) -> float:
+    """Read a number as `number` does, with NaN for what is none."""
+    try:
+        return number(cell, decimal_comma)
+    except ValueError:
+        return math.nan
+
+
 def day_comes_first(cells: Iterable[str]) -> bool | None:
     """Whether dates such as 05/01/2024 are day first: None if nothing tells."""
     dates = filter(None, map(_DAY_OR_MONTH.match, map(str.strip, cells)))

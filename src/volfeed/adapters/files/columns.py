@@ -1,6 +1,5 @@
 """Which column holds which field, by the headings and by what is under them."""
 
-import math
 import re
 from collections.abc import Callable, Sequence
 from itertools import islice
@@ -119,7 +118,7 @@ def _puts_are_left(left: Places, right: Places, columns: Columns, context: Conte
         return False
     places = left["strike"], left[price], right[price]
     rows = (
-        [_number(cell, context) for cell in row]
+        [cells.number_or_nan(cell, context.decimal_comma) for cell in row]
         for row in islice(zip(*(columns[at] for at in places), strict=True), 5000)
     )
     points = [
@@ -152,10 +151,3 @@ def _is_number(cell: str) -> bool:
 
 def _has_clock(cell: str) -> bool:
     return ":" in cell or (len(cell) > 8 and cell[:9].isdigit())
-
-
-def _number(cell: str, context: Context) -> float:
-    try:
-        return cells.number(cell, context.decimal_comma)
-    except ValueError:
-        return math.nan

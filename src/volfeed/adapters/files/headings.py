@@ -100,10 +100,9 @@ def _spellings(field: str) -> list[str]:
     return aliases + ["bidvol"] * (field == "bid_vol")
 
 
-_SPELLINGS = {field: _spellings(field) for field in sorted(NAMES)}
 _RANKS: dict[str, list[tuple[str, int]]] = {}
-for _field, _own in _SPELLINGS.items():
-    for _rank, _alias in enumerate(_own):
+for _field in sorted(NAMES):
+    for _rank, _alias in enumerate(_spellings(_field)):
         _RANKS.setdefault(_alias, []).append((_field, _rank))
 
 

@@ -1,10 +1,11 @@
 """When a table's rows were quoted, and when they expire."""
 
-import calendar
 import re
 from collections.abc import Callable, Iterable
 from datetime import UTC, date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
+
+from dateutil.relativedelta import relativedelta
 
 from volfeed.adapters import cells
 from volfeed.adapters.context import Context
@@ -21,6 +22,10 @@ _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)?(?: [A-Z]{2,
 _COMPACT_CLOCK = re.compile(r"(\d\d?)(\d\d)(\d\d)?")
 _NOTE = re.compile(r"\([^()]*\)")
 _ONE_DOWNLOAD = timedelta(hours=1)
+_TENOR_UNITS = {
+    "d": relativedelta(days=1), "w": relativedelta(weeks=1), "m": relativedelta(months=1),
+    "y": relativedelta(years=1),
+}  # fmt: skip
 
 
 def is_clock(cell: str) -> bool:
@@ -95,7 +100,7 @@ class RowTimes:
         if not isinstance(cell, str) or cells.is_absent(cell):
             return cell
         if found := TENOR.fullmatch(cell.strip()):
-            return _after(today, int(found[1]), found[2].lower())
+            return today + _TENOR_UNITS[found[2].lower()] * int(found[1])
         if unit:
             size = cells.number(cell, self._context.decimal_comma)
             if unit == "days" and size.is_integer():
@@ -139,10 +144,3 @@ class RowTimes:
         if not 0 <= (hours := cells.number(hour, self._context.decimal_comma)) <= 24:
             raise ValueError(f"{cells.shown(hour)} is not an hour of the day")
         return datetime.combine(day, time()) + timedelta(hours=hours + self._layout.hour_ends)
-
-
-def _after(day: date, count: int, unit: str) -> date:
-    if unit in "dw":
-        return day + timedelta(count * (7 if unit == "w" else 1))
-    year, month = divmod(day.year * 12 + day.month - 1 + count * (12 if unit == "y" else 1), 12)
-    return date(year, month + 1, min(day.day, calendar.monthrange(year, month + 1)[1]))

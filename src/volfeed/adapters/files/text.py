@@ -131,6 +131,8 @@ class TextFile:
         else:
             stream = decompressed(stream)
         head = stream.peek(_SAMPLE)
+        if not head:
+            return iter(())
         if _DBN.match(head):
             return self._left_as_dbn(stream)
         if b'"volfeed_capture"' in head.partition(b"\n")[0]:

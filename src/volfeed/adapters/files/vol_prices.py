@@ -116,8 +116,5 @@ class VolPricer:
 
     def _raw(self, row: Row, name: str) -> float:
         """0 for what is no number."""
-        try:
-            value = cells.number(row.get(name), self._context.decimal_comma)
-        except ValueError:
-            return 0.0
+        value = cells.number_or_nan(row.get(name), self._context.decimal_comma)
         return 0.0 if math.isnan(value) else value
