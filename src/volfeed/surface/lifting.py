@@ -6,7 +6,7 @@ import numpy as np
 
 from volfeed.numerics import qp_solver
 from volfeed.numerics.arrays import Floats
-from volfeed.pricing.components import LOG_MEAN, MEAN, WEIGHT, WIDTH, weighted_prices
+from volfeed.pricing.components import MEAN, WEIGHT, WIDTH, weighted_prices
 from volfeed.pricing.mixture import Mixture
 from volfeed.surface.calendar_gap import shortfalls
 
@@ -16,30 +16,31 @@ _LIGHT = 1e-6  # a weight under this is no cheaper to change, as a share of itse
 
 
 def lifted(law: Mixture, before: Mixture) -> Mixture:
-    """Each round adds the strikes that fall short. It may borrow components from `before`: first
-    those that reach further than its own, and then any."""
+    """Raise a law until it prices nowhere below `before`. Each round adds the strikes that fall
+    short as constraints.
+
+    It may borrow any component of `before`. Without them, a shortfall in a far wing could only be
+    met by moving the body of the law there.
+    """
     found, x = law, np.zeros(0)
-    for turn in range(_ROUNDS):
+    for _ in range(_ROUNDS):
         short = shortfalls(found.table, before.table, _OUT_OF_ORDER)
         if not len(short):
             return found
         x = np.union1d(x, np.outer(short, np.exp(np.array([-0.1, 0.0, 0.1]) * law.atm_sd)))
-        ends, own = _ends(before.table), _ends(law.table)
-        further = (ends[0] < own[0].min()) | (ends[1] > own[1].max()) | (turn >= _ROUNDS // 4)
-        found = _nearest(law, before.table[further], x, _CLEARANCE * before.quick_time_value(x))
+        found = _nearest(law, before.table, x, _CLEARANCE * before.quick_time_value(x))
     return before.diffused(max(law.atm_sd**2 - before.atm_sd**2, 1e-4 * before.atm_sd**2))
 
 
-def _ends(table: Floats) -> Floats:
-    ends: Floats = table[:, LOG_MEAN] + np.outer([-4, 4], table[:, WIDTH])
-    return ends
-
-
 def _nearest(law: Mixture, spare: Floats, x: Floats, least: Floats) -> Mixture:
-    """The variables are the weights, as shares of what they were."""
+    """Find the nearest weights that price at `least` at each x.
+
+    The variables are the weights, as shares of what they were. The law's own are drawn to 1. The
+    `spare` ones are drawn to -1, so that only those that are needed leave their bound of 0.
+    """
     table = np.concatenate([law.table, spare])
     units = table[:, WEIGHT] = np.maximum(table[:, WEIGHT], 1e-14)
-    start = np.append(law.weights, np.zeros(len(spare))) / units
+    start = np.append(law.weights, -spare[:, WEIGHT]) / units
     prices = weighted_prices(table, x, np.log(x), 1 / least)
     rows = np.column_stack([prices, 1e3 * units, 1e3 * units * (table[:, MEAN] - 1) / law.atm_sd])
     limits = np.repeat([[1.0], [math.inf], [1e-12], [math.inf]], len(x) + 2, axis=1)
