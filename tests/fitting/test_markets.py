@@ -100,6 +100,20 @@ def test_adjusted_contracts_are_kept_out_with_their_own_reason(kind):
     assert measures.atm(result) == pytest.approx(0.2, abs=0.002)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_bad_prints_are_not_taken_for_a_split(seed):
+    clean = chain(days=(91, 182, 365, 730, 1095), strikes=np.arange(30, 200, 1.0), vol=0.3)
+    result = volfeed.fit(measures.spoiled(clean, seed), [])
+    assert "adjusted" not in set(result.quotes.rejected)
+    assert measures.inside_surface(clean, result.surface).mean() > 0.99
+
+
+def test_without_a_spot_a_few_strikes_from_before_a_reverse_split_do_not_outvote_the_rest():
+    old = chain(spot=25, strikes=[23, 24, 25, 26, 27], days=(182,))
+    result = volfeed.fit(pd.concat([old, chain()]), [])
+    assert result.quotes.rejected.value_counts().to_dict() == {"adjusted": len(old)}
+
+
 def test_old_strikes_stay_out_when_they_are_quoted_again():
     calibrator, old = (
         volfeed.Calibrator("XYZ", []),

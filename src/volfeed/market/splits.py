@@ -10,7 +10,11 @@ from volfeed.numerics.jit import inlined, kernel
 
 _LEAST_RATIO = 1.4  # three for two is the smallest usual split
 _NEAR, _BALANCE = 0.15, 0.15  # C - P over the strike, and the cheaper of the two over the dearer
-_ALIKE = 0.1
+_ALIKE = 0.1  # in the logarithm: forwards, or strikes, so close belong to one level
+# A level needs so many options at the money, and this share of all pairs that are struck near it.
+# Bad prints also imply other levels, but there the sound pairs around them imply the true one.
+_LEAST_OPTIONS, _LEAST_SHARE = 4, 0.2
+_OUTNUMBERED = 3  # times: splits are commoner than reverse splits, so the lower level is favoured
 _ADJUSTED, _FIRST_SUSPECT = int(Reason.ADJUSTED), int(FIRST_SUSPECT)
 _NONE = np.zeros(0, np.int64)
 
@@ -19,19 +23,20 @@ def unsplit(rows: Records, level: float, shows_sides: Bools) -> Ints:
     """The rows of a book that belong to another level than the underlying's.
 
     That shows where one expiry has pairs at the money at two levels. The true one is that nearer
-    the underlying's `level`; if that is NaN, the lower.
+    the underlying's `level`; if that is NaN, the lower, unless the higher has far more pairs.
     """
     if not len(_pairs(rows, shows_sides, np.zeros((0, 2)))):
         return _NONE
     forwards = np.zeros((len(rows), 2))
     low, high = np.median(_pairs(rows, shows_sides, forwards), axis=0)
-    paired = forwards[:, 0] > 0
-    at_the_money = forwards[forwards[:, 1] > 0, 0]
-    if min((abs(np.log(at_the_money / own)) < _ALIKE).sum() for own in (low, high)) < 4:
+    strikes, paired = rows["strike"], forwards[:, 0] > 0
+    if not all(_is_level(own, strikes[paired], forwards[paired]) for own in (low, high)):
         return _NONE
     middle = math.sqrt(low * high)
-    side = -1 if level > middle else 1  # on which the other level lies
-    strikes, foreign = rows["strike"], side * (forwards[:, 0] - middle) > 0
+    above = (forwards[:, 0] > middle).sum()
+    is_high = above > _OUTNUMBERED * (paired.sum() - above) if math.isnan(level) else level > middle
+    side = -1 if is_high else 1  # on which the other level lies
+    foreign = side * (forwards[:, 0] - middle) > 0
     if not len(own := strikes[paired & ~foreign]):
         return _NONE
     # An option with no partner goes by its strike.
@@ -39,6 +44,12 @@ def unsplit(rows: Records, level: float, shows_sides: Bools) -> Ints:
     reasons = rows["reason"]
     valid = (reasons == 0) | (reasons == _ADJUSTED) | (reasons >= _FIRST_SUSPECT)
     return np.flatnonzero(np.where(paired, foreign, beyond) & valid & (rows["kind"] <= 1))
+
+
+def _is_level(level: float, strikes: Floats, forwards: Floats) -> bool:
+    agreeing, near = (abs(np.log(own / level)) < _ALIKE for own in (forwards[:, 0], strikes))
+    at_the_money = (agreeing & (forwards[:, 1] > 0)).sum()
+    return bool(at_the_money >= max(_LEAST_OPTIONS, _LEAST_SHARE * near.sum()))
 
 
 @kernel
