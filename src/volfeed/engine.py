@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from volfeed.config.calibration import CalibrationSettings
+from volfeed.config.calibration import CalibrationSettings, HestonSettings
 from volfeed.errors import FitError
 from volfeed.estimation.historical_vol import History
 from volfeed.filtering.standing import Standing, structure_reason
@@ -46,6 +47,16 @@ _TELLING = 20, 3  # quotes and expiries: fewer are fitted well by any model
 def _moved(solutions: Mapping[int, Solution], picture: Picture | None) -> dict[int, ExpiryFit]:
     laws = picture.mixtures if picture else {}
     return {at: own.fit._replace(mixture=laws[at]) for at, own in solutions.items()}
+
+
+def _snapshot(
+    now: int,
+    solutions: Mapping[int, Solution],
+    picture: Picture | None,
+    settings: HestonSettings,
+    models: dict[str, ModelFit],
+) -> Snapshot:
+    return Snapshot(now, smiles_of(_moved(solutions, picture), now, settings), models)
 
 
 class Engine:
@@ -192,9 +203,8 @@ class Engine:
 
     def snapshot_taker(self) -> Callable[[], Snapshot]:
         """It gives the quotes and the models as they are now. Until it is called, it is free."""
-        now, solutions, picture = self.book.now, self.solutions, self._picture
-        settings, models = self.settings.heston, self.models | self.other_fits
-        return lambda: Snapshot(now, smiles_of(_moved(solutions, picture), now, settings), models)
+        terms = self.solutions, self._picture, self.settings.heston, self.models | self.other_fits
+        return partial(_snapshot, self.book.now, *terms)
 
     def consider(self, candidate: Floats) -> annealing.Contest:
         """Adopt what a global search found, if it beats the incumbent on the current book."""

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import fields, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -218,10 +218,8 @@ def _expiries(calibration: Calibration, entry_of: Callable[[Mixture], object]) -
 
 def _slice(entry: Mapping[str, Any]) -> Slice:
     law = Mixture.of(*(_finite(n, entry["mixture"][n]) for n in ("weights", "means", "widths")))
-    quoted, quality = entry["quoted_moneyness"], entry["quality"]
-    return Slice(
-        from_iso(entry["expiry"]), law, entry["basis"], quoted and tuple(quoted), lambda: quality
-    )
+    quoted, assess = entry["quoted_moneyness"], partial(copy, entry["quality"])
+    return Slice(from_iso(entry["expiry"]), law, entry["basis"], quoted and tuple(quoted), assess)
 
 
 def _finite(name: str, given: object) -> Floats:
