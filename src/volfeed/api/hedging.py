@@ -112,7 +112,7 @@ def _market(params: Mapping[str, float]) -> dict[str, float]:
     if unknown := [name for name in params if name not in needed]:
         raise InputError(f"{unknown[0]} is not a parameter here: use {', '.join(needed)}")
     whole = {"regime": 1.0, **params} if "regime" in needed else dict(params)
-    check(dict.fromkeys(needed) | whole)
+    check(dict.fromkeys(needed) | whole, family_of(params))
     return whole
 
 

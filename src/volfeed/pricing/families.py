@@ -1,7 +1,7 @@
 """Each model that can be fitted, behind one interface: its parameters, bounds and price."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,11 @@ from volfeed.numerics.arrays import Floats
 from volfeed.pricing import black, heston, smiles
 
 Ranges = list[tuple[float, float, float]]  # of each parameter: the least, a start, the most
+Limit = tuple[float, float, str]  # the least, the most, and the two in words
+
+POSITIVE, VOLATILITY = (1e-12, 1e12, "above 0"), (1e-6, 10.0, "a fraction above 0, up to 10")
+_PACE, _SHIFT = (0.0, 1e4, "from 0 to 10,000"), (-100.0, 100.0, "from -100 to 100")
+_CORRELATION, _SPEED = (-0.9999, 0.9999, "between -1 and 1"), (1e-6, 1e3, "above 0, up to 1,000")
 
 
 class Family(NamedTuple):
@@ -19,6 +24,7 @@ class Family(NamedTuple):
     price: Callable[[Floats, float, Floats], Floats]  # out of the money, at the years and x
     variance: Callable[[Floats], float] | None = None  # of returns, a year, in the long run
     decaying: tuple[str, ...] = ()  # parameters in total variance, which shrink with the time left
+    limits: Mapping[str, Limit] = {}  # on a user's parameters; any other must only be finite
 
 
 def _regime_price(params: Floats, years: float, x: Floats) -> Floats:
@@ -47,12 +53,14 @@ FAMILIES = {
         lambda vol, _: [(0.005, vol, 5.0)],
         lambda p, years, x: black.time_value(x, p[0] * math.sqrt(years)),
         lambda p: p[0] ** 2,
+        limits={"sigma": VOLATILITY},
     ),
     "leptokurtic": Family(
         ("sigma", "kurtosis"),
         True,
         lambda vol, _: [(0.005, vol, 5.0), (3.0, 4.0, 50.0)],
         lambda p, years, x: smiles.leptokurtic(p[0], p[1], years).time_value(x),
+        limits={"sigma": VOLATILITY, "kurtosis": (3.0, 1e3, "from 3 to 1,000")},
     ),
     # A fit calls the present regime 1.
     "regime-switching": Family(
@@ -65,6 +73,8 @@ FAMILIES = {
         ],
         _regime_price,
         lambda p: (p[0] ** 2 * p[3] + p[1] ** 2 * p[2]) / (p[2] + p[3]),
+        limits={"sigma1": VOLATILITY, "sigma2": VOLATILITY, "lambda1": _PACE, "lambda2": _PACE}
+        | {"regime": (1, 2, "1 or 2")},
     ),
     # One smile cannot tell beta from rho, so a fit holds it at 1.
     "sabr": Family(
@@ -77,6 +87,12 @@ FAMILIES = {
             (-0.999, -0.4, 0.999),
         ],
         lambda p, years, x: smiles.priced(x, smiles.sabr_vols(p, years, x) * math.sqrt(years)),
+        limits={
+            "alpha": POSITIVE,
+            "beta": (0.0, 1.0, "from 0 to 1"),
+            "nu": _PACE,
+            "rho": _CORRELATION,
+        },
     ),
     "svi": Family(
         ("a", "b", "rho", "m", "sigma"),
@@ -84,6 +100,7 @@ FAMILIES = {
         _svi_ranges,
         lambda p, _, x: smiles.priced(x, np.sqrt(np.maximum(smiles.svi_variances(p, x), 0))),
         decaying=("a", "b"),
+        limits={"a": _SHIFT, "b": _PACE, "rho": _CORRELATION, "m": _SHIFT, "sigma": VOLATILITY},
     ),
     "heston": Family(
         heston.PARAMETERS,
@@ -97,5 +114,7 @@ FAMILIES = {
         ],
         lambda p, years, x: heston.time_value(p, years, x),
         lambda p: p[2],
+        limits={"v0": (0.0, 100.0, "a variance from 0 to 100"), "theta": VOLATILITY}
+        | {"kappa": _SPEED, "xi": _SPEED, "rho": _CORRELATION},
     ),
 }

@@ -8,22 +8,14 @@ import numpy as np
 
 from volfeed.errors import InputError
 from volfeed.numerics.arrays import Floats
+from volfeed.pricing.families import FAMILIES, POSITIVE, VOLATILITY, Limit
 
-_POSITIVE, _RATE = (1e-12, 1e12, "above 0"), (-0.5, 1.0, "a fraction from -0.5 to 1")
-_VOL, _PACE = (1e-6, 10.0, "a fraction above 0, up to 10"), (0.0, 1e4, "from 0 to 10,000")
-_RULES = {
-    **dict.fromkeys(("spot", "strike", "barrier", "alpha"), _POSITIVE),
-    **dict.fromkeys(("rate", "dividend_yield"), _RATE),
-    **dict.fromkeys(("sigma", "sigma1", "sigma2", "theta", "hedge_vol"), _VOL),
-    **dict.fromkeys(("lambda1", "lambda2", "nu", "b"), _PACE),
-    **dict.fromkeys(("kappa", "xi"), (1e-6, 1e3, "above 0, up to 1,000")),
-    **dict.fromkeys(("a", "m"), (-100.0, 100.0, "from -100 to 100")),
+_FINITE = -1e300, 1e300, "a finite number"
+_RULES: dict[str, Limit] = {
+    **dict.fromkeys(("spot", "strike", "barrier"), POSITIVE),
+    **dict.fromkeys(("rate", "dividend_yield"), (-0.5, 1.0, "a fraction from -0.5 to 1")),
+    "hedge_vol": VOLATILITY,
     "years": (1e-9, 100.0, "above 0, up to 100"),
-    "v0": (0.0, 100.0, "a variance from 0 to 100"),
-    "rho": (-0.9999, 0.9999, "between -1 and 1"),
-    "beta": (0.0, 1.0, "from 0 to 1"),
-    "kurtosis": (3.0, 1e3, "from 3 to 1,000"),
-    "regime": (1, 2, "1 or 2"),
     "steps": (1, 20_000, "a whole number from 1 to 20,000"),
     "paths": (100, 10**9, "a whole number from 100 to 1,000,000,000"),
     "hedges": (1, 5000, "a whole number from 1 to 5,000"),
@@ -32,9 +24,14 @@ _RULES = {
 }
 
 
-def check(values: Mapping[str, object]) -> None:
+def check(values: Mapping[str, object], family: str | None = None) -> None:
+    """Refuse a missing or impossible number. The parameters of a `family` have its own limits."""
+    rules = _RULES
+    if family:
+        own = FAMILIES[family]
+        rules = rules | {name: own.limits.get(name, _FINITE) for name in own.parameters}
     for name, value in values.items():
-        low, high, rule = _RULES[name]
+        low, high, rule = rules[name]
         if value is None:
             raise InputError(f"{name} is needed")
         number = float(value) if isinstance(value, int | float | np.number) else math.nan

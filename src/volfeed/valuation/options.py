@@ -20,7 +20,7 @@ from volfeed.valuation.local_vol import LocalVol, knots_for, motion_variances
 from volfeed.valuation.market import Market, check
 from volfeed.valuation.monte_carlo import Claim, Sampling, simulate
 
-MODELS = ("black-scholes", "black76", "binomial", "monte-carlo", *list(FAMILIES)[1:])
+MODELS = tuple(dict.fromkeys(("black-scholes", "black76", "binomial", "monte-carlo", *FAMILIES)))
 DEFAULTS: dict[str, float] = {"regime": 1, "paths": 100_000, "seed": 1}
 
 _TREE_STEPS = 2000
@@ -82,7 +82,7 @@ def checked(option: Option, on_surface: bool) -> Option:
     if option.payoff != "vanilla" and not simulated:
         raise InputError(f"the payoff {option.payoff} needs the model monte-carlo")
     params = {name: DEFAULTS[name] for name in needed if name in DEFAULTS} | dict(option.params)
-    check(dict.fromkeys(needed) | params)
+    check(dict.fromkeys(needed) | params, option.family)
     return replace(option, params=params)
 
 
@@ -236,6 +236,8 @@ def _value(option: Option, market: Market) -> float:
     if option.model == "svi" and not (variance := smiles.svi_variances(params, x)[0]) > 0:
         raise InputError(f"SVI's total variance at this strike must be above 0, not {variance:.3g}")
     value = FAMILIES[option.family].price(params, years, x) + black.intrinsic(x, option.side > 0)
+    if not math.isfinite(value[0]):
+        raise InputError(f"{option.family} gives no price with these parameters")
     return discount * forward * float(value[0])
 
 
