@@ -29,6 +29,8 @@ def test_routes_agree_with_the_library_and_with_their_schemas(start):
         daemon.post(quotes)
         daemon.drained(152 * (second + 1))
     values_are_the_surfaces(daemon)
+    american_values_are_a_trees(daemon)
+    unknown_parameters_are_named(daemon)
     the_book_has_its_rejections(daemon)
     the_client_has_the_daemons_surface(daemon)
     for name, document in [
@@ -66,6 +68,28 @@ def values_are_the_surfaces(daemon):
     ]:
         reply = daemon.get(f"/v1/surfaces/XYZ/values?{query}")
         assert (reply.status_code, cause in reply.json()["detail"]) == (400, True), reply.text
+
+
+def american_values_are_a_trees(daemon):
+    path = "/v1/surfaces/XYZ/values?strike=105&strike=130&expiry=0.45&kind=put"
+    european, american = (daemon.get(path + own).json() for own in ("", "&exercise=american"))
+    assert [own[0]["exercise"] for own in (european, american)] == ["european", "american"]
+    forward = european[1]["forward"]  # with no spot, that is the underlying
+    assert european[1]["price"] < 130 - forward - 0.1
+    assert american[1]["price"] == pytest.approx(130 - forward, abs=0.02)
+    assert american[1]["delta"] < european[1]["delta"] - 0.01
+    terms = {"strike": 105, "years": 0.45, "spot": forward, "rate": 0.03, "american": True}
+    tree = volfeed.price("black76", "put", params={"sigma": american[0]["implied_vol"]}, **terms)
+    assert american[0]["price"] == pytest.approx(tree["price"], abs=0.005)
+    assert daemon.get(path + "&exercise=bermudan").status_code == 400
+
+
+def unknown_parameters_are_named(daemon):
+    for path in ("/v1/surfaces/XYZ/values?strike=1&", "/v1/alerts?format=csv&", "/v1/books/XYZ?"):
+        assert "warning" not in daemon.get(path).headers
+        reply = daemon.get(path + "excercise=american&a%22%0D%0Ab=1")
+        assert reply.status_code == 200
+        assert reply.headers["warning"].endswith('ignored: excercise, a%22%0D%0Ab"')
 
 
 def the_book_has_its_rejections(daemon):

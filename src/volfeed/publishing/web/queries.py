@@ -72,14 +72,15 @@ def routes(settings: Settings, published: Published) -> APIRouter:
             Query(max_length=_MOST_EXPIRIES, description="Years, a date or a time; by default all"),
         ] = None,
         kind: schemas.Side = "call",
+        exercise: schemas.Exercise = "european",
         at: At = None,
         form: Format = "json",
     ) -> Response:
         """Volatility, price and greeks at each strike of each expiry."""
         name = known_name(underlying)
         whole = json.loads(document(name, at))
-        table = _values(whole, settings.spec(name, whole.get("market") or ""), strike, expiry, kind)
-        return as_table(table, form)
+        spec = settings.spec(name, whole.get("market") or "")
+        return as_table(_values(whole, spec, strike, expiry, kind, exercise), form)
 
     @router.get("/books/{underlying}", response_model=list[schemas.JudgedQuote], responses=ALSO_CSV)
     def book(
@@ -115,6 +116,7 @@ def _values(
     strikes: list[float],
     expiries: list[str] | None,
     kind: str,
+    exercise: str,
 ) -> pd.DataFrame:
     from volfeed.surface.document import from_document  # it loads the numerical libraries
     from volfeed.surface.surface import local_vols
@@ -143,9 +145,10 @@ def _values(
                 "extrapolated": surface.is_extrapolated(strikes, at),
                 "implied_vol": surface.implied_vol(strikes, at),
                 "local_vol": local_vols(surface, np.array(strikes), at),
-                "price": surface.price(strikes, at, kind),
-                **surface.greeks(strikes, at, kind),
+                "price": surface.price(strikes, at, kind, exercise),
+                **surface.greeks(strikes, at, kind, exercise),
                 "vol_error_bar": surface.vol_error_bar(strikes, at),
+                "exercise": exercise,
             }
         parts.append(pd.DataFrame(columns))
     return pd.concat(parts, ignore_index=True)

@@ -19,6 +19,7 @@ from volfeed.publishing.web import notes, page, post_quotes, queries, schemas
 from volfeed.publishing.web.access import Access
 from volfeed.publishing.web.prometheus import Scraper
 from volfeed.publishing.web.responses import PROBLEMS, as_json
+from volfeed.publishing.web.unknown_parameters import UnknownParameters
 from volfeed.publishing.web.websocket import Hub
 from volfeed.store.producer import Producer
 from volfeed.store.published import Published
@@ -59,6 +60,7 @@ def create_app(
         redoc_url=None,
         responses=PROBLEMS,
     )
+    app.add_middleware(UnknownParameters)
     app.add_middleware(Access, settings=settings.http)
     for kind in (HTTPException, RequestValidationError, InputError, redis.RedisError):
         app.add_exception_handler(kind, _explain)

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 Status = Literal["live", "stale", "degraded"]
 Side = Literal["call", "put"]
+Exercise = Literal["european", "american"]
 
 
 class Problem(BaseModel):
@@ -36,7 +37,7 @@ class Quote(BaseModel):
     volume: float | None = None
     open_interest: float | None = None
     source: str | None = None
-    exercise: Literal["european", "american"] | None = None
+    exercise: Exercise | None = None
     premium: Literal["cash", "coin"] | None = None
     reference: float | None = Field(None, description="The level at which the price holds")
     reference_kind: Literal["future", "spot", "forward"] | None = None
@@ -230,6 +231,7 @@ class Value(BaseModel):
     charm: float | None
     smile_delta: float | None
     vol_error_bar: float | None
+    exercise: Exercise
 
 
 class ChainRow(BaseModel):
