@@ -129,6 +129,8 @@ def test_a_chain_outlives_its_builder_and_says_when_it_is_stale(start):
         until(fed)
         (calibrator := daemon.worker("calibrator")).suspend()
         try:
+            # The stream may still hold a stale message from before the last quotes.
+            until(lambda: daemon.get("/v1/chains/XYZ").headers.get("volfeed-status") == "stale")
             until(lambda: next(told)["status"] == "stale")
             with volfeed.Client(daemon.url) as client, pytest.warns(match="chain of XYZ is stale"):
                 assert len(client.chain("XYZ")) == 50 * len(days)
