@@ -206,7 +206,10 @@ def test_damage_is_named_and_what_came_before_it_is_kept(tmp_path):
         assert cause.startswith("reading stops, because a record is damaged: ")
     frames = zstandard.compress(data[:-80]), zstandard.compress(data[-80:])
     assert read(saved(path, b"".join(frames))) == ([6001, 6002, 6003], [])
-    cut = "the file is cut short or damaged: its compressed data has no end"
+    cut = (
+        "the file is cut short or damaged: "
+        "Compressed file ended before the end-of-stream marker was reached"
+    )
     assert read(saved(path, b"".join(frames)[:-9])) == ([6001, 6002], [(3, cut)])
     strikes, ((_, cause), *_) = read(saved(path, frames[0] + b"rubbish" * 9))
     assert (strikes, cause.startswith("the file is cut short or damaged")) == ([6001, 6002], True)

@@ -6,13 +6,13 @@ import gzip
 import io
 import json
 import re
+import sys
 import unicodedata
 import zipfile
 import zlib
-from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any, BinaryIO, Self, cast
+from typing import BinaryIO, Self, cast
 
 import charset_normalizer
 
@@ -20,11 +20,16 @@ from volfeed.adapters.files import containers
 from volfeed.adapters.files.layouts import declared_encodings
 from volfeed.errors import InputError
 
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
 MAX_LINE = 65_536  # characters
 SEPARATORS = ",;\t|"
 # What the unpackers and decoders raise on a damaged file.
 FAULTS = (OSError, EOFError, zlib.error, zipfile.BadZipFile, ValueError, LookupError, TypeError,
-          RuntimeError, SyntaxError, OverflowError)  # fmt: skip
+          RuntimeError, SyntaxError, OverflowError, zstd.ZstdError)  # fmt: skip
 
 _SAMPLE = 65_536
 # Of those that the detector accepts, the lowest rank wins, and then its own choice. An encoding
@@ -40,7 +45,6 @@ _WHOLE_CHARACTERS = re.compile(rb"(?s)(?:.{4}){512,}(?<=[\0-\x7f])|.*")
 _MOST_AT_ONCE = 256 * 2**20  # of JSON or Excel, unpacked
 _LONGEST_SKIPPED = 64 * 2**20  # of one line that is too long
 _MOST_PACKED, _FREELY_UNPACKED = 250, 32 * 2**20  # times, once so much has been unpacked
-_ZSTD_AT_ONCE = 1024  # bytes, which may unpack to 32 MiB
 _DBN = re.compile(rb"DBN[\x01-\x08]")  # with its version
 _TOO_LONG = f"the line is over {MAX_LINE} characters long"
 
@@ -181,45 +185,13 @@ class TextFile:
             within = not whole
 
 
-class _Zstandard(io.RawIOBase):
-    """The library's own reader takes a file that is cut short for a whole one."""
-
-    def __init__(self, packed: io.BufferedReader) -> None:
-        self._parts, self._part = self._unpack(packed), memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        self._part = self._part or memoryview(next(self._parts, b""))
-        count = min(len(buffer), len(self._part))
-        buffer[:count], self._part = self._part[:count], self._part[count:]
-        return count
-
-    @staticmethod
-    def _unpack(packed: io.BufferedReader) -> Iterator[bytes]:
-        import zstandard
-
-        data = packed.read1(_ZSTD_AT_ONCE)
-        while data:
-            frame = zstandard.ZstdDecompressor().decompressobj()
-            while not frame.eof:
-                if not data:
-                    raise EOFError("its compressed data has no end")
-                try:
-                    yield from filter(None, [frame.decompress(data)])
-                except zstandard.ZstdError as error:
-                    raise ValueError(f"it cannot be unpacked ({error})") from None
-                data = (frame.unused_data if frame.eof else b"") or packed.read1(_ZSTD_AT_ONCE)
-
-
 def decompressed(stream: io.BufferedReader) -> io.BufferedReader:
     """Through gzip or Zstandard, if it begins as they do."""
     start = stream.peek(4)[:4]
     if start[:2] == b"\x1f\x8b":
         return cast(io.BufferedReader, gzip.GzipFile(fileobj=stream))
     if start == b"\x28\xb5\x2f\xfd":
-        return io.BufferedReader(_Zstandard(stream), _SAMPLE)
+        return cast(io.BufferedReader, zstd.ZstdFile(stream))
     return stream
 
 
