@@ -196,7 +196,7 @@ def test_each_link_leads_somewhere(page):
 
 def test_each_file_that_the_architecture_names_exists():
     named = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", PAGES["architecture.md"].read_text())
-    homes = ROOT, ROOT / "src/volfeed", ROOT / "src/volfeed/calibration"
+    homes = ROOT, ROOT / "src/volfeed", ROOT / "src/volfeed/fitting"
     assert len(named) > 40
     assert [name for name in named if not any((home / name).exists() for home in homes)] == []
 

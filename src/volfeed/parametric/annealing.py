@@ -11,12 +11,12 @@ from volfeed.numerics.arrays import Floats
 from volfeed.parametric.heston_fit import (
     COLD_ITERATIONS,
     Box,
-    ModelFit,
     descend,
     is_chance,
     vector,
 )
 from volfeed.parametric.heston_objective import HestonProblem
+from volfeed.surface.calibration import ModelFit
 
 _CHAINS = 3
 _WORTHWHILE = 1e-5  # of the error's own unit: below this, any two fits are as good as each other

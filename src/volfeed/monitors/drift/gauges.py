@@ -18,7 +18,6 @@ from volfeed.numerics.jit import kernel
 from volfeed.parametric.heston_fit import (
     COLD_ITERATIONS,
     Box,
-    ModelFit,
     descend,
     vector,
 )
@@ -26,6 +25,7 @@ from volfeed.parametric.heston_objective import HestonProblem
 from volfeed.pricing import heston
 from volfeed.pricing.components import LOG_MEAN, WEIGHT, WIDTH, atm_sd, value_and_slope
 from volfeed.pricing.implied_vol import implied_sd, one_implied_sd
+from volfeed.surface.calibration import ModelFit
 from volfeed.surface.surface import VolSurface
 from volfeed.tracking.marks import Marks
 from volfeed.tracking.state import COUNTED, INSIDE
