@@ -54,8 +54,12 @@ def every_fifth_strike(quotes):
     return quotes.groupby("expiry").strike.rank(method="dense") % 5 == 3
 
 
-def worst_arbitrage(surface):
-    """The largest vertical, butterfly or calendar violation, in units of the forward."""
+def worst_arbitrage(surface, calendar=True):
+    """The largest vertical, butterfly or calendar violation, in units of the forward.
+
+    A price that is not finite fails the test. Where each expiry has a future of its own, there is
+    no `calendar` order to keep.
+    """
     listed = [years_to(surface, expiry) for expiry in surface.expiries]
     between = [a + (b - a) * share for a, b in pairwise(listed) for share in (0.02, 0.5)]
     outside = [listed[0] / 20, listed[0] / 2, *(listed[-1] + np.array([0.01, 0.3, 1, 2, 3, 6]))]
@@ -64,11 +68,12 @@ def worst_arbitrage(surface):
     for years in sorted({*listed, *between, *outside}):
         forward = surface.forward(years)
         calls = surface.price(x * forward, years, "call") / (forward * surface.discount(years))
+        assert np.isfinite(calls).all(), f"a price at {years} years is not finite"
         share = (x[2:] - x[1:-1]) / (x[2:] - x[:-2])
         butterfly = calls[1:-1] - share * calls[:-2] - (1 - share) * calls[2:]
         steep = -np.diff(calls) - np.diff(x)
         worst = max(worst, *(v.max() for v in (np.diff(calls), steep, butterfly, before - calls)))
-        before = calls
+        before = calls if calendar else before
     return worst
 
 
@@ -147,7 +152,7 @@ def local_vol_error(surface, expiries, steps=15):
                 forward * surface.discount(end)
             )
             vega = norm.pdf(sds / 2 - np.log(x[near]) / sds) * end**0.5
-            worst = max(worst, abs((calls[near] - exact) / vega).max())
+            worst = np.maximum(worst, abs((calls[near] - exact) / vega).max())
     return worst
 
 
@@ -173,7 +178,7 @@ def rate_gap(surface, other):
     """The widest, at the first one's expiries from a month on. Before that an index's rate moves
     by points with the day of the week, as its cash settles a business day later."""
     times = [max(years_to(surface, expiry), 30 / 365) for expiry in surface.expiries]
-    return max(abs(rate(surface, years) - rate(other, years)) for years in times)
+    return np.max([abs(rate(surface, years) - rate(other, years)) for years in times])
 
 
 def replicated_swap(surface, expiry):

@@ -6,6 +6,7 @@ import tomllib
 from contextlib import suppress
 from datetime import UTC, datetime
 
+import numpy as np
 import pandas as pd
 
 import volfeed
@@ -103,4 +104,5 @@ def vol_gap(document, quotes):
     for expiry in served.expiries:
         strikes = fitted.strike_at([-0.1, -0.25, 0.5, 0.25, 0.1], expiry)
         gaps += [*abs(served.implied_vol(strikes, expiry) - fitted.implied_vol(strikes, expiry))]
+    assert np.isfinite(gaps).all(), "a volatility is not finite"
     return 100 * max(gaps)
