@@ -5,7 +5,7 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
 # The development install leaves bytecode to the first import, which spares a minute.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-slow programs kernels kernels-fits kernels-valuation lint benchmark constraints
+.PHONY: install demo test test-slow programs kernels kernels-fits kernels-valuation lint scoreboard benchmark constraints
 
 install: .venv/installed
 
@@ -34,16 +34,16 @@ lint: .venv/installed-dev
 	PYTHONHASHSEED=0 $(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-benchmark: .venv/installed-dev
+scoreboard: .venv/installed-dev
+	$(BIN)/python -m benchmarks.scoreboard $(ARGS)
+
+benchmark: scoreboard
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.updates
-	$(BIN)/python -m benchmarks.tracking
-	$(BIN)/python -m benchmarks.unquoted
-	$(BIN)/python -m benchmarks.markets
+	$(BIN)/python -m benchmarks.file_sizes
 	$(BIN)/python -m benchmarks.chain
 	$(BIN)/python -m benchmarks.start_up
-	$(BIN)/python -m benchmarks.quality
-	$(BIN)/python -m benchmarks.alerts
+	$(BIN)/python -m benchmarks.quantlib_fits
 	$(BIN)/python -m benchmarks.venues
 	$(BIN)/python -m benchmarks.databento
 	$(BIN)/python -m benchmarks.simulation

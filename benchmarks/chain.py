@@ -4,9 +4,7 @@ python -m benchmarks.chain [speed|american|greeks|hedging]...
 """
 
 import subprocess
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -45,18 +43,17 @@ def chain_seconds(quotes):
 
 def speed():
     quotes, times = real_data.chain("SPX"), []
-    with tempfile.TemporaryDirectory() as folder:
-        command = [
-            installed(FIRST_RELEASE, Path(folder)),
-            "-c",
-            _LOOP,
-            real_data.path(real_data.SPX),
-        ]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        with subprocess.Popen(command, cwd=folder, **pipes) as release:
-            for _ in range(1 + 2 * TURNS):  # in turns, as the machine's speed wanders
-                print(file=release.stdin, flush=True)
-                times.append((float(release.stdout.readline()), chain_seconds(quotes)))
+    command = [
+        installed(FIRST_RELEASE),
+        "-c",
+        _LOOP,
+        real_data.path(real_data.SPX),
+    ]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, **pipes) as release:
+        for _ in range(1 + 2 * TURNS):  # in turns, as the machine's speed wanders
+            print(file=release.stdin, flush=True)
+            times.append((float(release.stdout.readline()), chain_seconds(quotes)))
     theirs, ours = np.median(times[1:], axis=0)
     print(
         f"SPX: {1e3 * ours:.1f} ms for {FIRST_RELEASE}'s {1e3 * theirs:.0f}, {theirs / ours:.1f}x"

@@ -4,9 +4,7 @@ python -m benchmarks.footprint [disk|idle]...
 """
 
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
@@ -69,8 +67,8 @@ def idle(release):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-        python = installed(FIRST_RELEASE, Path(folder))
+    with threadpool_limits(1):
+        python = installed(FIRST_RELEASE)
         for part in (disk, idle):
             if part.__name__ in (sys.argv[1:] or [part.__name__]):
                 part(python)

@@ -78,12 +78,11 @@ def throughput():
 
 def latency():
     market, runs = spx(), {}
-    with tempfile.TemporaryDirectory() as folder:
-        pythons = {"now": sys.executable, FIRST_RELEASE: installed(FIRST_RELEASE, Path(folder))}
-        for name in [*pythons] * 3:  # in turns, as the machine's speed wanders
-            with running(python=pythons[name]) as rig:
-                rig.warm(market)
-                runs.setdefault(name, []).append(rig.latencies(market, RATE, 20))
+    pythons = {"now": sys.executable, FIRST_RELEASE: installed(FIRST_RELEASE)}
+    for name in [*pythons] * 3:  # in turns, as the machine's speed wanders
+        with running(python=pythons[name]) as rig:
+            rig.warm(market)
+            runs.setdefault(name, []).append(rig.latencies(market, RATE, 20))
     ours, theirs = (np.percentile(np.concatenate(own), [50, 99]) for own in runs.values())
     for name, one, other in zip(("median", "99th percentile"), ours, theirs, strict=True):
         print(

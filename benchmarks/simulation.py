@@ -8,8 +8,6 @@ import subprocess
 import sys
 from functools import partial
 from itertools import product
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import QuantLib as ql
@@ -124,14 +122,13 @@ def three_underlyings():
     """At an equal standard error the time goes as its square."""
     terms = STEP_DOWN | {"underlyings": [{"name": own} for own in "ABC"]}
     terms |= {"correlations": [0.6, 0.5, 0.4]}
-    with TemporaryDirectory() as folder:
-        pythons, runs = (sys.executable, installed(FIRST_RELEASE, Path(folder))), ([], [])
-        for seeds, (python, own) in product(
-            ([1, 2, 3, 4], [5, 6, 7, 8]), zip(pythons, runs, strict=True)
-        ):
-            given = json.dumps([str(real_data.path(real_data.SPX)), terms, seeds])
-            printed = subprocess.check_output([python, "-c", _NOTE_TIMER, given], cwd=folder)
-            own += map(json.loads, printed.splitlines())
+    pythons, runs = (sys.executable, installed(FIRST_RELEASE)), ([], [])
+    for seeds, (python, own) in product(
+        ([1, 2, 3, 4], [5, 6, 7, 8]), zip(pythons, runs, strict=True)
+    ):
+        given = json.dumps([str(real_data.path(real_data.SPX)), terms, seeds])
+        printed = subprocess.check_output([python, "-c", _NOTE_TIMER, given])
+        own += map(json.loads, printed.splitlines())
     (ours, theirs), scatters = np.mean(runs, axis=1), np.std(runs, axis=1, ddof=1)[:, 3]
     for name, (seconds, price, error, delta), scatter in zip(
         ("now", FIRST_RELEASE), (ours, theirs), scatters, strict=True

@@ -8,11 +8,9 @@ import resource
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
 
-from benchmarks.release import FIRST_RELEASE, ROOT
+from benchmarks.release import FIRST_RELEASE, ROOT, installed
 from tests.support import real_data
 
 REPEATS = 15
@@ -32,17 +30,14 @@ def seconds(source, file):
 
 
 def main(commit=FIRST_RELEASE):
-    with tempfile.TemporaryDirectory() as folder:
-        packed = subprocess.check_output(["git", "archive", commit, "src"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
-        sources = ROOT / "src", Path(folder, "src")
-        subprocess.run([sys.executable, "-m", "compileall", "-q", *sources], check=True)
-        for file in (real_data.path(real_data.SPX), ROOT / "examples/chain.csv"):
-            # In turns, so that both meet the same machine. The first turn compiles.
-            turns = [[seconds(own, file) for own in sources] for _ in range(REPEATS + 1)][1:]
-            for n, clock in enumerate(("elapsed", "CPU")):
-                ours, theirs = (statistics.median(t[side][n] for t in turns) for side in (0, 1))
-                print(f"{file.name} {clock}: {ours:.2f} s for {theirs:.2f} s, {theirs / ours:.2f}x")
+    sources = ROOT / "src", installed(commit).parents[1] / "src"
+    subprocess.run([sys.executable, "-m", "compileall", "-q", *sources], check=True)
+    for file in (real_data.path(real_data.SPX), ROOT / "examples/chain.csv"):
+        # In turns, so that both meet the same machine. The first turn compiles.
+        turns = [[seconds(own, file) for own in sources] for _ in range(REPEATS + 1)][1:]
+        for n, clock in enumerate(("elapsed", "CPU")):
+            ours, theirs = (statistics.median(t[side][n] for t in turns) for side in (0, 1))
+            print(f"{file.name} {clock}: {ours:.2f} s for {theirs:.2f} s, {theirs / ours:.2f}x")
 
 
 if __name__ == "__main__":

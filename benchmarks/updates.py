@@ -3,44 +3,21 @@
 python -m benchmarks.updates [COMMIT]
 """
 
-import json
-import pickle
-import subprocess
 import sys
-import tempfile
-from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import volfeed
 from benchmarks.release import FIRST_RELEASE, installed
+from benchmarks.timer import case, timer
 from tests.support import made_up, real_data, scenarios
 
 STEPS, TURNS = 12, 7
 
-# It runs in either environment. Each case is what comes first, and the updates that are timed.
-_TIMER = """
-import json, pathlib, pickle, sys, time
-from threadpoolctl import threadpool_limits
-import volfeed
-threadpool_limits(1)
-cases = pickle.loads(pathlib.Path("cases").read_bytes())
-for name in map(str.strip, sys.stdin):
-    underlying, first, updates = cases[name]
-    # The chains are closes, and after a close a tick of the future is spared the monitors.
-    hours = {"underlyings": {underlying: {"contract": {"opens": "00:00", "closes": "00:00"}}}}
-    calibrator, times = volfeed.Calibrator(underlying, models=[], config=hours), []
-    calibrator.update(first)
-    for update in updates:
-        if name == "cold":
-            calibrator = volfeed.Calibrator(underlying, models=[])
-        start = time.process_time()
-        result = calibrator.update(update)
-        times.append(time.process_time() - start)
-    print(json.dumps(times), flush=True)
-"""
+# The chains are closes, and after a close a tick of the future is spared the monitors.
+_ALWAYS_OPEN = {"contract": {"opens": "00:00", "closes": "00:00"}}
+_HOURS = {"underlyings": {"SPX": _ALWAYS_OPEN, "SPY": _ALWAYS_OPEN}}
 
 
 def moving(quotes, pace=1.0):
@@ -74,40 +51,30 @@ def cases():
     def rising(ticks):
         """The options are never refreshed, and so fall ever further behind."""
         updates = [pd.DataFrame([tick(n, ticks * n)]) for n in steps]
-        return "SPX", made_up.with_rows(spx, tick(0, 0)), updates
+        return made_up.with_rows(spx, tick(0, 0)), updates
 
     def scattered(quotes, n):
         return quotes.sample(200, random_state=n).assign(time=start + pd.Timedelta(seconds=n / 10))
 
     steps = range(1, 4 * STEPS + 1)
     return {
-        "200 scattered quotes": ("SPX", spx, [scattered(jolted(spx, n), n) for n in steps]),
-        "the same, of a moving market": ("SPX", spx, [*map(scattered, moving(spx, 0.1), steps)]),
-        "every quote moved": ("SPX", spx, moved),
-        "the same, and jolted": ("SPX", spx, [*map(jolted, moved, steps)]),
-        "cold": ("SPX", spx, [spx] * STEPS),
+        "200 scattered quotes": (spx, [scattered(jolted(spx, n), n) for n in steps]),
+        "the same, of a moving market": (spx, [*map(scattered, moving(spx, 0.1), steps)]),
+        "every quote moved": (spx, moved),
+        "the same, and jolted": (spx, [*map(jolted, moved, steps)]),
+        "cold": (None, [spx] * STEPS),
         "one tick of the future": rising(1),
         "five ticks at once": rising(5),
-        "every quote moved, on SPY": ("SPY", spy, moving(spy)),
+        "every quote moved, on SPY": (spy, moving(spy)),
     }
 
 
-def timed(timer, name):
-    print(name, file=timer.stdin, flush=True)
-    return json.loads(timer.stdout.readline())
-
-
 def main(commit=FIRST_RELEASE):
-    all_cases, pipes = cases(), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        Path(folder, "cases").write_bytes(pickle.dumps(all_cases))
-        timers = [
-            stack.enter_context(subprocess.Popen([python, "-c", _TIMER], cwd=folder, **pipes))
-            for python in (sys.executable, installed(commit, Path(folder)))
-        ]
+    all_cases = {name: case(*own, _HOURS) for name, own in cases().items()}
+    with timer([sys.executable, installed(commit)], all_cases) as turn:
         for name in all_cases:
             # In short turns, so that both meet the same machine. The first turn compiles.
-            turns = [[timed(timer, name) for timer in timers] for _ in range(TURNS + 1)][1:]
+            turns = [turn(name) for _ in range(TURNS + 1)][1:]
             medians, means = (1e3 * average(turns, axis=2) for average in (np.median, np.mean))
             (ours, theirs), ratios = np.median(medians, axis=0), medians[:, 1] / medians[:, 0]
             print(

@@ -115,6 +115,40 @@ VENDORS = {
 }
 
 
+# Files whose layout or encoding is unusual. Each has what it lacks, then a day of expiry, and the
+# forward and the volatility there; None where the answer is not known.
+HARD = {
+    "downloads/optionmetrics-surface-1996-01.csv": ({"underlying": "XYZ"}, None, None, 0.79),
+    "downloads/futu-spy-2022-04-14.csv": ({"as_of": "2022-04-14"}, "2022-05-20", 437.93, 0.197),
+    "downloads/nse-bhavcopy-adanient-2025-01-01.csv": ({}, "2025-02-27", 2590, None),
+    "downloads/wind-cffex-gbk.csv": ({"underlying": "000300.SH"}, "2025-10-17", 4451, 0.228),
+    "downloads/taifex-txo-big5.csv": ({"underlying": "TXO"}, "2023-02-15", 15_454, 0.163),
+    "downloads/spx-vol-grid-2025-03.xlsx": ({"underlying": "SPX"}, 0.25, None, 0.1562),
+    "downloads/amzn-sheets-2024-07-25.xlsx": ({}, "2024-08-16", 180.87, 0.482),
+    "downloads/keyed-spy-2026-02-11.json": ({"underlying": "SPY"}, "2026-03-13", 694.56, 0.143),
+}
+
+
+def reading_of(name):
+    """Say whether one of the `HARD` files is read right or wrong, or is refused."""
+    given, expiry, forward, vol = HARD[name]
+    try:
+        surface = volfeed.fit(real_data.path(name), [], **given).surface
+    except volfeed.VolfeedError:
+        return "refused"
+    if not isinstance(expiry, float):
+        listed = [at for at in surface.expiries if expiry in (None, at.date().isoformat())]
+        if len(listed) != 1:
+            return "wrong"
+        expiry = listed[0]
+    found = surface.forward(expiry)
+    sound = (
+        forward is None or abs(found / forward - 1) < 0.005,
+        vol is None or abs(surface.implied_vol(found, expiry) - vol) < 0.02,
+    )
+    return "right" if all(sound) else "wrong"
+
+
 def fitted(name):
     return volfeed.fit(real_data.path(name), [], **(DOWNLOADS | VENDORS)[name].given)
 

@@ -1,6 +1,6 @@
-"""The surface on real chains, and beside QuantLib's fitters. It also draws docs/fit.png.
+"""The surface of a real chain beside QuantLib's fitters. It also draws docs/fit.png.
 
-python -m benchmarks.quality
+python -m benchmarks.quantlib_fits
 """
 
 from functools import partial
@@ -8,7 +8,6 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
@@ -16,53 +15,9 @@ import volfeed
 from benchmarks import peers
 from benchmarks.peers import BODY
 from benchmarks.speed import cpu_time
-from tests.support import measures, real_data, scenarios
+from tests.support import real_data
 from volfeed.pricing import black
 from volfeed.pricing.implied_vol import implied_sd
-
-
-def clean_chain(name):
-    quotes = real_data.chain(name)
-    calibrator = volfeed.Calibrator(quotes.underlying[0])
-    result = calibrator.update(quotes)
-    surface, held = result.surface, measures.every_fifth_strike(quotes)
-    dirty = measures.spoiled(quotes, seed=7)
-    scores = measures.filter_scores(quotes, dirty, volfeed.fit(dirty))
-    jumped = calibrator.update(scenarios.repriced(quotes, surface, 1, 0.95, extra_vol=0.1))
-    shares = {
-        "inside": measures.inside_of(result).mean(),
-        "held out": measures.inside_surface(
-            quotes[held], volfeed.fit(quotes[~held]).surface
-        ).mean(),
-        "one mode": np.mean([measures.modes(surface, at) == 1 for at in surface.expiries]),
-        **dict(zip(("caught", "good rejected", "inside when spoiled"), scores, strict=True)),
-        "inside after a jump": measures.inside_of(jumped).mean(),
-    }
-    print(f"{name}: " + ", ".join(f"{what} {share:.2%}" for what, share in shares.items()))
-    error = measures.local_vol_error(surface, surface.expiries)
-    print(f"  arbitrage {measures.worst_arbitrage(surface):.0e}, PDE {100 * error:.4f} vol points")
-
-
-def other_chains():
-    groups = {name: [real_data.chain(name)] for name in ("KOSPI200", "SPY", "yfinance")}
-    for name, chains in (groups | {"Deribit": real_data.deribit_chains()}).items():
-        results = [volfeed.fit(quotes) for quotes in chains]
-        worst = max(measures.worst_arbitrage(result.surface) for result in results)
-        share = pd.concat(map(measures.inside_of, results)).mean()
-        print(f"{name}: inside {share:.2%}, arbitrage {worst:.0e}")
-
-
-def structures():
-    market = scenarios.simulated()
-    ((listed, _),) = scenarios.steps(market, 1)
-    both = pd.concat([listed, scenarios.broker_structures(market)])
-    results = volfeed.fit(listed), volfeed.fit(both)
-    priced = results[1].quotes.query("kind == 'structure'")
-    before, after = (100 * scenarios.error_at(result.surface, market, 2) for result in results)
-    print(
-        f"structures: {measures.inside(priced, priced.model_price).sum()} of {len(priced)} inside; "
-        f"the 2-year error goes from {before:.2f} to {after:.2f} vol points"
-    )
 
 
 def compare(name, smiles, fit):
@@ -133,10 +88,6 @@ def draw(result):
 
 
 def main():
-    for name in ("SPX", "SPXW", "RUT"):
-        clean_chain(name)
-    other_chains()
-    structures()
     quotes = real_data.chain("SPX")
     result = volfeed.fit(quotes)
     beside_quantlib(quotes, result)

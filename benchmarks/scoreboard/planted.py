@@ -1,0 +1,43 @@
+"""Parity violations of two ticks, planted in real streams."""
+
+from functools import partial
+
+import volfeed
+from benchmarks.scoreboard.table import count, share
+from tests.support import planting, real_data
+
+# Seconds that each lasts, seconds between them, the tick, and the true rate.
+_KOSPI200, _ES = (2.5, 5, 0.01, 0.03), (120, 2400, 0.25, 0.016)
+# Each has a file, those terms with the uncertainty of the rate, the carry's settings, and seeds.
+RUNS = {
+    "planted in ES": (real_data.ES, _ES, {}, 1),
+    "planted in KOSPI200, rate given": (
+        real_data.KOSPI200,
+        (*_KOSPI200, 0.0025),
+        {"rate": 0.03},
+        10,
+    ),
+    "the same, sure at 1 to 5%": (real_data.KOSPI200, (*_KOSPI200, 0.02), {}, 10),
+    "the same, sure only at 3%": (real_data.KOSPI200, _KOSPI200, {}, 5),
+}
+
+
+def jobs(_):
+    return [partial(of_run, data) for data in RUNS]
+
+
+def of_run(data):
+    name, terms, carry, seeds = RUNS[data]
+    quotes, rows = volfeed.read_quotes(real_data.path(name)), []
+    for seed in range(seeds):
+        planted, found, stray = planting.trial(quotes, seed, terms, {"carry": carry})
+        rows.append(
+            {"data": data, "seed": seed, "planted": planted, "found": found, "stray": stray}
+        )
+    return rows
+
+
+def figures(rows):
+    for data, total in rows.groupby("data", sort=False).sum().iterrows():
+        yield share(data, "found once, at the right strike", total.found / total.planted, noise=0.5)
+        yield count(data, "false alerts", total.stray)
