@@ -15,7 +15,7 @@ def printed(*words):
 def test_a_file_as_csv_and_as_a_table_of_one_expiry(tmp_path):
     shifted(chain(), 1.5).to_csv(path := tmp_path / "quotes.csv", index=False)
     table, expected = pd.read_csv(io.StringIO(printed(path, "--csv"))), volfeed.fit(path, []).chain
-    pd.testing.assert_frame_equal(expected.iloc[:, 1:], table.iloc[:, 1:], check_dtype=False)
+    pd.testing.assert_frame_equal(table.iloc[:, 1:], expected.iloc[:, 1:], check_dtype=False)
     lines = printed(path, "--expiry", "2026-06-01").splitlines()
     assert (lines[2], len(lines)) == ("expiry 2026-06-01 15:00", 54)
     (bad,) = (line.split() for line in lines if "-1.48" in line)

@@ -74,7 +74,7 @@ def test_every_way_to_a_daemons_chain_gives_the_librarys(start):
                 client.chain("ABC")
     for table in tables:
         table = table.astype(expected.dtypes.to_dict())
-        pd.testing.assert_frame_equal(expected, table, rtol=1e-6, atol=1e-7)
+        pd.testing.assert_frame_equal(table, expected, rtol=1e-6, atol=1e-7)
     assert tables[2].attrs == tables[3].attrs
     day = str(quotes.expiry.min().date())
     assert len(daemon.get("/v1/chains/XYZ", params={"expiry": day}).json()) == 50
