@@ -51,14 +51,19 @@ def has_served_all(venue, polls_before):
     )
 
 
-def surfaces_through_faults(venue, start):
-    """Each stage's name, and the surface once the venue has served all that it will."""
+def surfaces_through_faults(venue, start, ticks=()):
+    """Yield each stage's name, and the surface once the venue has served all that it will.
+
+    Prices stand still, until KIS plays these `ticks` as the last stage. Otherwise they would race
+    the daemon's start, and decide which prices its first surface is fitted to and compared at.
+    """
     expiries = pd.DataFrame(venue.quotes).query("strike > 0").expiry.unique()
     month = pd.Timestamp.now("UTC") + pd.Timedelta(days=30)
     new = min(expiries, key=lambda expiry: abs(expiry - month))
     hidden = {*expiries[abs(expiries - new) < pd.Timedelta(days=3)]}
     venue.is_unlisted = lambda quote: quote["strike"] > 0 and quote["expiry"] in hidden
     if isinstance(venue, Kis):
+        venue.ticks = []
         venue.config, venue.most_polls = f"{venue.config}\npolls_per_second = 200", 10_000
     config = f"models = []\n[[sources]]\n{venue.config}{never_closes(venue.underlying)}"
     daemon = start("run", *CORE, "--role", "adapters", config=config)
@@ -108,6 +113,10 @@ def surfaces_through_faults(venue, start):
         reconnect()
         until(lambda: daemon.metric("source_state", state="troubled"))
     yield "a refusal", settled(True)
+    if ticks:
+        venue.ticks = [*ticks]
+        until(lambda: not venue.ticks)
+        yield "moving ticks", settled(True)
     assert venue.offences == []
 
 
@@ -130,12 +139,12 @@ def test_the_surface_is_the_fit_of_the_recorded_spx(kind, start, tmp_path):
     assert worst(vol_gap, documents, recorded, kind.__name__) < 0.1
 
 
-def test_kis_gives_the_fit_of_the_recorded_kospi200_as_far_as_that_is_quoted(start, tmp_path):
-    """The stand-in first plays the day's last ticks, and three of its four expiries stop short of
-    the 10-delta put. There the first surface keeps a wing that it guessed from earlier prices."""
+def test_kis_gives_the_fit_of_the_recorded_kospi200(start, tmp_path):
+    """Three of the four expiries have no quote as far out as the 10-delta put. A surface keeps that
+    wing from earlier prices, so after the day's last ticks it is compared at the listed strikes."""
     with Kis(tmp_path) as venue:
-        documents = dict(surfaces_through_faults(venue, start))
+        documents = dict(surfaces_through_faults(venue, start, venue.ticks))
     recorded = pd.DataFrame(venue.quotes).query("strike > 0")[COLUMNS]
     assert worst(gap_within_the_quotes, documents, recorded, "Kis") < 0.1
-    worst(vol_gap, {"at first": documents.pop("at first")}, recorded, "Kis")
+    del documents["moving ticks"]
     assert worst(vol_gap, documents, recorded, "Kis") < 0.1
