@@ -178,7 +178,8 @@ def test_underlyings_are_named_and_chosen(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("version", "record"), [(1, dbn.InstrumentDefMsgV1), (2, dbn.InstrumentDefMsgV2)]
+    ("version", "record"),
+    [(1, dbn.InstrumentDefMsgV1), (2, dbn.InstrumentDefMsgV2), (3, dbn.InstrumentDefMsgV2)],
 )
 def test_older_versions(version, record, tmp_path):
     old = np.zeros(1, record._dtypes)

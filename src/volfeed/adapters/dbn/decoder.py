@@ -69,14 +69,17 @@ Event = Quotes | Delisted | Notice | Damage | dbn.Metadata
 
 
 def entry_of(own: Record) -> Entry | None:
-    """Return what a record says of the listing. Text that is not UTF-8 raises a `DBNError`."""
+    """Return what a record says of the listing. Text that is not UTF-8 raises a `DBNError`.
+
+    A record that is older than its file's stated version has not been upgraded.
+    """
     match own:
-        case dbn.InstrumentDefMsg():
+        case dbn.InstrumentDefMsg() | dbn.InstrumentDefMsgV1() | dbn.InstrumentDefMsgV2():
             return Definition.of(own)
-        case dbn.SymbolMappingMsg():
+        case dbn.SymbolMappingMsg() | dbn.SymbolMappingMsgV1():
             return Mapping(own.instrument_id, own.ts_event, own.stype_out_symbol)
-        case dbn.StatMsg(stat_type=dbn.StatType.OPEN_INTEREST):
-            known = 0 <= own.quantity < dbn.UNDEF_STAT_QUANTITY
+        case dbn.StatMsg() | dbn.StatMsgV1() if own.stat_type == dbn.StatType.OPEN_INTEREST:
+            known = 0 <= own.quantity < 2**31 - 1  # which is undefined, in versions 1 and 2
             known &= own.update_action != dbn.StatUpdateAction.DELETE
             return Interest(own.instrument_id, own.ts_recv, own.quantity if known else np.nan)
     return None

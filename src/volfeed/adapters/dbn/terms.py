@@ -35,7 +35,9 @@ class Definition(NamedTuple):
     cfi: str
 
     @classmethod
-    def of(cls, own: dbn.InstrumentDefMsg) -> Self:
+    def of(
+        cls, own: dbn.InstrumentDefMsg | dbn.InstrumentDefMsgV1 | dbn.InstrumentDefMsgV2
+    ) -> Self:
         return cls(
             own.instrument_id, own.ts_recv, own.raw_symbol, str(own.security_update_action),
             str(own.instrument_class), own.asset, own.underlying, own.expiration, own.strike_price,
