@@ -243,7 +243,7 @@ def test_a_long_fix_message_is_read_in_linear_time():
     assert len(fields) == 30_002
 
 
-@pytest.mark.parametrize("size", range(8164, 8172))
+@pytest.mark.parametrize("size", range(4066, 4074))
 def test_fix_data_may_hold_separators_wherever_the_message_is_cut(size):
     data = "x" * size + "\x01"
     frame = f"8=FIX.4.4\x0195={len(data)}\x0196={data}\x0110=000\x01"

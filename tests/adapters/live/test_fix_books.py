@@ -1,5 +1,6 @@
 """FIX's framing and books, with no socket."""
 
+import time
 from datetime import date
 
 import pytest
@@ -125,7 +126,10 @@ def test_messages_are_found_wherever_the_stream_is_cut(size):
     assert found[1].cause == "the venue sent FIX.4.2, not FIX 4.4"
 
 
-def test_a_field_with_no_tag_costs_no_other():
+def test_fields_with_no_tag_cost_no_other_and_take_linear_time():
+    started = time.thread_time()
+    assert len(fields_of((b"x" * 63 + b"\x01") * 2**14)) == 2**14
+    assert time.thread_time() - started < 4  # over 10 s if each piece is searched again
     assert fields_of(b"x=1\x0158=b\x01") == [(0, "x=1"), (58, "b")]
 
 

@@ -22,8 +22,8 @@ _BEGIN = b"8=FIX.4.4\x019="
 _LENGTH = re.compile(rb"(\d{1,12})\x01")
 _UNTAGGED = re.compile(rb"(?<![^\x01])(?!\d{1,9}=|\Z)")
 # simplefix copies its buffer after each field, so it is given some whole fields at a time.
-_SOME_FIELDS = re.compile(rb".{0,8192}[^\x01]*\x01+", re.DOTALL)
-_END = -1  # a tag that no message has
+_SOME_FIELDS = re.compile(rb".{0,4096}.*?\x01(?=\d{1,9}=|\Z)", re.DOTALL)
+_END = 10**9  # a tag that no message has
 _HEAD = 400  # bytes, which hold a message's type and number
 
 
