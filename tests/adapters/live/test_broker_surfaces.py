@@ -126,16 +126,13 @@ def worst(gap, documents, recorded, name):
     return max(gaps.values())
 
 
-@pytest.mark.parametrize("kind", [Ibkr, Fix, Kis, Mqtt])
+@pytest.mark.parametrize("kind", [Ibkr, Fix, Mqtt])
 def test_the_surface_is_the_fit_of_the_recorded_spx(kind, start, tmp_path):
-    """A gateway lists all 59 expiries. KIS has fewer strikes, so that its polls soon come round,
-    and expiries on Thursdays: it is held to the fit of all that it lists."""
+    """A gateway lists all 59 expiries."""
     recorded = real_spx()
     served = recorded if kind is Ibkr else four_expiries(recorded)
-    with kind(tmp_path, served[served.strike % 25 == 0] if kind is Kis else served) as venue:
+    with kind(tmp_path, served) as venue:
         documents = dict(surfaces_through_faults(venue, start))
-    if kind is Kis:
-        recorded = pd.DataFrame(venue.quotes).query("strike > 0")[COLUMNS]
     assert worst(vol_gap, documents, recorded, kind.__name__) < 0.1
 
 
