@@ -6,7 +6,6 @@ Run with `-s` to see the gaps.
 import pandas as pd
 import pytest
 
-import volfeed
 from tests.support.servers import CORE, until
 from tests.support.venues.brokers import COLUMNS, never_closes, real_spx
 from tests.support.venues.fix import Fix
@@ -25,19 +24,6 @@ def four_expiries(chain):
     return chain[chain.expiry.isin(chosen) | chain.expiry.isna()]
 
 
-def gap_within_the_quotes(document, quotes):
-    """As `vol_gap`, at every listed strike between the 10 deltas."""
-    served = volfeed.from_document(document)
-    fitted = volfeed.fit(quotes.assign(time=pd.Timestamp(served.as_of)), []).surface
-    gaps = []
-    for expiry in served.expiries:
-        low, high = fitted.strike_at([-0.1, 0.1], expiry)
-        strikes = quotes.strike[(quotes.expiry == expiry) & quotes.strike.between(low, high)]
-        at = strikes.to_numpy(), expiry
-        gaps += [*abs(served.implied_vol(*at) - fitted.implied_vol(*at))]
-    return 100 * max(gaps)
-
-
 def has_served_all(venue, polls_before):
     """Whether every line that can be had is taken, and the polls have come round."""
     held = [quote for line in list(venue.lines.values()) for quote in list(line.values())]
@@ -51,11 +37,11 @@ def has_served_all(venue, polls_before):
     )
 
 
-def surfaces_through_faults(venue, start, ticks=()):
+def surfaces_through_faults(venue, start):
     """Yield each stage's name, and the surface once the venue has served all that it will.
 
-    Prices stand still, until KIS plays these `ticks` as the last stage. Otherwise they would race
-    the daemon's start, and decide which prices its first surface is fitted to and compared at.
+    Prices stand still. A surface keeps its wings from earlier prices where no quote holds them, so
+    ticks that raced the daemon's start would make the gap depend on when its first fit came.
     """
     expiries = pd.DataFrame(venue.quotes).query("strike > 0").expiry.unique()
     month = pd.Timestamp.now("UTC") + pd.Timedelta(days=30)
@@ -113,16 +99,12 @@ def surfaces_through_faults(venue, start, ticks=()):
         reconnect()
         until(lambda: daemon.metric("source_state", state="troubled"))
     yield "a refusal", settled(True)
-    if ticks:
-        venue.ticks = [*ticks]
-        until(lambda: not venue.ticks)
-        yield "moving ticks", settled(True)
     assert venue.offences == []
 
 
-def worst(gap, documents, recorded, name):
-    gaps = {stage: round(float(gap(own, recorded)), 3) for stage, own in documents.items()}
-    print(name, gap.__name__, gaps)
+def worst_gap(documents, recorded, name):
+    gaps = {stage: round(float(vol_gap(own, recorded)), 3) for stage, own in documents.items()}
+    print(name, gaps)
     return max(gaps.values())
 
 
@@ -133,15 +115,12 @@ def test_the_surface_is_the_fit_of_the_recorded_spx(kind, start, tmp_path):
     served = recorded if kind is Ibkr else four_expiries(recorded)
     with kind(tmp_path, served) as venue:
         documents = dict(surfaces_through_faults(venue, start))
-    assert worst(vol_gap, documents, recorded, kind.__name__) < 0.1
+    assert worst_gap(documents, recorded, kind.__name__) < 0.1
 
 
 def test_kis_gives_the_fit_of_the_recorded_kospi200(start, tmp_path):
-    """Three of the four expiries have no quote as far out as the 10-delta put. A surface keeps that
-    wing from earlier prices, so after the day's last ticks it is compared at the listed strikes."""
+    """Three of the four expiries have no quote as far out as the 10-delta put."""
     with Kis(tmp_path) as venue:
-        documents = dict(surfaces_through_faults(venue, start, venue.ticks))
+        documents = dict(surfaces_through_faults(venue, start))
     recorded = pd.DataFrame(venue.quotes).query("strike > 0")[COLUMNS]
-    assert worst(gap_within_the_quotes, documents, recorded, "Kis") < 0.1
-    del documents["moving ticks"]
-    assert worst(vol_gap, documents, recorded, "Kis") < 0.1
+    assert worst_gap(documents, recorded, "Kis") < 0.1
