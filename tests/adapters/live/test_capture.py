@@ -52,7 +52,7 @@ def test_a_bad_line_or_a_cut_costs_only_itself(tmp_path):
 @pytest.mark.parametrize(
     ("head", "words"),
     [
-        ('{"volfeed_capture": 2, "sources": []}', "format 2 needs a later volfeed"),
+        ('{"volfeed_capture": 3, "sources": []}', "format 3 needs a later volfeed"),
         ('{"volfeed_capture": 1, "sou', "first line is damaged"),
         ('{"volfeed_capture": 1, "sources": [{"type": "simulator"}]}', "only the built-in live"),
     ],

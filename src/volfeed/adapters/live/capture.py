@@ -30,7 +30,7 @@ from volfeed.market.contracts import underlying_name
 from volfeed.market.instants import from_iso, to_datetime, to_iso
 from volfeed.market.quotes import Malformed, Parsed
 
-FORMAT = 1
+FORMAT = 2  # it has IBKR's messages as decoded calls, where format 1 has their bytes
 MAX_BYTES = 512 * 2**20
 
 _LONGEST_LINE = 128 * 2**20
@@ -98,7 +98,7 @@ def _settings_in(stream: IO[bytes], path: Path) -> Settings:
         written, sources = head["volfeed_capture"], head["sources"]
     except (*UNREADABLE, *FAULTS):
         raise InputError(f"{path}: the capture's first line is damaged") from None
-    if written != FORMAT:
+    if written not in range(1, FORMAT + 1):
         raise InputError(f"{path}: a capture of format {repr(written)[:20]} needs a later volfeed")
     settings = parse_settings({"sources": sources}, str(path))
     if any(isinstance(s, PluginSource) or not isinstance(s, LiveSource) for s in settings.sources):
