@@ -53,17 +53,24 @@ def test_it_recovers_and_serves_no_old_price_as_live(kind, start, tmp_path):
         document = daemon.surface(name, lambda d: len(d["expiries"]) > 1)
         assert 0.1 < document["expiries"][1]["atm_vol"] < 1.5
 
-        call = venue.a_streamed_call()
-        until(lambda: not getattr(venue, "ticks", None))
-        call["bid"] = 0.0
-        ask = venue.price(call, "ask") if isinstance(venue, CryptoStandIn) else call["ask"]
-        until(
-            lambda: any(
+        def arrives_with_no_bid(call):
+            ask = venue.price(call, "ask") if isinstance(venue, CryptoStandIn) else call["ask"]
+            return any(
                 (q.get("strike"), q["kind"], q.get("ask"), "bid" in q)
                 == (call["strike"], "call", ask, False)
                 for q in daemon.stream("raw", name, 10)
             )
-        )
+
+        def a_withdrawn_bid_arrives():
+            """An adapter with few lines gives up its first choice once it knows the level."""
+            if not emptied or (kind in (Kis, Ibkr) and not venue.streams(emptied[-1])):
+                emptied.append(venue.a_streamed_call())
+                emptied[-1]["bid"] = 0.0
+            return arrives_with_no_bid(emptied[-1])
+
+        emptied = []
+        until(lambda: not getattr(venue, "ticks", None))
+        until(a_withdrawn_bid_arrives)
 
         document = live()
         venue.do(venue.drop())

@@ -76,6 +76,9 @@ class StandIn:
     def listed_quotes(self):
         return [quote for quote in self.quotes if not self.is_unlisted(quote)]
 
+    def streams(self, quote):
+        return any(own is quote for line in [*self.lines.values()] for own in [*line.values()])
+
     def a_streamed_call(self):
         held = [quote for line in self.lines.values() for quote in line.values()]
         return next(quote for quote in held if quote["kind"] == "call" and quote["bid"] > 0)
