@@ -1,6 +1,7 @@
 """Heston's local fit: a few bounded least-squares steps from the last parameters."""
 
 import math
+from functools import cache
 from typing import cast
 
 import numpy as np
@@ -31,15 +32,24 @@ _PRIOR_DOUBT, _REACH = np.array([math.inf, 0.7, 0.5, 0.5, 0.2]), 0.2
 Equations = tuple[float, Floats, Floats]  # the cost, half its gradient, and half its Hessian
 
 
-class Box:
-    """The search space: logarithms of the four positive parameters, and rho, less frozen ones."""
+class Optimiser:
+    """Minimises one problem's cost within the bounds.
 
-    def __init__(self, settings: HestonSettings) -> None:
-        self.settings = settings
+    A point is the logarithms of the four positive parameters, and rho, less the frozen ones.
+    """
+
+    def __init__(self, problem: HestonProblem, settings: HestonSettings) -> None:
+        self._problem, self._settings = problem, settings
         self.free: Bools = np.array([name not in settings.frozen for name in NAMES])
         self._frozen = np.array([settings.frozen.get(name, 1.0) for name in NAMES])
         self._limits = np.array([settings.limits[name] for name in NAMES]).T
         self.low, self.high = map(self.point, self._limits)
+        # The prior's point, and what each coordinate's squared distance adds to the cost's log.
+        known = {"kappa": USUAL_KAPPA, "theta": problem.usual_theta} | settings.prior
+        trust = min(len(problem.targets), _INDEPENDENT) * (1 + (problem.years[-1] / _REACH) ** 2)
+        weights = np.array([name in known for name in NAMES]) / (trust * _PRIOR_DOUBT**2)
+        self._prior = self.point(np.array([known.get(name, 0.5) for name in NAMES]))
+        self._weights = weights[self.free]
 
     def point(self, params: Floats) -> Floats:
         params = np.clip(params, *self._limits)
@@ -52,27 +62,109 @@ class Box:
         full[:4] = np.exp(full[:4])
         return np.where(self.free, np.clip(full, *self._limits), self._frozen)
 
-    def prior(self, problem: HestonProblem) -> tuple[Floats, Floats]:
-        """Its point, and what each coordinate's squared distance adds to the log of the cost."""
-        known = {"kappa": USUAL_KAPPA, "theta": problem.usual_theta} | self.settings.prior
-        trust = min(len(problem.targets), _INDEPENDENT) * (1 + (problem.years[-1] / _REACH) ** 2)
-        weights = np.array([name in known for name in NAMES]) / (trust * _PRIOR_DOUBT**2)
-        return self.point(np.array([known.get(name, 0.5) for name in NAMES])), weights[self.free]
+    def penalised(self, params: Floats, cost: float) -> float:
+        """Raise the cost for the distance from the prior. An exact fit overrules any prior."""
+        return cost * math.exp(self._weights @ np.square(self.point(params) - self._prior))
 
-    def penalised(self, problem: HestonProblem, params: Floats, cost: float) -> float:
-        """The cost, raised for the distance from the prior. An exact fit overrules any prior."""
-        centre, weights = self.prior(problem)
-        return cost * math.exp(weights @ np.square(self.point(params) - centre))
-
-    def describe(self, problem: HestonProblem, params: Floats, cost: float) -> ModelFit:
+    def describe(self, params: Floats, cost: float) -> ModelFit:
         point = self.point(params)
         pinned = np.minimum(point - self.low, self.high - point) < 1e-3
         return ModelFit(
             dict(zip(NAMES, params.tolist(), strict=True)),
-            problem.pricing_error(params, cost),
-            len(problem.targets),
+            self._problem.pricing_error(params, cost),
+            len(self._problem.targets),
             tuple(np.array(NAMES)[self.free][pinned].tolist()),
         )
+
+    def descend(
+        self, start: Floats, iterations: int = COLD_ITERATIONS, held: Floats | float = 0.0
+    ) -> tuple[Floats, float, float]:
+        """Return the parameters reached, their cost, and the cost at the start.
+
+        Each coordinate's squared move costs `held` times the cost.
+        """
+        origin = self.point(start)
+        if not len(origin):
+            cost = self._problem.cost(self.params(origin))
+            return self.params(origin), cost, cost
+        first = first_cost, _, hessian = self._normal_equations(origin)
+        pulls = np.full(len(origin), self._settings.pull)
+        if np.any(held) and math.isfinite(hessian.sum()):
+            free, bound = _promised(first, pulls), _promised(first, pulls + held)
+            if free > _RELEASE * bound or is_chance(bound, free, len(self._problem.targets)):
+                pulls += held
+        pulls += self._weights
+        anchor = origin + (self._prior - origin) * self._weights / np.maximum(pulls, 1e-300)
+        trusting = self._settings.optimiser == "trust-region"
+        search = self._trust_region if trusting else self._levenberg_marquardt
+        point, cost = search(origin, first, anchor, pulls, iterations)
+        if not math.isfinite(cost):
+            raise FitError("Heston's prices are not finite at these parameters")
+        return self.params(point), cost, first_cost
+
+    def _linearised(self, point: Floats) -> tuple[Floats, Floats]:
+        """Return the errors, and their derivatives by the point's coordinates."""
+        params = self.params(point)
+        values = self._problem.errors(params, gradient=True)
+        values[1:5] *= params[:4, None]
+        return values[0], values[1:] if self.free.all() else values[1:][self.free]
+
+    def _normal_equations(self, point: Floats) -> Equations:
+        errors, slopes = self._linearised(point)
+        lower, gradient = np.zeros((len(point), len(point))), np.zeros(len(point))
+        weights = np.full(len(errors), 1 / len(self._problem.targets))
+        add_squares(lower, gradient, np.ascontiguousarray(slopes), errors, weights)
+        return self._problem.cost_of(errors), gradient, lower + np.tril(lower, -1).T
+
+    def _levenberg_marquardt(
+        self, origin: Floats, first: Equations, anchor: Floats, pulls: Floats, iterations: int
+    ) -> tuple[Floats, float]:
+        """The pull to the anchor scales with the cost, so it acts most along flat valleys."""
+        point, damping, (cost, gradient, hessian) = origin, 1e-6, first
+        for _ in range(iterations):
+            if not np.isfinite(hessian).all():
+                break
+            pull = pulls * cost + 1e-18
+            slope = gradient + pull * (point - anchor)
+            moving = ~(((point <= self.low) & (slope > 0)) | ((point >= self.high) & (slope < 0)))
+            matrix = hessian + np.diag(pull + damping * hessian.diagonal().max())
+            step = np.zeros(len(point))
+            step[moving] = -np.linalg.solve(matrix[moving][:, moving], slope[moving])
+            if -slope @ step < _CONVERGED * cost + 1e-16:
+                break
+            trial = np.clip(point + step / max(abs(step).max(), 1.0), self.low, self.high)
+            new = self._normal_equations(trial)
+            strayed = np.square(trial - anchor) - np.square(point - anchor)
+            if new[0] + pull @ strayed < cost:
+                point, (cost, gradient, hessian), damping = trial, new, damping / 8
+            else:
+                damping = max(damping * 12, 1e-4)
+        return point, cost
+
+    def _trust_region(
+        self, origin: Floats, first: Equations, anchor: Floats, pulls: Floats, iterations: int
+    ) -> tuple[Floats, float]:
+        from scipy.optimize import least_squares  # slow to import, and most fits do without
+
+        linearised = cache(lambda *point: self._linearised(np.array(point)))
+        pull = np.sqrt(pulls * min(first[0], 1e-4) * len(self._problem.targets))
+
+        def errors(point: Floats) -> Floats:
+            return np.append(linearised(*point)[0], pull * (point - anchor))
+
+        def slopes(point: Floats) -> Floats:
+            return np.vstack([linearised(*point)[1].T, np.diag(pull)])
+
+        found = least_squares(
+            errors,
+            origin,
+            slopes,
+            (self.low, self.high),
+            ftol=_CONVERGED,
+            gtol=None,
+            max_nfev=iterations + 1,
+        )
+        return found.x, self._problem.cost_of(linearised(*found.x)[0])
 
 
 def vector(fit: ModelFit) -> Floats:
@@ -88,12 +180,12 @@ def warm_fit(
     problem: HestonProblem, last: Floats, settings: HestonSettings, seconds: float
 ) -> ModelFit:
     """The slow parameters are held to where they were so many `seconds` ago."""
-    box, count = Box(settings), len(problem.targets)
-    held = 1 / (min(count, _INDEPENDENT) * _WALK[box.free] ** 2 * max(seconds, 1.0) / 60)
-    params, cost, first_cost = descend(problem, last, box, settings.max_iterations, held)
+    optimiser, count = Optimiser(problem, settings), len(problem.targets)
+    held = 1 / (min(count, _INDEPENDENT) * _WALK[optimiser.free] ** 2 * max(seconds, 1.0) / 60)
+    params, cost, first_cost = optimiser.descend(last, settings.max_iterations, held)
     if is_chance(first_cost, cost, count) and abs(first_cost - cost) < _NEGLIGIBLE**2:
-        params, cost = np.where(box.free, last, params), first_cost
-    return box.describe(problem, params, cost)
+        params, cost = np.where(optimiser.free, last, params), first_cost
+    return optimiser.describe(params, cost)
 
 
 def cold_fit(
@@ -106,142 +198,20 @@ def cold_fit(
 
     `vols` are the at-the-money volatilities at the first and the last expiry.
     """
-    box = Box(settings)
+    rough, whole, trials = Optimiser(thinned, settings), Optimiser(problem, settings), []
     shapes = ((2.0, 3.0, -0.6), (0.7, 1.5, -0.1), (8.0, 8.0, -0.4))
-    starts = []
     for kappa, xi, rho in shapes[: 1 if settings.start else None]:
         guess = (vols[0] ** 2, kappa, vols[1] ** 2, xi * vols[1], rho)
-        starts.append(
-            np.array([settings.start.get(n, g) for n, g in zip(NAMES, guess, strict=True)])
-        )
-    trials = [descend(thinned, start, box, COLD_ITERATIONS) for start in starts]
-    costs = [box.penalised(thinned, params, cost) for params, cost, _ in trials]
-    best = next(
-        own[0] for own, cost in zip(trials, costs, strict=True) if cost <= 1.02 * min(costs) + 1e-12
-    )
-    params, cost, _ = descend(problem, best, box, COLD_ITERATIONS)
-    return box.describe(problem, params, cost)
+        params, cost, _ = rough.descend(np.array([*map(settings.start.get, NAMES, guess)]))
+        trials.append((rough.penalised(params, cost), params))
+    least = min(cost for cost, _ in trials)
+    best = next(params for cost, params in trials if cost <= 1.02 * least + 1e-12)
+    return whole.describe(*whole.descend(best)[:2])
 
 
-def descend(
-    problem: HestonProblem, start: Floats, box: Box, iterations: int, held: Floats | float = 0.0
-) -> tuple[Floats, float, float]:
-    """The parameters reached, their cost, and the cost at the start.
-
-    Each coordinate's squared move costs `held` times the cost.
-    """
-    origin = box.point(start)
-    if not len(origin):
-        cost = problem.cost(box.params(origin))
-        return box.params(origin), cost, cost
-    first = first_cost, _, hessian = _normal_equations(problem, origin, box)
-    pulls = np.full(len(origin), box.settings.pull)
-    if np.any(held) and math.isfinite(hessian.sum()):
-        free, bound = (
-            _promised(first, np.diag(own * first_cost + 1e-18)) for own in (pulls, pulls + held)
-        )
-        if free > _RELEASE * bound or is_chance(bound, free, len(problem.targets)):
-            pulls += held
-    search = _trust_region if box.settings.optimiser == "trust-region" else _levenberg_marquardt
-    centre, weights = box.prior(problem)
-    pulls += weights
-    anchor = origin + (centre - origin) * weights / np.maximum(pulls, 1e-300)
-    point, cost = search(problem, origin, first, (anchor, pulls), box, iterations)
-    if not math.isfinite(cost):
-        raise FitError("Heston's prices are not finite at these parameters")
-    return box.params(point), cost, first_cost
-
-
-def _promised(equations: Equations, penalty: Floats) -> float:
-    """The cost after one step of Gauss and Newton's."""
+def _promised(equations: Equations, pulls: Floats) -> float:
+    """Return the cost after one Gauss-Newton step, under these pulls to the start."""
     cost, gradient, hessian = equations
-    step = np.linalg.solve(
-        hessian + penalty + 1e-12 * hessian.max() * np.eye(len(hessian)), gradient
-    )
+    ridge = np.diag(pulls * cost + 1e-18 + 1e-12 * hessian.max())
+    step = np.linalg.solve(hessian + ridge, gradient)
     return float(cost - 2 * gradient @ step + step @ hessian @ step)
-
-
-def _linearised(problem: HestonProblem, point: Floats, box: Box) -> tuple[Floats, Floats]:
-    """Errors, and their derivatives by the point's coordinates."""
-    params = box.params(point)
-    values = problem.errors(params, gradient=True)
-    values[1:5] *= params[:4, None]
-    return values[0], values[1:] if box.free.all() else values[1:][box.free]
-
-
-def _normal_equations(problem: HestonProblem, point: Floats, box: Box) -> Equations:
-    errors, slopes = _linearised(problem, point, box)
-    lower, gradient = np.zeros((len(point), len(point))), np.zeros(len(point))
-    weights = np.full(len(errors), 1 / len(problem.targets))
-    add_squares(lower, gradient, np.ascontiguousarray(slopes), errors, weights)
-    return problem.cost_of(errors), gradient, lower + np.tril(lower, -1).T
-
-
-def _levenberg_marquardt(
-    problem: HestonProblem,
-    origin: Floats,
-    first: Equations,
-    tie: tuple[Floats, Floats],
-    box: Box,
-    iterations: int,
-) -> tuple[Floats, float]:
-    """The pull to the anchor scales with the cost, so it acts most along flat valleys."""
-    anchor, pulls = tie
-    point, damping, (cost, gradient, hessian) = origin, 1e-6, first
-    for _ in range(iterations):
-        if not np.isfinite(hessian).all():
-            break
-        pull = pulls * cost + 1e-18
-        slope = gradient + pull * (point - anchor)
-        moving = ~(((point <= box.low) & (slope > 0)) | ((point >= box.high) & (slope < 0)))
-        matrix = hessian + np.diag(pull + damping * hessian.diagonal().max())
-        step = np.zeros(len(point))
-        step[moving] = -np.linalg.solve(matrix[moving][:, moving], slope[moving])
-        if -slope @ step < _CONVERGED * cost + 1e-16:
-            break
-        trial = np.clip(point + step / max(abs(step).max(), 1.0), box.low, box.high)
-        new = _normal_equations(problem, trial, box)
-        strayed = np.square(trial - anchor) - np.square(point - anchor)
-        if new[0] + pull @ strayed < cost:
-            point, (cost, gradient, hessian), damping = trial, new, damping / 8
-        else:
-            damping = max(damping * 12, 1e-4)
-    return point, cost
-
-
-def _trust_region(
-    problem: HestonProblem,
-    origin: Floats,
-    first: Equations,
-    tie: tuple[Floats, Floats],
-    box: Box,
-    iterations: int,
-) -> tuple[Floats, float]:
-    from scipy.optimize import least_squares  # slow to import, and most fits do without
-
-    seen: dict[bytes, tuple[Floats, Floats]] = {}
-
-    def at(point: Floats) -> tuple[Floats, Floats]:
-        if point.tobytes() not in seen:
-            seen[point.tobytes()] = _linearised(problem, point, box)
-        return seen[point.tobytes()]
-
-    anchor, pulls = tie
-    pull = np.sqrt(pulls * min(first[0], 1e-4) * len(problem.targets))
-
-    def errors(point: Floats) -> Floats:
-        return np.append(at(point)[0], pull * (point - anchor))
-
-    def slopes(point: Floats) -> Floats:
-        return np.vstack([at(point)[1].T, np.diag(pull)])
-
-    found = least_squares(
-        errors,
-        origin,
-        slopes,
-        (box.low, box.high),
-        ftol=_CONVERGED,
-        gtol=None,
-        max_nfev=iterations + 1,
-    )
-    return found.x, problem.cost_of(at(found.x)[0])

@@ -7,7 +7,7 @@ from tests.support import real_data, scenarios, tracking
 from tests.support.made_up import chain
 from tests.support.planting import alerts_of, first_seen
 from volfeed import engine
-from volfeed.parametric.heston_fit import Box
+from volfeed.parametric.heston_fit import Optimiser
 
 
 def simulated(count, seconds=5.0, underlying="KOSPI200", **settings):
@@ -37,7 +37,7 @@ def test_a_stuck_optimiser_is_a_worse_fit_and_annealing_mends_it(monkeypatch):
     assert first_seen(calibrator, [next(updates) for _ in range(19)]) == {}
 
     def stuck(problem, last, settings, seconds):
-        return Box(settings).describe(problem, last, problem.cost(last))
+        return Optimiser(problem, settings).describe(last, problem.cost(last))
 
     monkeypatch.setattr(engine, "warm_fit", stuck)
     seen = first_seen(calibrator, updates)
@@ -51,7 +51,7 @@ def test_wandering_parameters_are_told_from_a_moving_market(monkeypatch):
 
     def wandering(problem, last, settings, seconds):
         params = last * [1.05, 1, 1.05, 1, 1]
-        return Box(settings).describe(problem, params, problem.cost(params))
+        return Optimiser(problem, settings).describe(params, problem.cost(params))
 
     monkeypatch.setattr(engine, "warm_fit", wandering)
     seen = first_seen(calibrator, updates)

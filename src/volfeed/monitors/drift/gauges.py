@@ -15,12 +15,7 @@ from volfeed.market.key_figures import is_within_reach
 from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Floats
 from volfeed.numerics.jit import kernel
-from volfeed.parametric.heston_fit import (
-    COLD_ITERATIONS,
-    Box,
-    descend,
-    vector,
-)
+from volfeed.parametric.heston_fit import COLD_ITERATIONS, Optimiser, vector
 from volfeed.parametric.heston_objective import HestonProblem
 from volfeed.pricing import heston
 from volfeed.pricing.components import LOG_MEAN, WEIGHT, WIDTH, atm_sd, value_and_slope
@@ -156,6 +151,6 @@ def cost_of_bounds(problem: HestonProblem, fit: ModelFit, settings: HestonSettin
         for name, (low, high) in settings.limits.items()
         if name in fit.at_bounds
     }
-    box = Box(settings.model_copy(update={"bounds": settings.bounds | wider}))
-    _, freed, bound = descend(problem, vector(fit), box, COLD_ITERATIONS // 4)
+    unbound = settings.model_copy(update={"bounds": settings.bounds | wider})
+    _, freed, bound = Optimiser(problem, unbound).descend(vector(fit), COLD_ITERATIONS // 4)
     return 1 - math.sqrt(freed / bound) if bound else 0.0
