@@ -23,11 +23,10 @@ from volfeed.market.quotes import Batch, Origin
 from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Codes, Floats
 from volfeed.parametric import annealing
-from volfeed.parametric.family_fit import smiles_of
+from volfeed.parametric.family_fit import Round, smiles_of
 from volfeed.parametric.heston_fit import cold_fit, vector, warm_fit
 from volfeed.parametric.heston_objective import HestonProblem, heston_problem
 from volfeed.parametric.history_penalty import Tie
-from volfeed.parametric.other_models import Round
 from volfeed.parametric.pricing_errors import Snapshot
 from volfeed.pricing.mixture import Mixture
 from volfeed.surface.calibration import Calibration, ModelFit

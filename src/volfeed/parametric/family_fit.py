@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from volfeed.surface.calibration import ModelFit
 
 _MOST_EXPIRIES, _MOST_STRIKES = 12, 25  # that one fit uses; it is judged on all
 _GRID = np.linspace(-6.0, 4.0, 201)  # standard deviations, over which arbitrage is looked for
+
+Outcome = tuple[dict[str, ModelFit], dict[str, str]]  # the fits, and why others failed
 
 
 class Smile(NamedTuple):
@@ -39,6 +41,34 @@ class Smile(NamedTuple):
         return Smile(self.expiry, self.years, self.vol, *(column[kept] for column in self[3:]))
 
 
+@dataclass(frozen=True)
+class Round:
+    """One refit of the models beside Heston. It can be run here, or sent to another process."""
+
+    names: list[str]
+    smiles: list[Smile]
+    last: dict[str, ModelFit]
+    tie: Tie | None
+    seed: int | None  # to anneal
+
+    def run(self, clock: Callable[[], float]) -> Outcome:
+        """A model that fails takes no other with it."""
+        fits, faults = {}, {}
+        for name in self.names:
+            started = clock()
+            try:
+                fit = _fit_family(name, self.smiles, self.last.get(name), self.tie, self.seed)
+                fits[name] = replace(fit, seconds=clock() - started)
+            except (FitError, ArithmeticError, ValueError) as error:
+                faults[name] = str(error)
+        return fits, faults
+
+    def heston_inside(self, fit: ModelFit) -> ModelFit:
+        if not self.smiles:
+            return fit
+        return replace(fit, inside=_assessed("heston", self.smiles, fit).inside)
+
+
 def smiles_of(fits: Mapping[int, ExpiryFit], now: int, settings: HestonSettings) -> list[Smile]:
     """The quotes that Heston is fitted to, so that errors can be compared."""
     smiles = []
@@ -49,7 +79,7 @@ def smiles_of(fits: Mapping[int, ExpiryFit], now: int, settings: HestonSettings)
     return smiles
 
 
-def fit_family(
+def _fit_family(
     name: str, smiles: Sequence[Smile], last: ModelFit | None, tie: Tie | None, seed: int | None
 ) -> ModelFit:
     """With a `seed`, it also anneals, and keeps that result if it is better."""
@@ -62,7 +92,7 @@ def fit_family(
     if not family.per_expiry:
         some = [smiles[n].thinned() for n in evenly(len(smiles), _MOST_EXPIRIES)]
         params, pinned = solve(family, some, last.params if last else None, tie, seed)
-        return assessed(name, smiles, ModelFit(params, 0.0, 0, pinned))
+        return _assessed(name, smiles, ModelFit(params, 0.0, 0, pinned))
     before = {own["expiry"]: own["params"] for own in last.expiries} if last else {}
     slices: list[dict[str, Any]] = []
     for n, smile in enumerate(smiles):
@@ -74,10 +104,10 @@ def fit_family(
         )
     month = slices[int(np.argmin([abs(smile.years - 30 / 365) for smile in smiles]))]
     fit = ModelFit(month["params"], 0.0, 0, tuple(month["at_bounds"]), expiries=tuple(slices))
-    return assessed(name, smiles, fit)
+    return _assessed(name, smiles, fit)
 
 
-def assessed(name: str, smiles: Sequence[Smile], fit: ModelFit) -> ModelFit:
+def _assessed(name: str, smiles: Sequence[Smile], fit: ModelFit) -> ModelFit:
     """With its error and its share inside bid-ask, on all of these quotes."""
     each = [own["params"] for own in fit.expiries] or [fit.params] * len(smiles)
     errors, inside = [], []
@@ -100,7 +130,8 @@ def solve(
     seed: int | None = None,
 ) -> tuple[dict[str, float], tuple[str, ...]]:
     """The parameters, and those of them that sit at a bound."""
-    from scipy.optimize import least_squares  # slow to import, and most fits do without
+    # These are slow to import, and most fits do without.
+    from scipy.optimize import dual_annealing, least_squares
 
     low, guess, high = np.array(family.ranges(smiles[0].vol, smiles[0].years), float).T
     params, free = np.clip(_vector(start) if start else guess, low, high), low < high
@@ -113,10 +144,20 @@ def solve(
             parts.append(np.array([tie.residual(family.variance(params))]))
         return np.nan_to_num(np.concatenate(parts), nan=1.0)
 
+    def energy(point: Floats) -> float:
+        return math.log(np.square(errors(point)).sum() + 1e-30)
+
     bounds = low[free], high[free]
     starts = [params[free]]
     if seed is not None:
-        starts.append(_annealed(errors, bounds, 100 * int(free.sum()), seed))
+        found = dual_annealing(
+            energy,
+            list(zip(*bounds, strict=True)),
+            maxfun=100 * int(free.sum()),
+            no_local_search=True,
+            rng=np.random.default_rng(seed),
+        )
+        starts.append(np.clip(found.x, *bounds))
     scale = np.maximum(abs(guess), 1e-3 * (high - low))[free]
     ends = [
         least_squares(errors, own, bounds=bounds, x_scale=scale, ftol=1e-6, gtol=None, max_nfev=80)
@@ -126,25 +167,6 @@ def solve(
     pinned = free & (np.minimum(params - low, high - params) < 1e-6 * (high - low))
     names = family.parameters
     return dict(zip(names, params.tolist(), strict=True)), tuple(np.array(names)[pinned].tolist())
-
-
-def _annealed(
-    errors: Callable[[Floats], Floats], bounds: tuple[Floats, Floats], budget: int, seed: int
-) -> Floats:
-    from scipy.optimize import dual_annealing
-
-    def energy(point: Floats) -> float:
-        return math.log(np.square(errors(point)).sum() + 1e-30)
-
-    found = dual_annealing(
-        energy,
-        list(zip(*bounds, strict=True)),
-        maxfun=budget,
-        no_local_search=True,
-        rng=np.random.default_rng(seed),
-    )
-    point: Floats = np.clip(found.x, *bounds)
-    return point
 
 
 def _arbitrage(

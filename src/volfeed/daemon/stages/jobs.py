@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from volfeed.parametric.annealing import Contest
+from volfeed.parametric.family_fit import Outcome, Round
 from volfeed.parametric.heston_objective import HestonProblem
-from volfeed.parametric.other_models import Outcome, Round
 from volfeed.store.serialisation import Codec
 from volfeed.surface.calibration import ModelFit
 
