@@ -31,11 +31,10 @@ class MonitoredEngine:
     def __init__(self, engine: Engine, guard: Guard = nullcontext) -> None:
         self._guard = guard
         self.engine, self.alerts = engine, OpenAlerts(engine.underlying)
-        book, spec, settings = engine.book, engine.spec, engine.settings
-        self.hours = TradingHours(spec)
-        self.arbitrage = ArbitrageMonitor(book, spec, self.hours, settings, self.alerts, guard)
+        self.hours = TradingHours(engine.spec)
+        self.arbitrage = ArbitrageMonitor(engine, self.hours, self.alerts, guard)
         self.drift = DriftMonitor(engine, self.alerts)
-        self.staleness = StalenessMonitor(book, self.hours, self.alerts, settings)
+        self.staleness = StalenessMonitor(engine, self.hours, self.alerts)
         self.resting, self._quoted_at = False, 0
         self._read: Origin | None = None  # the last batch's
 

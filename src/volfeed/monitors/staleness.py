@@ -3,8 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from volfeed.config.calibration import CalibrationSettings
-from volfeed.market.book import Book
+from volfeed.engine import Engine
 from volfeed.market.instants import SECOND, to_iso
 from volfeed.market.trading_hours import TradingHours
 from volfeed.monitors.open_alerts import OpenAlerts
@@ -34,12 +33,10 @@ class _Rhythm:
 
 
 class StalenessMonitor:
-    def __init__(
-        self, book: Book, hours: TradingHours, alerts: OpenAlerts, settings: CalibrationSettings
-    ) -> None:
-        self._book, self._hours, self._alerts = book, hours, alerts
-        self._least = settings.drift.expiry_silence_seconds
-        self._longest = int(settings.filter.source_gap_seconds * SECOND)
+    def __init__(self, engine: Engine, hours: TradingHours, alerts: OpenAlerts) -> None:
+        self._book, self._hours, self._alerts = engine.book, hours, alerts
+        self._least = engine.settings.drift.expiry_silence_seconds
+        self._longest = int(engine.settings.filter.source_gap_seconds * SECOND)
         self._expiries: dict[int, _Rhythm] = {}
         self._feed = _Rhythm()
         self._reviewed = 0

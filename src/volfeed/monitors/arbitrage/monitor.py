@@ -4,11 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volfeed.config.calibration import CalibrationSettings
-from volfeed.market.book import Book
-from volfeed.market.contracts import ContractSpec
+from volfeed.engine import Engine
 from volfeed.market.instants import DAY, SECOND, from_iso
-from volfeed.market.markets import BUILT_IN
 from volfeed.market.quotes import Batch
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.trading_hours import TradingHours
@@ -41,20 +38,14 @@ class ArbitrageMonitor:
     """
 
     def __init__(
-        self,
-        book: Book,
-        spec: ContractSpec,
-        hours: TradingHours,
-        settings: CalibrationSettings,
-        alerts: OpenAlerts,
-        guard: Guard,
+        self, engine: Engine, hours: TradingHours, alerts: OpenAlerts, guard: Guard
     ) -> None:
-        self._book, self._spec, self._alerts = book, spec, alerts
+        self._book, self._spec, self._alerts = engine.book, engine.spec, alerts
         self._guard, self._hours = guard, hours
-        self._scanner = VenueScanner(book, spec, settings, _is_index(alerts.underlying, spec))
-        self._storm = settings.parity.storm_size
-        self._persistence = int(settings.parity.persistence_seconds * SECOND)
-        self._hysteresis = int(settings.parity.resolve_seconds * SECOND)
+        self._scanner, rules = VenueScanner(engine), engine.settings.parity
+        self._storm = rules.storm_size
+        self._persistence = int(rules.persistence_seconds * SECOND)
+        self._hysteresis = int(rules.resolve_seconds * SECOND)
         self._grid = _COARSEST if self._persistence >= SECOND else _FINEST
         self._scanned = 0  # the book's revision
         self._trades: dict[Key, Trade] = {}
@@ -133,10 +124,6 @@ class ArbitrageMonitor:
         """A series' last quotes stay in the book until its fixing."""
         now = self._book.now
         return expiry > now + _LAST_WEEK or now < self._hours.last_trade(expiry)
-
-
-def _is_index(underlying: str, spec: ContractSpec) -> bool:
-    return underlying in BUILT_IN and (spec.exercise, spec.underlier) != ("american", "spot")
 
 
 def _name(key: Key) -> str:

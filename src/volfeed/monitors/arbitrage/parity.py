@@ -133,18 +133,25 @@ def violations(
     strike, last, trades = ranges.strike, len(ladder.strike), {}
     level, distrust, unit = _distrust(ranges, terms, np.array([*known], float), before.copy())
     order = np.lexsort(distrust)
-    for bad, partner, side, edge in _conflicts(ranges, unit, order, terms.slopes, level, least):
+
+    def synthetic(at: int, amount: float) -> tuple[Order, ...]:
+        if at == last:
+            assert underlier is not None
+            return (Order(underlier[amount > 0], amount),)
+        call, put = (CALL_ASK, PUT_BID) if amount > 0 else (CALL_BID, PUT_ASK)
+        return Order(rows[ladder.row[at, call]], amount), Order(rows[ladder.row[at, put]], -amount)
+
+    conflicts = _conflicts(ranges, unit, order, terms.slopes, level, least)
+    for bad, partner, side, edge in conflicts.tolist():
         bad, partner = int(bad), int(partner)
-        orders = _orders(ladder, rows, underlier, bad, side)
-        ratio = unit[bad] / unit[partner]
-        orders += _orders(ladder, rows, underlier, partner, -side * ratio)
+        orders = synthetic(bad, side) + synthetic(partner, -side * float(unit[bad] / unit[partner]))
         sells_options = (side < 0) == (partner == last)
         rule = (
             "box" if last not in (bad, partner) else "conversion" if sells_options else "reversal"
         )
         at = float(strike[partner if bad == last else bad])
         trades[0.0 if bad == last else at] = Trade(
-            rule, terms.expiry, at, float(edge), orders, forward_of(level, terms)
+            rule, terms.expiry, at, edge, orders, forward_of(level, terms)
         )
     return trades
 
@@ -205,17 +212,3 @@ def _conflicts(
             agreeing += agrees and agreeing == sound_count
             sound[sound_count], sound_count = i, sound_count + 1
     return found[:count]
-
-
-def _orders(
-    ladder: Ladder, rows: Records, underlier: Underlier | None, at: int, amount: float
-) -> tuple[Order, ...]:
-    amount = float(amount)
-    if at == len(ladder.strike):
-        assert underlier is not None
-        return (Order(underlier[amount > 0], amount),)
-    call, put = (CALL_ASK, PUT_BID) if amount > 0 else (CALL_BID, PUT_ASK)
-    return (
-        Order(rows[ladder.row[at, call]], amount),
-        Order(rows[ladder.row[at, put]], -amount),
-    )

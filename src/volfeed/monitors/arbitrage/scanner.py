@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Collection, Mapping
+from functools import partial
 
 import numpy as np
 
-from volfeed.config.calibration import CalibrationSettings
+from volfeed.engine import Engine
 from volfeed.fitting.carry.inputs import SAME_FIXING, CarryInputs, delivery_lag
-from volfeed.market.book import Book
-from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import DAY, SECOND, YEAR
+from volfeed.market.markets import BUILT_IN
 from volfeed.monitors.arbitrage import implied_rates, parity, spreads, sweep
 from volfeed.monitors.arbitrage.parity import Underlier
 from volfeed.monitors.arbitrage.spreads import Reading
-from volfeed.monitors.arbitrage.strike_ladder import is_executable, ladder_of
+from volfeed.monitors.arbitrage.strike_ladder import is_executable
 from volfeed.monitors.arbitrage.sweep import SUSPECT, SUSPECT_WITH_NEXT, WATCH, Rules
 from volfeed.monitors.arbitrage.trades import Key, Trade
 from volfeed.numerics.arrays import Bools, Floats, Ints, Records
@@ -22,21 +22,20 @@ _QUARTER = 95 * DAY
 
 
 class Scanner:
-    """With `index`, the spot is taken as tradable only if it is quoted with sizes."""
+    """An index's spot is taken as tradable only if it is quoted with sizes."""
 
-    def __init__(
-        self, book: Book, spec: ContractSpec, settings: CalibrationSettings, index: bool
-    ) -> None:
-        self._book, self._spec, self._index = book, spec, index
-        self._carry, self._rules = settings.carry, settings.parity
+    def __init__(self, engine: Engine) -> None:
+        self._book, self._spec = engine.book, (spec := engine.spec)
+        self._carry, self._rules = engine.settings.carry, engine.settings.parity
+        stock = spec.exercise == "american" and spec.underlier == "spot"
+        self._index = engine.underlying in BUILT_IN and not stock
         self._least = self._rules.min_edge_ticks * spec.ticks[0][1] + 1e-9
         self._watches: Records = np.zeros(0, WATCH)
         self._ranges: Floats = np.zeros((3, 0))
         self._keys: Records | None = None  # the book's, when the watches were laid out
         self._underliers: dict[int, Underlier] = {}
         self._matched: tuple[list[int] | None, Ints] = None, np.zeros(0, np.int64)  # to the watches
-        self._trades: dict[int, dict[float, Trade]] = {}
-        self._calendars: dict[int, Trade] = {}
+        self._troubled: set[int] = set()  # the expiries that had a trade at the last scan
         self._rates_until = 0
 
     def scan(
@@ -56,8 +55,7 @@ class Scanner:
         watches = self._laid_out()
         if not len(watches):
             return {}
-        troubled = {expiry for expiry, _ in known} | self._trades.keys() | self._calendars.keys()
-        self._note_changes(changed, troubled, live, rules)
+        self._note_changes(changed, {expiry for expiry, _ in known} | self._troubled, live, rules)
         # The rates last seen do while they explain the quotes, which spares finding them again.
         settled = rules.now < self._rates_until
         flags = sweep.sweep(book.rows, watches, self._ranges, live, rules, settled)
@@ -69,39 +67,25 @@ class Scanner:
             self._rates_until = rules.now + SECOND
             flags = sweep.sweep(book.rows, watches, self._ranges, live, rules, True)
 
-        self._trades, self._calendars, readings = {}, {}, dict[int, Reading]()
-
-        bad: dict[int, list[float]] = {}
-        for expiry, what in known:
-            bad.setdefault(expiry, []).extend([what] if isinstance(what, float) else [])
-
-        def reading(j: int) -> Reading:
-            if j not in readings:
-                readings[j] = self._read(j, live, rules, bad)
-            return readings[j]
-
-        for j in flags.nonzero()[0].tolist():
-            near = reading(j)
-            if near.trades:
-                self._trades[near.terms.expiry] = near.trades
+        read, found = partial(self._read, live, rules, known), dict[Key, Trade]()
+        readings = {j: read(j) for j in flags.nonzero()[0].tolist()}
+        for j, near in readings.items():
             if flags[j] & SUSPECT_WITH_NEXT:
-                far = next(k for k in range(j + 1, len(watches)) if len(reading(k).ladder.strike))
-                pair = near, readings[far], self._rows(j), self._rows(far)
-                trade = spreads.calendar(*pair, self._least)
+                later = (readings.get(k) or read(k) for k in range(j + 1, len(watches)))
+                far = next(own for own in later if len(own.side.ladder.strike))
+                trade = spreads.calendar(near, far, self._least)
                 if trade and all(is_executable(o.quote, live, rules.oldest) for o in trade.orders):
-                    self._calendars[near.terms.expiry] = trade
-        found: dict[Key, Trade] = {(at, "calendar"): t for at, t in self._calendars.items()}
-        return found | {(at, k): t for at, own in self._trades.items() for k, t in own.items()}
+                    found[trade.expiry, "calendar"] = trade
+        found |= {(t.expiry, at): t for own in readings.values() for at, t in own.trades.items()}
+        self._troubled = {expiry for expiry, _ in found}
+        return found
 
-    def _rows(self, j: int) -> Records:
-        return self._book.rows[self._watches["start"][j] : self._watches["stop"][j]]
-
-    def _read(self, j: int, live: Bools, rules: Rules, known: Mapping[int, list[float]]) -> Reading:
-        rows, watch = self._rows(j), self._watches[j]
-        ladder = ladder_of(rows, live, rules.oldest, rules.min_size)
-        terms = sweep.terms_of(watch, ladder, rules)
-        bad = known.get(terms.expiry, [])
-        ranges, trades = parity.ranges_of(ladder, terms), dict[float, Trade]()
+    def _read(self, live: Bools, rules: Rules, known: Collection[Key], j: int) -> Reading:
+        watch = self._watches[j]
+        rows = self._book.rows[watch["start"] : watch["stop"]]
+        side, ranges = sweep.side_of(rows, watch, live, rules)
+        ladder, terms, trades = side.ladder, side.terms, dict[float, Trade]()
+        bad = [what for at, what in known if at == terms.expiry and isinstance(what, float)]
         if ranges.floor > ranges.cap:
             before = self._ranges[:, watch["start"] : watch["start"] + watch["strikes"]]
             underlier = self._underliers.get(self._underlier_of(terms.expiry, self._underliers))
@@ -109,12 +93,10 @@ class Scanner:
                 ladder, rows, underlier, ranges, terms, bad, before, self._least
             )
         sweep.keep_ranges(self._watches, j, self._ranges, ranges)
-        forward = sweep.forward_and_doubt(ranges, terms, rules)
-        reading = Reading(ladder, terms, ranges, *forward, trades)
-        covers = spreads.covers_of(ladder, terms, self._least)
-        if not len(covers):
-            return reading
-        return reading._replace(trades=spreads.blamed(covers, rows, reading, bad))
+        reading = Reading(side, rows, trades)
+        if len(covers := spreads.covers_of(ladder, terms, self._least)):
+            spreads.blame(covers, reading, bad)
+        return reading
 
     def _laid_out(self) -> Records:
         """The watches, which follow the listing of contracts and the passing of expiries."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.monitors.arbitrage.parity import AMERICAN_ON_FUTURE, COIN, EUROPEAN, Ranges, Terms
+from volfeed.monitors.arbitrage.parity import AMERICAN_ON_FUTURE, COIN, EUROPEAN, Terms
 from volfeed.monitors.arbitrage.strike_ladder import CROSSED, Ladder, cheaper_covers, cheaper_later
 from volfeed.monitors.arbitrage.trades import Order, Trade
 from volfeed.numerics.arrays import Floats, Records
@@ -15,25 +15,29 @@ from volfeed.numerics.jit import kernel
 _RULES = ("crossed", "vertical", "butterfly")
 
 
-class Reading(NamedTuple):
-    """One expiry as last examined."""
+class Side(NamedTuple):
+    """One expiry's prices, and the forward that they imply."""
 
     ladder: Ladder
     terms: Terms
-    ranges: Ranges
     forward: float
     doubt: float  # of the forward, relative
+
+
+class Reading(NamedTuple):
+    """One expiry as last examined."""
+
+    side: Side
+    rows: Records
     trades: dict[float, Trade]  # by the strike to blame
 
-
-class Side(NamedTuple):
-    """One expiry of a calendar spread."""
-
-    strike: Floats
-    price: Floats
-    terms: Terms
-    forward: float
-    doubt: float
+    def orders(self, column: int, amounts: dict[int, float]) -> tuple[Order, ...]:
+        """Trade these amounts, by the strike's index, at one of the ladder's four prices."""
+        return tuple(
+            Order(self.rows[self.side.ladder.row[at, column]], amount)
+            for at, amount in sorted(amounts.items())
+            if abs(amount) > 1e-9
+        )
 
 
 @kernel
@@ -44,41 +48,29 @@ def covers_of(ladder: Ladder, terms: Terms, least: float) -> Floats:
     )
 
 
-def blamed(
-    covers: Floats, rows: Records, reading: Reading, known: Collection[float]
-) -> dict[float, Trade]:
+def blame(covers: Floats, reading: Reading, known: Collection[float]) -> None:
     """Add to the reading's trades the fewest further strikes that explain all of `covers`."""
-    ladder, trades = reading.ladder, dict(reading.trades)
-    places = ladder.strike[covers[:, 2:5].astype(int)].tolist()
+    trades = reading.trades
+    places = reading.side.ladder.strike[covers[:, 2:5].astype(int)].tolist()
     left = [n for n, strikes in enumerate(places) if trades.keys().isdisjoint(strikes)]
     for n in np.flatnonzero(covers[:, 0] == CROSSED).tolist():
-        trades[places[n][0]] = _trade(covers[n], rows, reading, places[n][0])
+        trades[places[n][0]] = _trade(covers[n], reading, places[n][0])
     while left := [n for n in left if trades.keys().isdisjoint(places[n])]:
         count = Counter(strike for n in left for strike in set(places[n]))
         sold = {places[n][0] for n in left}
         worst = max((k in known, times, k in sold, k) for k, times in count.items())[-1]
         best = max((n for n in left if worst in places[n]), key=lambda n: covers[n, 6])
-        trades[worst] = _trade(covers[best], rows, reading, worst)
-    return trades
+        trades[worst] = _trade(covers[best], reading, worst)
 
 
-def calendar(
-    near: Reading, far: Reading, near_rows: Records, far_rows: Records, least: float
-) -> Trade | None:
+def calendar(near: Reading, far: Reading, least: float) -> Trade | None:
     """The best calendar spread between two expiries, leaving out strikes that are bad anyway."""
-    sides = [
-        Side(own.ladder.strike, _sound_prices(own), own.terms, own.forward, own.doubt)
-        for own in (near, far)
-    ]
-    (bid, sold, a, b, share, edge), lots = best_calendar(*sides)
+    (bid, sold, a, b, share, edge), lots = best_calendar(_sound_side(near), _sound_side(far))
     if edge <= least:
         return None
-    orders = (
-        Order(near_rows[near.ladder.row[sold, bid]], -1.0),
-        *_bought(far.ladder, far_rows, bid + 1, {a: lots * share, b: lots * (1 - share)}),
-    )
-    strike = float(near.ladder.strike[sold])
-    return Trade("calendar", near.terms.expiry, strike, edge, orders, near.forward)
+    bought = far.orders(bid + 1, {a: lots * share, b: lots * (1 - share)})
+    orders, (ladder, terms, forward, _) = near.orders(bid, {sold: -1.0}) + bought, near.side
+    return Trade("calendar", terms.expiry, float(ladder.strike[sold]), edge, orders, forward)
 
 
 @kernel
@@ -107,29 +99,20 @@ def _scaled(side: Side) -> tuple[Floats, Floats, float, float]:
         unit = forward * (terms.slopes[0] + terms.slopes[1]) / 2
     elif terms.style != COIN:  # an American option on a stock is worth no less for lasting longer
         forward = 1.0
-    return side.strike, side.price, forward, unit
+    return side.ladder.strike, side.ladder.price, forward, unit
 
 
-def _sound_prices(reading: Reading) -> Floats:
+def _sound_side(reading: Reading) -> Side:
     if not reading.trades:
-        return reading.ladder.price
-    bad = np.isin(reading.ladder.strike, list(reading.trades))
-    return np.where(bad[:, None], np.nan, reading.ladder.price)
+        return reading.side
+    ladder = reading.side.ladder
+    price = np.where(np.isin(ladder.strike, list(reading.trades))[:, None], np.nan, ladder.price)
+    return reading.side._replace(ladder=ladder._replace(price=price))
 
 
-def _trade(cover: Floats, rows: Records, reading: Reading, strike: float) -> Trade:
+def _trade(cover: Floats, reading: Reading, strike: float) -> Trade:
     rule, bid, sold, a, b = cover[:5].astype(int).tolist()
     share, edge = cover[5:].tolist()
-    orders = (
-        Order(rows[reading.ladder.row[sold, bid]], -1.0),
-        *_bought(reading.ladder, rows, bid + 1, {b: 1 - share, a: share}),
-    )
-    return Trade(_RULES[rule], reading.terms.expiry, strike, edge, orders, reading.forward)
-
-
-def _bought(ladder: Ladder, rows: Records, ask: int, amounts: dict[int, float]) -> list[Order]:
-    return [
-        Order(rows[ladder.row[at, ask]], amount)
-        for at, amount in sorted(amounts.items())
-        if amount > 1e-9
-    ]
+    orders = reading.orders(bid, {sold: -1.0}) + reading.orders(bid + 1, {b: 1 - share, a: share})
+    _, terms, forward, _ = reading.side
+    return Trade(_RULES[rule], terms.expiry, strike, edge, orders, forward)

@@ -73,7 +73,7 @@ def sweep(
     Unless the sweep is to be `whole`, it ends at the first that is suspect alone.
     """
     flags, near = np.zeros(len(watches), np.uint8), -1
-    before = _side(rows[:0], watches[0], live, rules)[0]
+    before = side_of(rows[:0], watches[0], live, rules)[0]
     for j in range(len(watches)):
         watch = watches[j]
         wanted = watch["changed"] or (near >= 0 and watches[near]["changed"])
@@ -84,7 +84,8 @@ def sweep(
         if not wanted:
             near = -1 if watch["strikes"] else near
             continue
-        side, ladder, own = _side(rows[watch["start"] : watch["stop"]], watch, live, rules)
+        side, own = side_of(rows[watch["start"] : watch["stop"]], watch, live, rules)
+        ladder = side.ladder
         if watch["changed"]:
             flags[j] = own.floor > own.cap or len(covers_of(ladder, side.terms, rules.least)) > 0
             if not flags[j]:
@@ -109,7 +110,7 @@ def keep_ranges(watches: Records, j: int, ranges: Floats, own: Ranges) -> None:
 
 
 @kernel
-def terms_of(watch: Record, ladder: Ladder, rules: Rules) -> Terms:
+def _terms(watch: Record, ladder: Ladder, rules: Rules) -> Terms:
     years = (watch["expiry"] - rules.now) / YEAR
     low, high = watch["rate"] - watch["rate_doubt"], watch["rate"] + watch["rate_doubt"]
     discounts = slopes = math.exp(-high * years), math.exp(-low * years)
@@ -134,7 +135,7 @@ def terms_of(watch: Record, ladder: Ladder, rules: Rules) -> Terms:
 
 
 @kernel
-def forward_and_doubt(ranges: Ranges, terms: Terms, rules: Rules) -> tuple[float, float]:
+def _forward_and_doubt(ranges: Ranges, terms: Terms, rules: Rules) -> tuple[float, float]:
     """From where the ranges put the parity line; or else the level."""
     centre, doubt = (ranges.floor + ranges.cap) / 2, (ranges.cap - ranges.floor) / 2
     if doubt < 0:
@@ -145,9 +146,10 @@ def forward_and_doubt(ranges: Ranges, terms: Terms, rules: Rules) -> tuple[float
 
 
 @kernel
-def _side(rows: Records, watch: Record, live: Bools, rules: Rules) -> tuple[Side, Ladder, Ranges]:
+def side_of(rows: Records, watch: Record, live: Bools, rules: Rules) -> tuple[Side, Ranges]:
+    """Read one expiry's rows into its executable prices, and the ranges of its synthetics."""
     ladder = ladder_of(rows, live, rules.oldest, rules.min_size)
-    terms = terms_of(watch, ladder, rules)
+    terms = _terms(watch, ladder, rules)
     own = ranges_of(ladder, terms)
-    forward, doubt = forward_and_doubt(own, terms, rules)
-    return Side(ladder.strike, ladder.price, terms, forward, doubt), ladder, own
+    forward, doubt = _forward_and_doubt(own, terms, rules)
+    return Side(ladder, terms, forward, doubt), own

@@ -2,13 +2,10 @@
 
 import math
 from collections.abc import Collection
-from functools import partial
 
 import numpy as np
 
-from volfeed.config.calibration import CalibrationSettings
-from volfeed.market.book import Book
-from volfeed.market.contracts import ContractSpec
+from volfeed.engine import Engine
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Kind
 from volfeed.monitors.arbitrage.cross_venue import SOURCE, Margins, cross_trades
@@ -20,12 +17,9 @@ from volfeed.numerics.arrays import Bools, Ints, Records
 class VenueScanner:
     """Sources with no fee in `venue_fees` are together one venue, as by default all are."""
 
-    def __init__(
-        self, book: Book, spec: ContractSpec, settings: CalibrationSettings, index: bool
-    ) -> None:
-        self._book, self._rules = book, settings.parity
-        self._new_scanner = partial(Scanner, book, spec, settings, index)
-        self._scanners = {"": self._new_scanner()}
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._book, self._rules = engine, engine.book, engine.settings.parity
+        self._scanners = {"": Scanner(engine)}
         self._patience = int(self._rules.source_silence_seconds * SECOND)
 
     def scan(self, changed: Ints, known: Collection[Key], firing: list[Key]) -> dict[Key, Trade]:
@@ -41,7 +35,7 @@ class VenueScanner:
             among = live.copy()
             among[: len(names)] &= [own == name for own in names]
             if name not in self._scanners:
-                self._scanners[name] = self._new_scanner()
+                self._scanners[name] = Scanner(self._engine)
             within |= self._scanners[name].scan(changed, {*known, *found}, among, fee)
         self._scanners = {name: own for name, own in self._scanners.items() if name in ("", *names)}
         # One bad quote is one finding, though it breaks its own venue's chain too.
