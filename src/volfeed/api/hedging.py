@@ -124,4 +124,4 @@ def _of_note(
         raise InputError(f"a hedged note may have one or two underlyings, not {len(ordered)}")
     if any(own.fx_vol for own in note.underlyings):
         raise InputError("fx_vol: the study has no exchange rate's path, so it hedges no quanto")
-    return hedging.of_note(note_model(note, ordered, specs), note.notional, vol)
+    return hedging.of_note(*note_model(note, ordered, specs), note.notional, vol)

@@ -19,8 +19,8 @@ from volfeed.valuation.estimates import Progress, part_of
 from volfeed.valuation.grid import Grid
 from volfeed.valuation.local_vol import LocalVol, knots_for, motion_variances
 from volfeed.valuation.note_engines import values_back
-from volfeed.valuation.notes import NoteModel
-from volfeed.valuation.scenarios import Track
+from volfeed.valuation.note_schedule import Schedule
+from volfeed.valuation.scenarios import Scenarios, Track
 
 _MOST_DRAWS = 10**8
 _RIM = 0.12  # of an axis, at each end: a path out there has the delta of where the rim begins
@@ -74,14 +74,13 @@ def of_option(
     return Position(times, np.ones((1, 1)), {**hedgers}, values, settle)
 
 
-def of_note(model: NoteModel, notional: float, vol: float | None) -> Position:
-    schedule, market, discount = model
+def of_note(schedule: Schedule, market: Scenarios, notional: float, vol: float | None) -> Position:
     hedgers, last = {"surface": market.base.tracks}, len(market.times) - 1
     if vol:
         hedgers["constant"] = market.at_vols([vol] * len(market.underlyings)).tracks
 
     def values(grid: Grid) -> Iterator[Floats]:
-        return (notional * table for table in values_back(schedule, grid, discount))
+        return (notional * table for table in values_back(schedule, grid))
 
     def settle(ratios: Floats) -> tuple[Floats, Codes]:
         paid, layers = np.zeros(ratios.shape[2]), np.empty(ratios[:, 0].shape, np.uint8)
@@ -97,7 +96,7 @@ def of_note(model: NoteModel, notional: float, vol: float | None) -> Position:
                 if step == last:
                     amounts = np.where(amounts > 0, amounts, np.exp(worst))
                 amounts += own.coupon * (worst >= own.coupon_barrier)
-                paid += notional * discount(own.years) * alive * amounts
+                paid += notional * own.discount * alive * amounts
         return paid, layers
 
     return Position(market.times, market.correlation, hedgers, values, settle)

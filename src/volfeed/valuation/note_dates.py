@@ -1,5 +1,6 @@
 """When a note looks at its underlyings, and what it pays on each date."""
 
+import math
 from datetime import date, datetime
 from typing import NamedTuple
 
@@ -44,6 +45,14 @@ def redemptions(note: Note, issued: date) -> list[Redemption]:
         by_lizard = 1 + lizard.coupon * years if lizard else 0.0
         found.append(Redemption(day, note.barriers[n - 1], 1 + coupon * years, by_lizard))
     return found
+
+
+def is_touched(note: Note, barrier: float) -> bool:
+    """Tell whether the terms imply a close below this level, as a touch of any lower one does."""
+    touched = [own.barrier for own in note.lizards if own.touched]
+    if note.knocked_in and note.knock_in != "none":
+        touched.append(note.knock_in)
+    return barrier >= min(touched, default=math.inf)
 
 
 def coupon_dates(note: Note, issued: date) -> list[date]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from typing import NamedTuple
 
@@ -14,8 +14,6 @@ from volfeed.valuation.grid import Grid
 from volfeed.valuation.note_schedule import Schedule
 from volfeed.valuation.scenarios import BASE, Name, Scenario, Scenarios, Track
 from volfeed.valuation.walk import Paths, Walk
-
-Discounts = Callable[[float], float]  # from years
 
 
 class Outcome(NamedTuple):
@@ -29,8 +27,8 @@ class Outcome(NamedTuple):
 
 
 def by_simulation(
-    schedule: Schedule, market: Scenarios, scenarios: Mapping[Name, Scenario],
-    discount: Discounts, paths: int, seed: int, progress: Progress,
+    schedule: Schedule, market: Scenarios, scenarios: Mapping[Name, Scenario], paths: int,
+    seed: int, progress: Progress,
 ) -> Outcome:  # fmt: skip
     payments, last = schedule.payments, len(schedule.watched) - 1
     dates = sorted(payments, key=lambda step: not payments[step].amount)
@@ -53,7 +51,7 @@ def by_simulation(
                 amounts = np.where(ended, amounts, np.exp(paths.logs(step).min(axis=1)))
             if own.coupon:
                 amounts += own.coupon * paths.all_reach(step, own.coupon_barrier)
-            factors = discount(own.years) * np.exp(-rates * own.years)
+            factors = own.discount * np.exp(-rates * own.years)
             paid[:, paths.going] += amounts * alive * factors
             alive &= ~ended
             paths.keep(wanted := np.logical_or.reduce(alive))
@@ -65,16 +63,15 @@ def by_simulation(
 
 
 def by_differences(
-    schedule: Schedule, market: Scenarios, scenarios: Mapping[Name, Scenario],
-    discount: Discounts, progress: Progress,
-) -> Outcome:  # fmt: skip
+    schedule: Schedule, market: Scenarios, scenarios: Mapping[Name, Scenario], progress: Progress
+) -> Outcome:
     """Values go back from the last date, and the chances go forward from today."""
     solved: dict[tuple[Track, ...], tuple[Grid, Floats]] = {}
     values = {}
     for done, (name, own) in enumerate(scenarios.items()):
         if own.tracks not in solved:
             grid = Grid(own.tracks, market.correlation)
-            tables = values_back(schedule, grid, discount, own.rate)
+            tables = values_back(schedule, grid, own.rate)
             solved[own.tracks] = grid, deque(tables, maxlen=1)[0][0]
         grid, table = solved[own.tracks]
         values[name] = np.array([np.sum(table * grid.at_start(own.starts))])
@@ -83,26 +80,22 @@ def by_differences(
     return _with_chances(values, schedule, solved[market.base.tracks][0], market.base.starts)
 
 
-def values_back(
-    schedule: Schedule, grid: Grid, discount: Discounts, rate: float = 0.0
-) -> Iterator[Floats]:
+def values_back(schedule: Schedule, grid: Grid, rate: float = 0.0) -> Iterator[Floats]:
     """At the start of each step, the last first: the discounted value of a note that is still
     alive, with a layer for each number of watched levels breached."""
     last = len(schedule.watched) - 1
-    years = schedule.payments[last].years
-    loss = np.exp(reduce(np.minimum.outer, grid.logs(last)) - rate * years) * discount(years)
+    final = schedule.payments[last]
+    loss = np.exp(reduce(np.minimum.outer, grid.logs(last)) - rate * final.years) * final.discount
     table = np.array([loss] * (schedule.watched.shape[1] + 1))
     for step in range(last, -1, -1):
-        yield (table := grid.back(step, _before_close(schedule, grid, step, table, discount, rate)))
+        yield (table := grid.back(step, _before_close(schedule, grid, step, table, rate)))
 
 
-def _before_close(
-    schedule: Schedule, grid: Grid, step: int, after: Floats, discount: Discounts, rate: float
-) -> Floats:
+def _before_close(schedule: Schedule, grid: Grid, step: int, after: Floats, rate: float) -> Floats:
     called, bands = _bands(schedule, grid, step)
     staying, paid = [*after], np.zeros(())
     if own := schedule.payments.get(step):
-        factor = discount(own.years) * math.exp(-rate * own.years)
+        factor = own.discount * math.exp(-rate * own.years)
         staying = [factor * amount or kept for amount, kept in zip(own.below, after, strict=True)]
         coupon = own.coupon * grid.all_reach(step, own.coupon_barrier)
         paid = factor * np.asarray(own.amount * called + coupon)

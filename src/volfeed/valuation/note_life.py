@@ -13,7 +13,7 @@ from volfeed.config.note import Note
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, to_datetime, to_iso
 from volfeed.market.trading_hours import day_session
-from volfeed.valuation.note_dates import Redemption, close_of, redemptions
+from volfeed.valuation.note_dates import Redemption, close_of, is_touched, redemptions
 
 CLOSE_WINDOW = 300 * SECOND  # how near to a close a surface must be, to give its level
 
@@ -156,14 +156,12 @@ def _note_touches(life: Life, paths: Sequence[_Path], number: int, day: date) ->
     knock_in = 0.0 if note.knock_in == "none" else note.knock_in
     knocked = None if note.knocked_in else _first_below(paths, knock_in, day)
     life.events += [knocked.event("knocked_in")] if knocked else []
-    # A close below one level was below all the higher ones too.
-    passed = [own.barrier for own in note.lizards if own.touched] + [knock_in] * note.knocked_in
     for lizard in note.lizards:
         touch = None
         if lizard.date >= number and not lizard.touched:
             touch = _first_below(paths, lizard.barrier, day)
             life.events += [touch.event("lizard_touched", lizard=lizard.date)] if touch else []
-        implied = lizard.barrier >= min(passed, default=math.inf)
+        implied = is_touched(note, lizard.barrier)
         lizards.append(lizard.model_copy(update={"touched": True}) if touch or implied else lizard)
     changed = {"knocked_in": note.knocked_in or bool(knocked), "lizards": tuple(lizards)}
     life.terms = note.model_copy(update=changed)

@@ -1,7 +1,7 @@
 """What is left of a note at some time: the closes at which it is watched, and what each pays."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from volfeed.errors import InputError
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, YEAR, to_datetime
 from volfeed.numerics.arrays import Bools, Floats
-from volfeed.valuation.note_dates import close_of, coupon_dates, redemptions
+from volfeed.valuation.note_dates import close_of, coupon_dates, is_touched, redemptions
 
 _LONGEST = 15.0  # years
 _SOONEST = 60 * SECOND  # that a close is taken to be, as a step must have a length
@@ -24,6 +24,7 @@ class Payment(NamedTuple):
 
     day: date
     years: float  # whole days, for discounting
+    discount: float
     barrier: float  # from which the note is redeemed for the `amount`
     amount: float
     below: Floats  # what it is redeemed for below that, by the number of watched levels breached
@@ -56,7 +57,10 @@ def today_of(now: int, specs: Sequence[ContractSpec]) -> date:
     return eve if any(close_of(spec, eve) > now for spec in late) else today
 
 
-def schedule_of(note: Note, specs: Sequence[ContractSpec], now: int, issued: date) -> Schedule:
+def schedule_of(
+    note: Note, specs: Sequence[ContractSpec], now: int, issued: date,
+    discount: Callable[[float], float],
+) -> Schedule:  # fmt: skip
     """The note is taken to have outlived the dates before today."""
     today, every = today_of(now, specs), redemptions(note, issued)
     first, last = max(today, issued + timedelta(1)), every[-1].day
@@ -73,7 +77,7 @@ def schedule_of(note: Note, specs: Sequence[ContractSpec], now: int, issued: dat
     lizards = {
         every[own.date - 1].day: own.barrier
         for own in note.lizards
-        if every[own.date - 1].day >= first and not _is_touched(note, own.barrier)
+        if every[own.date - 1].day >= first and not is_touched(note, own.barrier)
     }
     levels = np.array(sorted({knock_in, *lizards.values()} - {0.0}, reverse=True))
     lowest: Floats = np.append(levels, 0.0)  # the lowest close, by the number breached
@@ -92,20 +96,12 @@ def schedule_of(note: Note, specs: Sequence[ContractSpec], now: int, issued: dat
         )
         if own or day in coupons:
             years = (day - today).days / 365
-            payments[step] = Payment(day, years, barrier, amount, below, *paid)
+            payments[step] = Payment(day, years, discount(years), barrier, amount, below, *paid)
     closes = np.array([_closes(spec, days, today) for spec in specs]) - now
     years = np.maximum(np.where(closes > 0, closes, closes.max(axis=0)), _SOONEST) / YEAR
     breached = 0 if note.knocked_in else int(np.sum(lowest >= knock_in))
     watched = np.tile(np.log(levels), (len(days), 1))
     return Schedule(years, closes[:, 0] <= 0, payments, watched, breached)
-
-
-def _is_touched(note: Note, barrier: float) -> bool:
-    """A close below one level was below all the higher ones too."""
-    touched = [own.barrier for own in note.lizards if own.touched]
-    if note.knocked_in and note.knock_in != "none":
-        touched.append(note.knock_in)
-    return barrier >= min(touched, default=math.inf)
 
 
 def _closes(spec: ContractSpec, days: Sequence[date], today: date) -> list[int]:

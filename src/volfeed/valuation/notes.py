@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from volfeed.config.note import Note
 from volfeed.errors import InputError
 from volfeed.market.contracts import ContractSpec
 from volfeed.surface.surface import VolSurface, level_of
 from volfeed.valuation.estimates import Progress
-from volfeed.valuation.note_engines import Discounts, Outcome, by_differences, by_simulation
+from volfeed.valuation.note_engines import Outcome, by_differences, by_simulation
 from volfeed.valuation.note_schedule import Schedule, schedule_of
 from volfeed.valuation.scenarios import HISTORICAL, Scenarios, Underlying, newest_time
 
@@ -17,12 +17,6 @@ ENGINES = ("monte-carlo", "finite-differences")
 
 _PATHS, _MOST_TIMES = 100_000, 10
 _DELTA_ERROR, _NEGLIGIBLE = 0.02, 1e-4  # a share of the delta; of the notional, for a log move of 1
-
-
-class NoteModel(NamedTuple):
-    schedule: Schedule
-    market: Scenarios
-    discount: Discounts
 
 
 def value_note(
@@ -33,20 +27,17 @@ def value_note(
     """`surfaces`, `specs` and `historical` volatilities follow the order of the underlyings."""
     if engine == ENGINES[1] and len(surfaces) > 2:
         raise InputError(f"finite differences take one or two underlyings, not {len(surfaces)}")
-    schedule, market, discount = note_model(note, surfaces, specs)
+    schedule, market = note_model(note, surfaces, specs)
     scenarios = market.for_greeks()
     if historical:
         scenarios[HISTORICAL] = market.at_vols(historical)
-
-    def simulated(count: int) -> Outcome:
-        return by_simulation(schedule, market, scenarios, discount, count, seed, progress)
-
     if engine == ENGINES[1]:
-        outcome = by_differences(schedule, market, scenarios, discount, progress)
+        outcome = by_differences(schedule, market, scenarios, progress)
     else:
-        outcome = simulated(paths or _PATHS)
+        outcome = by_simulation(schedule, market, scenarios, paths or _PATHS, seed, progress)
         if paths is None and (times := _shortfall(market, outcome)) > 1:
-            outcome = simulated(int(_PATHS * min(1.2 * times, _MOST_TIMES)))
+            paths = int(_PATHS * min(1.2 * times, _MOST_TIMES))
+            outcome = by_simulation(schedule, market, scenarios, paths, seed, progress)
     # Rounding keeps the greeks of a note that is sure of its amount at 0.
     digits = 12 - math.ceil(math.log10(note.notional))
     values = {name: (note.notional * own).round(digits) for name, own in outcome.values.items()}
@@ -67,7 +58,7 @@ def value_note(
 
 def note_model(
     note: Note, surfaces: Sequence[VolSurface], specs: Sequence[ContractSpec]
-) -> NoteModel:
+) -> tuple[Schedule, Scenarios]:
     now = newest_time(surfaces)
     days = [
         own.as_of.astimezone(spec.zone).date() for own, spec in zip(surfaces, specs, strict=True)
@@ -79,7 +70,14 @@ def note_model(
         for own in note.underlyings:
             if own.initial is None:
                 raise InputError(f"a note issued on {issued} needs the initial level of {own.name}")
-    schedule = schedule_of(note, specs, now, issued)
+    at_home = [s for s, own in zip(surfaces, note.underlyings, strict=True) if own.fx_vol is None]
+
+    def discount(years: float) -> float:
+        if note.rate is None and years:
+            return at_home[0].discount(years)
+        return math.exp(-(note.rate or 0) * years)
+
+    schedule = schedule_of(note, specs, now, issued, discount)
     underlyings = [
         Underlying(
             surface, own.initial or level_of(surface), years,
@@ -89,17 +87,9 @@ def note_model(
             note.underlyings, surfaces, schedule.years, schedule.closed.tolist(), strict=True
         )
     ]  # fmt: skip
-    at_home = [s for s, own in zip(surfaces, note.underlyings, strict=True) if own.fx_vol is None]
-
-    def discount(years: float) -> float:
-        if note.rate is None and years:
-            return at_home[0].discount(years)
-        return math.exp(-(note.rate or 0) * years)
-
     fixings = [own.fixing for own in underlyings if own.fixing is not None]
     barriers = schedule.barriers(min(fixings, default=math.inf))
-    market = Scenarios(underlyings, note.correlation, [*schedule.payments], barriers)
-    return NoteModel(schedule, market, discount)
+    return schedule, Scenarios(underlyings, note.correlation, [*schedule.payments], barriers)
 
 
 def doubts(note: Note, surfaces: Sequence[VolSurface], specs: Sequence[ContractSpec]) -> list[str]:
