@@ -15,7 +15,7 @@ import numpy as np
 from volfeed.numerics.arrays import Floats
 from volfeed.pricing import black
 from volfeed.pricing.implied_vol import implied_sd
-from volfeed.surface.surface import VolSurface
+from volfeed.surface.surface import VolSurface, laws_of
 
 _POINTS_A_SIDE, _REACH = 200, 10  # out to so many standard deviations of the last day
 _FIRST_SHARE = 0.01  # of the first day's variance, which one flat step may take
@@ -124,8 +124,4 @@ def _atm_sd(surface: VolSurface, years: float) -> float:
 
 
 def _prices(surface: VolSurface, x: Floats, years: float) -> _Prices:
-    forward = surface.forward(years)
-    puts = surface.price(forward * x[x < 1], years, "put")
-    calls = surface.price(forward * x[x >= 1], years, "call")
-    values = np.append(puts, calls) / (forward * surface.discount(years))
-    return _Prices(years, _atm_sd(surface, years), values)
+    return _Prices(years, _atm_sd(surface, years), laws_of(surface).at(years).time_value(x))

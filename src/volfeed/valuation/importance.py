@@ -39,10 +39,10 @@ def towards_value(model: LocalVol, paid: Floats) -> Guide:
     has one step to a period, and `paid` is given at the last period's places.
     """
     shifts, logs = list[Floats](), np.log(paid + 1e-250)
-    for period, variance in zip(model.periods[::-1], model.variances[::-1].tolist(), strict=True):
+    for step, period in reversed([*enumerate(model.periods)]):
         if shifts:
-            logs = np.interp(period.onward, model.period(period.steps.stop).places, logs)
-        spacing = (period.places[1] - period.places[0]) / math.sqrt(variance)
+            logs = np.interp(period.onward, model.periods[step + 1].places, logs)
+        spacing = (period.places[1] - period.places[0]) / math.sqrt(model.variances[step])
         reach = math.ceil(_REACH / spacing)
         weights = spacing * normal_densities(spacing * np.arange(-reach, reach + 1))
         logs = np.log(np.convolve(np.pad(np.exp(logs), reach, "edge"), weights, "valid"))

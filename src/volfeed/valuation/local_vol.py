@@ -53,14 +53,12 @@ class LocalVol:
             logs = _expected(np.interp(ending, SCORES, late), places, left / left[0])
             places = places * math.sqrt(left[0])
             if self.periods:
-                onward = _inverse(self.periods[-1].scores, starting, places)
+                known = abs(starting) < SCORES[-1]
+                onward = np.interp(self.periods[-1].scores, starting[known], places[known])
                 self.periods[-1] = self.periods[-1]._replace(onward=onward)
             self.periods.append(Period(steps, places, logs, ending, places))
             early = late
-        self._of_step = [own for own in self.periods for _ in own.steps]
-
-    def period(self, step: int) -> Period:
-        return self._of_step[step]
+        self._period_of = [own for own in self.periods for _ in own.steps]
 
     def start(self, places: Floats) -> Floats:
         """The log moves of today's level that start the motion there."""
@@ -71,19 +69,19 @@ class LocalVol:
 
     def logs(self, step: int, places: Floats) -> Floats:
         """Of the level over its forward, at the end of the step."""
-        own = self.period(step)
+        own = self._period_of[step]
         return looked_up(places, own.places, own.logs[step + 1 - own.steps.start])
 
     def places(self, step: int, logs: Floats) -> Floats:
         """The inverse of `logs`: infinite for a level that is out of reach."""
-        own = self.period(step)
+        own = self._period_of[step]
         row = own.logs[step + 1 - own.steps.start]
         found: Floats = np.interp(logs, row, own.places, -math.inf, math.inf)
         return found
 
     def onward(self, step: int, places: Floats) -> Floats:
         """Where the next step starts from, after this one has ended there."""
-        own = self.period(step)
+        own = self._period_of[step]
         return looked_up(places, own.places, own.onward) if step == own.steps[-1] else places
 
 
@@ -211,9 +209,3 @@ def _expected(ending: Floats, places: Floats, variances: Floats) -> Floats:
     means = idct(dct(levels) * np.exp(-np.outer(variances[:-1], rates)))
     logs = np.vstack([np.log(means.clip(levels[0])), ending])
     return np.maximum.accumulate(logs, axis=1)
-
-
-def _inverse(at: Floats, scores: Floats, places: Floats) -> Floats:
-    known = abs(scores) < SCORES[-1]
-    found: Floats = np.interp(at, scores[known], places[known])
-    return found

@@ -40,7 +40,8 @@ def widened(logs: Floats, by: float) -> Floats:
     tails = normal_cdfs(after) + growth * (normal_cdfs(-side * SCORES) - normal_cdfs(before))
     scores = -side * normal_quantiles(tails.clip(1e-300, 1 - 1e-16))
     inner = slice(20, -20)  # as the table's ends cut the prices short
-    return _with_mean_one(_at_scores(scores[inner], logs[inner]))
+    logs = _at_scores(scores[inner], logs[inner])
+    return logs - math.log(np.average(np.exp(logs), weights=normal_densities(SCORES)))  # mean 1
 
 
 def _of_mixture(law: Mixture) -> Floats:
@@ -68,7 +69,3 @@ def _at_scores(scores: Floats, logs: Floats) -> Floats:
     beyond = SCORES - SCORES.clip(rising[0], rising[-1])
     found: Floats = np.interp(SCORES, rising, logs) + slope * beyond
     return found
-
-
-def _with_mean_one(logs: Floats) -> Floats:
-    return logs - math.log(np.average(np.exp(logs), weights=normal_densities(SCORES)))
