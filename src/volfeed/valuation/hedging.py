@@ -113,10 +113,8 @@ def hedged(
     ends = dict(zip(starts, [*starts[1:], steps], strict=True))
     prices, gains, costs = [], {}, {}
     for run, (name, tracks) in enumerate(position.hedgers.items()):
-        grid, report = (
-            Grid(tracks, position.correlation),
-            part_of(progress, run, len(position.hedgers)),
-        )
+        grid = Grid(tracks, position.correlation)
+        report = part_of(progress, run, len(position.hedgers))
         gains[name], traded = np.zeros((2, paths))
         after = np.zeros(ratios.shape[1:])
         for step, table in zip(range(steps - 1, -1, -1), position.values(grid), strict=True):

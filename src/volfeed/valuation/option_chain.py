@@ -50,10 +50,8 @@ def chain_of(surface: VolSurface, book: Records) -> pd.DataFrame:
             dollars = start + np.flatnonzero(~flags[_COIN:, start:stop].any(axis=0))
             quoted[_BID : _ASK + 1, dollars] /= terms.discount * terms.forward
             flags[_COIN, dollars] = True
-        own, styles = (
-            (quoted[_STRIKE, start:stop], flags[_CALL, start:stop]),
-            flags[_AMERICAN, start:stop],
-        )
+        own = quoted[_STRIKE, start:stop], flags[_CALL, start:stop]
+        styles = flags[_AMERICAN, start:stop]
         smile, root = smile_at(surface, own[0] / terms.forward, years), math.sqrt(years)
         count = np.count_nonzero(styles)
         american = american_of(surface, years) if count else None
@@ -160,12 +158,8 @@ def _fill(
         intrinsic = max(1 - x if flags[_CALL, i] else x - 1, 0.0)
         for side in range(2):
             value = quoted[_BID + side, i] / unit - intrinsic
-            work[0, count], work[1, count], work[2, count], places[count] = (
-                x,
-                k,
-                value,
-                2 * i + side,
-            )
+            work[0, count], work[1, count], work[2, count] = x, k, value
+            places[count] = 2 * i + side
             count += (value > 0) & (not flags[_AMERICAN, i])
     found = quick_implied_sds(work[0, :count], work[1, :count], work[2, :count])
     for n in range(count):

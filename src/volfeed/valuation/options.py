@@ -138,10 +138,8 @@ def with_greeks(option: Option, market: Market, progress: Progress) -> dict[str,
 
 def under_local_vol(option: Option, surface: VolSurface, progress: Progress) -> dict[str, float]:
     """Delta and gamma hold the local volatility of each level fixed."""
-    steps, laws = (
-        int(option.params.get("steps", max(round(252 * option.years), 100))),
-        laws_of(surface),
-    )
+    steps = int(option.params.get("steps", max(round(252 * option.years), 100)))
+    laws = laws_of(surface)
     times = np.linspace(0, option.years, steps + 1)[1:]
     totals = motion_variances([laws], times[None]).cumsum()
     knots = knots_for(times, [steps - 1], times[np.searchsorted(totals, totals[-1] / 200)])

@@ -67,10 +67,8 @@ def ranges_of(ladder: Ladder, terms: Terms) -> Ranges:
         elif style == AMERICAN_ON_SPOT:  # S - dividends - K <= C - P <= S - D K
             sell -= k * max(1 - discounts[0], 0.0)
             buy += terms.dividends[1] + k * max(discounts[1] - 1, 0.0)
-        low[i], high[i] = (
-            sell if sell > -math.inf else -math.inf,
-            buy if buy < math.inf else math.inf,
-        )
+        low[i] = sell if sell > -math.inf else -math.inf
+        high[i] = buy if buy < math.inf else math.inf
     floor, cap = -math.inf, math.inf
     for i in range(n + 1):
         floor, cap = max(floor, low[i] + slope * strike[i]), min(cap, high[i] + slope * strike[i])

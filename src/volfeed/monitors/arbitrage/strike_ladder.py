@@ -105,17 +105,11 @@ def cheaper_covers(strike: Floats, price: Floats, slope: float, fee: float, leas
             if price[i, bid] - price[i, ask] - 2 * fee > least:
                 a, b, rule, cost = i, i, CROSSED, price[i, ask]
             elif below < i:
-                a, b, cost = (
-                    below,
-                    below,
-                    price[below, ask] + from_below * (strike[i] - strike[below]),
-                )
+                a = b = below
+                cost = price[a, ask] + from_below * (strike[i] - strike[a])
             elif above > i:
-                a, b, cost = (
-                    above,
-                    above,
-                    price[above, ask] + from_above * (strike[above] - strike[i]),
-                )
+                a = b = above
+                cost = price[a, ask] + from_above * (strike[a] - strike[i])
             elif a < i < b:
                 share, rule = (strike[b] - strike[i]) / (strike[b] - strike[a]), BUTTERFLY
                 cost = share * price[a, ask] + (1 - share) * price[b, ask]
@@ -124,15 +118,8 @@ def cheaper_covers(strike: Floats, price: Floats, slope: float, fee: float, leas
             edge = price[i, bid] - cost - 2 * fee
             if edge > least:
                 row = found[count]
-                row[0], row[1], row[2], row[3], row[4], row[5], row[6] = (
-                    rule,
-                    bid,
-                    i,
-                    a,
-                    b,
-                    share,
-                    edge,
-                )
+                row[0], row[1], row[2], row[3], row[4] = rule, bid, i, a, b
+                row[5], row[6] = share, edge
                 count += 1
     return found[:count]
 

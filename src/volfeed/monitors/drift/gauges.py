@@ -96,10 +96,8 @@ def _variances(law: Floats) -> Floats:
 def fit_gauges(marks: Marks) -> dict[str, float]:
     """The share of fitted quotes that are priced outside their spread, and of all set aside."""
     fitted = marks.flags & COUNTED > 0
-    outside, rejected = (
-        fitted & (marks.flags & INSIDE == 0),
-        marks.verdicts >= Reason.ARBITRAGE.value,
-    )
+    outside = fitted & (marks.flags & INSIDE == 0)
+    rejected = marks.verdicts >= Reason.ARBITRAGE.value
     # One quote in a thin chain is a large share, and no sign of anything.
     return {
         "outside_share": np.count_nonzero(outside) / (np.count_nonzero(fitted) + 20),
