@@ -12,7 +12,6 @@ from pydantic import (
     NonNegativeFloat,
     PositiveFloat,
     PositiveInt,
-    field_validator,
     model_validator,
 )
 
@@ -172,16 +171,15 @@ class ComparisonSettings(Section):
     snapshot_seconds: PositiveFloat = 300.0
 
 
-class EventSettings(Section):
-    time: AwareDatetime
-    name: Annotated[str, Field(min_length=1, max_length=64)] = "event"
+def _of_our_time(time: datetime) -> datetime:
+    if not 1970 < time.year < 2200:
+        raise ValueError(f"the year {time.year} is not from 1971 to 2199")
+    return time
 
-    @field_validator("time")
-    @classmethod
-    def _of_our_time(cls, time: datetime) -> datetime:
-        if not 1970 < time.year < 2200:
-            raise ValueError(f"the year {time.year} is not from 1971 to 2199")
-        return time
+
+class EventSettings(Section):
+    time: Annotated[AwareDatetime, AfterValidator(_of_our_time)]
+    name: Annotated[str, Field(min_length=1, max_length=64)] = "event"
 
 
 ModelName = Literal["heston", "black-scholes", "leptokurtic", "regime-switching", "sabr", "svi"]

@@ -5,14 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import (
-    AfterValidator,
-    Field,
-    PositiveFloat,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, PlainValidator, PositiveFloat, model_validator
 
 from volfeed.config.calibration import Rate
 from volfeed.config.section import Section
@@ -26,7 +19,7 @@ def _share(level: float) -> float:
     return level
 
 
-def _share_or_none(value: Any, _: ValidatorFunctionWrapHandler) -> float | str:
+def _share_or_none(value: Any) -> float | str:
     """One message, where a union would give one for each of its members."""
     if isinstance(value, str) and value.strip().lower() == "none":
         return "none"
@@ -38,6 +31,7 @@ def _share_or_none(value: Any, _: ValidatorFunctionWrapHandler) -> float | str:
 
 
 Share = Annotated[float, Field(allow_inf_nan=True), AfterValidator(_share)]
+KnockIn = float | Literal["none"]
 
 
 def correlation_matrix(correlations: tuple[float, ...], count: int) -> Floats:
@@ -82,7 +76,7 @@ class Note(Section):
     underlyings: Annotated[tuple[NoteUnderlying, ...], Field(min_length=1, max_length=3)]
     coupon: Rate  # a year
     barriers: Annotated[tuple[Share, ...], Field(min_length=1, max_length=120)]
-    knock_in: Annotated[float | Literal["none"], WrapValidator(_share_or_none)] = 0.0
+    knock_in: Annotated[KnockIn, PlainValidator(_share_or_none, KnockIn)] = 0.0
     knocked_in: bool = False
     coupon_barrier: Share | None = None  # with one, the coupon is paid monthly
     lizards: Annotated[tuple[Lizard, ...], Field(max_length=4)] = ()

@@ -6,15 +6,7 @@ from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    Field,
-    PositiveFloat,
-    PositiveInt,
-    SecretStr,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt, SecretStr, model_validator
 
 from volfeed.config.alerts import Receiver
 from volfeed.config.calibration import CalibrationSettings
@@ -60,23 +52,22 @@ class RedisSettings(Section):
         return self.url is None
 
 
+def _hard_to_guess(token: SecretStr) -> SecretStr:
+    if not re.fullmatch(r"[!-~]{16,512}", token.get_secret_value()):
+        raise ValueError("must be 16 to 512 printable ASCII characters, with no space")
+    return token
+
+
 class HttpSettings(Section):
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=0, le=65535)] = 8642
-    read_token: Secret | None = None
-    post_token: Secret | None = None
+    read_token: Annotated[Secret, AfterValidator(_hard_to_guess)] | None = None
+    post_token: Annotated[Secret, AfterValidator(_hard_to_guess)] | None = None
     names: tuple[str, ...] = ()  # by which a proxy in front is reached
     max_body_bytes: PositiveInt = 32 * 2**20
     requests_per_second: PositiveFloat = 1000.0
     max_streams: PositiveInt = 256
     stream_bytes_per_second: PositiveInt = 16 * 2**20
-
-    @field_validator("read_token", "post_token")
-    @classmethod
-    def _hard_to_guess(cls, token: SecretStr | None) -> SecretStr | None:
-        if token is not None and not re.fullmatch(r"[!-~]{16,512}", token.get_secret_value()):
-            raise ValueError("must be 16 to 512 printable ASCII characters, with no space")
-        return token
 
     @model_validator(mode="after")
     def _guarded(self) -> Self:
@@ -111,17 +102,36 @@ class RecorderSettings(Section):
     retention_days: PositiveFloat = 30.0
 
 
+def _known_calendar(contract: ContractSpec) -> ContractSpec:
+    if "calendar" in contract.model_fields_set:
+        check_calendar(contract.calendar)
+    return contract
+
+
 class UnderlyingSettings(CalibrationSettings):
     market: Annotated[str, AfterValidator(checked_market)] | None = None
-    contract: ContractSpec = PLAIN
+    contract: Annotated[ContractSpec, AfterValidator(_known_calendar)] = PLAIN
     official_closes: dict[date, PositiveFloat] = Field(default_factory=dict)  # for live notes
 
-    @field_validator("contract")
-    @classmethod
-    def _known_calendar(cls, contract: ContractSpec) -> ContractSpec:
-        if "calendar" in contract.model_fields_set:
-            check_calendar(contract.calendar)
-        return contract
+
+def _normal_names(given: dict[str, UnderlyingSettings]) -> dict[str, UnderlyingSettings]:
+    return {underlying_name(name): settings for name, settings in given.items()}
+
+
+def _named_apart(sources: tuple[Source, ...]) -> tuple[Source, ...]:
+    """A live source's quotes are withdrawn by its name."""
+    names = [source.name for source in sources]
+    for source in sources:
+        if isinstance(source, LiveSource) and names.count(source.name) > 1:
+            raise ValueError(f"two are called {source.name}: give each a name of its own")
+    return sources
+
+
+def _told_apart(receivers: tuple[Receiver, ...]) -> tuple[Receiver, ...]:
+    """Each one's place in the alerts stream is kept under its name."""
+    if len({receiver.label for receiver in receivers}) < len(receivers):
+        raise ValueError("two of them share a name or a type: give each a name of its own")
+    return receivers
 
 
 class Settings(CalibrationSettings):
@@ -135,35 +145,14 @@ class Settings(CalibrationSettings):
     log: LogSettings = LogSettings()
     replay: ReplaySettings = ReplaySettings()
     recorder: RecorderSettings = RecorderSettings()
-    sources: tuple[Source, ...] = ()
-    receivers: tuple[Receiver, ...] = ()
+    sources: Annotated[tuple[Source, ...], AfterValidator(_named_apart)] = ()
+    receivers: Annotated[tuple[Receiver, ...], AfterValidator(_told_apart)] = ()
     mqtt_out: MqttOut | None = None
-    underlyings: dict[str, UnderlyingSettings] = Field(default_factory=dict)
+    underlyings: Annotated[dict[str, UnderlyingSettings], AfterValidator(_normal_names)] = Field(
+        default_factory=dict
+    )
     notes: dict[NoteName, LiveNote] = Field(default_factory=dict, max_length=MAX_NOTES)
     note_stale_seconds: PositiveFloat = 180.0
-
-    @field_validator("underlyings")
-    @classmethod
-    def _normal_names(cls, given: dict[str, UnderlyingSettings]) -> dict[str, UnderlyingSettings]:
-        return {underlying_name(name): settings for name, settings in given.items()}
-
-    @field_validator("sources")
-    @classmethod
-    def _named_apart(cls, sources: tuple[Source, ...]) -> tuple[Source, ...]:
-        """A live source's quotes are withdrawn by its name."""
-        names = [source.name for source in sources]
-        for source in sources:
-            if isinstance(source, LiveSource) and names.count(source.name) > 1:
-                raise ValueError(f"two are called {source.name}: give each a name of its own")
-        return sources
-
-    @field_validator("receivers")
-    @classmethod
-    def _told_apart(cls, receivers: tuple[Receiver, ...]) -> tuple[Receiver, ...]:
-        """Each one's place in the alerts stream is kept under its name."""
-        if len({receiver.label for receiver in receivers}) < len(receivers):
-            raise ValueError("two of them share a name or a type: give each a name of its own")
-        return receivers
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -214,10 +203,11 @@ class Settings(CalibrationSettings):
 
     def in_market(self, market: str | None) -> Self:
         """With the market that a flag names, if any, in place of those that are configured."""
-        if market is None:
-            return self
-        told = {"market": checked_market(market)}
-        own = {name: given.model_copy(update=told) for name, given in self.underlyings.items()}
+        return self if market is None else self.with_each_underlying(market=checked_market(market))
+
+    def with_each_underlying(self, **flags: Any) -> Self:
+        """Put these flags' values in place of each underlying's own settings."""
+        own = {name: given.model_copy(update=flags) for name, given in self.underlyings.items()}
         return self.model_copy(update={"underlyings": own})
 
     def market(self, underlying: str, chosen: str = "") -> str:

@@ -1,7 +1,7 @@
 """One `[[sources]]` table for each kind of adapter."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import AfterValidator, Discriminator, Field, NonNegativeFloat, PositiveFloat, Tag
 
@@ -50,18 +50,7 @@ class SimulatorSource(Section):
     regime_shift_seconds: NonNegativeFloat = 600.0
 
 
-_BUILT_IN = (
-    "file", "simulator", "deribit", "okx", "bybit", "binance", "mqtt", "kis", "ibkr", "fix",
-    "databento",
-)  # fmt: skip
-
-
-def _type_of(table: Any) -> str:
-    kind = table.get("type") if isinstance(table, dict) else getattr(table, "type", None)
-    return str(kind) if kind in _BUILT_IN else "adapter"
-
-
-Source = Annotated[
+_Tagged = (
     Annotated[FileSource, Tag("file")]
     | Annotated[SimulatorSource, Tag("simulator")]
     | Annotated[crypto.DeribitSource, Tag("deribit")]
@@ -73,6 +62,14 @@ Source = Annotated[
     | Annotated[venues.IbkrSource, Tag("ibkr")]
     | Annotated[venues.FixSource, Tag("fix")]
     | Annotated[databento.DatabentoSource, Tag("databento")]
-    | Annotated[venues.PluginSource, Tag("adapter")],
-    Discriminator(_type_of),
-]
+    | Annotated[venues.PluginSource, Tag("adapter")]
+)
+_TAGS = [get_args(own)[1].tag for own in get_args(_Tagged)]
+
+
+def _type_of(table: Any) -> str:
+    kind = table.get("type") if isinstance(table, dict) else getattr(table, "type", None)
+    return str(kind) if kind in _TAGS else "adapter"
+
+
+Source = Annotated[_Tagged, Discriminator(_type_of)]
