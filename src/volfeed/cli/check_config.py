@@ -2,16 +2,12 @@
 
 import sys
 from contextlib import ExitStack
-from typing import Annotated
 
-import typer
-
+from volfeed.cli.options import ConfigOrPreset
 from volfeed.config.loading import load_settings
 
 
-def check_config(
-    config: Annotated[str, typer.Argument(metavar="CONFIG", help="A TOML file, or a preset.")],
-) -> None:
+def check_config(config: ConfigOrPreset) -> None:
     """Check a configuration, with the VOLFEED_ variables on top, and the files that it names."""
     settings = load_settings(config)
     from volfeed.daemon.ingest.sources import check_histories, open_source

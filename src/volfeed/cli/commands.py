@@ -20,7 +20,6 @@ from volfeed.cli import (
 )
 
 app = typer.Typer(
-    help="Live option quotes in, arbitrage-free volatility surfaces out.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

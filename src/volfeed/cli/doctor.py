@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from volfeed.cli.options import ConfigOrPreset
 from volfeed.cli.output import is_among
 from volfeed.config.loading import load_settings
 from volfeed.config.paths import data_dir_of
@@ -18,7 +19,7 @@ _ROW = "  {:8} {:14} {}"
 
 
 def doctor(
-    config: Annotated[str, typer.Argument(metavar="CONFIG", help="A TOML file, or a preset.")],
+    config: ConfigOrPreset,
     seconds: Annotated[
         float, typer.Option(help="How long to listen after the first quote, up to an hour.")
     ] = 5.0,

@@ -3,7 +3,6 @@
 import json
 import sys
 from collections.abc import Callable, Collection
-from datetime import tzinfo
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -67,7 +66,12 @@ def fit(
     elif len(result.models) > 1:
         compared = {"pricing_errors": pricing_errors(result, _fit_day_before(quotes, spec, fitted))}
     if html:
-        _write_report(html, [file, previous or file], result, spec.zone)
+        from volfeed.views.report import report
+
+        if is_among(html, [file, previous]):
+            raise InputError(f"{html} is the file of quotes: choose another name for the report")
+        page = report(result.to_document(), result.quotes, result.chain, result.alerts, spec.zone)
+        write_whole(html, page.encode())
     if as_json:
         print(json.dumps(result.to_document() | compared))
         return
@@ -106,15 +110,6 @@ def _fit_day_before(quotes: "pd.DataFrame", spec: ContractSpec, fitted: Fit) -> 
     except FitError as error:
         print(f"the models of {quoted[-2]} are not compared: {error}", file=sys.stderr)
         return None
-
-
-def _write_report(path: Path, read: list[Path], result: "Result", zone: tzinfo) -> None:
-    from volfeed.views.report import report
-
-    if is_among(path, read):
-        raise InputError(f"{path} is the file of quotes: choose another name for the report")
-    page = report(result.to_document(), result.quotes, result.chain, result.alerts, zone)
-    write_whole(path, page.encode())
 
 
 def _what_was_read(quotes: "pd.DataFrame", timezone: str) -> str:

@@ -1,7 +1,7 @@
 """`volfeed forget`."""
 
 from contextlib import ExitStack, closing
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -11,9 +11,6 @@ from volfeed.config.paths import data_dir_of
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
-
-if TYPE_CHECKING:
-    from volfeed.store.connection import Store
 
 
 def forget(
@@ -25,12 +22,14 @@ def forget(
     """Drop an underlying's book, surface, alerts and metrics. Its history is kept."""
     from volfeed.daemon.logs import configure_logs
     from volfeed.store import forgetting
+    from volfeed.store.connection import Store
     from volfeed.store.source_states import drop_source, gone_sources
 
     settings = settings_from(config, None, data_dir, redis)
     configure_logs(settings.log.model_copy(update={"format": "text"}))
     with ExitStack() as held, redis_at_hand():
-        store = _store(settings, held)
+        store = held.enter_context(closing(Store(_url(settings, held), settings.redis.prefix)))
+        store.check(writing=False)
         if name in gone_sources(store):
             drop_source(store, name)
             print(f"the source {name} is forgotten")
@@ -44,19 +43,14 @@ def forget(
     print(f"{name} is forgotten")
 
 
-def _store(settings: Settings, held: ExitStack) -> "Store":
+def _url(settings: Settings, held: ExitStack) -> str:
     """With no daemon on the data folder, its server is started for the moment."""
-    from volfeed.store.connection import Store
     from volfeed.store.embedded import EmbeddedServer, is_served, socket_url
 
     if settings.redis.url:
-        url = settings.redis.url.get_secret_value()
-    elif is_served(folder := data_dir_of(settings)):
-        url = socket_url(folder)
-    elif (folder / "valkey").is_dir():
-        url = held.enter_context(EmbeddedServer(folder, settings.redis.server)).url
-    else:
-        raise InputError(f"{folder} holds no daemon's data: give its --data-dir or --redis")
-    store = held.enter_context(closing(Store(url, settings.redis.prefix)))
-    store.check(writing=False)
-    return store
+        return settings.redis.url.get_secret_value()
+    if is_served(folder := data_dir_of(settings)):
+        return socket_url(folder)
+    if (folder / "valkey").is_dir():
+        return held.enter_context(EmbeddedServer(folder, settings.redis.server)).url
+    raise InputError(f"{folder} holds no daemon's data: give its --data-dir or --redis")

@@ -8,7 +8,7 @@ import typer
 
 from volfeed.cli.options import Json, Reading, reads_quotes
 from volfeed.cli.output import is_among, write_whole
-from volfeed.cli.valuing import Surfaces, TermSheet, Words, pairs, progress_bar, surfaces_from
+from volfeed.cli.valuing import Surfaces, TermSheet, Words, pairs, progress_bar
 from volfeed.errors import InputError
 
 
@@ -36,12 +36,13 @@ def hedge(
 ) -> None:
     """Simulate selling an option or a note and hedging its delta: the profit and loss."""
     from volfeed.api import hedging
+    from volfeed.cli.load_surface import load_surface
 
     params: dict[str, Any] = dict(pairs(param, "--param", str))
     sampling = {name: params.pop(name) for name in ("paths", "seed") if name in params}
     if html and is_among(html, [*(surface or ()), note]):
         raise InputError(f"{html} is one of the files read: choose another name for the picture")
-    surfaces = surfaces_from(surface, **reading)
+    surfaces = [load_surface(place, **reading) for place in surface or ()]
     with progress_bar() as progress:
         study = hedging.hedge(
             kind if note else kind or "call", strike=strike, years=years, note=note,

@@ -15,6 +15,7 @@ from volfeed.errors import InputError
 from volfeed.market.markets import MARKETS, checked_market
 
 Config = Annotated[str | None, typer.Option("--config", metavar="FILE", help="A TOML file.")]
+ConfigOrPreset = Annotated[str, typer.Argument(metavar="CONFIG", help="A TOML file, or a preset.")]
 Port = Annotated[
     int | None,
     typer.Option(min=0, max=65535, help="The HTTP port: 8642 by default, and 0 for a free one."),

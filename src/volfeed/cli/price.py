@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from volfeed.cli.options import Json, Reading, reads_quotes
-from volfeed.cli.valuing import Surfaces, TermSheet, Words, pairs, progress_bar, surfaces_from
+from volfeed.cli.valuing import Surfaces, TermSheet, Words, pairs, progress_bar
 from volfeed.errors import InputError
 
 Numbers = list[float] | None
@@ -46,6 +46,7 @@ def price(
 ) -> None:
     """Value an option, a broker's structure, a basket or a note."""
     from volfeed.api import pricing
+    from volfeed.cli.load_surface import load_surface
 
     params: dict[str, Any] = dict(pairs(param, "--param", str))
     dividends, strikes, times = pairs(dividend, "--dividend", float), strike or [], years or []
@@ -71,7 +72,7 @@ def price(
         raise InputError("give one --strike and one --years")
     if not (note or basket) and len(surface or ()) > 1:
         raise InputError("give at most one --surface, unless for a note or a basket")
-    surfaces = surfaces_from(surface, **reading)
+    surfaces = [load_surface(place, **reading) for place in surface or ()]
     with progress_bar() as progress:
         if note:
             result = pricing.price_note(note, surfaces, engine=engine, progress=progress, **params)

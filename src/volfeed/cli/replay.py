@@ -21,7 +21,6 @@ from volfeed.cli.options import (
     reads_quotes,
     settings_from,
 )
-from volfeed.config.settings import Settings
 from volfeed.config.sources import FileSource
 from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import InputError
@@ -47,14 +46,7 @@ def replay(
     """Take files of quotes through the whole pipeline."""
     stop = stop_on_signals()
     with without_collection():
-        from rich.console import Console
-        from rich.progress import (
-            BarColumn,
-            Progress,
-            TaskProgressColumn,
-            TextColumn,
-            TimeElapsedColumn,
-        )
+        from rich import console, progress
 
         from volfeed.daemon.app import Daemon
         from volfeed.daemon.ingest.sources import Recording
@@ -66,15 +58,17 @@ def replay(
     source = FileSource(type="file", path=files[0], speed=speed, **reading)
     with ExitStack() as held, redis_at_hand():
         given = settings_from(config, port, data_dir, redis).in_market(source.market)
-        given = _with_models(given, models_from(models))
+        if (names := models_from(models)) is not None:
+            given = given.model_copy(update={"models": names}).with_each_underlying(models=names)
         idle = ["adapters", *["recorder"] * (not (given.data_dir or given.recorder.path))]
         roles = [role for role in ROLES if role not in idle]
         settings = held.enter_context(scratch_data(given))
         recording = Recording(files, source, settings, held)
         daemon = held.enter_context(Daemon(settings, stop, roles, live=False))
-        rows = TextColumn("{task.fields[rows]:,} rows")
-        columns = BarColumn(), TaskProgressColumn(), rows, TimeElapsedColumn()
-        with Progress(*columns, console=Console(stderr=True)) as bar:
+        rows = progress.TextColumn("{task.fields[rows]:,} rows")
+        done, elapsed = progress.TaskProgressColumn(), progress.TimeElapsedColumn()
+        columns = progress.BarColumn(), done, rows, elapsed
+        with progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
             task = bar.add_task("", total=1.0, rows=0)
             account = Replay(daemon, recording).run(
                 lambda share, rows: bar.update(task, completed=share, rows=rows)
@@ -84,15 +78,6 @@ def replay(
         print(f"volfeed: the replay cannot be trusted: {failure}", file=sys.stderr)
     if account["failures"]:
         raise typer.Exit(1)
-
-
-def _with_models(settings: Settings, names: tuple[str, ...] | None) -> Settings:
-    """The flag's models take the place of each underlying's own too."""
-    if names is None:
-        return settings
-    chosen = {"models": names}
-    own = {name: given.model_copy(update=chosen) for name, given in settings.underlyings.items()}
-    return settings.model_copy(update=chosen | {"underlyings": own})
 
 
 def _in_words(account: dict[str, Any]) -> str:

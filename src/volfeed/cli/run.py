@@ -2,10 +2,9 @@
 
 import signal
 import threading
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -15,20 +14,14 @@ from volfeed.config.settings import Settings
 from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import InputError
 
-if TYPE_CHECKING:
-    from volfeed.daemon.app import Daemon
-
 
 def demo(port: Port = None, data_dir: DataDir = None, redis: Redis = None) -> None:
     """Run the whole daemon on a simulated KOSPI200 and SPX."""
     stop = stop_on_signals()
     from volfeed.daemon.processes import ROLES
 
-    with (
-        scratch_data(settings_from("demo", port, data_dir, redis)) as settings,
-        _daemon(settings, stop, ROLES) as daemon,
-    ):
-        daemon.serve()
+    with scratch_data(settings_from("demo", port, data_dir, redis)) as settings:
+        _serve(settings, stop, ROLES)
 
 
 def run(
@@ -54,21 +47,20 @@ def run(
     if unknown := [name for name in roles if name not in ROLES]:
         raise InputError(f"{unknown[0]!r} is not a role: choose from {', '.join(ROLES)}")
     load = partial(settings_from, config, port, data_dir, redis)
-    with _daemon(load(), stop, roles or ROLES) as daemon:
-        from volfeed.daemon.app import Reloading
-
-        daemon.serve(reloading=Reloading(asked, load))
+    _serve(load(), stop, roles or ROLES, (asked, load))
 
 
-@contextmanager
-def _daemon(
-    settings: Settings, stop: threading.Event, roles: Collection[str]
-) -> Iterator["Daemon"]:
+def _serve(
+    settings: Settings,
+    stop: threading.Event,
+    roles: Collection[str],
+    reloading: tuple[threading.Event, Callable[[], Settings]] | None = None,
+) -> None:
     from volfeed.daemon.processes import head_start
 
     with head_start(settings, roles) as workers:
         with without_collection():
-            from volfeed.daemon.app import Daemon
+            from volfeed.daemon.app import Daemon, Reloading
 
         with Daemon(settings, stop, roles, workers) as daemon:
-            yield daemon
+            daemon.serve(reloading=Reloading(*reloading) if reloading else None)

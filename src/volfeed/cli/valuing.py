@@ -3,26 +3,17 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from volfeed.errors import InputError
-
-if TYPE_CHECKING:
-    from volfeed.surface.surface import VolSurface
 
 Words = list[str] | None
 Surfaces = Annotated[
     Words, typer.Option(help="A .json document, a file of quotes, or a daemon's URL for one.")
 ]
 TermSheet = Annotated[Path | None, typer.Option(help="A step-down ELS's TOML term sheet.")]
-
-
-def surfaces_from(places: Words, **reading: Any) -> "list[VolSurface]":
-    from volfeed.cli.load_surface import load_surface
-
-    return [load_surface(place, **reading) for place in places or ()]
 
 
 def pairs(given: Words, flag: str, key: Callable[[str], Any]) -> list[tuple[Any, float]]:
