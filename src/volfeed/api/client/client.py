@@ -7,7 +7,7 @@ from typing import Any, Self
 import pandas as pd
 
 from volfeed.api.client.subscription import Subscription
-from volfeed.api.client.transports import HttpLink, Link, RedisLink
+from volfeed.api.client.transports import HttpLink, RedisLink
 from volfeed.api.surface import Surface, from_document
 from volfeed.config.live_notes import note_name
 from volfeed.config.settings import REDIS_SCHEMES
@@ -34,9 +34,7 @@ class Client:
         scheme = url.partition("://")[0]
         if scheme not in ("http", "https", *REDIS_SCHEMES):
             raise InputError("the URL must start with http://, https://, redis:// or unix://")
-        self._link: Link = (
-            RedisLink(url, prefix) if scheme in REDIS_SCHEMES else HttpLink(url, token)
-        )
+        self._link = RedisLink(url, prefix) if scheme in REDIS_SCHEMES else HttpLink(url, token)
 
     def __enter__(self) -> Self:
         return self
@@ -64,9 +62,8 @@ class Client:
         chain.attrs = {"underlying": name, "as_of": as_of, "status": status}
         chain.attrs["sequence"] = int(header["sequence"])
         if status != "live":
-            warnings.warn(
-                f"the chain of {name} is {status}, as of {as_of.isoformat()}", stacklevel=2
-            )
+            told = f"the chain of {name} is {status}, as of {as_of.isoformat()}"
+            warnings.warn(told, stacklevel=2)
         return chain
 
     def note(self, name: str) -> dict[str, Any]:
@@ -94,14 +91,10 @@ class Client:
 
         It reconnects by itself. When the link is lost, each surface comes again, marked stale.
         """
-        return Subscription(
-            self._link, _choice(underlyings)._replace(only="surface"), from_document
-        )
+        choice = Choice(frozenset(map(underlying_name, underlyings)), "surface")
+        return Subscription(self._link, choice, from_document)
 
     def alerts(self, *underlyings: str) -> Subscription[dict[str, Any]]:
         """The open alerts, and then each that fires or resolves, once, also across an outage."""
-        return Subscription(self._link, _choice(underlyings)._replace(only="alert"), dict)
-
-
-def _choice(underlyings: tuple[str, ...]) -> Choice:
-    return Choice(frozenset(map(underlying_name, underlyings)))
+        choice = Choice(frozenset(map(underlying_name, underlyings)), "alert")
+        return Subscription(self._link, choice, dict)

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import datetime
-from typing import Any, Protocol
+from typing import Any
 from urllib.parse import urlencode, urlsplit
 
 import httpx
@@ -42,24 +42,6 @@ class LinkLostError(VolfeedError):
     """The daemon or its Redis cannot be reached for now."""
 
 
-class Link(Protocol):
-    def document(self, underlying: str, at: datetime | None) -> Any: ...
-
-    def open_alerts(self) -> Any: ...
-
-    def notes(self) -> Any: ...
-
-    def note(self, name: str) -> Any: ...
-
-    def chain(self, underlying: str) -> tuple[pd.DataFrame, Mapping[str, Any]]:
-        """With its surface's `sequence`, `as_of` and `status`."""
-
-    def follow(self, choice: Choice, since: float | None, put: Sink, stop: threading.Event) -> None:
-        """Give `put` the present state and then each change, until `stop` or `LinkLostError`."""
-
-    def close(self) -> None: ...
-
-
 class HttpLink:
     def __init__(self, url: str, token: str | None) -> None:
         self._url = url.rstrip("/")
@@ -88,6 +70,7 @@ class HttpLink:
         return self._get(f"/v1/notes/{name}", {})
 
     def chain(self, underlying: str) -> tuple[pd.DataFrame, Mapping[str, Any]]:
+        """Fetch the table, with its surface's `sequence`, `as_of` and `status`."""
         import pyarrow as pa
 
         body = self._fetch(f"/v1/chains/{underlying}", {"format": "arrow"}, _CHAIN_TIMEOUT)
@@ -99,6 +82,7 @@ class HttpLink:
         return table.to_pandas(), header
 
     def follow(self, choice: Choice, since: float | None, put: Sink, stop: threading.Event) -> None:
+        """Give `put` the present state and then each change, until `stop` or `LinkLostError`."""
         query = {"underlying": sorted(choice.underlyings), "only": choice.only, "since": since}
         given = urlencode({name: own for name, own in query.items() if own}, doseq=True)
         try:
@@ -114,7 +98,7 @@ class HttpLink:
                     put(_items(socket.recv(SILENT_SECONDS, decode=False)))
         except InvalidStatus as error:
             told = bytes(error.response.body).decode(errors="replace")
-            raise self._refusal(error.response.status_code, told) from None
+            raise _refusal(error.response.status_code, told) from None
         except (OSError, WebSocketException) as error:
             if isinstance(error, ConnectionClosed) and error.rcvd and error.rcvd.code == _REFUSED:
                 raise InputError(error.rcvd.reason) from None
@@ -131,22 +115,21 @@ class HttpLink:
 
     def _fetch(self, path: str, query: dict[str, str], seconds: float) -> bytes:
         try:
-            reply = self._http.get(
-                path, params=query, timeout=httpx.Timeout(_TIMEOUT, read=seconds)
-            )
+            timeout = httpx.Timeout(_TIMEOUT, read=seconds)
+            reply = self._http.get(path, params=query, timeout=timeout)
         except httpx.HTTPError as error:
             raise LinkLostError(f"cannot reach {self._http.base_url.host}: {error}") from None
         if reply.status_code != 200:
-            raise self._refusal(reply.status_code, reply.text)
+            raise _refusal(reply.status_code, reply.text)
         return reply.content
 
-    @staticmethod
-    def _refusal(status: int, body: str) -> VolfeedError:
-        try:
-            told = str(json.loads(body)["detail"])
-        except (ValueError, LookupError, TypeError):
-            told = f"status {status}"
-        return (InputError if status < 500 and status != 429 else LinkLostError)(told)
+
+def _refusal(status: int, body: str) -> VolfeedError:
+    try:
+        told = str(json.loads(body)["detail"])
+    except (ValueError, LookupError, TypeError):
+        told = f"status {status}"
+    return (InputError if status < 500 and status != 429 else LinkLostError)(told)
 
 
 def _items(message: bytes) -> list[Item]:
@@ -166,19 +149,15 @@ class RedisLink:
 
     def document(self, underlying: str, at: datetime | None) -> Any:
         with self._reaching() as published:
-            if at is None and (text := published.document(underlying)) is None:
-                raise InputError(
-                    f"{underlying} has no surface: {published.why_unfitted(underlying)}"
-                )
-            if (
-                at is not None
-                and (text := published.document_at(underlying, to_instant(at))) is None
-            ):
+            if at is None:
+                if (text := published.document(underlying)) is None:
+                    raise self._no_surface(underlying)
+            elif (text := published.document_at(underlying, to_instant(at))) is None:
                 raise InputError(
                     f"Redis no longer holds {underlying} at {at.isoformat()}: "
                     "ask the daemon over HTTP, which also reads the history"
                 )
-            return json.loads(text or b"")
+            return json.loads(text)
 
     def open_alerts(self) -> Any:
         with self._reaching() as published:
@@ -200,8 +179,7 @@ class RedisLink:
 
         with self._reaching() as published:
             if not (found := latest_chain(published, underlying)):
-                why = published.why_unfitted(underlying)
-                raise InputError(f"{underlying} has no surface: {why}")
+                raise self._no_surface(underlying)
             return found.table, found.header
 
     def follow(self, choice: Choice, since: float | None, put: Sink, stop: threading.Event) -> None:
@@ -214,9 +192,15 @@ class RedisLink:
     def close(self) -> None:
         self._published.store.close()
 
+    def _no_surface(self, name: str) -> InputError:
+        return InputError(f"{name} has no surface: {self._published.why_unfitted(name)}")
+
     @contextmanager
     def _reaching(self) -> Iterator[Published]:
         try:
             yield self._published
         except redis.RedisError as error:
             raise LinkLostError(f"cannot use {self._published.store.address}: {error}") from None
+
+
+Link = HttpLink | RedisLink
