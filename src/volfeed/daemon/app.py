@@ -22,10 +22,9 @@ from volfeed.daemon.notes.close_watch import watch_closes
 from volfeed.daemon.processes import ROLES, Worker
 from volfeed.daemon.stages import recorder
 from volfeed.errors import InputError
+from volfeed.publishing.alert_delivery import Receivers
 from volfeed.publishing.chains.service import Chains
 from volfeed.publishing.mqtt import MqttOutlet
-from volfeed.publishing.mqtt_notes import MqttNotes
-from volfeed.publishing.receivers import Receivers
 from volfeed.publishing.web.routes import create_app
 from volfeed.publishing.web.server import Server, listen
 from volfeed.publishing.web.websocket import Hub
@@ -145,7 +144,7 @@ class Daemon:
         if self._values_notes:
             threads.append(partial(watch_closes, lambda: self.settings, self.published, self.stop))
         if self._outlet:
-            threads.append(partial(MqttNotes(self._outlet, self.published).run, self.stop))
+            threads.append(partial(self._outlet.send_notes, self.published, self.stop))
             threads.append(partial(self._outlet.run, self.stop))
             threads.append(partial(self._outlet.chains.run, self._chains, self.stop))
             threads += [partial(self._work, stage) for stage in self._outlet.stages(self.published)]

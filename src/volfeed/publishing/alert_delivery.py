@@ -1,9 +1,12 @@
-"""From `alerts` to one receiver: at least once, in groups, and apart from calibration."""
+"""From `alerts` to each receiver: at least once, in groups, and apart from calibration."""
 
 import json
+import threading
 import time
 from collections import deque
+from collections.abc import Iterable
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 import httpx
@@ -12,7 +15,8 @@ import structlog
 from volfeed.config.alerts import Receiver
 from volfeed.publishing.alert_formats import BODIES, RESEND_SECONDS
 from volfeed.store import metrics
-from volfeed.store.consumer import Stage
+from volfeed.store.connection import Store
+from volfeed.store.consumer import Stage, StageRunner
 from volfeed.store.keys import Entry, EntryId
 from volfeed.store.lease import Lease
 from volfeed.store.published import alert_in
@@ -27,10 +31,32 @@ _ALERTMANAGER_PATH = "/api/v2/alerts"
 _log = structlog.get_logger()
 
 
-def stage(receiver: Receiver, client: httpx.Client) -> Stage:
-    return Stage(
-        f"receiver:{receiver.label}", "alerts", lambda lease: _Delivery(lease, receiver, client)
-    )
+class Receivers:
+    """A thread for each receiver, which a change of settings starts or stops."""
+
+    def __init__(self, store: Store, lease_seconds: float) -> None:
+        self._store, self._lease_seconds = store, lease_seconds
+        self._running: dict[Receiver, tuple[threading.Thread, threading.Event]] = {}
+
+    def keep(self, wanted: Iterable[Receiver]) -> None:
+        """Run these and no others. A changed one carries on from where its name left off."""
+        wanted = set(wanted)
+        unwanted = [self._running.pop(own) for own in self._running.keys() - wanted]
+        for _, stop in unwanted:
+            stop.set()
+        for thread, _ in unwanted:
+            thread.join()
+        for receiver in wanted - self._running.keys():
+            stop = threading.Event()
+            thread = threading.Thread(target=self._deliver, args=(receiver, stop))
+            self._running[receiver] = thread, stop
+            thread.start()
+
+    def _deliver(self, receiver: Receiver, stop: threading.Event) -> None:
+        with httpx.Client(timeout=5) as client:
+            deliver = partial(_Delivery, receiver=receiver, client=client)
+            stage = Stage(f"receiver:{receiver.label}", "alerts", deliver)
+            StageRunner(stage, self._store, self._lease_seconds, stop).run()
 
 
 class _Delivery:
@@ -71,7 +97,8 @@ class _Delivery:
         if now < self._due or not (self._waiting or repeats):
             return
         taken = self._waiting[:_GROUP]
-        still_open = self._open_alerts()
+        stored = self._lease.store.fields(self._lease.keys("open_alerts"))
+        still_open = [json.loads(text) for text in stored.values()]
         ids = {alert["id"] for alert in still_open}
         alerts = [
             alert
@@ -91,10 +118,6 @@ class _Delivery:
             if now - self._sent_at[0] < 60:
                 self._due = now + 2 * 60 / _REQUESTS_A_MINUTE
         self._settle(len(taken), outcome)
-
-    def _open_alerts(self) -> list[dict[str, Any]]:
-        stored = self._lease.store.fields(self._lease.keys("open_alerts"))
-        return [json.loads(text) for text in stored.values()]
 
     def _post(self, alerts: list[dict[str, Any]]) -> str:
         if not alerts:

@@ -1,4 +1,4 @@
-"""Surfaces, alerts and chains out to an MQTT broker, with a last will that marks the feed down."""
+"""Surfaces, alerts, notes and chains out to MQTT, with a last will that marks the feed down."""
 
 import asyncio
 import threading
@@ -6,6 +6,7 @@ import time
 from concurrent.futures import CancelledError
 
 import aiomqtt
+import redis
 import structlog
 
 from volfeed.adapters.live.backoff import pause_after
@@ -16,7 +17,11 @@ from volfeed.store.consumer import Stage
 from volfeed.store.keys import Entry
 from volfeed.store.lease import Lease
 from volfeed.store.published import Published
+from volfeed.store.published_notes import PublishedNotes, Result
+from volfeed.store.serialisation import public_json
 from volfeed.store.writes import MAX_ALERT_ENTRIES
+
+_LOOK_SECONDS, _IDLE_SECONDS = 1.0, 3.0  # between looks at the notes, if there are any or none
 
 _log = structlog.get_logger()
 
@@ -54,6 +59,27 @@ class MqttOutlet:
                 failures = 1 if self.connections > before else failures + 1
                 _log.warning("the MQTT broker is away", cause=self._settings.scrubbed(str(error)))
                 stop.wait(pause_after(failures))
+
+    def send_notes(self, published: Published, stop: threading.Event) -> None:
+        """Retain each live note's result, and send it again when its status changes."""
+        notes, results, sent = PublishedNotes(published), list[Result](), dict[str, object]()
+        while not stop.wait(_LOOK_SECONDS if results else _IDLE_SECONDS):
+            if not self.connected:
+                continue
+            try:
+                results = notes.results()
+            except redis.RedisError:
+                away = {"status": "stale", "cause": "Redis is not available"}
+                results = [own | away if own["value"] else own for own in results]
+            for name in sent.keys() - {own["name"] for own in results}:
+                if self.publish(f"notes/{name}", b"", True):
+                    del sent[name]
+            for own in results:
+                mark = own["valued_at"], own["status"], own["cause"], self.connections
+                if mark != sent.get(name := own["name"]):
+                    if not self.publish(f"notes/{name}", public_json(own), True):
+                        break
+                    sent[name] = mark
 
     def publish(self, topic: str, payload: bytes, retain: bool) -> bool:
         """Whether the broker has taken it."""
@@ -118,14 +144,11 @@ class _Surfaces:
 
     def _send(self) -> None:
         name, self._checked_at = self._lease.underlying, time.monotonic()
-        summary = self._published.summary(name) if self._outlet.connected else None
-        state = summary and (summary["sequence"], summary["status"], self._outlet.connections)
-        text = state and state != self._sent and self._published.document(name)
-        if (
-            state
-            and isinstance(text, bytes)
-            and self._outlet.publish(f"surfaces/{name}", text, True)
-        ):
+        if not (self._outlet.connected and (summary := self._published.summary(name))):
+            return
+        state = summary["sequence"], summary["status"], self._outlet.connections
+        text = self._published.document(name) if state != self._sent else None
+        if text is not None and self._outlet.publish(f"surfaces/{name}", text, True):
             self._sent = state
 
 

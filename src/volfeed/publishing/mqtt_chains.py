@@ -11,8 +11,7 @@ import structlog
 
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
-from volfeed.publishing.chains.service import Chains
-from volfeed.publishing.chains.stream import LEAST_SECONDS, ChainStream
+from volfeed.publishing.chains.service import LEAST_SECONDS, Chains, ChainStream
 
 _SENT_FOR, _LONGEST_REQUEST = 300.0, 200  # seconds after the last request; bytes
 _BYTES_PER_SECOND = 4 * 2**20

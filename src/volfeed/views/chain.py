@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from volfeed.views.chart_data import FIT, Chart, Scene, axis, chart, numbers
+from volfeed.views.charts import Chart, axis, chart, numbers
+from volfeed.views.colours import FIT
+from volfeed.views.scene import Scene
 
 _FIELDS = [
     "bid", "theo", "ask", "edge", "vol", "delta", "volume", "open_interest", "smile_delta", "gamma",

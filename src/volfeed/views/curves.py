@@ -5,20 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from volfeed.views.chart_data import (
-    FIT,
-    MARKET,
-    SERIES,
-    Chart,
-    Scene,
-    Trace,
-    axis,
-    chart,
-    line,
-    numbers,
-    plain,
-    time_axis,
-)
+from volfeed.views.charts import Chart, Trace, axis, chart, error_bars, line, plain, time_axis
+from volfeed.views.colours import FIT, MARKET, SERIES
+from volfeed.views.scene import Scene
 
 _QUARTER_DELTA = 0.6744897501960817  # the normal quantile of 0.75
 
@@ -38,15 +27,14 @@ def term_structure(scene: Scene) -> Chart:
     beyond = np.linspace(last, min(1.5 * last, last + 1), 8).tolist()
     further = [surface.implied_vol(surface.forward(years), years) for years in beyond]
     doubts = [surface.vol_error_bar(surface.forward(years), years) for years in beyond]
-    error = {"array": numbers(bars), "color": FIT, "thickness": 1, "width": 0}
     traces = [
         _by_expiry(scene, "25-delta put", put, SERIES[2], ".2%"),
-        _by_expiry(scene, "at the money", atm, FIT, ".2%") | {"error_y": error},
+        _by_expiry(scene, "at the money", atm, FIT, ".2%") | {"error_y": error_bars(bars, FIT, 1)},
         _by_expiry(scene, "25-delta call", call, SERIES[1], ".2%"),
         line("extrapolated", np.sqrt(beyond), further, FIT, "dot", hovertemplate="%{y:.2%}")
-        | {"error_y": error | {"array": numbers(doubts)}},
+        | {"error_y": error_bars(doubts, FIT, 1)},
+        *_events(scene),
     ]
-    traces += _events(scene)
     return _chart(scene, "term_structure", "Term structure", traces, "", "wide", ".1~%")
 
 

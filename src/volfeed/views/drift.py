@@ -3,23 +3,13 @@
 import math
 from collections.abc import Mapping
 from datetime import datetime, timedelta
+from itertools import cycle
 from typing import Any
 
 from volfeed.market.key_figures import MATURITIES, is_within_reach
-from volfeed.views.chart_data import (
-    BAD,
-    BROKER,
-    MARKET,
-    SERIES,
-    Chart,
-    Scene,
-    Trace,
-    axis,
-    chart,
-    line,
-    plain,
-    points,
-)
+from volfeed.views.charts import Chart, Trace, axis, chart, line, plain, points
+from volfeed.views.colours import BAD, BROKER, MARKET, SERIES
+from volfeed.views.scene import Scene
 
 _GAP = timedelta(minutes=10)  # a line is broken across a longer silence
 
@@ -34,19 +24,14 @@ def drift_charts(scene: Scene) -> list[Chart]:
     if not trend:
         return []
     times, marks = [_local(scene, at) for at, _ in trend], _marks(scene, trend[0][0])
+    mode = "lines" if len(trend) > 1 else "markers"
+    zone = scene.surface.as_of.astimezone(scene.zone).tzname()
 
     def drawn(name: str, title: str, series: dict[str, str], size: str, form: str) -> Chart:
-        traces = [
-            line(
-                label,
-                times,
-                [point.get(key, math.nan) for _, point in trend],
-                SERIES[n % len(SERIES)],
-            )
-            | {"mode": "lines" if len(trend) > 1 else "markers"}
-            for n, (key, label) in enumerate(series.items())
-        ]
-        zone = scene.surface.as_of.astimezone(scene.zone).tzname()
+        traces = []
+        for (key, label), colour in zip(series.items(), cycle(SERIES)):
+            values = [point.get(key, math.nan) for _, point in trend]
+            traces.append(line(label, times, values, colour, mode=mode))
         return chart(
             name,
             title,
@@ -89,15 +74,11 @@ def _marks(scene: Scene, start: datetime) -> list[Trace]:
     runs = [(own["time"], f"annealing: {own['outcome']}") for own in scene.annealings]
     fired = [own for own in scene.alerts if own.get("state") == "firing"]
     alerts = [(own["since"], plain(own["message"][:110])) for own in fired]
+    adopted = [run for run in runs if "adopted" in run[1]]
+    others = [run for run in runs if "adopted" not in run[1]]
     groups = [
-        (
-            "annealed",
-            [run for run in runs if "adopted" not in run[1]],
-            0.02,
-            "line-ns-open",
-            MARKET,
-        ),
-        ("adopted", [run for run in runs if "adopted" in run[1]], 0.03, "triangle-up", BROKER),
+        ("annealed", others, 0.02, "line-ns-open", MARKET),
+        ("adopted", adopted, 0.03, "triangle-up", BROKER),
         ("alert", alerts, 0.97, "triangle-down", BAD),
     ]
     traces = []

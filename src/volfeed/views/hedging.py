@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from volfeed.views.chart_data import BROKER, FIT, MARKET
+from volfeed.views.colours import BROKER, FIT, MARKET
 
 _LOOKS = {
     "surface": ("deltas from the surface", FIT),

@@ -8,7 +8,8 @@ import plotly.graph_objects as go
 from volfeed.errors import InputError
 from volfeed.surface.surface import VolSurface
 from volfeed.views import curves
-from volfeed.views.chart_data import Chart, Scene
+from volfeed.views.charts import Chart
+from volfeed.views.scene import Scene
 from volfeed.views.smile import Smile
 from volfeed.views.surface_3d import surface_3d
 

@@ -5,13 +5,12 @@ from datetime import tzinfo
 from typing import Any
 
 import pandas as pd
-from pydantic_core import to_json
 
 from volfeed.errors import InputError
 from volfeed.surface.document import from_document
 from volfeed.surface.surface import has_one_underlying
 from volfeed.views import curves, drift
-from volfeed.views.chart_data import Scene
+from volfeed.views.scene import Scene
 from volfeed.views.smile import Smile
 from volfeed.views.surface_3d import surface_3d
 
@@ -38,7 +37,3 @@ def drawn(scene: Scene, view: str, expiry: str = "") -> dict[str, Any]:
     if view == "drift":
         return found | {"charts": drift.drift_charts(scene), "table": drift.model_table(scene)}
     raise InputError(f"{view!r} is not a view: choose from {', '.join(VIEWS)}")
-
-
-def encoded(content: object) -> bytes:
-    return to_json(content, inf_nan_mode="null")

@@ -6,10 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from volfeed.store.serialisation import public_json
 from volfeed.surface.document import summary_of
 from volfeed.views import assets
 from volfeed.views.chain import chain_view, ladder
-from volfeed.views.registry import VIEWS, drawn, encoded, scene_of
+from volfeed.views.registry import VIEWS, drawn, scene_of
 
 
 def report(
@@ -28,4 +29,4 @@ def report(
         "smiles": {expiry: drawn(scene, "smile", expiry) for expiry in expiries},
         "ladders": {at.isoformat(): ladder(scene, at) for at in scene.surface.expiries},
     }
-    return assets.report_page(encoded(data).decode())
+    return assets.report_page(public_json(data).decode())

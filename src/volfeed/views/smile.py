@@ -14,24 +14,9 @@ from volfeed.numerics.normal import normal_densities
 from volfeed.pricing import black
 from volfeed.pricing.families import FAMILIES
 from volfeed.pricing.implied_vol import implied_sd
-from volfeed.views.chart_data import (
-    BAD,
-    BAND,
-    BROKER,
-    FIT,
-    MARKET,
-    SERIES,
-    Chart,
-    Scene,
-    Trace,
-    axis,
-    chart,
-    line,
-    numbers,
-    plain,
-    points,
-    steady,
-)
+from volfeed.views.charts import Chart, Trace, axis, chart, error_bars, line, plain, points, steady
+from volfeed.views.colours import BAD, BAND, BROKER, FIT, MARKET, SERIES
+from volfeed.views.scene import Scene
 
 _SHOWN = (-5.0, 3.0)  # standard deviations, at first
 
@@ -45,6 +30,7 @@ class Smile:
         self._years, self._root = years, math.sqrt(years)
         self._forward = self._surface.forward(self._at)
         self._sd = self._surface.implied_vol(self._forward, self._at) * self._root
+        self._error_bar = self._surface.vol_error_bar(self._forward, self._at)
         self._book = self._options()
         low, high = self._forward * np.exp(np.clip(np.array(_SHOWN) * self._sd, -1.2, 0.9))
         sound = self._book["strike"][self._book["rejected"].isna()]
@@ -59,9 +45,10 @@ class Smile:
 
     def smile(self) -> Chart:
         strikes, at = self._all, self._at
-        vols, outside = self._surface.implied_vol(strikes, at), self._outside(strikes)
+        vols = self._surface.implied_vol(strikes, at)
+        outside = self._surface.is_extrapolated(strikes, at)
         shown = self._surface.implied_vol(self._strikes, at)
-        room = 0.08 * np.ptp(shown) + 0.005 + self._error_bar()
+        room = 0.08 * np.ptp(shown) + 0.005 + self._error_bar
         limits = steady(max(shown.min() - room, 0.0), shown.max() + room)
         edge = outside | np.append(outside[1:], False) | np.append(False, outside[:-1])
         hover = {"hovertemplate": "%{x:,.6~g}: %{y:.2%}"}
@@ -80,7 +67,7 @@ class Smile:
             ),
         ]
         vol_axis = axis("implied volatility", ".1~%", range=limits)
-        return self._chart("smile", "Smile", traces, self._note(), "wide", vol_axis)
+        return self._chart("smile", "Smile", traces, self._note(), vol_axis, size="wide")
 
     def residuals(self) -> Chart:
         traces = self._market(relative=True)
@@ -89,9 +76,7 @@ class Smile:
         reach = steady(0.0, 100 * max(1.2 * gaps.quantile(0.9) if len(gaps) else 0.0, 0.001))[1]
         gap_axis = axis("vol points", range=[-reach, reach], zeroline=True, zerolinecolor=FIT)
         note = "A bar that crosses the line is priced inside its spread."
-        drawn = self._chart("residuals", "Market less fit", traces, note, "half", gap_axis)
-        drawn["figure"]["layout"]["showlegend"] = False
-        return drawn
+        return self._chart("residuals", "Market less fit", traces, note, gap_axis, showlegend=False)
 
     def density(self) -> Chart:
         strikes, sd = self._all, self._sd
@@ -104,22 +89,16 @@ class Smile:
         moments = self._surface.moments(self._at)
         note = f"Log return: skewness {moments['skewness']:.2f}, kurtosis {moments['kurtosis']:.1f}"
         height = axis("", showticklabels=False, rangemode="tozero")
-        return self._chart("density", "Implied density", traces, note, "half", height)
+        return self._chart("density", "Implied density", traces, note, height)
 
     def _chart(
-        self, name: str, title: str, traces: list[Trace], note: str, size: str, y: dict[str, Any]
+        self, name: str, title: str, traces: list[Trace], note: str, y: dict[str, Any], **more: Any
     ) -> Chart:
         style = {"color": MARKET, "width": 1, "dash": "dot"}
         forward = {"type": "line", "x0": self._forward, "x1": self._forward, "line": style}
         forward |= {"yref": "paper", "y0": 0, "y1": 1, "layer": "below"}
         x = axis("strike", ",~r", range=self._range)
-        return chart(name, title, traces, note, size, xaxis=x, yaxis=y, shapes=[forward])
-
-    def _outside(self, strikes: Floats) -> Any:
-        return self._surface.is_extrapolated(strikes, self._at)
-
-    def _error_bar(self) -> float:
-        return self._surface.vol_error_bar(self._forward, self._at)
+        return chart(name, title, traces, note, xaxis=x, yaxis=y, shapes=[forward], **more)
 
     def _note(self) -> str:
         told = [f"Forward {self._forward:,.2f}", f"at the money {self._sd / self._root:.2%}"]
@@ -135,7 +114,7 @@ class Smile:
         bar = self._surface.vol_error_bar(strikes, self._at)
         x, y = np.append(strikes, strikes[::-1]), np.append(vols + bar, (vols - bar)[::-1])
         look = {"fill": "toself", "fillcolor": BAND, "hoverinfo": "skip", "line": {"width": 0}}
-        return [line(f"error band ±{self._error_bar():.2%}", x, y, FIT) | look]
+        return [line(f"error band ±{self._error_bar:.2%}", x, y, FIT) | look]
 
     def _options(self) -> pd.DataFrame:
         """The expiry's quotes that are out of the money or rejected, in volatility.
@@ -155,7 +134,8 @@ class Smile:
         book = book[(wanted | book["rejected"].notna()) & priced]
         strikes = book["strike"].to_numpy(float)
         x, vols = strikes / self._forward, self._surface.implied_vol(strikes, self._at)
-        value, unit = black.time_value(x, vols * self._root), self._unit(book["premium"] == "coin")
+        value, coin = black.time_value(x, vols * self._root), book["premium"] == "coin"
+        unit = np.where(coin, 1.0, self._surface.discount(self._at) * self._forward)
         found = {"fit_vol": vols}
         for side in ("bid", "ask", "last"):
             own = value + (book[side] - book["model_price"]).to_numpy(float) / unit
@@ -163,9 +143,6 @@ class Smile:
             sds = implied_sd(x, np.where(usable, own, 1e-9 * np.minimum(x, 1)))
             found[f"{side}_vol"] = np.where(usable, sds / self._root, np.nan)
         return book.assign(**found)
-
-    def _unit(self, coin: Any) -> Any:
-        return np.where(coin, 1.0, self._surface.discount(self._at) * self._forward)
 
     def _market(self, relative: bool) -> list[Trace]:
         book = self._book[self._book["rejected"].isna()]
@@ -186,7 +163,7 @@ class Smile:
             if len(own := book[chosen & y.notna()]):
                 text = [_told(row) for row in own.itertuples()]
                 trace = points(name, own["strike"], y[own.index], marker | {"color": MARKET}, text)
-                bars = {"error_y": _bars((ask - bid)[own.index] / 2, MARKET)}
+                bars = {"error_y": error_bars((ask - bid)[own.index] / 2, MARKET, 1.1)}
                 traces.append(trace | bars if name == "bid-ask" else trace)
         return traces
 
@@ -229,7 +206,7 @@ class Smile:
             return []
         x, y, halves, text, colours = map(list, zip(*legs, strict=True))
         marker = {"symbol": "diamond", "size": 8, "color": colours}
-        return [points("broker", x, y, marker, text, error_y=_bars(halves, BROKER))]
+        return [points("broker", x, y, marker, text, error_y=error_bars(halves, BROKER, 1.1))]
 
     def _vega(self, leg: Mapping[str, Any], premium: str) -> float:
         surface, at = self._surface, leg["expiry"]
@@ -247,10 +224,6 @@ class Smile:
         value = FAMILIES[name].price(np.array([*params.values()], float), self._years, x)
         sds = implied_sd(x, np.clip(np.nan_to_num(value), 1e-9, np.minimum(x, 1) * 0.999))
         return np.where(value > 1e-8, sds / self._root, np.nan)
-
-
-def _bars(halves: Any, colour: str) -> Trace:
-    return {"array": numbers(halves), "color": colour, "thickness": 1.1, "width": 0}
 
 
 def _told(row: Any) -> str:

@@ -6,17 +6,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from volfeed.surface.surface import mean_local_vol
-from volfeed.views.chart_data import (
-    MARKET,
-    Chart,
-    Scene,
-    Trace,
-    axis,
-    chart,
-    numbers,
-    steady,
-    time_axis,
-)
+from volfeed.views.charts import Chart, Trace, axis, chart, numbers, steady, time_axis
+from volfeed.views.colours import MARKET
+from volfeed.views.scene import Scene
 
 _TIMES, _SDS = 36, np.linspace(-3.0, 2.0, 41)
 _REACH = np.log([0.5, 1.5])

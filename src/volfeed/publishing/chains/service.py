@@ -6,7 +6,10 @@ import subprocess
 import sys
 import threading
 import time
+import uuid
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import redis
@@ -15,6 +18,8 @@ import structlog
 from volfeed.config.settings import Settings
 from volfeed.errors import InputError, VolfeedError
 from volfeed.store.published import Published
+
+LEAST_SECONDS = 0.5  # from one look at a chain to the next, in a stream
 
 _IDLE_SECONDS = 120.0
 _LONGEST_SECONDS = 300.0  # for one answer: the first may have to compile its kernels
@@ -29,6 +34,15 @@ class NoChainError(VolfeedError):
 
 class ChainFailedError(VolfeedError):
     """No fault of the request."""
+
+
+# How an error of the process crosses the pipe: the key of its message in the answer.
+FAULTS: dict[str, type[Exception]] = {
+    "missing": NoChainError,
+    "refused": InputError,
+    "away": redis.RedisError,
+    "failed": ChainFailedError,
+}
 
 
 class Reply(NamedTuple):
@@ -56,12 +70,9 @@ class Chains:
         with self._lock:
             if not (key in self._shared and self._shared[key].checked_at >= asked_at):
                 reply = self._ask(underlying, form, asked_at, expiries=expiries)
-                kept = self._shared.items()
-                self._shared = {
-                    k: own
-                    for k, own in kept
-                    if k[0] != underlying or own.checked_at == reply.checked_at
-                }
+                for other, own in [*self._shared.items()]:
+                    if other[0] == underlying and own.checked_at != reply.checked_at:
+                        del self._shared[other]
                 self._shared[key] = reply
             return self._shared[key]
 
@@ -109,7 +120,7 @@ class Chains:
             answer, parts = {"failed": "its process has ended"}, []
         if "failed" in answer and not self._closed:
             _log.error("a chain failed", underlying=underlying, cause=answer["failed"])
-        for name, kind in _FAULTS.items():
+        for name, kind in FAULTS.items():
             if name in answer:
                 raise kind(answer[name])
         return Reply(answer["header"], parts, answer["checked_at"], answer.get("full", True))
@@ -139,12 +150,28 @@ class Chains:
                 process.kill()
 
 
-_FAULTS: dict[str, type[Exception]] = {
-    "missing": NoChainError,
-    "refused": InputError,
-    "away": redis.ConnectionError,
-    "failed": ChainFailedError,
-}
+class ChainStream:
+    """One reader's messages about one chain: all of it at first, and then what has moved."""
+
+    def __init__(
+        self, chains: Chains, underlying: str, move: float | None, expiries: Sequence[str] = ()
+    ) -> None:
+        self._changes = partial(chains.changes, underlying, [*expiries], uuid.uuid4().hex, move)
+        self._header: dict[str, Any] = {}
+
+    def next_messages(self) -> list[bytes]:
+        """There is one with no rows when only the status has changed, as when Redis is lost."""
+        try:
+            reply = self._changes()
+        except (NoChainError, ChainFailedError, redis.RedisError):
+            reply = Reply(self._header and self._header | {"status": "stale"}, [], 0.0, False)
+        news, self._header = reply.header.get("status") != self._header.get("status"), reply.header
+        parts, messages = reply.parts or [b"[]"] * (news or reply.full), []
+        for place, rows in enumerate(parts):
+            flags = {"reset": reply.full and not place, "more": place + 1 < len(parts)}
+            head = json.dumps(reply.header | flags, separators=(",", ":"))[:-1]
+            messages.append(b'%s,"rows":%s}' % (head.encode(), rows))
+        return messages
 
 
 def _started() -> "subprocess.Popen[bytes]":

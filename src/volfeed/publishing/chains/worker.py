@@ -12,19 +12,17 @@ from functools import cached_property
 from typing import Any
 
 import pandas as pd
-import redis
 
 from volfeed.config.settings import Settings
-from volfeed.errors import InputError
 from volfeed.publishing.chains import formats
 from volfeed.publishing.chains.changes import Sent
 from volfeed.publishing.chains.latest import LatestChain, latest_chain
-from volfeed.publishing.chains.service import ChainFailedError
+from volfeed.publishing.chains.service import FAULTS, NoChainError
 from volfeed.store.connection import Store
 from volfeed.store.published import Published
+from volfeed.store.serialisation import public_json
 from volfeed.views.chain import chain_view
-from volfeed.views.chart_data import Scene
-from volfeed.views.registry import encoded
+from volfeed.views.scene import Scene
 
 _LEAST_SECONDS = 0.5  # between two books of one underlying, each of which costs the calibrator
 _KEPT_SECONDS = 120.0  # of a chain or a reader that has not been asked for
@@ -54,20 +52,17 @@ class _Worker:
         self._readers: dict[str, tuple[float, Sent]] = {}
 
     def answer(self, request: dict[str, Any]) -> Answer:
-        name, form, oldest = (
-            request["underlying"],
-            request["form"],
-            time.monotonic() - _KEPT_SECONDS,
-        )
+        name, form = request["underlying"], request["form"]
+        oldest = time.monotonic() - _KEPT_SECONDS
         self._built = {key: own for key, own in self._built.items() if own.checked_at > oldest}
         self._readers = {key: own for key, own in self._readers.items() if own[0] > oldest}
         if not (built := self._as_of(name, request["asked_at"])):
-            return {"missing": self._published.why_unfitted(name)}, []
+            raise NoChainError(self._published.why_unfitted(name))
         chain, spec = built.chain, self._settings.spec(name, built.chain.market)
         answer = {"header": chain.header, "checked_at": built.checked_at}
         if form == "page":
             scene = Scene(chain.surface, spec.zone, chain=chain.table)
-            return answer, [encoded(chain_view(scene, *request["expiries"]))]
+            return answer, [public_json(chain_view(scene, *request["expiries"]))]
         table = formats.narrowed(chain.table, request["expiries"], spec)
         if form == "changes":
             sent = self._readers.get(request["reader"], (0.0, Sent()))[1]
@@ -80,9 +75,9 @@ class _Worker:
             return answer | {"full": moved is None}, parts
         if form == "json":
             return answer, [formats.json_list(built.rows_of(table))]
-        return answer, [
-            formats.as_csv(table) if form == "csv" else formats.as_arrow(table, chain.header)
-        ]
+        if form == "csv":
+            return answer, [formats.as_csv(table)]
+        return answer, [formats.as_arrow(table, chain.header)]
 
     def _as_of(self, name: str, asked_at: float) -> _Built | None:
         """No older than the request. All who asked while it was being built share it."""
@@ -110,14 +105,9 @@ def main() -> None:
         parts: list[bytes] = []
         try:
             answer, parts = worker.answer(json.loads(line))
-        except InputError as error:
-            answer = {"refused": str(error)}
-        except redis.RedisError as error:
-            answer = {"away": str(error)}
-        except ChainFailedError as error:
-            answer = {"failed": str(error)}
         except Exception as error:
-            answer = {"failed": f"{type(error).__name__} {error}"}
+            foreseen = {key: str(error) for key, kind in FAULTS.items() if isinstance(error, kind)}
+            answer = foreseen or {"failed": f"{type(error).__name__} {error}"}
         output.write(json.dumps(answer | {"sizes": [*map(len, parts)]}).encode() + b"\n")
         output.writelines(parts)
         output.flush()

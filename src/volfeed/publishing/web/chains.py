@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from typing import Annotated, Literal, TypeVar
 
 from anyio import CapacityLimiter, to_thread
-from fastapi import APIRouter, HTTPException, Query, Response
+from fastapi import FastAPI, HTTPException, Query, Response
 from fastapi.responses import StreamingResponse
 
 from volfeed.config.settings import HttpSettings
@@ -32,11 +32,11 @@ async def in_turn(work: Callable[[], Value]) -> Value:
     return await to_thread.run_sync(work, limiter=CapacityLimiter(1), abandon_on_cancel=True)
 
 
-def routes(settings: HttpSettings, chains: Chains) -> APIRouter:
-    router, pace = APIRouter(prefix="/v1"), _Pace(settings.stream_bytes_per_second)
+def add_routes(app: FastAPI, settings: HttpSettings, chains: Chains) -> None:
+    pace = _Pace(settings.stream_bytes_per_second)
 
-    @router.get(
-        "/chains/{underlying}",
+    @app.get(
+        "/v1/chains/{underlying}",
         response_model=list[schemas.ChainRow],
         responses={200: {"content": {"text/csv": {}, _ARROW: {}}}},
     )
@@ -59,8 +59,6 @@ def routes(settings: HttpSettings, chains: Chains) -> APIRouter:
         headers = {f"volfeed-{n.replace('_', '-')}": str(reply.header[n]) for n in _DESCRIBED}
         headers |= {"content-length": str(len(body)), "cache-control": "no-store"}
         return StreamingResponse(pace.pieces(body), 200, headers, _TYPES[form])
-
-    return router
 
 
 class _Pace:

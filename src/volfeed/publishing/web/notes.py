@@ -4,7 +4,7 @@ import datetime as dt
 from collections.abc import Callable, Collection
 from typing import Literal
 
-from fastapi import APIRouter, HTTPException, Response
+from fastapi import FastAPI, HTTPException, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from volfeed.publishing.web.responses import ALSO_CSV, Format, as_json, as_table
@@ -80,23 +80,23 @@ class Note(BaseModel):
     warnings: list[str]
 
 
-def routes(published: Published, configured: Callable[[], Collection[str]]) -> APIRouter:
-    router, stored = APIRouter(prefix="/v1"), PublishedNotes(published)
+def add_routes(
+    app: FastAPI, published: Published, configured: Callable[[], Collection[str]]
+) -> None:
+    stored = PublishedNotes(published)
 
-    @router.get("/notes", response_model=list[Note], responses=ALSO_CSV)
+    @app.get("/v1/notes", response_model=list[Note], responses=ALSO_CSV)
     def notes(form: Format = "json") -> Response:
         """Each configured note's newest result. As CSV, a row for each with its value."""
         results = stored.results(configured())
         return as_table([*map(_row, results)] if form == "csv" else results, form)
 
-    @router.get("/notes/{name}", response_model=Note)
+    @app.get("/v1/notes/{name}", response_model=Note)
     def note(name: str) -> Response:
         """Its value and greeks, the surfaces that gave them, and what has happened to it."""
         if not (result := stored.result(name, configured())):
             raise HTTPException(404, f"there is no note {name[:70]}")
         return as_json(result)
-
-    return router
 
 
 def _row(result: Result) -> Result:

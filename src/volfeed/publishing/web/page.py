@@ -15,6 +15,7 @@ from volfeed.publishing.web.chains import in_turn
 from volfeed.publishing.web.responses import as_json, known_name
 from volfeed.store.book_snapshot import read_book
 from volfeed.store.published import ANNEALINGS, TRENDS, Published
+from volfeed.store.serialisation import public_json
 from volfeed.views import assets
 
 # Plotly sets styles inline, and makes its pictures as blobs.
@@ -96,4 +97,4 @@ def _draw(published: Published, settings: Settings, name: str, view: str, expiry
             annealings=published.recent(name, ANNEALINGS, 1500),
             alerts=published.recent(name, "alerts", 500),
         )
-    return registry.encoded(registry.drawn(scene, view, expiry))
+    return public_json(registry.drawn(scene, view, expiry))

@@ -5,7 +5,7 @@ import json
 from datetime import UTC, datetime
 from typing import Any
 
-from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi import FastAPI, HTTPException, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
@@ -23,11 +23,11 @@ _BODY_SECONDS = 30.0
 _RECORDS = {"type": "array", "items": {"$ref": "#/components/schemas/Quote"}}
 
 
-def routes(settings: Settings, producer: Producer) -> APIRouter:
-    router, turns = APIRouter(), asyncio.Semaphore(_AT_ONCE)
+def add_routes(app: FastAPI, settings: Settings, producer: Producer) -> None:
+    turns = asyncio.Semaphore(_AT_ONCE)
     most, bodies = settings.http.max_body_bytes, dict[int, bytearray]()
 
-    @router.post(
+    @app.post(
         "/v1/quotes",
         status_code=202,
         response_model=Receipt,
@@ -62,8 +62,6 @@ def routes(settings: Settings, producer: Producer) -> APIRouter:
             raise HTTPException(408, f"the body took over {_BODY_SECONDS:g} s") from None
         finally:
             del bodies[id(request)]
-
-    return router
 
 
 def _take(body: bytearray, settings: Settings, producer: Producer) -> Response:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import accumulate, product
 
 import redis
-from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.core import Metric as Family
 from prometheus_client.registry import Collector
@@ -27,9 +26,6 @@ class Scraper(Collector):
     def __init__(self, published: Published, notes: Callable[[], Collection[str]] = tuple) -> None:
         self._published, self._note_names = published, notes
 
-    def text(self) -> bytes:
-        return generate_latest(self)
-
     def collect(self) -> Iterator[Family]:
         """With Redis down the scrape still succeeds, and says so."""
         try:
@@ -41,7 +37,7 @@ class Scraper(Collector):
 
     def _families(self) -> Iterator[Family]:
         store = self._published.store
-        workers = GaugeMetricFamily("volfeed_workers", "Live workers of a stage", labels=["stage"])
+        workers = _gauge("workers", "Live workers of a stage", "stage")
         notes = PublishedNotes(self._published).results(self._note_names())
         for stage in (*STAGES, VALUER) if notes else STAGES:
             workers.add_metric([stage], len(store.workers(stage)))
@@ -65,14 +61,8 @@ class Scraper(Collector):
             yield family
 
     def _of_sources(self) -> Iterator[Family]:
-        states = GaugeMetricFamily(
-            "volfeed_source_state", "1 for its state", labels=["source", "state"]
-        )
-        silences = GaugeMetricFamily(
-            "volfeed_source_silence_seconds",
-            "Time since its last streamed quote",
-            labels=["source"],
-        )
+        states = _gauge("source_state", "1 for its state", "source", "state")
+        silences = _gauge("source_silence_seconds", "Time since its last streamed quote", "source")
         events = CounterMetricFamily(
             "volfeed_source_events", "What has befallen it", labels=["source", "event"]
         )
@@ -98,14 +88,17 @@ class Scraper(Collector):
         return values
 
 
-def _of_notes(results: list[Result]) -> Iterator[Family]:
-    def family(name: str, told: str, *labels: str) -> GaugeMetricFamily:
-        return GaugeMetricFamily(f"volfeed_note_{name}", told, labels=["note", *labels])
+def _gauge(name: str, description: str, *labels: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"volfeed_{name}", description, labels=labels)
 
-    statuses = family("status", "1 for a live note's status", "status")
-    lags = family("lag_seconds", "Age of the surfaces that it was valued on, if there are newer")
-    times = family("valuation_seconds", "Time that its last valuation took")
-    unseen = family("unseen_dates", "Redemption dates whose closes the daemon missed")
+
+def _of_notes(results: list[Result]) -> Iterator[Family]:
+    statuses = _gauge("note_status", "1 for a live note's status", "note", "status")
+    lags = _gauge(
+        "note_lag_seconds", "Age of the surfaces that it was valued on, if there are newer", "note"
+    )
+    times = _gauge("note_valuation_seconds", "Time that its last valuation took", "note")
+    unseen = _gauge("note_unseen_dates", "Redemption dates whose closes the daemon missed", "note")
     for own in results:
         name = own["name"]
         for status in NOTE_STATUSES:

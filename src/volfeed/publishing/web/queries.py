@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from fastapi import APIRouter, HTTPException, Query, Response
+from fastapi import FastAPI, HTTPException, Query, Response
 
 from volfeed.adapters import cells
 from volfeed.config.paths import history_dir_of
@@ -27,25 +27,28 @@ _MOST_STRIKES, _MOST_EXPIRIES, _MOST_VALUES = 1000, 100, 20_000
 At = Annotated[str | None, Query(description="A past time; with no offset, the exchange's zone")]
 
 
-def routes(settings: Settings, published: Published) -> APIRouter:
-    router = APIRouter(prefix="/v1")
-
+def add_routes(app: FastAPI, settings: Settings, published: Published) -> None:
     def document(name: str, at: str | None) -> bytes:
-        if at is not None:
-            when = cells.asked_time(at, settings.spec(name), True)
-            if (text := _document_at(published, settings, name, when)) is None:
-                raise HTTPException(404, f"no surface of {name} is recorded by {when.isoformat()}")
-        elif (text := published.document(name)) is None:
-            why = published.why_unfitted(name)
-            raise HTTPException(503 if why == RESTORING else 404, f"{name} has no surface: {why}")
-        return text
+        if at is None:
+            if (text := published.document(name)) is None:
+                why = published.why_unfitted(name)
+                status = 503 if why == RESTORING else 404
+                raise HTTPException(status, f"{name} has no surface: {why}")
+            return text
+        when = cells.asked_time(at, settings.spec(name), True)
+        # From Redis if its stream reaches back so far, and else from the history on disk.
+        if recent := published.document_at(name, to_instant(when)):
+            return recent
+        if (recorded := Archive(history_dir_of(settings)).surface_at(name, when)) is None:
+            raise HTTPException(404, f"no surface of {name} is recorded by {when.isoformat()}")
+        return json.dumps(recorded).encode()
 
-    @router.get("/surfaces", response_model=list[schemas.Summary], responses=ALSO_CSV)
+    @app.get("/v1/surfaces", response_model=list[schemas.Summary], responses=ALSO_CSV)
     def surfaces(form: Format = "json") -> Response:
         """A summary of each underlying's latest surface."""
         return as_table(published.summaries(), form)
 
-    @router.get("/surfaces/{underlying}", response_model=schemas.Surface, responses=ALSO_CSV)
+    @app.get("/v1/surfaces/{underlying}", response_model=schemas.Surface, responses=ALSO_CSV)
     def surface(underlying: str, at: At = None, form: Format = "json") -> Response:
         """The surface document. As CSV, its grid of implied volatilities."""
         text = document(known_name(underlying), at)
@@ -61,8 +64,8 @@ def routes(settings: Settings, published: Published) -> APIRouter:
         ]
         return as_table(rows, form)
 
-    @router.get(
-        "/surfaces/{underlying}/values", response_model=list[schemas.Value], responses=ALSO_CSV
+    @app.get(
+        "/v1/surfaces/{underlying}/values", response_model=list[schemas.Value], responses=ALSO_CSV
     )
     def values(
         underlying: str,
@@ -82,7 +85,7 @@ def routes(settings: Settings, published: Published) -> APIRouter:
         spec = settings.spec(name, whole.get("market") or "")
         return as_table(_values(whole, spec, strike, expiry, kind, exercise), form)
 
-    @router.get("/books/{underlying}", response_model=list[schemas.JudgedQuote], responses=ALSO_CSV)
+    @app.get("/v1/books/{underlying}", response_model=list[schemas.JudgedQuote], responses=ALSO_CSV)
     def book(
         underlying: str,
         rejected: Annotated[bool, Query(description="Only the rejected quotes")] = False,
@@ -96,18 +99,16 @@ def routes(settings: Settings, published: Published) -> APIRouter:
         headers = stamp and {"volfeed-sequence": str(stamp.sequence)}
         return as_table(frame[frame["rejected"].notna()] if rejected else frame, form, headers)
 
-    @router.get("/alerts", response_model=list[schemas.Alert], responses=ALSO_CSV)
+    @app.get("/v1/alerts", response_model=list[schemas.Alert], responses=ALSO_CSV)
     def alerts(form: Format = "json") -> Response:
         """The open alerts, oldest first."""
         return as_table(published.alerts(), form)
 
-    @router.get("/schemas/{name}", response_model=dict[str, Any])
+    @app.get("/v1/schemas/{name}", response_model=dict[str, Any])
     def schema(name: Literal["quote", "surface", "alert"]) -> Response:
         """A document's JSON Schema."""
         dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
         return as_json(dialect | schemas.PUBLISHED[name].model_json_schema())
-
-    return router
 
 
 def _values(
@@ -169,13 +170,3 @@ def _expiry(text: str, listed: list[datetime], spec: ContractSpec) -> datetime |
     if not years >= 1e-9:
         raise InputError(f"an expiry in years must be at least 1e-9, not {text}")
     return years
-
-
-def _document_at(
-    published: Published, settings: Settings, underlying: str, at: datetime
-) -> bytes | None:
-    """From Redis if its stream reaches back so far, and else from the history on disk."""
-    if recent := published.document_at(underlying, to_instant(at)):
-        return recent
-    recorded = Archive(history_dir_of(settings)).surface_at(underlying, at)
-    return None if recorded is None else json.dumps(recorded).encode()

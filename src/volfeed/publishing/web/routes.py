@@ -8,7 +8,7 @@ import redis
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import PlainTextResponse
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from starlette.exceptions import HTTPException
 
 from volfeed.config.settings import Settings
@@ -91,13 +91,13 @@ def create_app(
     @app.get("/metrics", response_class=PlainTextResponse)
     def metrics() -> Response:
         """For Prometheus. It covers every process that shares this Redis."""
-        return Response(scraper.text(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+        return Response(generate_latest(scraper), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
-    app.include_router(queries.routes(settings, published))
-    app.include_router(chain_route.routes(settings.http, chains))
-    app.include_router(notes.routes(published, note_names))
-    app.include_router(post_quotes.routes(settings, producer))
-    app.include_router(hub.routes())
+    queries.add_routes(app, settings, published)
+    chain_route.add_routes(app, settings.http, chains)
+    notes.add_routes(app, published, note_names)
+    post_quotes.add_routes(app, settings, producer)
+    app.add_api_websocket_route("/v1/stream", hub.stream)
     app.include_router(page.routes(settings, published, chains))
     return app
 

@@ -9,14 +9,13 @@ from typing import Annotated, Literal
 
 import redis
 import structlog
-from fastapi import APIRouter, Query, WebSocket, WebSocketDisconnect
+from fastapi import Query, WebSocket, WebSocketDisconnect
 from fastapi.concurrency import run_in_threadpool
 
 from volfeed.config.settings import HttpSettings
 from volfeed.errors import InputError
 from volfeed.market.contracts import underlying_name
-from volfeed.publishing.chains.service import Chains
-from volfeed.publishing.chains.stream import LEAST_SECONDS, ChainStream
+from volfeed.publishing.chains.service import LEAST_SECONDS, Chains, ChainStream
 from volfeed.publishing.web.chains import Expiries, in_turn
 from volfeed.store.published import Published
 from volfeed.store.subscription import Choice, Item, Mailbox, Subscriber, present_state
@@ -67,35 +66,30 @@ class Hub:
     def wake(self) -> None:
         self._wanted.set()
 
-    def routes(self) -> APIRouter:
-        router = APIRouter()
-
-        @router.websocket("/v1/stream")
-        async def stream(
-            socket: WebSocket,
-            underlying: Annotated[list[str] | None, Query()] = None,
-            only: Literal["surface", "alert", "chain"] | None = None,
-            since: Annotated[float | None, Query(ge=0, le=1e11)] = None,
-            interval: Annotated[float, Query(ge=0, le=3600)] = 0.0,
-            move: Annotated[float | None, Query(ge=0, le=1e12)] = None,
-            expiry: Expiries = None,
-        ) -> None:
-            await socket.accept(PROTOCOL if PROTOCOL in socket.scope["subprotocols"] else None)
-            with suppress(WebSocketDisconnect):
-                try:
-                    given = [name for own in underlying or () for name in own.split(",")]
-                    choice = Choice(frozenset(map(underlying_name, given)), only)
-                    names = sorted(choice.underlyings) if only == "chain" else []
-                    if only == "chain" and not 0 < len(names) <= _MOST_CHAINS:
-                        raise InputError(f"name from 1 to {_MOST_CHAINS} underlyings for a chain")
-                    chains = [ChainStream(self._chains, own, move, expiry or ()) for own in names]
-                    await self._serve(socket, choice, since, interval, chains)
-                except InputError as error:
-                    await _refuse(socket, error)
-                except redis.RedisError:
-                    await socket.close(_TRY_LATER, "Redis is not available")
-
-        return router
+    async def stream(
+        self,
+        socket: WebSocket,
+        underlying: Annotated[list[str] | None, Query()] = None,
+        only: Literal["surface", "alert", "chain"] | None = None,
+        since: Annotated[float | None, Query(ge=0, le=1e11)] = None,
+        interval: Annotated[float, Query(ge=0, le=3600)] = 0.0,
+        move: Annotated[float | None, Query(ge=0, le=1e12)] = None,
+        expiry: Expiries = None,
+    ) -> None:
+        await socket.accept(PROTOCOL if PROTOCOL in socket.scope["subprotocols"] else None)
+        with suppress(WebSocketDisconnect):
+            try:
+                given = [name for own in underlying or () for name in own.split(",")]
+                choice = Choice(frozenset(map(underlying_name, given)), only)
+                names = sorted(choice.underlyings) if only == "chain" else []
+                if only == "chain" and not 0 < len(names) <= _MOST_CHAINS:
+                    raise InputError(f"name from 1 to {_MOST_CHAINS} underlyings for a chain")
+                chains = [ChainStream(self._chains, own, move, expiry or ()) for own in names]
+                await self._serve(socket, choice, since, interval, chains)
+            except InputError as error:
+                await _refuse(socket, error)
+            except redis.RedisError:
+                await socket.close(_TRY_LATER, "Redis is not available")
 
     async def _serve(
         self,

@@ -1,58 +1,16 @@
-"""What there is to draw, and the look that all charts share."""
+"""The traces, axes and layout that all charts share."""
 
 import html
 import math
-from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime, timedelta, tzinfo
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
-
-from volfeed.surface.surface import VolSurface
 
 Trace = dict[str, Any]
 Chart = dict[str, Any]
 
-# Each reads on a light and on a dark ground.
-FIT, MARKET, BAD, BROKER, BAND = "#3585d6", "#808b99", "#e0524d", "#d9962b", "rgba(53,133,214,.16)"
-SERIES = (FIT, "#2aa486", BROKER, "#9272d3", "#d2699f", "#8a9a3b", MARKET)
-
 _TENORS = {"1d": 1, "1w": 7, "1m": 30, "3m": 91, "6m": 182, "1y": 365, "2y": 730, "3y": 1095}
-
-
-class Scene(NamedTuple):
-    surface: VolSurface
-    zone: tzinfo = UTC
-    models: Mapping[str, Any] = {}  # as in the document
-    quotes: pd.DataFrame | None = None  # the book, with its verdicts
-    trend: Sequence[Mapping[str, Any]] = ()
-    annealings: Sequence[Mapping[str, Any]] = ()
-    alerts: Sequence[Mapping[str, Any]] = ()
-    chain: pd.DataFrame | None = None
-
-    def years(self, expiry: datetime) -> float:
-        return (expiry - self.surface.as_of) / timedelta(days=365)
-
-    def label(self, expiry: datetime) -> str:
-        days = 365 * self.years(expiry)
-        away = f"{days:.0f} d" if days >= 2 else f"{24 * days:.1f} h"
-        return f"{expiry.astimezone(self.zone):%d %b %Y %H:%M} · {away}"
-
-    def heading(self) -> dict[str, Any]:
-        return {"as_of": f"{self.surface.as_of.astimezone(self.zone):%d %b %Y %X %Z}"}
-
-    def choose(self, expiry: str) -> tuple[datetime, dict[str, Any]]:
-        """One that is not listed, or not any more, gives way to the one nearest a month. With it,
-        what the page needs to offer the others."""
-        listed = {at.isoformat(): at for at in self.surface.expiries}
-        chosen = listed.get(expiry) or self.near_a_month()
-        labels = [[key, self.label(at)] for key, at in listed.items()]
-        return chosen, {"expiry": chosen.isoformat(), "expiries": labels, "models": [*self.models]}
-
-    def near_a_month(self) -> datetime:
-        return min(self.surface.expiries, key=lambda at: abs(self.years(at) - 30 / 365))
 
 
 def chart(
@@ -78,6 +36,10 @@ def points(
 ) -> Trace:
     trace = {"type": "scatter", "mode": "markers", "name": name, "marker": marker}
     return trace | {"x": numbers(x), "y": numbers(y), "text": text, "hoverinfo": "text"} | more
+
+
+def error_bars(halves: ArrayLike, colour: str, thickness: float) -> Trace:
+    return {"array": numbers(halves), "color": colour, "thickness": thickness, "width": 0}
 
 
 def axis(title: str, form: str = "", **more: Any) -> dict[str, Any]:
