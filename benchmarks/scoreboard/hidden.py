@@ -3,7 +3,7 @@
 from functools import partial
 
 import volfeed
-from benchmarks.scoreboard.table import error, share
+from benchmarks.scoreboard.table import LOWER, Figure, error, share
 from tests.support import hiding, real_data
 
 _COLUMNS = "days", "error", "bar"
@@ -57,6 +57,7 @@ def _rows(data, case, found):
 def figures(rows):
     for data, own in rows.groupby("data", sort=False):
         for what, part in own.groupby("hidden", sort=False):
-            rms, _, within, _ = hiding.figures(part[[*_COLUMNS]])
-            yield error(data, f"{what}: rms, vol points", rms)
-            yield share(data, "  within two error bars" + f" ({what})", within, noise=2)
+            yield error(data, f"{what}: rms, vol points", hiding.figures(part[[*_COLUMNS]])[0])
+        _, _, within, width = hiding.figures(own[[*_COLUMNS]])
+        yield share(data, "all of these: within two error bars", within, noise=1)
+        yield Figure(data, "all of these: the bars' rms over the errors'", width, LOWER, 0.2)

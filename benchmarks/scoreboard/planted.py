@@ -2,12 +2,15 @@
 
 from functools import partial
 
+import pandas as pd
+
 import volfeed
 from benchmarks.scoreboard.table import count, share
 from tests.support import planting, real_data
 
 # Seconds that each lasts, seconds between them, the tick, and the true rate.
-_KOSPI200, _ES = (2.5, 5, 0.01, 0.03), (120, 2400, 0.25, 0.016)
+_KOSPI200, _ES = (2.5, 5, 0.01, 0.03), (120, 1200, 0.25, 0.016)
+_LONGEST = pd.Timedelta(hours=6)  # of a stream, which keeps the board quick
 # Each has a file, those terms with the uncertainty of the rate, the carry's settings, and seeds.
 RUNS = {
     "planted in ES": (real_data.ES, _ES, {}, 1),
@@ -17,8 +20,8 @@ RUNS = {
         {"rate": 0.03},
         10,
     ),
-    "the same, sure at 1 to 5%": (real_data.KOSPI200, (*_KOSPI200, 0.02), {}, 10),
-    "the same, sure only at 3%": (real_data.KOSPI200, _KOSPI200, {}, 5),
+    "in KOSPI200, sure at 1 to 5%": (real_data.KOSPI200, (*_KOSPI200, 0.02), {}, 10),
+    "in KOSPI200, sure only at 3%": (real_data.KOSPI200, _KOSPI200, {}, 5),
 }
 
 
@@ -29,6 +32,7 @@ def jobs(_):
 def of_run(data):
     name, terms, carry, seeds = RUNS[data]
     quotes, rows = volfeed.read_quotes(real_data.path(name)), []
+    quotes = quotes[quotes.time < quotes.time.min() + _LONGEST]
     for seed in range(seeds):
         planted, found, stray = planting.trial(quotes, seed, terms, {"carry": carry})
         rows.append(

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import volfeed
 from benchmarks.scoreboard import judging
@@ -38,7 +39,7 @@ def of_bad_prints(name):
 
 
 def of_shifts(name):
-    """Every quote moves at once. Volatility rises by up to twice the fall, or falls a little."""
+    """The spot and all options move. Volatility rises with a fall, and eases with a rise."""
     quotes, rows = _book(name), []
     for seed in SEEDS:
         random, calibrator = (
@@ -47,7 +48,12 @@ def of_shifts(name):
         )
         move, surface = random.uniform(-0.1, 0.1), calibrator.update(quotes).surface
         vols = {"extra_vol": max(-move, 0) * random.uniform(0, 2), "stretch": 1 - max(move, 0)}
-        result = calibrator.update(scenarios.repriced(quotes, surface, 1, 1 + move, **vols))
+        spot = quotes[quotes.kind == "spot"].assign(
+            time=quotes.time.max() + pd.Timedelta(seconds=1)
+        )
+        spot[["bid", "ask", "last"]] *= 1 + move
+        options = scenarios.repriced(quotes, surface, 1, 1 + move, **vols)
+        result = calibrator.update(pd.concat([spot, options]))
         inside = judging.scored_quotes(result).inside.mean()
         row = {"data": SHIFTS, "case": name, "seed": seed, "move": move, "inside": inside}
         rows.append(row | {"live": result.status == "live"})

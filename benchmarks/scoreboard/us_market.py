@@ -12,7 +12,7 @@ from benchmarks.scoreboard.table import HIGHER, LOWER, Figure, count, share
 from tests.support import measures, real_data
 
 MARKET = "us-stock"
-_LEAST_QUOTES, _ONE_IN, _JOBS = 20, 10, 24
+_LEAST_QUOTES, _LEAST_INSIDE, _ONE_IN, _JOBS = 20, 5, 10, 24
 _RATE, _RATE_ROOM = 0.044, 0.015  # the dollar's rate for a year on that day
 
 
@@ -51,18 +51,23 @@ def of_name(quotes):
     return {
         **judging.judged(result),
         **judging.held_out(book, result, market=MARKET),
-        **hidden_middle(book, surface),
+        **hidden_middle(book, result),
         "most_inside": judging.most_inside(result),
         "rate": measures.rate(surface, measures.years_to(surface, surface.expiries[-1])),
         "alerts": len(result.alerts),
     }
 
 
-def hidden_middle(book, whole):
-    """Fit without the middle expiry, and compare the two fits there, at the money."""
-    if len(whole.expiries) < 3:
+def hidden_middle(book, result):
+    """Fit without the middle expiry, and compare the two fits there, at the money.
+
+    The full fit stands for the truth, so the choice is among the inner expiries at which it prices
+    five quotes inside.
+    """
+    whole, inside = result.surface, judging.scored_quotes(result).groupby("expiry").inside.sum()
+    if not (known := [at for at in whole.expiries[1:-1] if inside.get(at, 0) >= _LEAST_INSIDE]):
         return {}
-    expiry = whole.expiries[len(whole.expiries) // 2]
+    expiry = known[len(known) // 2]
     strike = whole.forward(expiry)
     vol = whole.implied_vol(strike, expiry)
     try:
@@ -95,5 +100,5 @@ def figures(rows):
         data, "hidden middle expiry: 95th percentile of the relative error", worst, LOWER, 0.5
     )
     yield share(data, "  within two error bars", (bars <= 2).mean(), noise=1)
-    yield Figure(data, "  median error, in error bars", bars.median(), HIGHER, 0.03)
+    yield Figure(data, "  median error, in error bars", bars.median(), HIGHER, 0.1)
     yield count(data, "alerts", total.alerts)

@@ -16,3 +16,17 @@ def test_a_fit_loads_only_what_it_needs():
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "numba" in loaded
     assert not loaded & {"scipy.linalg", "scipy.special", "redis", "fastapi", "plotly", "rich"}
+
+
+def test_reading_a_saved_surface_loads_nothing_of_the_calibration():
+    document = "tests/released/stock_document.json"
+    code = f"""
+import json, sys, volfeed
+from volfeed.cli.load_surface import load_surface
+for surface in volfeed.from_document(json.load(open("{document}"))), load_surface("{document}"):
+    surface.greeks(50, 0.4, "put", "american")
+print(*{{name.split(".")[1] for name in sys.modules if name.startswith("volfeed.")}})
+"""
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split())
+    assert "surface" in loaded
+    assert not loaded & {"fitting", "tracking", "parametric", "engine", "monitors"}

@@ -25,7 +25,6 @@ def parity_states(daemon):
     return [alert["state"] for alert in alerts if alert["type"] == "parity"]
 
 
-@pytest.mark.slow
 def test_killing_each_process_and_then_all_loses_and_repeats_nothing(start, tmp_path):
     arguments = "run", "--data-dir", tmp_path / "data"
     daemon = start(*arguments, config=QUICK).ready()

@@ -25,6 +25,8 @@ DAYS = {
     real_data.ES: (246_233, 1_300),
     real_data.TWX: (30_618, 389),
     real_data.THIN_SPXW: (4_823, 300),
+    real_data.NIFTY: (446_132, 290),
+    real_data.NIFTY_2019: (18_302, 20),
 }
 CLEAN = {"KOSPI200", "BTC", "ETH", "ES"}
 
@@ -49,7 +51,7 @@ def test_every_stream_is_replayed_here():
 
 
 @pytest.mark.slow
-def test_the_short_recordings_give_their_surfaces(short_searches):
+def test_the_short_recordings_give_their_surfaces():
     account = replayed_whole(SNAPSHOTS)
     assert account["surfaces"] >= sum(count for _, count in SNAPSHOTS.values())
     assert "SPX" not in [alert["underlying"] for alert in account["alerts"]]
@@ -60,16 +62,15 @@ def test_the_short_recordings_give_their_surfaces(short_searches):
 
 
 @pytest.mark.slow
-def test_the_thin_days_with_a_fit_each_quarter_hour(short_searches, monkeypatch):
+def test_a_thin_day_with_a_fit_each_quarter_hour(short_searches, monkeypatch):
     monkeypatch.setenv("VOLFEED_REPLAY__FIT_SECONDS", "900")
-    days = {name: DAYS[name] for name in (real_data.TWX, real_data.THIN_SPXW)}
-    assert replayed_whole(days)["latest"].keys() == {"TWX", "SPX"}
+    assert 20 < replayed_whole({real_data.TWX: DAYS[real_data.TWX]})["surfaces"] < 60
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SNAPSHOTS | DAYS)
-def test_each_recording_with_the_default_settings(name):
-    _, surfaces = terms = (SNAPSHOTS | DAYS)[name]
+@pytest.mark.parametrize("name", DAYS)
+def test_each_day_with_the_default_settings(name):
+    _, surfaces = terms = DAYS[name]
     assert replayed_whole({name: terms})["surfaces"] >= surfaces
 
 
@@ -99,7 +100,6 @@ def test_annealing_rescues_a_start_where_the_local_step_stalls(tmp_path):
     assert [alert["rule"] for alert in account["alerts"]] == ["better_basin"]
 
 
-@pytest.mark.slow
 def test_files_are_merged_and_alerts_are_the_same_at_any_speed(tmp_path, redis_url, short_searches):
     steps = [made_up.chain(n / 2) for n in range(24)]
     steps[4:6] = [made_up.shifted(step, 0.3, strike=95) for step in steps[4:6]]

@@ -45,12 +45,11 @@ def test_the_real_sub_second_boxes_show_with_no_persistence():
     assert max(lasted).total_seconds() <= 0.53
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "terms", "config", "seeds"),
     [
         (real_data.KOSPI200, (2.5, 5, 0.01, 0.03, 0.02), None, 10),
-        (real_data.ES, (120, 2400, 0.25, 0.016), None, 1),
+        pytest.param(real_data.ES, (120, 2400, 0.25, 0.016), None, 1, marks=pytest.mark.slow),
     ],
 )
 def test_planted_violations_are_found_once_at_their_strike(name, terms, config, seeds):
