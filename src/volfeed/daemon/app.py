@@ -211,7 +211,7 @@ class Daemon:
             self._reloading.asked.clear()
             self._reload()
         if self._server and self._server.running:
-            self._server.mind_disk(self.store.prefix)
+            self._server.mind_disk(self.store)
         if self._server and not self._server.running:
             _log.error("the embedded server died, and is started again")
             try:

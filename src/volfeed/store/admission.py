@@ -11,7 +11,7 @@ from volfeed.config.settings import Settings
 from volfeed.market.instants import SECOND
 from volfeed.market.quotes import MAX_SOURCES, Batch
 from volfeed.store.connection import Store
-from volfeed.store.keys import registry_key
+from volfeed.store.keys import SharedKey
 from volfeed.store.writes import UNLOGGED
 
 Run = Callable[[str, list[str], Sequence[object]], Any]
@@ -63,7 +63,7 @@ class Admission:
         """False if it is over `max_underlyings`."""
         if time.monotonic() > self._registered.get(underlying, -1.0):
             arguments = [underlying, self._settings.max_underlyings]
-            if not (reply := run(_REGISTER, [registry_key(self._store.prefix)], arguments)):
+            if not (reply := run(_REGISTER, [self._store.key(SharedKey.UNDERLYINGS)], arguments)):
                 return False
             if reply > 1:
                 self._store.wake_workers()

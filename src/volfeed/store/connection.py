@@ -13,16 +13,7 @@ import redis
 from redis.exceptions import NoScriptError
 
 from volfeed.errors import InputError
-from volfeed.store.keys import (
-    FORMAT,
-    Entry,
-    EntryId,
-    Keys,
-    format_key,
-    registry_key,
-    wake_key,
-    workers_key,
-)
+from volfeed.store.keys import FORMAT, Entry, EntryId, Keys, SharedKey
 from volfeed.store.topology import Cluster, connector, greeting
 from volfeed.store.writes import EVEN_IF_FULL, UNLOGGED
 
@@ -67,9 +58,9 @@ class Store:
             server = greeting(self.client)
             if server["mode"] == "sentinel":
                 raise redis.RedisError("it is a Sentinel: write redis+sentinel://HOST:PORT/MASTER")
-            stored = self.client.get(format_key(self.prefix))
+            stored = self.client.get(self.key(SharedKey.FORMAT))
             if writing and stored is None:
-                self.client.set(format_key(self.prefix), FORMAT, nx=True)
+                self.client.set(self.key(SharedKey.FORMAT), FORMAT, nx=True)
         except (redis.RedisError, OSError) as error:
             raise InputError(f"cannot use Redis at {self.address}: {error}") from None
         if int(server["version"].split(".")[0]) < _OLDEST_SERVER:
@@ -100,11 +91,16 @@ class Store:
         except NoScriptError:
             return self.client.eval(script, *words)
 
+    def key(self, name: SharedKey, *parts: str) -> str:
+        return ":".join((self.prefix, name, *parts))
+
     def keys(self, underlying: str) -> Keys:
         return Keys(self.prefix, underlying)
 
     def underlyings(self) -> list[str]:
-        return [name.decode() for name in self.client.zrange(registry_key(self.prefix), 0, -1)]
+        return [
+            name.decode() for name in self.client.zrange(self.key(SharedKey.UNDERLYINGS), 0, -1)
+        ]
 
     def now(self) -> float:
         """The server's clock in seconds, which all hosts share. It is asked once a second."""
@@ -118,13 +114,13 @@ class Store:
         return theirs + time.monotonic() - ours
 
     def workers(self, group: str) -> list[str]:
-        found = self.client.zrangebyscore(workers_key(self.prefix, group), self.now(), "+inf")
+        found = self.client.zrangebyscore(self.key(SharedKey.WORKERS, group), self.now(), "+inf")
         return sorted(name.decode() for name in found)
 
     def wake_workers(self) -> None:
         """If this fails, they look by themselves within seconds."""
         with suppress(redis.RedisError):
-            self.run(_WAKE, [wake_key(self.prefix)], [])
+            self.run(_WAKE, [self.key(SharedKey.WAKE)], [])
 
     def done(self, underlying: str, group: str) -> EntryId:
         """The last entry that a stage has dealt with."""

@@ -17,7 +17,7 @@ from redis import exceptions
 from volfeed.store.connection import Store, Streams
 from volfeed.store.failures import Failures
 from volfeed.store.forgetting import erase, forgotten
-from volfeed.store.keys import Entry, EntryId, wake_key
+from volfeed.store.keys import Entry, EntryId, SharedKey
 from volfeed.store.lease import FencedError, Lease
 from volfeed.store.workers import WorkerPool
 from volfeed.store.writes import Writes
@@ -142,7 +142,7 @@ class StageRunner:
 
     def _doze(self, leases: dict[str, Lease]) -> None:
         """Until an entry comes, a handler is due, or someone wakes the workers."""
-        wake = wake_key(self._store.prefix)
+        wake = self._store.key(SharedKey.WAKE)
         after = {key: lease.read for key, lease in leases.items()} | {wake: self._woken}
         if found := self._store.follow(after, self._pause, 1):
             self._woken = found[wake][-1].id if wake in found else self._woken

@@ -21,7 +21,7 @@ from volfeed.config.paths import default_data_dir
 from volfeed.errors import InputError
 from volfeed.store.append_log import AppendLog
 from volfeed.store.connection import Store
-from volfeed.store.keys import memory_only_key
+from volfeed.store.keys import SharedKey
 from volfeed.store.server_choice import choose_server
 
 TEMPORARY_PREFIX = "volfeed-run-"
@@ -115,7 +115,7 @@ class EmbeddedServer:
             raise self._append_log.refusal(f"it says {said.partition(' # ')[2]!r} (see {log})")
         raise InputError(f"the embedded server did not start: {said} (see {log})")
 
-    def mind_disk(self, prefix: str) -> None:
+    def mind_disk(self, store: Store) -> None:
         """On a full disk the server would refuse all writes. The feed matters more than its log."""
         if time.monotonic() < self._disk_due:
             return
@@ -129,9 +129,9 @@ class EmbeddedServer:
             elif not state["aof_enabled"] and self._has_room():
                 _log.info("the embedded server keeps its data on disk again")
                 client.config_set("appendonly", "yes")
-                client.delete(memory_only_key(prefix))
+                client.delete(store.key(SharedKey.MEMORY_ONLY))
             elif not state["aof_enabled"]:
-                client.set(memory_only_key(prefix), 1, ex=_MEMORY_ONLY_SECONDS)
+                client.set(store.key(SharedKey.MEMORY_ONLY), 1, ex=_MEMORY_ONLY_SECONDS)
 
     def _has_room(self) -> bool:
         disk, held = (

@@ -6,7 +6,7 @@ import time
 from volfeed.market.alert_rules import resolved
 from volfeed.market.instants import SECOND
 from volfeed.store.connection import Store
-from volfeed.store.keys import forgotten_key, registry_key
+from volfeed.store.keys import SharedKey
 from volfeed.store.serialisation import public_json
 from volfeed.store.writes import EVEN_IF_FULL, MAX_ALERT_ENTRIES
 
@@ -37,8 +37,8 @@ def end_alerts(store: Store, underlying: str) -> None:
 
 def forget(store: Store, underlying: str) -> None:
     """Its leases go too, so no worker can write anything more of it."""
-    store.run(_NOTE, [forgotten_key(store.prefix)], [underlying, store.now()])
-    store.client.zrem(registry_key(store.prefix), underlying)
+    store.run(_NOTE, [store.key(SharedKey.FORGOTTEN)], [underlying, store.now()])
+    store.client.zrem(store.key(SharedKey.UNDERLYINGS), underlying)
     erase(store, underlying)
     store.wake_workers()
 
@@ -50,5 +50,5 @@ def erase(store: Store, underlying: str) -> None:
 
 def forgotten(store: Store) -> dict[str, float]:
     """Those of the last hour, each with its time."""
-    found = store.client.zrange(forgotten_key(store.prefix), 0, -1, withscores=True)
+    found = store.client.zrange(store.key(SharedKey.FORGOTTEN), 0, -1, withscores=True)
     return {name.decode(): at for name, at in found}

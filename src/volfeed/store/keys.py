@@ -1,6 +1,7 @@
 """Where everything lives in Redis."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import NamedTuple, Self
 
 FORMAT = 1  # of the keys and the checkpoint; an entry of quotes names its own
@@ -19,53 +20,18 @@ class Keys:
         return f"{self.prefix}:{{{self.underlying}}}:{name}"
 
 
-def registry_key(prefix: str) -> str:
-    """A sorted set of the underlyings, in the order in which they were first seen."""
-    return f"{prefix}:underlyings"
+class SharedKey(StrEnum):
+    """The keys that belong to no underlying. `Store.key` adds the prefix."""
 
-
-def workers_key(prefix: str, group: str) -> str:
-    """A sorted set of a stage's workers, each scored by when it will count as dead."""
-    return f"{prefix}:workers:{group}"
-
-
-def sources_key(prefix: str) -> str:
-    """A hash of each live source's state."""
-    return f"{prefix}:sources"
-
-
-def source_names_key(prefix: str, source: str) -> str:
-    """A set of the names under which a live source has sent quotes."""
-    return f"{prefix}:sources:{source}"
-
-
-def wake_key(prefix: str) -> str:
-    """A stream on which idle workers wait too, so that they need not poll for rare changes."""
-    return f"{prefix}:wake"
-
-
-def forgotten_key(prefix: str) -> str:
-    """A sorted set of the underlyings that were lately forgotten, by when."""
-    return f"{prefix}:forgotten"
-
-
-def calendars_key(prefix: str) -> str:
-    """A hash of holidays, by calendar, decade and the version of the library that gave them."""
-    return f"{prefix}:calendars"
-
-
-def memory_only_key(prefix: str) -> str:
-    """It exists while the embedded server keeps no log."""
-    return f"{prefix}:memory_only"
-
-
-def probe_key(prefix: str) -> str:
-    """Written only to learn whether Redis takes writes."""
-    return f"{prefix}:probe"
-
-
-def format_key(prefix: str) -> str:
-    return f"{prefix}:format"
+    FORMAT = "format"
+    UNDERLYINGS = "underlyings"  # a sorted set, in the order in which they were first seen
+    FORGOTTEN = "forgotten"  # a sorted set of the underlyings that were lately forgotten, by when
+    WORKERS = "workers"  # `:GROUP` is a sorted set of a stage's, by when each will count as dead
+    SOURCES = "sources"  # a hash of their states; `:SOURCE` is a set of the names in its quotes
+    WAKE = "wake"  # a stream that idle workers wait on too, so they need not poll for rare changes
+    CALENDARS = "calendars"  # a hash of holidays, by calendar, decade and the library's version
+    MEMORY_ONLY = "memory_only"  # exists while the embedded server keeps no log
+    PROBE = "probe"  # written only to learn whether Redis takes writes
 
 
 class EntryId(NamedTuple):

@@ -9,7 +9,7 @@ import redis
 
 from volfeed.store.connection import Store
 from volfeed.store.document_header import header_of, marked_stale
-from volfeed.store.keys import Entry, EntryId, memory_only_key, probe_key
+from volfeed.store.keys import Entry, EntryId, SharedKey
 from volfeed.store.metrics import GAUGES
 from volfeed.store.source_states import READY, source_states
 from volfeed.store.writes import MAX_ALERT_ENTRIES, UNLOGGED
@@ -125,7 +125,7 @@ class Published:
         return [full] if self.is_in_memory_only() else []
 
     def is_in_memory_only(self) -> bool:
-        return bool(self.store.client.exists(memory_only_key(self.store.prefix)))
+        return bool(self.store.client.exists(self.store.key(SharedKey.MEMORY_ONLY)))
 
     def lags(self, underlying: str) -> dict[str, float]:
         """Seconds that the oldest waiting quote has waited, by stage."""
@@ -150,7 +150,7 @@ class Published:
             if self.is_being_restored(underlying):
                 found.append(f"{underlying} has no surface: {RESTORING}")
         try:
-            self.store.run(_PROBE, [probe_key(self.store.prefix)], [])
+            self.store.run(_PROBE, [self.store.key(SharedKey.PROBE)], [])
         except redis.ResponseError as error:
             full = isinstance(error, redis.OutOfMemoryError)
             found.append("Redis is out of memory" if full else f"Redis takes no writes: {error}")

@@ -12,7 +12,7 @@ import redis
 from volfeed.errors import InputError
 from volfeed.market import calendars
 from volfeed.store.connection import Store
-from volfeed.store.keys import calendars_key
+from volfeed.store.keys import SharedKey
 from volfeed.store.serialisation import Codec
 
 _DAYS = Codec[calendars.Days]("a calendar", calendars.Days)
@@ -23,7 +23,7 @@ def share_calendars(store: Store) -> None:
 
 
 def _days(store: Store, calendar: str, first_year: int) -> calendars.Days:
-    key = calendars_key(store.prefix)
+    key = store.key(SharedKey.CALENDARS)
     field = f"{calendar}:{first_year}:{version('exchange_calendars')}"
     with suppress(redis.RedisError, InputError):
         if text := store.client.hget(key, field):

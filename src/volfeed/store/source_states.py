@@ -9,7 +9,7 @@ from typing import Any
 import redis
 
 from volfeed.store.connection import Store
-from volfeed.store.keys import source_names_key, sources_key
+from volfeed.store.keys import SharedKey
 from volfeed.store.writes import EVEN_IF_FULL, UNLOGGED
 
 STATES = ("live", "delayed", "idle", "connecting", "troubled", "down")
@@ -25,7 +25,7 @@ class SourceReporter:
 
     def __init__(self, store: Store, name: str, configured: Collection[str]) -> None:
         self._store, self._name, self._configured = store, name, configured
-        self._key = sources_key(store.prefix)
+        self._key = store.key(SharedKey.SOURCES)
         self._beside: set[str] = set()  # other daemons' sources, seen alive with this one
         self._told: dict[str, Any] = {}
         self._logged: object = None
@@ -78,12 +78,12 @@ def gone_sources(store: Store, configured: Collection[str] = ()) -> list[str]:
 
 
 def drop_source(store: Store, name: str) -> None:
-    store.client.hdel(sources_key(store.prefix), name)
-    store.client.delete(source_names_key(store.prefix, name))
+    store.client.hdel(store.key(SharedKey.SOURCES), name)
+    store.client.delete(store.key(SharedKey.SOURCES, name))
 
 
 def _stored(store: Store) -> dict[str, dict[str, Any]]:
-    return {n: json.loads(text) for n, text in store.fields(sources_key(store.prefix)).items()}
+    return {n: json.loads(text) for n, text in store.fields(store.key(SharedKey.SOURCES)).items()}
 
 
 def _is_gone(status: dict[str, Any], now: float) -> bool:

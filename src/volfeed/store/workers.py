@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from volfeed.store.connection import Store
 from volfeed.store.forgetting import forgotten
-from volfeed.store.keys import FORMAT, format_key, registry_key, workers_key
+from volfeed.store.keys import FORMAT, SharedKey
 from volfeed.store.writes import EVEN_IF_FULL, UNLOGGED
 
 _FORMAT_SECONDS = 10.0
@@ -29,7 +29,7 @@ return redis.call('ZADD', KEYS[1], ARGV[2] + ARGV[3], ARGV[1])
 class WorkerPool:
     def __init__(self, store: Store, group: str, worker: str) -> None:
         self._store, self._group, self._worker = store, group, worker
-        self._key = workers_key(store.prefix, group)
+        self._key = store.key(SharedKey.WORKERS, group)
         self.underlyings: list[str] = []  # of all the workers
         self.alone, self._format_due = True, 0.0
 
@@ -48,12 +48,12 @@ class WorkerPool:
         missing = set(self.underlyings).difference(names)
         if missing and (lost := missing.difference(forgotten(store))):
             places = {name: place for place, name in enumerate(self.underlyings) if name in lost}
-            store.client.zadd(registry_key(store.prefix), places)
+            store.client.zadd(store.key(SharedKey.UNDERLYINGS), places)
             names = store.underlyings()
         if missing or time.monotonic() > self._format_due:
             self._format_due = time.monotonic() + _FORMAT_SECONDS
-            if not store.client.exists(format_key(store.prefix)):
-                store.client.set(format_key(store.prefix), FORMAT, nx=True)
+            if not store.client.exists(store.key(SharedKey.FORMAT)):
+                store.client.set(store.key(SharedKey.FORMAT), FORMAT, nx=True)
         workers = tuple(sorted({self._worker, *store.workers(self._group)}))
         self.underlyings, self.alone = names, len(workers) == 1
         return assign(tuple(names), workers)[self._worker]

@@ -30,7 +30,7 @@ from volfeed.market.frames import structure_record
 from volfeed.market.instants import DAY, SECOND, to_iso
 from volfeed.market.quotes import DELAYED, Kind, Parsed
 from volfeed.market.rejection_reasons import Reason
-from volfeed.store.keys import source_names_key
+from volfeed.store.keys import SharedKey
 from volfeed.store.producer import Producer
 from volfeed.store.source_states import SourceReporter
 
@@ -165,7 +165,7 @@ class Supervisor:
 
     def _carry(self, waiting: Waiting, producer: Producer) -> None:
         store, name = producer.store, self._source.name
-        key = source_names_key(store.prefix, name)
+        key = store.key(SharedKey.SOURCES, name)
         if waiting.withdrawn:
             with suppress(redis.RedisError):
                 self._names |= {own.decode() for own in store.client.smembers(key)}
