@@ -14,8 +14,7 @@ from volfeed.daemon.stages.calibrator.model_comparison import PRICING_ERRORS
 from volfeed.errors import InputError, VolfeedError
 from volfeed.market.rejection_reasons import REJECTIONS
 from volfeed.store import metrics
-from volfeed.store.keys import UNKNOWN, EntryId
-from volfeed.store.writes import MAX_ALERT_ENTRIES
+from volfeed.store.keys import UNKNOWN
 
 _REDIS_PATIENCE, _STALL_SECONDS, _DELIVERY_SECONDS = 30.0, 300.0, 10.0
 _FAILING_SECONDS, _MOST_FAILURES = 6.0, 3  # with no progress
@@ -35,20 +34,14 @@ class Replay:
         """`progress` is told the share of the files that is done, and the number of rows."""
         self._refuse_if_in_use()
         self._before = self._totals()
-        started = EntryId(int(self._store.now() * 1000) - 1)
+        started = self._store.now() - 0.001  # an entry's id counts whole milliseconds
         self._daemon.serve([self._feed, lambda: self._follow(progress)])
         if self._error:
             raise self._error
         totals = sum(self._counts().values(), Counter[str]())
         rejected = {r.label: totals[metrics.REJECTED.field([r.label])] for r in REJECTIONS}
         published, names = self._daemon.published, sorted(self._producer.sent)
-        events = [
-            json.loads(entry.fields[b"json"])
-            for name in names
-            for entry in self._store.between(
-                self._store.keys(name)("alerts"), started, None, MAX_ALERT_ENTRIES
-            )
-        ]
+        events = [alert for name in names for alert in published.alerts_since(name, started)]
         last = {alert["id"]: alert for alert in events}
         summaries = {name: published.summary(name) for name in names}
         compared = {n: self._store.client.get(self._store.keys(n)(PRICING_ERRORS)) for n in names}
@@ -134,11 +127,10 @@ class Replay:
 
     def _failures(self) -> list[str]:
         """Each is a fault of volfeed's own, after which the results may be incomplete."""
-        published = self._daemon.published
         return [
-            f"{name}: {published.last_failure(name)} (internal errors: {own[_INTERNAL]})"
+            f"{name}: {self._store.state(name, 'failure').decode()} (internal errors: {count})"
             for name, own in self._counts().items()
-            if own[_INTERNAL]
+            if (count := own[_INTERNAL])
         ] + [f"the {w.role} died (deaths: {w.deaths})" for w in self._daemon.workers if w.deaths]
 
     def _counts(self) -> dict[str, Counter[str]]:
@@ -147,11 +139,8 @@ class Replay:
         return {name: own - self._before.get(name, Counter()) for name, own in totals.items()}
 
     def _totals(self) -> dict[str, Counter[str]]:
-        found = {
-            name: self._daemon.published.counts(name)
-            for name in (*self._store.underlyings(), UNKNOWN)
-        }
-        return {
-            name: Counter({field: int(n) for field, n in counts.items() if "_total" in field})
-            for name, counts in found.items()
-        }
+        totals = {}
+        for name in (*self._store.underlyings(), UNKNOWN):
+            counts = self._daemon.published.counts(name).items()
+            totals[name] = Counter({field: int(n) for field, n in counts if "_total" in field})
+        return totals

@@ -90,9 +90,8 @@ def read_unpriced_book(store: Store, underlying: str, sequence: int) -> BookSnap
 
 
 def _is_current(store: Store, underlying: str) -> bool:
-    keys = store.keys(underlying)
-    current = store.client.hget(keys("state"), CURRENT) == b"1"
-    return bool(current and store.client.exists(keys(PRICED)))
+    current = store.state(underlying, CURRENT) == b"1"
+    return bool(current and store.client.exists(store.keys(underlying)(PRICED)))
 
 
 def _ask(store: Store, underlying: str, field: str, is_answered: Callable[[], bool]) -> bool:

@@ -1,6 +1,7 @@
 """The connection to Redis, and the reads that several roles share."""
 
 import hashlib
+import json
 import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -122,12 +123,19 @@ class Store:
         with suppress(redis.RedisError):
             self.run(_WAKE, [self.key(SharedKey.WAKE)], [])
 
+    def state(self, underlying: str, field: str) -> bytes:
+        """Read a field of the underlying's `state` hash. A missing one is empty."""
+        return self.client.hget(self.keys(underlying)("state"), field) or b""
+
     def done(self, underlying: str, group: str) -> EntryId:
         """The last entry that a stage has dealt with."""
-        return EntryId.parse(self.client.hget(self.keys(underlying)("state"), f"{group}:done"))
+        return EntryId.parse(self.state(underlying, f"{group}:done"))
 
     def fields(self, key: str) -> dict[str, bytes]:
         return {name.decode(): value for name, value in self.client.hgetall(key).items()}
+
+    def json_fields(self, key: str) -> dict[str, Any]:
+        return {name: json.loads(text) for name, text in self.fields(key).items()}
 
     def between(self, key: str, after: EntryId, last: EntryId | None, count: int) -> list[Entry]:
         return _entries(self.client.xrange(key, f"({after}", str(last or "+"), count))

@@ -1,6 +1,5 @@
 """Dropping an underlying's live state. Its history on disk stays."""
 
-import json
 import time
 
 from volfeed.market.alert_rules import resolved
@@ -28,7 +27,7 @@ _TELL = EVEN_IF_FULL + "redis.call('XADD', KEYS[1], 'MAXLEN', ARGV[1], '*', 'jso
 def end_alerts(store: Store, underlying: str) -> None:
     """Publish the end of each open alert, and give any daemon's readers time to take it."""
     keys, now = store.keys(underlying), int(store.now() * SECOND)
-    alerts = [json.loads(text) for text in store.fields(keys("open_alerts")).values()]
+    alerts = store.json_fields(keys("open_alerts")).values()
     for alert in alerts:
         store.run(_TELL, [keys("alerts")], [MAX_ALERT_ENTRIES, public_json(resolved(alert, now))])
     if alerts and store.workers("calibrator"):

@@ -91,19 +91,13 @@ class Published:
         """The open alerts, oldest first."""
         names = self.store.underlyings() if underlyings is None else underlyings
         stored = (self.store.keys(name)("open_alerts") for name in names)
-        alerts = [json.loads(text) for key in stored for text in self.store.fields(key).values()]
+        alerts = [alert for key in stored for alert in self.store.json_fields(key).values()]
         return sorted(alerts, key=lambda alert: (alert["since"], alert["id"]))
 
     def why_unfitted(self, underlying: str) -> str:
         if self.is_being_restored(underlying):
             return RESTORING
-        (fault,) = self._state(underlying, "fault")
-        return str(fault.decode()) if fault else "no quotes have been fitted"
-
-    def last_failure(self, underlying: str) -> str:
-        """The cause of the last internal error."""
-        (cause,) = self._state(underlying, "failure")
-        return str((cause or b"").decode())
+        return self.store.state(underlying, "fault").decode() or "no quotes have been fitted"
 
     def counts(self, underlying: str) -> dict[str, float]:
         """The samples of the counters and histograms."""
@@ -116,8 +110,8 @@ class Published:
 
     def gauges(self, underlying: str) -> dict[str, float]:
         """Those that the latest surface came with."""
-        (text,) = self._state(underlying, "gauges")
-        return {field: own for field, own in json.loads(text or "{}").items() if own is not None}
+        stored = json.loads(self.store.state(underlying, "gauges") or "{}")
+        return {field: own for field, own in stored.items() if own is not None}
 
     def warnings(self) -> list[str]:
         """What someone should see to, though the surfaces go on."""

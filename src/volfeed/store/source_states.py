@@ -37,7 +37,7 @@ class SourceReporter:
             return
         self._due = time.monotonic() + _REPORT_SECONDS
         with suppress(redis.RedisError):
-            store, stored = self._store, _stored(self._store)
+            store, stored = self._store, self._store.json_fields(self._key)
             others = (name for name, own in stored.items() if not _is_gone(own, store.now()))
             self._beside.update(name for name in others if name not in self._configured)
             news = status["state"], sorted(self._beside)
@@ -55,7 +55,7 @@ class SourceReporter:
 def source_states(store: Store) -> dict[str, dict[str, Any]]:
     """One whose daemon has died is down until it is back, or is dropped."""
     now, found = store.now(), {}
-    for name, own in sorted(_stored(store).items()):
+    for name, own in sorted(store.json_fields(store.key(SharedKey.SOURCES)).items()):
         found[name] = {
             field: own[field] for field in ("state", "cause", "silent_seconds", "events")
         }
@@ -72,7 +72,7 @@ def gone_sources(store: Store, configured: Collection[str] = ()) -> list[str]:
     """
     return [
         name
-        for name, own in _stored(store).items()
+        for name, own in store.json_fields(store.key(SharedKey.SOURCES)).items()
         if _is_gone(own, store.now()) and {name, *own.get("beside", ())}.isdisjoint(configured)
     ]
 
@@ -80,10 +80,6 @@ def gone_sources(store: Store, configured: Collection[str] = ()) -> list[str]:
 def drop_source(store: Store, name: str) -> None:
     store.client.hdel(store.key(SharedKey.SOURCES), name)
     store.client.delete(store.key(SharedKey.SOURCES, name))
-
-
-def _stored(store: Store) -> dict[str, dict[str, Any]]:
-    return {n: json.loads(text) for n, text in store.fields(store.key(SharedKey.SOURCES)).items()}
 
 
 def _is_gone(status: dict[str, Any], now: float) -> bool:

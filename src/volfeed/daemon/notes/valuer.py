@@ -73,10 +73,7 @@ class Valuer:
     def _recover(self) -> None:
         """A result of other terms is withdrawn at once. Those with no value go first."""
         notes, writes = self._settings.notes, self._lease.writes()
-        stored = {
-            name: json.loads(text)
-            for name, text in self._store.fields(self._lease.keys(RESULTS)).items()
-        }
+        stored = self._store.json_fields(self._lease.keys(RESULTS))
         for name in stored.keys() - notes.keys():
             writes.command("HDEL", RESULTS, name)
         read_at = dict.fromkeys(notes, -math.inf)
@@ -102,8 +99,7 @@ class Valuer:
             self._due_at[name] = self._clock() + _REST_SECONDS
 
     def _in_hand(self) -> list[str]:
-        text = self._store.client.hget(self._lease.keys("state"), IN_HAND)
-        return str((text or b"").decode()).split()
+        return self._store.state(self._lease.underlying, IN_HAND).decode().split()
 
     def _value(self, name: str) -> None:
         note, started, writes = self._settings.notes[name], self._clock(), self._lease.writes()

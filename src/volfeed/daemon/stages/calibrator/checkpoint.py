@@ -1,6 +1,5 @@
 """The calibrator's state at one entry of `clean`. Recovery loads it, and reads on from there."""
 
-import json
 from contextlib import nullcontext
 from dataclasses import dataclass
 
@@ -131,8 +130,7 @@ def read_on(monitored: MonitoredEngine, lease: Lease, at: EntryId, upto: EntryId
 
 
 def stored_alerts(lease: Lease) -> dict[str, Alert]:
-    texts = lease.store.fields(lease.keys("open_alerts"))
-    alerts = {key: json.loads(text) for key, text in texts.items()}
+    alerts = lease.store.json_fields(lease.keys("open_alerts"))
     return {key: alert for key, alert in alerts.items() if alert["type"] != "recorder"}
 
 

@@ -46,6 +46,4 @@ class CrashLoop:
                 lease.commit(writes)
 
     def _deaths(self, step: str) -> int:
-        return int(
-            self._lease.store.client.hget(self._lease.keys("state"), f"attempts:{step}") or 0
-        )
+        return int(self._lease.store.state(self._lease.underlying, f"attempts:{step}") or 0)
