@@ -51,26 +51,26 @@ return refused
 
 
 class Admission:
-    def __init__(self, store: Store, settings: Settings) -> None:
-        self._store, self._settings = store, settings
+    def __init__(self, store: Store, settings: Settings, run: Run) -> None:
+        self._store, self._settings, self._run = store, settings, run
         self._registered: dict[str, float] = {}  # until when that holds
         self._heard: dict[tuple[str, str], float] = {}  # as Redis was last told
 
     def __contains__(self, underlying: object) -> bool:
         return underlying in self._registered
 
-    def register(self, underlying: str, run: Run) -> bool:
+    def register(self, underlying: str) -> bool:
         """False if it is over `max_underlyings`."""
         if time.monotonic() > self._registered.get(underlying, -1.0):
-            arguments = [underlying, self._settings.max_underlyings]
-            if not (reply := run(_REGISTER, [self._store.key(SharedKey.UNDERLYINGS)], arguments)):
+            keys, most = [self._store.key(SharedKey.UNDERLYINGS)], self._settings.max_underlyings
+            if not (reply := self._run(_REGISTER, keys, [underlying, most])):
                 return False
             if reply > 1:
                 self._store.wake_workers()
             self._registered[underlying] = time.monotonic() + _REPEAT_SECONDS
         return True
 
-    def refused_sources(self, batch: Batch, run: Run) -> list[str]:
+    def refused_sources(self, batch: Batch) -> list[str]:
         name, newest = batch.underlying, np.zeros(len(batch.sources), np.int64)
         np.maximum.at(newest, batch.records["source"], batch.records["time"])
         times = np.minimum(newest / SECOND, time.time()).tolist()
@@ -79,9 +79,8 @@ class Admission:
             return []
         silence = self._settings.calibration(name).filter.source_silence_seconds + _REPEAT_SECONDS
         arguments = [MAX_SOURCES, silence, *chain(*heard.items())]
-        refused = [
-            own.decode() for own in run(_ADMIT, [self._store.keys(name)("sources")], arguments)
-        ]
+        reply = self._run(_ADMIT, [self._store.keys(name)("sources")], arguments)
+        refused = [source.decode() for source in reply]
         if len(self._heard) > _MOST_REMEMBERED:
             self._heard.clear()
         self._heard |= {(name, source): at for source, at in heard.items() if source not in refused}

@@ -5,10 +5,9 @@ import threading
 import time
 import uuid
 from collections import defaultdict, deque
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from volfeed.config.settings import Settings
 from volfeed.market.quotes import MAX_SOURCES, Batch, Malformed, Parsed, blank_records, select
 from volfeed.market.rejection_reasons import Reason
 from volfeed.store import metrics
-from volfeed.store.admission import Admission, Run
+from volfeed.store.admission import Admission
 from volfeed.store.connection import Store
 from volfeed.store.entries import Marker, Update, pack
 from volfeed.store.keys import UNKNOWN, EntryId
@@ -73,9 +72,9 @@ class Producer:
     ) -> None:
         self.store, self._settings, self._stop, self._patience = store, settings, stop, patience
         self._producer, self._serial = f"producer:{uuid.uuid4().hex}", 0
-        self._lock = threading.Lock()
+        self._lock, self._deadline = threading.Lock(), 0.0
         self._logged = 0.0, 0
-        self._admission = Admission(store, settings)
+        self._admission = Admission(store, settings, self._call)
         self._unread: dict[str, deque[EntryId]] = defaultdict(deque)  # of a recording
         self.sent: set[str] = set()  # the underlyings
         self.waited = 0.0  # seconds for which the calibrator has taken nothing of a recording
@@ -85,10 +84,9 @@ class Producer:
     ) -> list[Refusal]:
         """Return what there was no room for."""
         refusals: list[Refusal] = []
-        deadline = time.monotonic() + self._patience
-        with self._lock:
+        with self._turn():
             for whole in parsed.batches:
-                batch = self._admitted(whole, recorded, refusals, partial(self._call, deadline))
+                batch = self._admitted(whole, recorded, refusals)
                 size = min(ENTRY_QUOTES, self._settings.redis.max_stream_quotes // 4)
                 for start in range(0, len(batch), size):
                     if recorded:
@@ -97,24 +95,23 @@ class Producer:
                     update = Update(part, more or start + len(part) < len(batch), recorded)
                     writes = Writes(self.store.keys(batch.underlying))
                     writes.count(metrics.RECEIVED, len(part))
-                    self._send(batch.underlying, update, writes, deadline)
+                    self._send(batch.underlying, update, writes)
             for underlying, source, count, cause in refusals:
                 owner, faults = UNKNOWN if source is None else underlying, [Malformed(0, cause)]
-                self._refuse(owner, Reason.OVER_LIMIT, count, faults, origin, deadline)
+                self._refuse(owner, Reason.OVER_LIMIT, count, faults, origin)
             by_underlying = defaultdict(list)
             for fault in parsed.malformed:
                 known = fault.underlying in self._admission
                 by_underlying[str(fault.underlying) if known else UNKNOWN].append(fault)
             for underlying, faults in by_underlying.items():
-                self._refuse(underlying, Reason.MALFORMED, len(faults), faults, origin, deadline)
+                self._refuse(underlying, Reason.MALFORMED, len(faults), faults, origin)
         return refusals
 
     def refuse(self, underlying: str, reason: Reason, count: int, cause: str, origin: str) -> None:
         """Count quotes that an adapter could not hand on."""
         underlying = underlying if underlying in self.sent else UNKNOWN
-        deadline = time.monotonic() + self._patience
-        with self._lock:
-            self._refuse(underlying, reason, count, [Malformed(0, cause)], origin, deadline)
+        with self._turn():
+            self._refuse(underlying, reason, count, [Malformed(0, cause)], origin)
 
     def wait_for_room(self, underlying: str, entries: int = _IN_FLIGHT) -> None:
         """Hold a recording back until the calibrator is this close, so that nothing is shed."""
@@ -135,19 +132,26 @@ class Producer:
         """A withdrawal is for an underlying that is known, and does not register it."""
         recorded = marker != "withdraw"
         update = Update(Batch(underlying, blank_records(0), sources), recorded, recorded, marker)
+        with self._turn():
+            if not recorded or self._admission.register(underlying):
+                self._send(underlying, update, Writes(self.store.keys(underlying)))
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Admit one caller at a time. The wait for the lock counts against its patience."""
         deadline = time.monotonic() + self._patience
         with self._lock:
-            if not recorded or self._admission.register(underlying, partial(self._call, deadline)):
-                self._send(underlying, update, Writes(self.store.keys(underlying)), deadline)
+            self._deadline = deadline
+            yield
 
-    def _admitted(self, batch: Batch, recorded: bool, refusals: list[Refusal], run: Run) -> Batch:
+    def _admitted(self, batch: Batch, recorded: bool, refusals: list[Refusal]) -> Batch:
         """The part of it that there is room for. Nobody waits to hear of a recording's sources."""
         name, records = batch.underlying, batch.records
-        if not self._admission.register(name, run):
+        if not self._admission.register(name):
             cause = f"{name} is over the limit of max_underlyings"
             refusals.append(Refusal(name, None, len(batch), cause))
             return batch.part(0, 0)
-        for source in () if recorded else self._admission.refused_sources(batch, run):
+        for source in () if recorded else self._admission.refused_sources(batch):
             own = records["source"] == batch.sources.index(source)
             cause = f"{source!r} is refused: {name} has {MAX_SOURCES} sources, and none is silent"
             refusals.append(Refusal(name, source, int(own.sum()), cause))
@@ -155,13 +159,7 @@ class Producer:
         return batch if records is batch.records else replace(batch, records=records)
 
     def _refuse(
-        self,
-        underlying: str,
-        reason: Reason,
-        count: int,
-        faults: list[Malformed],
-        origin: str,
-        deadline: float,
+        self, underlying: str, reason: Reason, count: int, faults: list[Malformed], origin: str
     ) -> None:
         shown = [
             {"origin": origin, "line": fault.line, "rejected": reason.label, "cause": fault.cause}
@@ -177,11 +175,9 @@ class Producer:
         writes.count(metrics.REJECTED, count, reason.label)
         with writes.logged(False):
             writes.append("rejected", {b"json": json.dumps(shown).encode()}, MAX_REJECTED_ENTRIES)
-        self._send(underlying, None, writes, deadline)
+        self._send(underlying, None, writes)
 
-    def _send(
-        self, underlying: str, update: Update | None, writes: Writes, deadline: float
-    ) -> None:
+    def _send(self, underlying: str, update: Update | None, writes: Writes) -> None:
         self._serial += 1
         keys, commands = writes.packed([self._producer, "state", "raw"])
         entry = (
@@ -189,24 +185,20 @@ class Producer:
         )
         bounds = MAX_QUOTE_ENTRIES, self._settings.redis.max_stream_quotes
         arguments = [self._serial, len(update.batch) if update else 0, *bounds, *entry, *commands]
-        last = self._call(deadline, _APPEND, keys, arguments)
+        last = self._call(_APPEND, keys, arguments)
         if update:
             self.sent.add(underlying)
             if update.recorded:
                 self._unread[underlying].append(EntryId.parse(last))
 
-    def _call(
-        self, deadline: float, script: str, keys: list[str], arguments: Sequence[object]
-    ) -> Any:
+    def _call(self, script: str, keys: list[str], arguments: Sequence[object]) -> Any:
         pause = 0.02
         while True:
             try:
-                reply = self.store.run(script, keys, arguments)
+                return self.store.run(script, keys, arguments)
             except redis.RedisError as error:
-                if time.monotonic() + pause > deadline or self._stop.wait(pause):
+                if time.monotonic() + pause > self._deadline or self._stop.wait(pause):
                     raise
                 if pause < 0.04:
                     _log.warning("Redis is not taking quotes", cause=str(error))
                 pause = min(2 * pause, 1.0)
-            else:
-                return reply
