@@ -29,7 +29,7 @@ from volfeed.publishing.web.routes import create_app
 from volfeed.publishing.web.server import Server, listen
 from volfeed.publishing.web.websocket import Hub
 from volfeed.store.connection import Store
-from volfeed.store.consumer import Stage, StageRunner, worker_prefix
+from volfeed.store.consumer import Stage, StageRunner
 from volfeed.store.embedded import EmbeddedServer
 from volfeed.store.history import Archive
 from volfeed.store.producer import Producer
@@ -37,6 +37,7 @@ from volfeed.store.published import STAGES, Published
 from volfeed.store.published_notes import VALUER
 from volfeed.store.shared_calendars import share_calendars
 from volfeed.store.source_states import source_states
+from volfeed.store.workers import worker_prefix
 
 _HTTP_PATIENCE = 2.0  # seconds that a posted quote waits for Redis
 _SUPERVISE_SECONDS = 0.5
@@ -72,7 +73,6 @@ class Daemon:
         self._outlet: MqttOutlet | None = None
         self._archive: Archive | None = None
         self._failed: list[str] = []
-        self._reloading: Reloading | None = None
 
     def __enter__(self) -> Self:
         with ExitStack() as resources:
@@ -127,7 +127,6 @@ class Daemon:
         self, jobs: Sequence[Callable[[], None]] = (), reloading: Reloading | None = None
     ) -> None:
         """`jobs` run beside the rest, each on a thread, and must end once `stop` is set."""
-        self._reloading = reloading
         for worker in self.workers:
             worker.connect(self.store.url)
         self._start_parts()
@@ -135,12 +134,10 @@ class Daemon:
         if "adapters" in self._roles:
             threads.append(partial(drop_unconfigured, self.settings, self.store, self.stop))
         if archive := self._archive:
-            stages = recorder.stages(self.settings.recorder, archive)
-            threads += [partial(self._work, stage) for stage in stages]
+            rules = self.settings.recorder
+            threads += [partial(self._work, stage) for stage in recorder.stages(rules, archive)]
             if self._live:
-                threads.append(
-                    partial(recorder.keep_history, self.settings.recorder, archive, self.stop)
-                )
+                threads.append(partial(recorder.keep_history, rules, archive, self.stop))
         if self._values_notes:
             threads.append(partial(watch_closes, lambda: self.settings, self.published, self.stop))
         if self._outlet:
@@ -149,7 +146,7 @@ class Daemon:
             threads.append(partial(self._outlet.chains.run, self._chains, self.stop))
             threads += [partial(self._work, stage) for stage in self._outlet.stages(self.published)]
         _log.info("started", url=self.url, redis=self.store.address, roles=list(self._roles))
-        asyncio.run(self._serve(threads))
+        asyncio.run(self._serve(threads, reloading))
 
     def producer(self, patience: float = math.inf) -> Producer:
         return Producer(self.store, self.settings, self.stop, patience)
@@ -176,7 +173,7 @@ class Daemon:
         start = worker_prefix(worker.pid)
         return any(name.startswith(start) for name in self.store.workers(worker.role))
 
-    async def _serve(self, threads: list[Callable[[], None]]) -> None:
+    async def _serve(self, threads: list[Callable[[], None]], reloading: Reloading | None) -> None:
         hub = Hub(self.published, self._chains, self.settings.http, self.obstacles)
         parts = self.published, self.producer(_HTTP_PATIENCE), hub, self._chains
         app = create_app(self.settings, *parts, self.obstacles, lambda: self.settings.notes)
@@ -191,40 +188,40 @@ class Daemon:
             if self._listener:
                 tasks.create_task(server.serve([self._listener]))
             try:
-                await asyncio.to_thread(self._supervise)
+                await asyncio.to_thread(self._supervise, reloading)
             finally:
                 self.stop.set()
                 server.finish.set()
                 hub.wake()
                 self._chains.close()
 
-    def _supervise(self) -> None:
+    def _supervise(self, reloading: Reloading | None) -> None:
         while not self.stop.is_set():
-            self._look_after_parts()
+            for worker in self.workers:
+                worker.supervise()
+            self._chains.tidy()
+            if reloading and reloading.asked.is_set():
+                reloading.asked.clear()
+                self._reload(reloading.load)
+            if self._server:
+                self._supervise_server(self._server)
             self.stop.wait(_SUPERVISE_SECONDS if all(w.running for w in self.workers) else 0.05)
 
-    def _look_after_parts(self) -> None:
-        for worker in self.workers:
-            worker.supervise()
-        self._chains.tidy()
-        if self._reloading and self._reloading.asked.is_set():
-            self._reloading.asked.clear()
-            self._reload()
-        if self._server and self._server.running:
-            self._server.mind_disk(self.store)
-        if self._server and not self._server.running:
-            _log.error("the embedded server died, and is started again")
-            try:
-                self._server.start()
-            except InputError as error:
-                _log.error(str(error))
-                self.stop.wait(2)
-
-    def _reload(self) -> None:
-        """Do all that can fail before anything is touched."""
-        assert self._reloading is not None
+    def _supervise_server(self, server: EmbeddedServer) -> None:
+        if server.running:
+            server.mind_disk(self.store)
+            return
+        _log.error("the embedded server died, and is started again")
         try:
-            settings, left = self.settings.reloaded(self._reloading.load())
+            server.start()
+        except InputError as error:
+            _log.error(str(error))
+            self.stop.wait(2)
+
+    def _reload(self, load: Callable[[], Settings]) -> None:
+        """Do all that can fail before anything is touched."""
+        try:
+            settings, left = self.settings.reloaded(load())
             check_histories(settings)
             check_notes(settings)
         except InputError as error:

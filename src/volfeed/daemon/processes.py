@@ -107,8 +107,7 @@ class Worker:
         order = {"settings": table, "url": self._url, "background": self._background}
         assert self._process.stdin is not None
         with suppress(OSError, ValueError):  # it has died already, which `supervise` will see
-            self._process.stdin.write(json.dumps(order).encode())
-            self._process.stdin.write(b"\n")
+            self._process.stdin.write(json.dumps(order).encode() + b"\n")
             self._process.stdin.flush()
 
 

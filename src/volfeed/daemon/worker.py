@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
-from typing import Any, Protocol
+from typing import Any
 
 from volfeed.daemon.fast_import import without_collection
 
@@ -24,14 +24,6 @@ with without_collection():
 
 _GRACE_SECONDS = 5.0
 
-Maker = Callable[[Settings], Any]
-
-
-class Runner(Protocol):
-    def replace(self, work: Any, /) -> None: ...
-
-    def run(self) -> None: ...
-
 
 def main(role: str) -> None:
     stop, working, orders = threading.Event(), threading.Event(), queue.Queue[Any]()
@@ -41,10 +33,15 @@ def main(role: str) -> None:
     configure_logs(settings.log)
     if order["background"]:
         os.nice(10)
-    make, runner_of = _maker(role, settings, stop), _runner(role, settings)
+    make = _maker(role, settings, stop)
     store = Store(order["url"] or orders.get()["url"], settings.redis.prefix)
     share_calendars(store)
-    runner = runner_of(make(settings), store, stop)
+    if role == VALUER:  # a note may have several underlyings, so notes are not shared out
+        with without_collection():
+            from volfeed.daemon.notes.runner import ValuerRunner
+        runner: ValuerRunner | StageRunner = ValuerRunner(settings, store, stop)
+    else:
+        runner = StageRunner(make(settings), store, settings.redis.lease_seconds, stop)
 
     def reload() -> None:
         while True:
@@ -57,17 +54,7 @@ def main(role: str) -> None:
     os._exit(0)  # nothing is left to save, and unloading the libraries takes a while
 
 
-def _runner(role: str, settings: Settings) -> Callable[[Any, Store, threading.Event], Runner]:
-    """A note may have several underlyings, so notes are not shared out as those are."""
-    if role != VALUER:
-        seconds = settings.redis.lease_seconds
-        return lambda stage, store, stop: StageRunner(stage, store, seconds, stop)
-    with without_collection():
-        from volfeed.daemon.notes.runner import ValuerRunner
-    return ValuerRunner
-
-
-def _maker(role: str, settings: Settings, stop: threading.Event) -> Maker:
+def _maker(role: str, settings: Settings, stop: threading.Event) -> Callable[[Settings], Any]:
     """Each imports only what it needs: the filter has no use for the numerical libraries."""
     if role == VALUER:
         return lambda given: given

@@ -1,11 +1,7 @@
 """The loop of every stage: share out the underlyings, read their streams, and hand on entries."""
 
-import math
-import os
-import socket
 import threading
 import time
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple, Protocol
@@ -45,9 +41,11 @@ class Handler(Protocol):
 
     def tick(self) -> float | None:
         """Called every few seconds at least. It may return the seconds in which it is next due."""
+        return None
 
     def close(self) -> None:
         """Called before the lease is given up in good order."""
+        return
 
 
 class Stage(NamedTuple):
@@ -58,23 +56,16 @@ class Stage(NamedTuple):
     forget: Callable[[str], object] = lambda _: None  # told of an underlying that is forgotten
 
 
-def worker_prefix(pid: int) -> str:
-    """How the names of this host's process begin."""
-    return f"{socket.gethostname()}:{pid}:"
-
-
 class StageRunner:
     def __init__(
         self, stage: Stage, store: Store, lease_seconds: float, stop: threading.Event
     ) -> None:
         self._stage = self._wanted = stage
         self._store, self._stop, self._lease_seconds = store, stop, lease_seconds
-        self._name = worker_prefix(os.getpid()) + uuid.uuid4().hex[:6]
-        self._pool = WorkerPool(store, stage.group, self._name)
+        self._pool = WorkerPool(store, stage.group)
         self._leases: dict[str, Lease] = {}
         self._handlers: dict[str, Handler] = {}
         self._resting: dict[str, float] = {}
-        self._acquired_at: dict[str, float] = {}  # by the server's clock
         self._reviewed, self._active_until = 0.0, time.monotonic() + _ACTIVE_SECONDS
         self._pause, self._woken = _REVIEW_SECONDS, EntryId()
         self._failures = Failures()
@@ -178,10 +169,9 @@ class StageRunner:
             lease = Lease(
                 self._store, underlying, self._stage.stream, self._stage.group, self._lease_seconds
             )
-            now = self._store.now()
             with self._guard(underlying):
-                if lease.acquire(self._name):
-                    self._leases[underlying], self._acquired_at[underlying] = lease, now
+                if lease.acquire(self._pool.worker):
+                    self._leases[underlying] = lease
                     self._handlers[underlying] = self._stage.open(lease)
 
     def _give_up_all(self) -> None:
@@ -195,9 +185,7 @@ class StageRunner:
         self._drop(underlying)
 
     def _lose(self, underlying: str) -> None:
-        if forgotten(self._store).get(underlying, 0.0) > self._acquired_at.get(
-            underlying, math.inf
-        ):
+        if forgotten(self._store).get(underlying, 0.0) > self._leases[underlying].acquired_at:
             self._forget(underlying)
             return
         _log.warning("the lease is lost", stage=self._stage.group, underlying=underlying)
@@ -214,7 +202,6 @@ class StageRunner:
     def _drop(self, underlying: str) -> None:
         self._leases.pop(underlying, None)
         self._handlers.pop(underlying, None)
-        self._acquired_at.pop(underlying, None)
 
     @contextmanager
     def _guard(self, underlying: str) -> Iterator[None]:

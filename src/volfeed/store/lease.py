@@ -67,6 +67,7 @@ class Lease:
         self.stream, self.group = stream, group
         self.done = EntryId()  # the last entry whose effects are committed
         self.read = EntryId()  # the last that was handed on
+        self.acquired_at = 0.0  # by the server's clock
         self._key, self._seconds = f"lease:{group}", seconds
         self._token, self._sure_until = b"", 0.0
 
@@ -75,7 +76,7 @@ class Lease:
         return time.monotonic() < self._sure_until
 
     def acquire(self, worker: str) -> Self | None:
-        asked = time.monotonic()
+        self.acquired_at, asked = self.store.now(), time.monotonic()
         reply = self.store.run(
             _ACQUIRE,
             [self.keys(name) for name in (self._key, "state", self.stream)],

@@ -2,7 +2,10 @@
 
 import hashlib
 import math
+import os
+import socket
 import time
+import uuid
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -26,20 +29,26 @@ return redis.call('ZADD', KEYS[1], ARGV[2] + ARGV[3], ARGV[1])
 )
 
 
+def worker_prefix(pid: int) -> str:
+    """How the names of this host's process begin."""
+    return f"{socket.gethostname()}:{pid}:"
+
+
 class WorkerPool:
-    def __init__(self, store: Store, group: str, worker: str) -> None:
-        self._store, self._group, self._worker = store, group, worker
+    def __init__(self, store: Store, group: str) -> None:
+        self._store, self._group = store, group
+        self.worker = worker_prefix(os.getpid()) + uuid.uuid4().hex[:6]  # this one's name
         self._key = store.key(SharedKey.WORKERS, group)
         self.underlyings: list[str] = []  # of all the workers
         self.alone, self._format_due = True, 0.0
 
     def answer(self, seconds: float) -> None:
         """Count as alive for this long."""
-        if self._store.run(_ANSWER, [self._key], [self._worker, self._store.now(), seconds]):
+        if self._store.run(_ANSWER, [self._key], [self.worker, self._store.now(), seconds]):
             self._store.wake_workers()
 
     def leave(self) -> None:
-        self._store.client.zrem(self._key, self._worker)
+        self._store.client.zrem(self._key, self.worker)
         self._store.wake_workers()
 
     def share(self) -> list[str]:
@@ -54,9 +63,9 @@ class WorkerPool:
             self._format_due = time.monotonic() + _FORMAT_SECONDS
             if not store.client.exists(store.key(SharedKey.FORMAT)):
                 store.client.set(store.key(SharedKey.FORMAT), FORMAT, nx=True)
-        workers = tuple(sorted({self._worker, *store.workers(self._group)}))
+        workers = tuple(sorted({self.worker, *store.workers(self._group)}))
         self.underlyings, self.alone = names, len(workers) == 1
-        return assign(tuple(names), workers)[self._worker]
+        return assign(tuple(names), workers)[self.worker]
 
 
 @lru_cache(16)

@@ -3,7 +3,6 @@
 import os
 import sys
 import threading
-import uuid
 from contextlib import suppress
 
 import redis
@@ -12,7 +11,6 @@ import structlog
 from volfeed.config.settings import Settings
 from volfeed.daemon.notes.valuer import IN_HAND, Valuer
 from volfeed.store.connection import Store
-from volfeed.store.consumer import worker_prefix
 from volfeed.store.keys import NOTES
 from volfeed.store.lease import Lease
 from volfeed.store.published_notes import VALUER
@@ -29,8 +27,7 @@ class ValuerRunner:
 
     def __init__(self, settings: Settings, store: Store, stop: threading.Event) -> None:
         self._settings, self._stop, self._seconds = settings, stop, settings.redis.lease_seconds
-        self._name = worker_prefix(os.getpid()) + uuid.uuid4().hex[:6]
-        self._pool = WorkerPool(store, VALUER, self._name)
+        self._pool = WorkerPool(store, VALUER)
         self._lease = Lease(store, NOTES, VALUER, VALUER, self._seconds)
         self._acquisitions = 0
 
@@ -54,7 +51,7 @@ class ValuerRunner:
 
     def _hold(self) -> None:
         Lease.extend([self._lease], self._seconds)
-        if not self._lease.held and self._lease.acquire(self._name):
+        if not self._lease.held and self._lease.acquire(self._pool.worker):
             if self._acquisitions:
                 self._excuse()
             self._acquisitions += 1

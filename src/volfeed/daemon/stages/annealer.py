@@ -9,7 +9,7 @@ from volfeed.daemon.stages.jobs import SEARCH, SEARCH_RESULT, SearchResult
 from volfeed.errors import FitError, InputError
 from volfeed.parametric import annealing
 from volfeed.store import metrics
-from volfeed.store.consumer import Stage
+from volfeed.store.consumer import Handler, Stage
 from volfeed.store.failures import Failures
 from volfeed.store.keys import Entry
 from volfeed.store.lease import Lease
@@ -24,7 +24,7 @@ def stage(settings: Settings) -> Stage:
     return Stage("annealer", "searches", lambda lease: _Annealer(lease, settings))
 
 
-class _Annealer:
+class _Annealer(Handler):
     def __init__(self, lease: Lease, settings: Settings) -> None:
         self._lease, self._settings = lease, settings.calibration(lease.underlying)
         self._urgent, self._rested_at = False, 0.0
@@ -44,12 +44,6 @@ class _Annealer:
         with writes.logged(False):
             writes.command("SET", "candidate", SEARCH_RESULT.encode(answer))
         self._lease.commit(writes, entries)
-
-    def tick(self) -> None:
-        """The calibrator keeps the schedule."""
-
-    def close(self) -> None:
-        """The annealer keeps no state."""
 
     def _search(self, entry: Entry) -> annealing.Contest:
         request = SEARCH.decode(entry.fields.get(b"json", b""))

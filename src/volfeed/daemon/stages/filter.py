@@ -13,7 +13,7 @@ from volfeed.filtering.screen import screen
 from volfeed.market.quotes import Batch
 from volfeed.store import metrics
 from volfeed.store.connection import Store
-from volfeed.store.consumer import Stage
+from volfeed.store.consumer import Handler, Stage
 from volfeed.store.entries import Update, pack, unpack
 from volfeed.store.keys import Entry
 from volfeed.store.lease import Lease
@@ -32,7 +32,7 @@ def screened(update: Update, entry: Entry, rules: FilterSettings, store: Store) 
     return screen(update.batch, rules, None if update.recorded else arrived)
 
 
-class _Filter:
+class _Filter(Handler):
     """`clean` stays off the server's disk. What a restart loses of it is screened again."""
 
     def __init__(self, lease: Lease, settings: Settings) -> None:
@@ -59,9 +59,3 @@ class _Filter:
                 writes.append("clean", fields, MAX_QUOTE_ENTRIES, entry.id)
             writes.command("BOUND", "clean", str(entries[-1].id), self._most)
         lease.commit(writes, entries)
-
-    def tick(self) -> None:
-        """The filter keeps no clock."""
-
-    def close(self) -> None:
-        """The filter keeps no state."""

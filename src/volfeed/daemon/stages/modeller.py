@@ -4,13 +4,13 @@ import time
 
 from volfeed.daemon.stages.jobs import ROUND, ROUND_RESULT
 from volfeed.store import metrics
-from volfeed.store.consumer import Stage
+from volfeed.store.consumer import Handler, Stage
 from volfeed.store.failures import Failures
 from volfeed.store.keys import Entry
 from volfeed.store.lease import Lease
 
 
-class _Modeller:
+class _Modeller(Handler):
     def __init__(self, lease: Lease) -> None:
         self._lease, self._failures = lease, Failures()
 
@@ -26,12 +26,6 @@ class _Modeller:
         with writes.logged(False):
             writes.command("SET", "side_fits", ROUND_RESULT.encode((fits, faults)))
         self._lease.commit(writes, entries)
-
-    def tick(self) -> None:
-        """The calibrator asks for each round."""
-
-    def close(self) -> None:
-        """The modeller keeps no state."""
 
 
 STAGE = Stage("modeller", "rounds", _Modeller)
