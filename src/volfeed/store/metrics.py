@@ -1,7 +1,6 @@
 """Every metric. Values live in Redis, so one scrape covers all processes on all hosts."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal, get_args
@@ -30,10 +29,6 @@ class Metric:
     def field(self, labels: Iterable[str] = ()) -> str:
         """The sample's field in the underlying's `metrics` hash."""
         return "|".join((self.name, *labels))
-
-    @staticmethod
-    def bucket(value: float) -> str:
-        return str(BOUNDS[bisect_left(BOUNDS, value)])
 
 
 RECEIVED = Metric("quotes_received_total", "counter", "Quotes and malformed rows taken in")

@@ -1,11 +1,14 @@
 """Changes to one underlying's keys, gathered so that Redis can make them in one atomic step."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
+from typing import Any
 
 from volfeed.store.keys import Keys
-from volfeed.store.metrics import Metric
+from volfeed.store.metrics import ALERTS, BOUNDS, Metric
+from volfeed.store.serialisation import public_json
 
 Argument = str | bytes | int | float
 
@@ -85,11 +88,21 @@ class Writes:
         """Set fields of the `state` hash."""
         self.command("HSET", "state", *chain(*fields.items()))
 
+    def alert(self, key: str, alert: Mapping[str, Any]) -> None:
+        """Publish an alert that has fired or is resolved, and keep `open_alerts` in step."""
+        text = public_json(alert)
+        self.append("alerts", {b"json": text}, MAX_ALERT_ENTRIES)
+        if alert["state"] == "firing":
+            self.command("HSET", "open_alerts", key, text)
+            self.count(ALERTS, 1, alert["rule"])
+        else:
+            self.command("HDEL", "open_alerts", key)
+
     def count(self, metric: Metric, amount: float = 1, *labels: str) -> None:
         self._add(metric.field(labels), amount)
 
     def observe(self, metric: Metric, value: float, *labels: str, times: int = 1) -> None:
-        self._add(metric.field((*labels, metric.bucket(value))), times)
+        self._add(metric.field((*labels, str(BOUNDS[bisect_left(BOUNDS, value)]))), times)
         self._add(metric.field((*labels, "sum")), value * times)
 
     def packed(self, first_keys: Iterable[str]) -> tuple[list[str], list[Argument]]:

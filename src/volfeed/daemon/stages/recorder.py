@@ -19,8 +19,6 @@ from volfeed.store.document_header import header_of
 from volfeed.store.entries import unpack
 from volfeed.store.keys import Entry
 from volfeed.store.lease import Lease
-from volfeed.store.serialisation import public_json
-from volfeed.store.writes import MAX_ALERT_ENTRIES
 
 _WAIT_SECONDS = {"surfaces": 0.0, "alerts": 1.0, "raw": 30.0}
 _QUIET_SECONDS, _RETRY_SECONDS, _PRUNE_SECONDS = 10.0, 2.0, 3600.0
@@ -134,11 +132,8 @@ class _Recorder:
         writes = self._lease.writes()
         writes.count(metrics.FAULTS, unreadable if written else 0, "unrecorded")
         for key, alert in self._alerts.drain():
-            text, firing = public_json(alert), alert["state"] == "firing"
             _log.warning(f"alert {alert['state']}", id=alert["id"], message=alert["message"])
-            writes.append("alerts", {b"json": text}, MAX_ALERT_ENTRIES)
-            writes.command("HSET" if firing else "HDEL", "open_alerts", key, *[text] * firing)
-            writes.count(metrics.ALERTS, firing, alert["rule"])
+            writes.alert(key, alert)
         self._lease.commit(writes, written)
 
     def _rows(self, entry: Entry) -> dict[str, pd.DataFrame]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 import redis
+import structlog
 
 from volfeed.config.settings import Settings
 from volfeed.daemon.stages.calibrator.watchdog import Watchdog
@@ -19,6 +20,8 @@ class Context:
     ) -> None:
         self.lease, self.underlying, self.store = lease, lease.underlying, lease.store
         self.settings, self.stop = settings, stop
+        self.log = structlog.get_logger().bind(underlying=lease.underlying)
+        self.stored = lease.store.fields(lease.keys("state"))  # as the last holder left it
         # What the next commit writes and acknowledges, all or nothing.
         self.writes, self.taken = lease.writes(), list[Entry]()
         self._watchdog, self._failures = watchdog, Failures()

@@ -1,17 +1,20 @@
-"""The book, the fits and the monitors, and when they are saved and restored."""
+"""The book, the fits, the monitors and the quote counts, and when they are saved and restored."""
 
 import time
+from itertools import chain
 
 import structlog
 
-from volfeed.daemon.stages.calibrator import checkpoint, writers
+from volfeed.daemon.stages.calibrator import checkpoint
 from volfeed.daemon.stages.calibrator.context import Context
+from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
 from volfeed.engine import Engine
 from volfeed.errors import InputError
 from volfeed.market.quotes import Batch, Origin
 from volfeed.monitors.monitored_engine import MonitoredEngine
 from volfeed.monitors.open_alerts import Alert
 from volfeed.store.keys import EntryId
+from volfeed.store.serialisation import public_json
 from volfeed.store.writes import MAX_DEAD_LETTERS, MAX_QUOTE_ENTRIES
 
 _CHECKPOINT_SECONDS = 5.0
@@ -20,6 +23,7 @@ _CHECKPOINT_BYTES = 250_000  # a second: a large book is saved less often, as th
 # there, so the rest only save time when a worker restarts.
 _LOGGED_SECONDS, _LOGGED_BYTES = 60.0, 5_000
 _MOST_UNLOGGED = 0.5  # of what `raw` retains, which must reach back to the checkpoint
+_KEPT_MILLISECONDS = 60_000  # of quotes: for `volfeed tail`, and to mend a damaged checkpoint
 
 _log = structlog.get_logger()
 
@@ -28,7 +32,7 @@ class EngineState:
     monitored: MonitoredEngine
 
     def __init__(self, context: Context) -> None:
-        self._context = context
+        self._context, self.counts = context, QuoteCounts(context)
         self._empty()
         self._changes: list[tuple[str, Alert]] = []  # of alerts, and yet to be committed
         self._save_at = time.monotonic() + _CHECKPOINT_SECONDS
@@ -50,7 +54,12 @@ class EngineState:
         self._empty(earlier.engine.origin)
         checkpoint.load(self.monitored, checkpoint.save(earlier.monitored, EntryId()))
         checkpoint.resume(self.monitored, dict(earlier.monitored.alerts.open))
-        writers.write_open_alerts(self._context.writes, self.monitored.alerts)
+        self.rewrite_open_alerts()
+
+    def rewrite_open_alerts(self) -> None:
+        """Write them into a Redis that has lost them. They are not raised again."""
+        for key, alert in self.monitored.alerts.open.items():
+            self._context.writes.command("HSET", "open_alerts", key, public_json(alert))
 
     def roll_back(self) -> None:
         """Undo whatever an entry that failed half-way has done to the book."""
@@ -87,7 +96,8 @@ class EngineState:
         """Add the changes of alerts to the transaction, and a checkpoint if one is due."""
         context = self._context
         self._changes += self.monitored.alerts.drain()
-        writers.write_alerts(context.writes, self._changes)
+        for key, alert in self._changes:
+            context.writes.alert(key, alert)
         # A drift alert must be stored with the detectors that hold it open.
         drifted = any(alert["type"] == "drift" for _, alert in self._changes)
         now, size = time.monotonic(), self.engine.book.rows.nbytes
@@ -99,16 +109,25 @@ class EngineState:
         self._save_at = now + max(_CHECKPOINT_SECONDS, size / _CHECKPOINT_BYTES)
         self._unsaved = False
         with context.contained("the checkpoint"):
-            at, compressed = context.position, logged and context.settings.redis.compresses
-            fields = checkpoint.save(self.monitored, at, compressed)
-            writers.write_checkpoint(context.writes, fields, at, context.settings, logged)
-            self.saved = True
+            self._save(logged)
 
     def committed(self) -> None:
         for _, alert in self._changes:
             say = _log.warning if alert["state"] == "firing" else _log.info
             say(f"alert {alert['state']}", **{n: alert[n] for n in ("id", "type", "message")})
         self._changes = []
+
+    def _save(self, logged: bool) -> None:
+        """Add a checkpoint. Once it is on disk, only a recorder needs the quotes from before it."""
+        writes, settings, at = self._context.writes, self._context.settings, self._context.position
+        fields = checkpoint.save(self.monitored, at, logged and settings.redis.compresses)
+        oldest = max(at.milliseconds - _KEPT_MILLISECONDS, 0)
+        with writes.logged(logged):
+            writes.command("HSET", "checkpoint", *chain(*fields.items()))
+            writes.command("XTRIM", "clean", "MINID", oldest)
+            if logged and not settings.recorder.quotes:
+                writes.command("XTRIM", "raw", "MINID", oldest)
+        self.saved = True
 
     def _empty(self, read: Origin | None = None) -> None:
         context = self._context
@@ -125,9 +144,7 @@ class EngineState:
                 self._empty(checkpoint.origin_of(fields))
                 at = checkpoint.load(self.monitored, fields)
             except InputError as error:
-                _log.error(
-                    "the checkpoint is passed over", underlying=lease.underlying, cause=str(error)
-                )
+                self._context.log.error("the checkpoint is passed over", cause=str(error))
                 self._empty()
         checkpoint.read_on(self.monitored, lease, at, upto)
         checkpoint.resume(self.monitored, alerts)

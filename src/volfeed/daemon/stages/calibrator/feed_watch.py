@@ -35,16 +35,10 @@ class Condition(NamedTuple):
 class FeedWatch:
     """Its times are seconds by the server's clock, and move with it when that steps back."""
 
-    def __init__(
-        self,
-        context: Context,
-        state: EngineState,
-        stored: dict[str, bytes],
-        earlier: "FeedWatch | None",
-    ) -> None:
+    def __init__(self, context: Context, state: EngineState, earlier: "FeedWatch | None") -> None:
         """`earlier` is this worker's last watch on the underlying."""
         self._context, self._state, self._most = context, state, context.settings.stale_seconds
-        self._clocks = context.store.now(), time.monotonic()
+        self._clocks, stored = (context.store.now(), time.monotonic()), context.stored
         self.recorded = stored.get("recorded") == b"1"  # a file's quotes go by their own clock
         heard = float(stored.get("heard_at", 0))
         # When the last sound quote arrived, and the last of an option or a structure.
@@ -62,10 +56,8 @@ class FeedWatch:
 
     def resume(self) -> None:
         """Once the book is back."""
-        self._stamp, self._late = (
-            self._state.engine.book.now,
-            self._state.monitored.staleness.lateness,
-        )
+        self._stamp = self._state.engine.book.now
+        self._late = self._state.monitored.staleness.lateness
 
     def is_ahead_of_clock(self) -> bool:
         """Whether the book holds times that are yet to come, and so would refuse each new quote."""

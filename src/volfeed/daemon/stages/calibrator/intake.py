@@ -2,13 +2,10 @@
 
 import time
 
-import structlog
-
-from volfeed.daemon.stages.calibrator import checkpoint, writers
+from volfeed.daemon.stages.calibrator import checkpoint
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.daemon.stages.calibrator.feed_watch import FeedWatch
-from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
 from volfeed.daemon.stages.calibrator.runs import Run
 from volfeed.market.book import is_snapshot
 from volfeed.market.rejection_reasons import Reason
@@ -18,14 +15,10 @@ from volfeed.store.writes import MAX_DEAD_LETTERS
 
 _WAIT_FOR_THE_REST = 1.0  # seconds that a live fit waits for the rest of a split update
 
-_log = structlog.get_logger()
-
 
 class Intake:
-    def __init__(
-        self, context: Context, state: EngineState, counts: QuoteCounts, feed: FeedWatch
-    ) -> None:
-        self._context, self._state, self._counts, self._feed = context, state, counts, feed
+    def __init__(self, context: Context, state: EngineState, feed: FeedWatch) -> None:
+        self._context, self._state, self._counts, self._feed = context, state, state.counts, feed
         self._more = False  # the last entry was part of a split update
         self._quotes = 0  # since the recording began
         self._refusals = 0  # by the book, in a row
@@ -43,14 +36,14 @@ class Intake:
         context, counts, (entries, update) = self._context, self._counts, run
         serial = entries[-1].id.serial
         if update is None:
-            counts.lose(context.writes, serial, Reason.MALFORMED)
+            counts.lose(serial, Reason.MALFORMED)
         else:
             before = serial - len(update.batch)
             if before > counts.counted:
                 self._state.monitored.doubt()  # what was shed may have outdated any price
             if not self._into_book(entries, update):
                 return False
-            counts.lose(context.writes, before, Reason.SHED)
+            counts.lose(before, Reason.SHED)
             counts.counted = max(counts.counted, serial)
             self._state.note_unsaved(len(update.batch), len(entries))
         self._more = bool(update and update.more)
@@ -70,8 +63,8 @@ class Intake:
 
     def set_aside(self, entry: Entry) -> None:
         context, serial = self._context, entry.id.serial
-        self._counts.lose(context.writes, serial - count_of(entry.fields), Reason.SHED)
-        self._counts.lose(context.writes, serial, Reason.INTERNAL_ERROR)
+        self._counts.lose(serial - count_of(entry.fields), Reason.SHED)
+        self._counts.lose(serial, Reason.INTERNAL_ERROR)
         context.writes.append("dead_letters", entry.fields, MAX_DEAD_LETTERS)
         context.taken.append(entry)
         self._state.monitored.doubt()
@@ -82,9 +75,7 @@ class Intake:
             state.monitored.withdraw(batch.sources)
             return True
         if not update.recorded and self._feed.is_ahead_of_clock() and not batch.reasons.all():
-            _log.warning(
-                "the clock has stepped back: the book starts afresh", underlying=batch.underlying
-            )
+            context.log.warning("the clock has stepped back: the book starts afresh")
             state.begin_afresh()
         try:
             with context.time_limit():
@@ -96,7 +87,7 @@ class Intake:
             return False
         self._feed.recorded, self._refusals = update.recorded, 0
         self._quotes = 0 if update.marker else self._quotes + len(update.batch.records)
-        writers.write_rejected(context.writes, update.batch.refused(reasons))
+        self._counts.reject(update.batch.refused(reasons))
         if self._counts.hear(entries, reasons):
             self._feed.hear(batch, reasons, self._counts.arrivals[-1][0])
         return True

@@ -43,7 +43,7 @@ class ModelFitter:
             with context.time_limit():
                 outcome = self.searches.collect()
             if outcome:
-                self._publisher.page.note_annealing(context.writes, state.engine.book.now, outcome)
+                self._publisher.page.note_annealing(state.engine.book.now, outcome)
             if outcome == "adopted" and recorded:
                 self._publisher.publish(state.monitored.calibration())
 

@@ -2,8 +2,6 @@
 
 import time
 
-import structlog
-
 from volfeed.daemon.stages import jobs
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
@@ -13,8 +11,6 @@ from volfeed.parametric.annealing_schedule import Cause, Schedule
 from volfeed.parametric.heston_fit import vector
 from volfeed.store import metrics
 from volfeed.store.writes import Writes
-
-_log = structlog.get_logger()
 
 
 class Job:
@@ -90,9 +86,8 @@ class Searches:
         outcome = "failed" if contest is None else "adopted" if contest.adopted else "discarded"
         self._context.writes.count(metrics.ANNEALINGS, 1, outcome)
         if contest and contest.adopted:
-            _log.info(
+            self._context.log.info(
                 "annealing improved the fit",
-                underlying=self._context.underlying,
                 error_before=contest.incumbent_error,
                 error_after=contest.candidate.error,
             )

@@ -5,15 +5,12 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-import structlog
-
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.document_text import written
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.daemon.stages.calibrator.feed_watch import FeedWatch
 from volfeed.daemon.stages.calibrator.gauges import gauges_of
 from volfeed.daemon.stages.calibrator.page_data import PageData
-from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
 from volfeed.market.instants import SECOND
 from volfeed.store import metrics
 from volfeed.store.book_snapshot import PRICED, UNPRICED
@@ -26,23 +23,17 @@ from volfeed.surface.document import from_document, summary_of
 # status or session. After a restart the surface is fitted again from the book.
 _LOGGED_EVERY = 60 * SECOND
 
-_log = structlog.get_logger()
-
 
 class Publisher:
     def __init__(
-        self,
-        context: Context,
-        state: EngineState,
-        counts: QuoteCounts,
-        feed: FeedWatch,
-        sequence: int,
+        self, context: Context, state: EngineState, feed: FeedWatch, earlier: "Publisher | None"
     ) -> None:
-        self._context, self._state, self._counts, self._feed = context, state, counts, feed
+        self._context, self._state, self._feed = context, state, feed
+        last = max(int(context.stored.get("sequence", 0)), earlier.sequence if earlier else 0)
         # The clock keeps it rising even where Redis has lost its last writes, or all of them.
-        self.sequence = max(sequence, int(context.store.now() * 1000))
+        self.sequence: int = max(last, int(context.store.now() * 1000))
         self.latest: Calibration | None = None
-        self.page = PageData(context.lease)
+        self.page = PageData(context)
         self._logged: object = None
         self._text, self._fields = b"", dict[str, bytes]()  # of the latest
 
@@ -57,7 +48,7 @@ class Publisher:
         )
         if self.latest is None:
             expiries = sum(piece.basis != "heston" for piece in calibration.slices)
-            _log.info("publishing", underlying=context.underlying, expiries=expiries)
+            context.log.info("publishing", expiries=expiries)
         self.latest, self.sequence = calibration, self.sequence + 1
         document, self._text = written(calibration, self.sequence, time.time_ns())
         summary = summary_of(document)
@@ -75,8 +66,8 @@ class Publisher:
         self._logged, now = kind, context.store.now()
         writes.note(sequence=self.sequence)
         writes.count(metrics.PUBLISHED)
-        self.page.note_surface(writes, calibration.now, document, self._text, summary["error"])
-        for arrived, count in self._counts.arrivals:
+        self.page.note_surface(calibration.now, document, self._text, summary["error"])
+        for arrived, count in self._state.counts.arrivals:
             writes.observe(metrics.LATENCY, max(now - arrived, 0.0), times=count)
 
     def follow_feed(self) -> None:

@@ -1,25 +1,27 @@
 """Each quote is counted once, as accepted or as rejected."""
 
 import time
+from collections import Counter
 
 import numpy as np
-import structlog
 
+from volfeed.daemon.stages.calibrator.context import Context
+from volfeed.market.quotes import Batch
 from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Codes
 from volfeed.store import metrics
-from volfeed.store.entries import count_of
+from volfeed.store.entries import Update, count_of, pack
 from volfeed.store.keys import Entry
-from volfeed.store.writes import Writes
+from volfeed.store.writes import MAX_REJECTED_ENTRIES
 
-_log = structlog.get_logger()
+_REJECTED_SHOWN = 500  # of one batch; all of them are counted
 
 
 class QuoteCounts:
     """They are stored with every commit."""
 
-    def __init__(self, underlying: str, state: dict[str, bytes]) -> None:
-        self._underlying = underlying
+    def __init__(self, context: Context) -> None:
+        self._context, state = context, context.stored
         self.counted = int(state.get("counted", 0))  # the serial of the last quote seen
         self.unjudged = int(state.get("unjudged", 0))  # in the book, and yet to meet a fit
         self.arrivals: list[tuple[float, int]] = []  # of the unjudged ones
@@ -38,21 +40,28 @@ class QuoteCounts:
             self.waiting_since = time.monotonic()
         return self.unjudged > before
 
-    def lose(self, writes: Writes, serial: int, reason: Reason) -> None:
+    def reject(self, refused: Batch) -> None:
+        """Count these quotes by reason, and add the first of them to `rejected`."""
+        if not len(refused):
+            return
+        writes = self._context.writes
+        for reason, count in Counter(refused.reasons.tolist()).items():
+            writes.count(metrics.REJECTED, count, Reason(reason).label)
+        with writes.logged(False):
+            shown = pack(Update(refused.part(0, _REJECTED_SHOWN)))
+            writes.append("rejected", shown, MAX_REJECTED_ENTRIES)
+
+    def lose(self, serial: int, reason: Reason) -> None:
         """Count the quotes up to this one that never reached the book."""
         if (lost := serial - self.counted) > 0:
-            _log.warning(
-                "quotes have not reached the book",
-                underlying=self._underlying,
-                count=lost,
-                why=reason.label,
-            )
-            writes.count(metrics.REJECTED, lost, reason.label)
+            context = self._context
+            context.log.warning("quotes have not reached the book", count=lost, why=reason.label)
+            context.writes.count(metrics.REJECTED, lost, reason.label)
             self.counted = serial
 
-    def settle(self, writes: Writes, refused: int) -> None:
-        writes.count(metrics.ACCEPTED, self.unjudged - refused)
+    def settle(self, refused: int) -> None:
+        self._context.writes.count(metrics.ACCEPTED, self.unjudged - refused)
         self.unjudged, self.arrivals = 0, []
 
-    def write(self, writes: Writes) -> None:
-        writes.note(counted=self.counted, unjudged=self.unjudged)
+    def write(self) -> None:
+        self._context.writes.note(counted=self.counted, unjudged=self.unjudged)

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 
 from volfeed.config.settings import Settings
 from volfeed.daemon.stages.calibrator.context import Context
@@ -18,7 +19,6 @@ from volfeed.daemon.stages.calibrator.intake import Intake
 from volfeed.daemon.stages.calibrator.model_comparison import ModelComparison
 from volfeed.daemon.stages.calibrator.model_fitter import ModelFitter
 from volfeed.daemon.stages.calibrator.publisher import Publisher
-from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
 from volfeed.daemon.stages.calibrator.runs import Run, each_of, runs_of
 from volfeed.daemon.stages.calibrator.surface_fitter import SurfaceFitter
 from volfeed.daemon.stages.calibrator.upkeep import Upkeep
@@ -43,36 +43,26 @@ class Process:
 
 
 def stage(settings: Settings, process: Process) -> Stage:
-    def open_(lease: Lease) -> _Calibrator:
-        return _Calibrator(lease, settings, process)
-
+    open_ = partial(_Calibrator, settings=settings, process=process)
     return Stage("calibrator", "clean", open_, _PACE, lambda n: process.calibrators.pop(n, None))
 
 
 class _Calibrator:
     def __init__(self, lease: Lease, settings: Settings, process: Process) -> None:
-        stored = lease.store.fields(lease.keys("state"))
         earlier = process.calibrators.get(lease.underlying)
-        sequence = max(
-            int(stored.get("sequence", 0)), earlier._publisher.sequence if earlier else 0
-        )
         self._process, self._crashes = process, CrashLoop(lease)
         self._context = context = Context(lease, settings, process.watchdog, process.stop)
         self._state = state = EngineState(context)
-        self._counts = counts = QuoteCounts(lease.underlying, stored)
-        self._feed: FeedWatch = FeedWatch(
-            context, state, stored, earlier._feed if earlier else None
-        )
-        self._intake = Intake(context, state, counts, self._feed)
-        self._publisher: Publisher = Publisher(context, state, counts, self._feed, sequence)
+        self._feed: FeedWatch = FeedWatch(context, state, earlier._feed if earlier else None)
+        self._intake = Intake(context, state, self._feed)
+        last_publisher = earlier._publisher if earlier else None
+        self._publisher: Publisher = Publisher(context, state, self._feed, last_publisher)
         self._models = ModelFitter(context, state, self._publisher)
         self._comparison = ModelComparison(context, state)
-        self._surface = SurfaceFitter(
-            context, state, counts, self._publisher, stored.get("fault", b"").decode()
-        )
+        self._surface = SurfaceFitter(context, state, self._publisher)
         self._upkeep = Upkeep(context, state, self._feed, self._publisher)
         with self._crashes.attempt("resume") as fatal:
-            self._resume(None if "counted" in stored else earlier, fatal)
+            self._resume(None if "counted" in context.stored else earlier, fatal)
         process.calibrators[lease.underlying] = self
 
     def take(self, entries: list[Entry]) -> None:
@@ -95,14 +85,16 @@ class _Calibrator:
             return _SOON
         if surface.owes_a_fit or self._fit_is_due():
             self._fit()
-        if not self._counts.unjudged:
+        if not self._state.counts.unjudged:
             self._models.tend(recorded)
         if surface.quiet:
             self._models.publish_if_newer()
         self._publisher.follow_feed()
         self._store_page_data()
         self._commit()
-        waiting = self._counts.unjudged or self._models.busy or not self._publisher.page.stored
+        waiting = (
+            self._state.counts.unjudged or self._models.busy or not self._publisher.page.stored
+        )
         return _SOON if waiting else self._feed.seconds_until_change()
 
     def close(self) -> None:
@@ -208,13 +200,13 @@ class _Calibrator:
 
     def _store_page_data(self, closing: bool = False) -> None:
         with self._context.contained("the page's data"):
-            self._publisher.page.serve(self._context.writes, closing)
+            self._publisher.page.serve(closing)
 
     def _commit(self, save: bool = False) -> None:
         context = self._context
         self._state.write(save)
         if context.writes or context.taken:
-            self._counts.write(context.writes)
+            self._state.counts.write()
             self._feed.write(context.writes)
             context.commit()
         self._state.committed()

@@ -4,14 +4,11 @@ import time
 from dataclasses import replace
 
 import redis
-import structlog
 
-from volfeed.daemon.stages.calibrator import writers
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.daemon.stages.calibrator.model_fitter import ModelFitter
 from volfeed.daemon.stages.calibrator.publisher import Publisher
-from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
 from volfeed.daemon.stages.calibrator.watchdog import OverrunError
 from volfeed.errors import FitError
 from volfeed.store import metrics
@@ -19,21 +16,14 @@ from volfeed.store import metrics
 _QUIET_SECONDS = 0.5  # after which a better fit is published without waiting for a quote
 _LONGEST_PAUSE = 300.0  # seconds, of an underlying whose fits overrun
 
-_log = structlog.get_logger()
-
 
 class SurfaceFitter:
-    def __init__(
-        self,
-        context: Context,
-        state: EngineState,
-        counts: QuoteCounts,
-        publisher: Publisher,
-        fault: str,
-    ) -> None:
-        self._context, self._state, self._counts = context, state, counts
+    def __init__(self, context: Context, state: EngineState, publisher: Publisher) -> None:
+        self._context, self._state, self._counts = context, state, state.counts
         self._publisher = publisher
-        self.fault = fault  # why the last fit gave no new surface
+        self.fault = context.stored.get(
+            "fault", b""
+        ).decode()  # why the last fit gave no new surface
         self.fitted_at = time.monotonic()
         self._retry_at, self._overruns = 0.0, 0
 
@@ -64,14 +54,13 @@ class SurfaceFitter:
             with context.contained("the judging of quotes"):
                 rejections = engine.rejections_of_failure() if self.fault else engine.rejections()
                 if rejections:
-                    self._publisher.page.note_rejections(context.writes, rejections)
+                    self._publisher.page.note_rejections(rejections)
                 if rejections and not self.fault:
-                    writers.write_rejected(
-                        context.writes, late := rejections.late_rejections(sound, engine.book.rows)
-                    )
+                    late = rejections.late_rejections(sound, engine.book.rows)
+                    self._counts.reject(late)
                     refused = len(late)
         engine.book.settle()
-        self._counts.settle(context.writes, refused)
+        self._counts.settle(refused)
 
     def _attempt(self, models: ModelFitter, recorded: bool) -> str:
         """Return why there is no new surface, if so."""
@@ -105,7 +94,7 @@ class SurfaceFitter:
     def _note_fault(self, fault: str) -> None:
         context = self._context
         if fault and not self.fault:
-            _log.warning("there is no new surface", underlying=context.underlying, cause=fault)
+            context.log.warning("there is no new surface", cause=fault)
         context.writes.count(metrics.FAULTS, bool(fault), "fit")
         if fault != self.fault:
             context.writes.note(fault=fault)

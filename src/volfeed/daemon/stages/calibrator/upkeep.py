@@ -2,9 +2,6 @@
 
 import time
 
-import structlog
-
-from volfeed.daemon.stages.calibrator import writers
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.engine_state import EngineState
 from volfeed.daemon.stages.calibrator.feed_watch import FeedWatch
@@ -24,8 +21,6 @@ return {{
   redis.call('HEXISTS', KEYS[1], '{WANTED}') + redis.call('HEXISTS', KEYS[1], '{UNPRICED_WANTED}')
 }}
 """
-
-_log = structlog.get_logger()
 
 
 class Upkeep:
@@ -50,17 +45,15 @@ class Upkeep:
             _AUDIT, [*map(context.lease.keys, _AUDITED)], []
         )
         if wanted:
-            publisher.page.outdate(context.writes)
+            publisher.page.outdate()
         due = True, bool(publisher.latest), state.saved, len(state.monitored.alerts.open)
         found = zip(_AUDITED, (noted, latest, checkpoint, alerts), due, strict=True)
         if not (lost := [key for key, held, wanted in found if held < wanted]):
             return False
-        _log.warning(
-            "Redis has lost keys, which are rebuilt", underlying=context.underlying, keys=lost
-        )
+        context.log.warning("Redis has lost keys, which are rebuilt", keys=lost)
         context.writes.note(**{"calibrator:done": str(context.position)})
         context.writes.note(stale_seconds=context.settings.stale_seconds)
-        writers.write_open_alerts(context.writes, state.monitored.alerts)
+        state.rewrite_open_alerts()
         if publisher.latest:
             publisher.publish(publisher.latest)
         return True
@@ -78,6 +71,6 @@ class Upkeep:
             self._forget_at = now + TELLING_SECONDS
             self._state.begin_afresh()
         elif now > self._forget_at:
-            _log.info("an underlying that never gave a surface is forgotten", underlying=name)
+            context.log.info("an underlying that never gave a surface is forgotten")
             forget(context.store, name)
         return True
