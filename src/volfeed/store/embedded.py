@@ -134,10 +134,8 @@ class EmbeddedServer:
                 client.set(store.key(SharedKey.MEMORY_ONLY), 1, ex=_MEMORY_ONLY_SECONDS)
 
     def _has_room(self) -> bool:
-        disk, held = (
-            shutil.disk_usage(self._folder),
-            self._probe.client.info("memory")["used_memory"],
-        )
+        disk = shutil.disk_usage(self._folder)
+        held = self._probe.client.info("memory")["used_memory"]
         return bool(disk.free > max(min(2**30, disk.total // 4), 2 * held))
 
     def _launch(self, log: Path) -> bool:

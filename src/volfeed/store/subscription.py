@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import redis
 
 from volfeed.store.document_header import header_of, marked_stale
-from volfeed.store.keys import Entry, EntryId
+from volfeed.store.keys import EntryId
 from volfeed.store.published import Published, alert_in
 from volfeed.store.source_states import source_states
 from volfeed.store.writes import MAX_ALERT_ENTRIES
@@ -106,14 +106,13 @@ class Subscriber:
         found = self._store.follow(self._after, _POLL_SECONDS, _ENTRIES_AT_ONCE)
         for key, entries in found.items():
             self._after[key], (kind, name) = entries[-1].id, owners[key]
-            items += self._surfaces(name, entries) if kind == "surface" else _alerts(entries)
+            if kind == "alert":
+                items += [alert_item(alert) for entry in entries if (alert := alert_in(entry))]
+            elif newest := surface_item(name, entries[-1].fields.get(b"json")):
+                items += newest
+                self._marks[name] = newest[0].mark
         if all(len(entries) < _ENTRIES_AT_ONCE for entries in found.values()):
             self._clock = now
-
-    def _surfaces(self, name: str, entries: list[Entry]) -> list[Item]:
-        items = surface_item(name, entries[-1].fields.get(b"json"))
-        self._marks |= {item.underlying: item.mark for item in items}
-        return items
 
     def _review(self, watched: list[str], items: list[Item]) -> None:
         """A calibrator that has died publishes nothing, not even that its surface is stale."""
@@ -140,10 +139,6 @@ class Subscriber:
             "obstacles": obstacles,
         }
         return Item("status", text=json.dumps(status).encode())
-
-
-def _alerts(entries: Iterable[Entry]) -> list[Item]:
-    return [alert_item(alert) for entry in entries if (alert := alert_in(entry))]
 
 
 class Mailbox:
