@@ -77,7 +77,7 @@ class _Calibrator:
                 self._commit(save=fatal)
 
     def tick(self) -> float | None:
-        surface, recorded = self._surface, self._feed.recorded
+        surface, counts, recorded = self._surface, self._state.counts, self._feed.recorded
         if self._upkeep.audit():
             self._commit(save=True)
         if self._upkeep.is_being_forgotten():
@@ -85,16 +85,14 @@ class _Calibrator:
             return _SOON
         if surface.owes_a_fit or self._fit_is_due():
             self._fit()
-        if not self._state.counts.unjudged:
+        if not counts.unjudged:
             self._models.tend(recorded)
         if surface.quiet:
             self._models.publish_if_newer()
         self._publisher.follow_feed()
         self._store_page_data()
         self._commit()
-        waiting = (
-            self._state.counts.unjudged or self._models.busy or not self._publisher.page.stored
-        )
+        waiting = counts.unjudged or self._models.busy or not self._publisher.page.stored
         return _SOON if waiting else self._feed.seconds_until_change()
 
     def close(self) -> None:
