@@ -15,8 +15,8 @@ from tests.support.venues.deribit import Deribit
 from tests.support.venues.listener import Listener
 from tests.support.venues.okx import Okx
 from volfeed.adapters.context import Context
+from volfeed.adapters.live.crypto.events import time_of
 from volfeed.adapters.live.crypto.parser import CryptoParser
-from volfeed.adapters.live.crypto.venue import time_of
 from volfeed.adapters.live.registry import crypto_venue
 from volfeed.adapters.quote_records import parse_messages
 from volfeed.config.loading import load_settings

@@ -67,6 +67,10 @@ class FeedError(VolfeedError):
         self.pause = pause
 
 
+class RefusedError(FeedError):
+    """A request has failed, and what streams already goes on."""
+
+
 @contextmanager
 def refusing(feed: Feed, what: str) -> Iterator[None]:
     """Count what the block cannot read as malformed, and go on after the block."""

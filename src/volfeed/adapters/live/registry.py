@@ -27,9 +27,9 @@ def adapter_for(source: venues.LiveSource, spec_of: SpecOf, folder: Path) -> Ada
     """`folder` keeps what must outlive a restart."""
     match source:
         case crypto.CryptoSource():
-            from volfeed.adapters.live.crypto.adapter import CryptoAdapter
+            from volfeed.adapters.live.crypto.adapter import stream
 
-            return CryptoAdapter(crypto_venue(source)).run
+            return partial(stream, crypto_venue(source))
         case venues.MqttSource():
             from volfeed.adapters.live.mqtt import MqttAdapter
 

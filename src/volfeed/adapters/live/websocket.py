@@ -1,7 +1,6 @@
 """A venue's WebSocket, on which one bad frame costs no other."""
 
 from collections.abc import AsyncIterator
-from typing import Any
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed
@@ -13,8 +12,8 @@ MAX_FRAME = 16 * 2**20
 _MOST_SKIPPED = 128 * 2**20  # a frame must be held to be passed over: beyond this the line closes
 
 
-def open_socket(url: str, **options: Any) -> connect:
-    return connect(url, max_size=_MOST_SKIPPED, max_queue=4, close_timeout=1, **options)
+def open_socket(url: str) -> connect:
+    return connect(url, max_size=_MOST_SKIPPED, max_queue=4, close_timeout=1, ping_interval=None)
 
 
 async def frames(socket: ClientConnection, feed: Feed) -> AsyncIterator[bytes]:

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from tests.support import real_data
 from tests.support.venues.listener import Listener
 from volfeed.adapters.context import Context
+from volfeed.adapters.live.crypto.events import Relist, Reply
 from volfeed.adapters.live.crypto.parser import CryptoParser
-from volfeed.adapters.live.crypto.venue import RefusedError, Relist, Reply
-from volfeed.adapters.live.feed import FeedError
+from volfeed.adapters.live.feed import FeedError, RefusedError
 from volfeed.adapters.live.registry import crypto_venue
 from volfeed.adapters.quote_records import parse_messages
 from volfeed.config.settings import Settings

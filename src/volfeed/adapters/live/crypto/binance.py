@@ -2,20 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 
-from volfeed.adapters.live.crypto.venue import (
+from volfeed.adapters.live.crypto.events import (
     Event,
     Index,
-    Instrument,
-    Json,
-    Limits,
-    RefusedError,
     Relist,
     Reply,
     Tick,
-    Venue,
-    option_terms,
-    said,
 )
+from volfeed.adapters.live.crypto.venue import Instrument, Json, Limits, Venue, option_terms, said
+from volfeed.adapters.live.feed import RefusedError
 from volfeed.config.crypto import BinanceSource
 
 # How the state of one that trades is spelled is unconfirmed, so only these are left out.

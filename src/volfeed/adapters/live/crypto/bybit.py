@@ -2,19 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 
-from volfeed.adapters.live.crypto.venue import (
+from volfeed.adapters.live.crypto.events import (
     Event,
     Index,
-    Instrument,
-    Json,
-    Limits,
-    RefusedError,
     Reply,
     Tick,
-    Venue,
-    option_terms,
-    said,
 )
+from volfeed.adapters.live.crypto.venue import Instrument, Json, Limits, Venue, option_terms, said
+from volfeed.adapters.live.feed import RefusedError
 from volfeed.config.crypto import BybitSource
 
 _LISTING = "/v5/market/instruments-info?category=option&limit=1000&baseCoin="
@@ -48,9 +43,6 @@ class Bybit(Venue[BybitSource]):
         terms = option_terms(coin, row["optionsType"], row["deliveryTime"], strike, "cash")
         terms |= {"source": f"{self.source.name}-usdc"} if row["settleCoin"] == "USDC" else {}
         return Instrument(name, terms, f"tickers.{name}", _index_of(name))
-
-    def notices(self) -> Iterable[str]:
-        return ()
 
     def request(self, number: int, action: str, channels: list[str]) -> Json:
         return {"req_id": str(number), "op": action, "args": channels}

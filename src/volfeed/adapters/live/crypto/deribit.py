@@ -3,23 +3,17 @@
 from collections.abc import Iterable, Iterator
 from typing import ClassVar
 
-from volfeed.adapters.live.crypto.venue import (
+from volfeed.adapters.live.crypto.events import (
     Event,
     Index,
-    Instrument,
-    Json,
-    Limits,
-    RefusedError,
     Relist,
     Reply,
     Send,
     Tick,
-    Venue,
-    option_terms,
-    said,
     time_of,
 )
-from volfeed.adapters.live.feed import FeedError
+from volfeed.adapters.live.crypto.venue import Instrument, Json, Limits, Venue, option_terms, said
+from volfeed.adapters.live.feed import FeedError, RefusedError
 from volfeed.config.crypto import STABLECOINS, DeribitSource
 
 _PAUSES = {10028: 10.0, 10066: 10.0, 11051: 30.0, 13025: 30.0, 13503: 30.0}

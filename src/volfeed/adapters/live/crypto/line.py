@@ -14,18 +14,16 @@ from aiolimiter import AsyncLimiter
 from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import ConnectionClosed
 
-from volfeed.adapters.live.crypto.parser import FRAME, CryptoParser
-from volfeed.adapters.live.crypto.venue import (
-    Json,
-    RefusedError,
+from volfeed.adapters.live.crypto.events import (
     Relist,
     Renew,
     Reply,
     Send,
     Tick,
-    Venue,
 )
-from volfeed.adapters.live.feed import VenueFeed
+from volfeed.adapters.live.crypto.parser import FRAME, CryptoParser
+from volfeed.adapters.live.crypto.venue import Json, Venue
+from volfeed.adapters.live.feed import RefusedError, VenueFeed
 from volfeed.adapters.live.websocket import frames
 from volfeed.config.crypto import CryptoSource
 

@@ -3,14 +3,17 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 import httpx
 
 from volfeed.adapters.live.crypto.parser import LISTED, PAGE, CryptoParser
-from volfeed.adapters.live.crypto.venue import RefusedError, Venue
-from volfeed.adapters.live.feed import VenueFeed
+from volfeed.adapters.live.crypto.venue import Venue
+from volfeed.adapters.live.feed import RefusedError, VenueFeed
 from volfeed.adapters.live.refusals import retry_seconds
 from volfeed.config.crypto import CryptoSource
+
+Fetch = Callable[[str], Awaitable[bytes]]
 
 MAX_PAGE, MOST_PAGES = 64 * 2**20, 100
 
@@ -35,20 +38,18 @@ class Listing:
         soon, later = (time.monotonic() + seconds for seconds in _AFTER_A_NOTICE)
         self._due = [min(*self._due, soon), later]
 
-    async def read(
-        self, client: httpx.AsyncClient, call: Callable[[str], Awaitable[bytes]]
-    ) -> None:
+    async def read(self, client: httpx.AsyncClient, call: Fetch) -> None:
         """A part that fails keeps its last instruments. One that never had any is no problem while
         each coin is listed in another."""
         venue, started = self._venue, time.monotonic()
-        self._due = [
-            *(at for at in self._due if at > started),
-            started + venue.limits.relist_seconds,
-        ]
+        self._due = [at for at in self._due if at > started]
+        self._due.append(started + venue.limits.relist_seconds)
         failures: dict[str, RefusedError] = {}
         for query in venue.queries():
             try:
-                await self._read_part(query, call if venue.call(0, query) else _getter(client))
+                await self._read_part(
+                    query, call if venue.call(0, query) else partial(_get, client)
+                )
             except RefusedError as error:
                 failures[query] = error
                 if error.pause:
@@ -69,7 +70,7 @@ class Listing:
         if self._failures:
             self._due.append(time.monotonic() + retry_seconds(self._failures))
 
-    async def _read_part(self, query: str, fetch: Callable[[str], Awaitable[bytes]]) -> None:
+    async def _read_part(self, query: str, fetch: Fetch) -> None:
         asked: list[str] = []
         following: str | None = query
         whole = False
@@ -97,19 +98,16 @@ def refusal_of(status: int, retry_after: str | None, body: bytes) -> RefusedErro
     return RefusedError(f"HTTP {status} {words}".strip(), stated or _PAUSES.get(status, 0.0))
 
 
-def _getter(client: httpx.AsyncClient) -> Callable[[str], Awaitable[bytes]]:
-    async def get(path: str) -> bytes:
-        body = bytearray()
-        try:
-            async with asyncio.timeout(60), client.stream("GET", path) as reply:
-                async for part in reply.aiter_bytes():
-                    body += part
-                    if len(body) > MAX_PAGE:
-                        raise RefusedError(f"a page of the listing is over {MAX_PAGE >> 20} MiB")
-        except (httpx.HTTPError, httpx.InvalidURL, TimeoutError) as error:
-            raise RefusedError(f"no listing: {type(error).__name__} {error}".strip()) from None
-        if reply.status_code != 200:
-            raise refusal_of(reply.status_code, reply.headers.get("retry-after"), bytes(body))
-        return bytes(body)
-
-    return get
+async def _get(client: httpx.AsyncClient, path: str) -> bytes:
+    body = bytearray()
+    try:
+        async with asyncio.timeout(60), client.stream("GET", path) as reply:
+            async for part in reply.aiter_bytes():
+                body += part
+                if len(body) > MAX_PAGE:
+                    raise RefusedError(f"a page of the listing is over {MAX_PAGE >> 20} MiB")
+    except (httpx.HTTPError, httpx.InvalidURL, TimeoutError) as error:
+        raise RefusedError(f"no listing: {type(error).__name__} {error}".strip()) from None
+    if reply.status_code != 200:
+        raise refusal_of(reply.status_code, reply.headers.get("retry-after"), bytes(body))
+    return bytes(body)

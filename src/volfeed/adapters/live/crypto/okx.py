@@ -2,21 +2,16 @@
 
 from collections.abc import Iterable, Iterator
 
-from volfeed.adapters.live.crypto.venue import (
+from volfeed.adapters.live.crypto.events import (
     Event,
     Index,
-    Instrument,
-    Json,
-    Limits,
-    RefusedError,
     Relist,
     Renew,
     Reply,
     Tick,
-    Venue,
-    option_terms,
-    said,
 )
+from volfeed.adapters.live.crypto.venue import Instrument, Json, Limits, Venue, option_terms, said
+from volfeed.adapters.live.feed import RefusedError
 from volfeed.config.crypto import OkxSource
 
 _LISTING = "/api/v5/public/instruments?instType=OPTION&instFamily="

@@ -1,23 +1,20 @@
 """From a venue's listings and frames to quote records. It does no I/O, and reads no clock."""
 
 import json
-from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from volfeed.adapters.live.crypto.venue import (
+from volfeed.adapters.live.crypto.events import (
     Event,
     Index,
-    Instrument,
     Number,
-    RefusedError,
     Relist,
     Tick,
-    Venue,
     time_of,
 )
-from volfeed.adapters.live.feed import UNREADABLE, Feed, refusing
+from volfeed.adapters.live.crypto.venue import Instrument, Venue
+from volfeed.adapters.live.feed import UNREADABLE, Feed, RefusedError, refusing
 from volfeed.config.crypto import CryptoSource
 
 FRAME, PAGE, LISTED = "frame", "page", "listed"  # the channels of a capture
@@ -33,7 +30,7 @@ class CryptoParser:
         self.instruments: dict[str, Instrument] = {}
         self._listings: dict[str, dict[str, Instrument]] = {}  # by query
         self._pages: dict[str, Instrument] = {}  # of the listing that is being read
-        self._spots: dict[str, list[dict[str, Any]]] = {}  # the terms of each index's records
+        self._spots: dict[str, set[tuple[str, str]]] = {}  # each index's underlyings and sources
         self._last: dict[str, tuple[Tick, float]] = {}  # the newest, and the time of the last put
         self._index_times: dict[str, float] = {}
         self._unlisted: set[str] = set()
@@ -75,15 +72,10 @@ class CryptoParser:
         gone = [own for name, own in self.instruments.items() if name not in listed]
         self.withdraw(gone)
         self._unlisted.update(own.name for own in gone)
-        spots = defaultdict(set)
+        self.instruments, self._spots = listed, {}
         for own in listed.values():
-            spots[own.index_name].add(
-                (own.terms["underlying"], own.terms.get("source", self._venue.source.name))
-            )
-        self.instruments, self._spots = listed, {
-            index: [{"underlying": name, "source": source} for name, source in owners]
-            for index, owners in spots.items()
-        }  # fmt: skip
+            owner = own.terms["underlying"], own.terms.get("source", self._venue.source.name)
+            self._spots.setdefault(own.index_name, set()).add(owner)
 
     def has_listed(self, query: str) -> bool:
         return bool(self._listings.get(query))
@@ -158,8 +150,8 @@ class CryptoParser:
         if price and fresh and index.name in self._spots:
             spot = {"kind": "spot", "last": price, "time": time_of(time)}
             self._index_times[index.name] = time
-            for terms in self._spots[index.name]:
-                self._feed.put(terms | spot)
+            for underlying, source in self._spots[index.name]:
+                self._feed.put({"underlying": underlying, "source": source} | spot)
 
 
 def _number(value: Number) -> float:

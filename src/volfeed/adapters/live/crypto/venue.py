@@ -1,15 +1,13 @@
 """What a venue declares: its limits, its listing, its requests, and what its messages mean."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Sequence
-from datetime import UTC, datetime
+from collections.abc import Iterable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
-from volfeed.adapters.live.feed import FeedError
+from volfeed.adapters.live.crypto.events import Event, Number, time_of
 from volfeed.config.crypto import CryptoSource
 
 Json = Any
-Number = str | float | None  # as the venue writes it; empty or zero for none
 Source = TypeVar("Source", bound=CryptoSource, covariant=True)
 
 
@@ -35,55 +33,10 @@ class Instrument(NamedTuple):
     premium_coins: float = 1.0  # for which the premium is quoted
 
 
-class Tick(NamedTuple):
-    """The whole top of an instrument's book. Times are milliseconds since the epoch."""
-
-    name: str
-    time: Number
-    bid: Sequence[Number] = ()  # the price and the size
-    ask: Sequence[Number] = ()
-    open_interest: Number = None
-
-
-class Index(NamedTuple):
-    name: str
-    time: Number
-    price: Number
-
-
-class Reply(NamedTuple):
-    """To a request. With no number, it is to the one that waits."""
-
-    number: int | str | None
-    granted: Collection[str] | None = ()  # None for all that were asked for
-    refusal: str = ""
-    refused: Collection[str] = ()  # if it names them
-    whole: bool = True  # no other reply will follow
-
-
-class Relist(NamedTuple):
-    """The listing has changed."""
-
-
-class Renew(NamedTuple):
-    """The venue is about to close this line."""
-
-
-class Send(NamedTuple):
-    message: Json
-
-
-Event = Tick | Index | Reply | Relist | Renew | Send
-
-
-class RefusedError(FeedError):
-    """A request has failed, and what streams already goes on."""
-
-
 class Venue(ABC, Generic[Source]):
     """None of its methods does I/O. One that meets an unknown message raises a `ValueError`."""
 
-    limits: ClassVar[Limits]
+    limits: Limits  # `per_line` is lowered when the venue closes a line as too full
     ping: ClassVar[str] = ""  # the frame that keeps a line open
     greeting: ClassVar[Json] = None  # the first message on each line
 
@@ -109,9 +62,9 @@ class Venue(ABC, Generic[Source]):
     def instrument(self, row: Json) -> Instrument | None:
         """None if it is not wanted, or does not trade."""
 
-    @abstractmethod
     def notices(self) -> Iterable[str]:
         """The channels that tell of new listings and of maintenance."""
+        return ()
 
     @abstractmethod
     def request(self, number: int, action: str, channels: list[str]) -> Json:
@@ -136,12 +89,6 @@ def option_terms(
         "strike": float(strike or ""),
         "premium": premium,
     }
-
-
-def time_of(milliseconds: Number) -> datetime:
-    if not 0 < (seconds := float(milliseconds or "") / 1000) < 1e11:
-        raise ValueError("a timestamp is out of range")
-    return datetime.fromtimestamp(seconds, UTC)
 
 
 def said(code: object, words: object) -> str:

@@ -50,9 +50,7 @@ class KisAdapter:
                 return
             feed.begin("connect", _REPLY_SECONDS)
             try:
-                socket = await stack.enter_async_context(
-                    open_socket(source.url, ping_interval=None)
-                )
+                socket = await stack.enter_async_context(open_socket(source.url))
             except (OSError, WebSocketException) as error:
                 raise FeedError(f"cannot connect to {source.url}: {error!r}") from None
             feed.passed("connect")
