@@ -11,7 +11,7 @@ from tests.support.servers import until
 from tests.support.venues.brokers import check_replay, prices, simulated
 from tests.support.venues.fix import Fix, framed, naming
 from tests.support.venues.listener import Listener
-from volfeed.adapters.live import refusals
+from volfeed.adapters.live import backoff
 from volfeed.adapters.live.fix import adapter, connection, wire
 from volfeed.errors import InputError
 
@@ -115,7 +115,7 @@ def test_junk_between_messages_costs_nothing(venue):
 
 
 def test_a_refused_instrument_is_reported_once_and_asked_for_ever_less_often(venue, monkeypatch):
-    monkeypatch.setattr(refusals, "FIRST_RETRY", 0.01)
+    monkeypatch.setattr(backoff, "FIRST_RETRY", 0.01)
     denied = next(own for own in venue.quotes if own["kind"] == "put")
     venue.is_denied = lambda quote: quote is denied
     with Listener(venue.config) as listener:

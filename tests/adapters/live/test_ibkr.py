@@ -11,7 +11,7 @@ from tests.support.servers import CORE, free_port, until
 from tests.support.venues.brokers import check_replay, never_closes, prices
 from tests.support.venues.ibkr import Ibkr, details, message, notice
 from tests.support.venues.listener import Listener
-from volfeed.adapters.live import refusals
+from volfeed.adapters.live import backoff
 from volfeed.adapters.live.ibkr import adapter, subscriptions
 from volfeed.adapters.live.registry import parser_for
 from volfeed.market.instants import to_iso
@@ -184,7 +184,7 @@ def test_one_markets_quotes_do_not_end_the_wait_for_anothers_contracts(venue):
 
 
 def test_too_few_lines_and_a_refused_option(venue, monkeypatch):
-    monkeypatch.setattr(refusals, "FIRST_RETRY", 0.01)
+    monkeypatch.setattr(backoff, "FIRST_RETRY", 0.01)
     venue.most_lines, listener = 9, Listener(venue.config + FEW)
     with listener:
         streams(listener, venue, 8)

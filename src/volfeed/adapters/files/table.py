@@ -13,7 +13,6 @@ from volfeed.adapters.context import Context
 from volfeed.adapters.files.columns import SUFFIXED_STRIKE, Columns, options_of
 from volfeed.adapters.files.headings import PRICES, account_of, passed_over, squeezed
 from volfeed.adapters.files.layouts import layout_of
-from volfeed.adapters.files.row_order import at_one_moment, in_order
 from volfeed.adapters.files.row_times import NIGHT, RowTimes
 from volfeed.adapters.files.series import Listing, Series
 from volfeed.adapters.files.titles import Facts
@@ -21,8 +20,9 @@ from volfeed.adapters.files.vol_prices import Row, VolPricer
 from volfeed.adapters.quote_records import FIELDS, SIDES, parse_table
 from volfeed.adapters.symbols import US
 from volfeed.errors import InputError
+from volfeed.market.book import count_contracts, is_snapshot
 from volfeed.market.contracts import WEEKLY_ROOTS
-from volfeed.market.quotes import ADJUSTED, Malformed, Parsed
+from volfeed.market.quotes import ADJUSTED, Batch, Kind, Malformed, Parsed, joined, select
 
 _STYLES = {"a": "american", "e": "european"}
 _YEARLESS = re.compile(r" *[^\W\d]{3} \d\d? *$")
@@ -30,6 +30,7 @@ _DAY_FIRST = {US: False, "future": False, "india": True}
 _OF_TERMS = ("underlying", "time", "hour", "downloaded", "expiry", "days", "years", "morning")
 _YES = ("true", "1", "yes")
 _SIZES = re.compile(r"[xX*]")
+_MOST_LATE = 0.25
 _NEEDS = {
     "kind": "there is no kind column: name it with --column kind=HEADER",
     "expiry": "there is no expiry column: give the expiry (--expiry), or --column expiry=HEADER",
@@ -107,7 +108,7 @@ class Table:
         names = FIELDS.intersection(set().union(*rows))
         table = {name: [*map(dict.get, rows, repeat(name))] for name in names}
         parsed = parse_table(table, np.array(numbers, np.int64), self._context)
-        arrange = at_one_moment if self._is_picture else in_order
+        arrange = _at_one_moment if self._is_picture else _in_order
         return Parsed([*map(arrange, parsed.batches)], parsed.malformed + malformed)
 
     def _assume(self, topic: str, told: str) -> None:
@@ -246,6 +247,27 @@ class Table:
         self._spots[name] = when
         last = spot if self._context.decimal_comma else str(spot)  # a column of text reads quickest
         return [{"underlying": name, "time": when, "kind": "spot", "last": last}]
+
+
+def _at_one_moment(batch: Batch) -> Batch:
+    """At its latest time and with one spot, unless contracts come again and again."""
+    records = batch.records
+    spots, others = (
+        select(records, (records["kind"] == Kind.SPOT) == own) for own in (True, False)
+    )
+    if not (len(others) and is_snapshot(len(others), count_contracts(others))):
+        return _in_order(batch)
+    whole = joined([select(spots, np.argsort(spots["time"])[-1:]), others])
+    whole["time"] = records["time"].max()
+    return replace(batch, records=whole)
+
+
+def _in_order(batch: Batch) -> Batch:
+    """A few late rows stay late, as in a recording. Many mean that the table is not by time."""
+    times = batch.records["time"]
+    if np.count_nonzero(times < np.maximum.accumulate(times)) <= _MOST_LATE * len(times):
+        return batch
+    return replace(batch, records=select(batch.records, np.argsort(times, kind="stable")))
 
 
 def _is_untimed(cell: object) -> bool:

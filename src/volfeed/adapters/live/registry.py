@@ -77,8 +77,8 @@ def parser_for(source: venues.LiveSource, spec_of: SpecOf, feed: VenueFeed) -> P
             return _anew_at(CONNECTED, lambda: Market(source, spec_of, feed).replay)
         case venues.IbkrSource():
             with _extra("ibkr"):
-                from volfeed.adapters.live.ibkr import captured as ibkr
-            return ibkr.capture_parser(source, spec_of, feed)
+                from volfeed.adapters.live.ibkr import messages
+            return messages.capture_parser(source, spec_of, feed)
     assert isinstance(source, databento.DatabentoSource)
     with _extra("databento"):
         from volfeed.adapters.live.databento.session import FIRST, Session

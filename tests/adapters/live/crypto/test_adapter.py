@@ -11,7 +11,7 @@ from tests.support.venues.crypto import few_chains, text
 from tests.support.venues.deribit import Deribit
 from tests.support.venues.listener import Listener
 from tests.support.venues.okx import Okx
-from volfeed.adapters.live import refusals
+from volfeed.adapters.live import backoff
 from volfeed.adapters.live.crypto import line
 from volfeed.adapters.live.registry import parser_for
 
@@ -92,7 +92,7 @@ def test_a_notice_brings_a_new_strike(kind):
 
 def test_one_bad_name_that_spoils_its_request_costs_only_itself_and_is_told_once(monkeypatch):
     monkeypatch.setattr(line, "_AFTER_AN_ERROR", 0.05)
-    monkeypatch.setattr(refusals, "FIRST_RETRY", 0.2)
+    monkeypatch.setattr(backoff, "FIRST_RETRY", 0.2)
     venue = Okx(quotes=few_chains())
     venue.spoiled = {bad := venue.channel(venue.options[17])}
     with venue, Listener(venue.config) as heard:

@@ -9,13 +9,12 @@ from datetime import UTC, datetime
 import httpx
 from websockets.exceptions import InvalidStatus, WebSocketException
 
-from volfeed.adapters.live.backoff import pause_after
+from volfeed.adapters.live.backoff import pause_after, retry_seconds
 from volfeed.adapters.live.crypto.line import Line
 from volfeed.adapters.live.crypto.listing import Listing, refusal_of
 from volfeed.adapters.live.crypto.parser import CryptoParser
 from volfeed.adapters.live.crypto.venue import Instrument, Venue
 from volfeed.adapters.live.feed import RefusedError, VenueFeed
-from volfeed.adapters.live.refusals import retry_seconds
 from volfeed.adapters.live.websocket import LineClosedError, open_socket
 from volfeed.config.crypto import CryptoSource
 

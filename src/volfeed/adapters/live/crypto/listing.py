@@ -7,10 +7,10 @@ from functools import partial
 
 import httpx
 
+from volfeed.adapters.live.backoff import retry_seconds
 from volfeed.adapters.live.crypto.parser import LISTED, PAGE, CryptoParser
 from volfeed.adapters.live.crypto.venue import Venue
 from volfeed.adapters.live.feed import RefusedError, VenueFeed
-from volfeed.adapters.live.refusals import retry_seconds
 from volfeed.config.crypto import CryptoSource
 
 Fetch = Callable[[str], Awaitable[bytes]]

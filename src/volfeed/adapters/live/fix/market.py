@@ -3,12 +3,12 @@
 from datetime import UTC, datetime
 
 from volfeed.adapters.context import SpecOf
+from volfeed.adapters.live.backoff import Refusals
 from volfeed.adapters.live.feed import UNREADABLE, VenueFeed, refusing
 from volfeed.adapters.live.fix.book import DELETE, INDEX, NEW, Book, Entry
 from volfeed.adapters.live.fix.instruments import Instrument, identity_of
 from volfeed.adapters.live.fix.listing import Listing
 from volfeed.adapters.live.fix.wire import Fields, fields_of, firsts, groups
-from volfeed.adapters.live.refusals import Refusals
 from volfeed.config.venues import FixSource
 from volfeed.market.instants import to_instant
 

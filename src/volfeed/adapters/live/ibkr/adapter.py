@@ -5,10 +5,9 @@ import time
 
 from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.feed import FeedError, VenueFeed
-from volfeed.adapters.live.ibkr.contracts import Instrument
-from volfeed.adapters.live.ibkr.discovery import REPLY_SECONDS, Chain, ListingError
-from volfeed.adapters.live.ibkr.gateway import Gateway
-from volfeed.adapters.live.ibkr.messages import Messages
+from volfeed.adapters.live.ibkr.discovery import Chain, ListingError
+from volfeed.adapters.live.ibkr.gateway import REPLY_SECONDS, Gateway
+from volfeed.adapters.live.ibkr.messages import ByCode, Messages
 from volfeed.adapters.live.ibkr.subscriptions import Subscriptions
 from volfeed.adapters.live.strike_selection import counted
 from volfeed.config.venues import IbkrSource
@@ -22,7 +21,7 @@ _RETRY_SECONDS, _ROUND_SECONDS = 60.0, 0.1
 class IbkrAdapter:
     def __init__(self, source: IbkrSource, spec_of: SpecOf) -> None:
         self._source, self._spec_of = source, spec_of
-        self._instruments: dict[str, Instrument] = {}
+        self._instruments: ByCode = {}
         self._discovering: set[Chain] = set()
         names = dict.fromkeys(source.underlyings)
         self._chains = [Chain(name, spec_of(name), source.expiries) for name in names]
@@ -31,7 +30,7 @@ class IbkrAdapter:
         source = self._source
         messages = Messages(source, self._spec_of, feed, self._instruments)
         gateway = Gateway(source, feed, messages)
-        lines = Subscriptions(source.lines, feed, gateway, messages, self._instruments)
+        lines = Subscriptions(source.lines, feed, gateway, messages)
         try:
             await gateway.log_in()
             feed.begin("list")

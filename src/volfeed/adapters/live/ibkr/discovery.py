@@ -15,8 +15,6 @@ from volfeed.errors import VolfeedError
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import to_datetime
 
-REPLY_SECONDS = 300.0
-
 _SERIES_SECONDS = 6 * 3600.0  # after which a series is read again, though no strike seems new
 
 
@@ -51,19 +49,19 @@ class Chain:
             asking()
             index = Contract("IND", 0, market.symbol, exchange=market.exchange)
             index.currency = market.currency
-            reply = await gateway.details(index, REPLY_SECONDS)
+            reply = await gateway.details(index)
             if not reply.instruments:
                 raise ListingError(f"the gateway does not know {market.symbol}: {reply.error}")
             self.index = reply.instruments[0]
         asking()
-        reply = await gateway.classes(self.index.contract, REPLY_SECONDS)
+        reply = await gateway.classes(self.index.contract)
         if not (wanted := self._wanted(reply.classes, feed)):
             raise ListingError(f"no option on {market.symbol} is listed: {reply.error or 'none'}")
         # Strikes are pooled over a class's expiries, so the real ones are asked for by expiry.
         for series in sorted(wanted, key=lambda own: own in self._series):
             if not self._is_current(series, wanted[series]):
                 asking()
-                reply = await gateway.details(self._any_option_of(series), REPLY_SECONDS)
+                reply = await gateway.details(self._any_option_of(series))
                 if reply.error or not reply.instruments:
                     name = f"{series.trading_class} {series.last_day}"
                     errors.append(f"{name} is not listed: {reply.error or 'no contract'}")

@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn, cast
 
@@ -17,6 +18,7 @@ from volfeed.config.venues import IbkrSource
 from volfeed.market.instants import SECOND
 
 MAX_MESSAGE = 16 * 2**20
+REPLY_SECONDS = 300.0
 
 _LONGEST_READ = 2**18  # bytes, of asyncio's from a socket
 _LOGIN_SECONDS = 20.0  # TWS may be asking its user whether to accept the connection
@@ -76,28 +78,25 @@ class Gateway:
         if self._client.isReady():
             self._client.cancelMktData(request)
 
-    async def details(self, contract: Contract, seconds: float) -> Reply:
-        request = self._request_id()
-        self._client.reqContractDetails(request, contract)
-        return await self._reply(request, seconds)
+    async def details(self, contract: Contract) -> Reply:
+        return await self._ask(self._client.reqContractDetails, contract)
 
-    async def classes(self, index: Contract, seconds: float) -> Reply:
-        request = self._request_id()
-        self._client.reqSecDefOptParams(request, index.symbol, "", "IND", index.conId)
-        return await self._reply(request, seconds)
+    async def classes(self, of: Contract) -> Reply:
+        return await self._ask(self._client.reqSecDefOptParams, of.symbol, "", "IND", of.conId)
 
     def _request_id(self) -> int:
         if not self._client.isReady():
             raise FeedError(self._with_cause("the gateway closed the connection"))
         return int(self._client.getReqId())
 
-    async def _reply(self, request: int, seconds: float) -> Reply:
+    async def _ask(self, send: Callable[..., None], *arguments: object) -> Reply:
+        send(request := self._request_id(), *arguments)
         reply = self._messages.replies[request] = Reply()
         try:
-            async with asyncio.timeout(seconds):
+            async with asyncio.timeout(REPLY_SECONDS):
                 await reply.ended.wait()
         except TimeoutError:
-            reply.error = f"no answer in {seconds:g} s"
+            reply.error = f"no answer in {REPLY_SECONDS:g} s"
         finally:
             del self._messages.replies[request]
         return reply

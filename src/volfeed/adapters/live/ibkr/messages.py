@@ -1,22 +1,26 @@
 """What the gateway's messages mean for each line. This has no socket, and reads no clock."""
 
 import asyncio
+import io
 import json
 import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from ib_async import Contract
+from ib_async.decoder import Decoder
 
 from volfeed.adapters.context import SpecOf
-from volfeed.adapters.live.feed import VenueFeed, refusing
+from volfeed.adapters.live.feed import Parser, VenueFeed, refusing
 from volfeed.adapters.live.ibkr.contracts import MARKETS, UNDERLYINGS, Instrument, instrument_of
-from volfeed.adapters.live.ibkr.wrapper import Call
+from volfeed.adapters.live.ibkr.wrapper import Call, Wrapper
 from volfeed.config.venues import IbkrSource
 from volfeed.market.instants import SECOND, to_datetime
 from volfeed.market.quotes import DELAYED
+
+ByCode = dict[str, Instrument]
 
 _DELAY = 900 * SECOND
 _LIVE_TICKS = {1: "bid", 2: "ask", 4: "last", 9: "close", 0: "bid_size", 3: "ask_size"}
@@ -66,15 +70,9 @@ class Reply:
 class Messages:
     """`instruments` is by contract id, and outlives the connection."""
 
-    def __init__(
-        self,
-        source: IbkrSource,
-        spec_of: SpecOf,
-        feed: VenueFeed,
-        instruments: dict[str, Instrument],
-    ) -> None:
+    def __init__(self, source: IbkrSource, spec_of: SpecOf, feed: VenueFeed, instruments: ByCode):
         self._source, self._spec_of, self._feed = source, spec_of, feed
-        self._instruments = instruments
+        self.instruments = instruments
         self.lines: dict[int, Line] = {}  # these two by request id
         self.replies: dict[int, Reply] = {}
         self.last_error = ""
@@ -93,7 +91,7 @@ class Messages:
                 self._outages.clear()
             elif channel == "subscribe":
                 request, code = frame.decode().split()
-                self.lines[int(request)] = Line(self._instruments[code])
+                self.lines[int(request)] = Line(self.instruments[code])
             elif channel == "cancel":
                 self._withdraw(self.lines.pop(int(frame)))
             else:
@@ -134,7 +132,7 @@ class Messages:
     def _hear_details(self, request: int, terms: dict[str, Any], real_expiry: str) -> None:
         underlying = UNDERLYINGS[terms["symbol"]]
         found = instrument_of(Contract(**terms), real_expiry, underlying, self._spec_of(underlying))
-        self._instruments[found.listed.code] = found
+        self.instruments[found.listed.code] = found
         if reply := self.replies.get(request):
             reply.instruments.append(found)
 
@@ -220,3 +218,25 @@ class Messages:
         if quote["source"] != self._source.name:
             record["time"] = to_datetime(self._now - _DELAY)
         self._feed.put(record)
+
+
+def capture_parser(source: IbkrSource, spec_of: SpecOf, feed: VenueFeed) -> Parser:
+    """Earlier releases saved `messages` as they came: each a length of four bytes, then fields
+    that end in a null. The library's client reads only a socket, so these go to its decoder."""
+    messages = Messages(source, spec_of, feed, {})
+    wrapper = Wrapper(messages.hear_calls, lambda: None)
+    decoder = cast(Any, Decoder)(wrapper, 0)
+
+    def parse(channel: str, frame: bytes) -> None:
+        if channel == "version":
+            decoder.serverVersion = int(frame)
+        if channel != "messages":
+            messages.hear(channel, frame)
+            return
+        wrapper.tcpDataArrived()
+        stream = io.BytesIO(frame)
+        while message := stream.read(int.from_bytes(stream.read(4))):
+            decoder.interpret(message.decode(errors="replace").split("\0")[:-1])
+        wrapper.tcpDataProcessed()
+
+    return parse

@@ -4,12 +4,11 @@ import math
 import time
 from collections.abc import Sequence
 
+from volfeed.adapters.live.backoff import FIRST_RETRY, Refusals
 from volfeed.adapters.live.feed import VenueFeed
-from volfeed.adapters.live.ibkr.contracts import Instrument
 from volfeed.adapters.live.ibkr.discovery import Chain
 from volfeed.adapters.live.ibkr.gateway import Gateway
 from volfeed.adapters.live.ibkr.messages import Line, Messages
-from volfeed.adapters.live.refusals import FIRST_RETRY, Refusals
 from volfeed.adapters.live.strike_selection import Listed, Ranking
 from volfeed.market.instants import SECOND
 
@@ -22,16 +21,9 @@ _BURST = 40  # messages a second, so that none waits in the library's queue whil
 
 
 class Subscriptions:
-    def __init__(
-        self,
-        lines: int,
-        feed: VenueFeed,
-        gateway: Gateway,
-        messages: Messages,
-        instruments: dict[str, Instrument],
-    ) -> None:
+    def __init__(self, lines: int, feed: VenueFeed, gateway: Gateway, messages: Messages) -> None:
         self._most, self._feed, self._gateway, self._messages = lines, feed, gateway, messages
-        self._instruments, self._lines = instruments, messages.lines
+        self._instruments, self._lines = messages.instruments, messages.lines
         self._budget, self._short_until = lines, 0.0
         self._rankings: dict[str, Ranking] = {}
         self._refusals = Refusals[Listed](feed)

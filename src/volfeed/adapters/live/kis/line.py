@@ -10,11 +10,11 @@ import httpx
 from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import ConnectionClosed
 
+from volfeed.adapters.live.backoff import Refusals
 from volfeed.adapters.live.feed import FeedError, VenueFeed
 from volfeed.adapters.live.kis import wire
 from volfeed.adapters.live.kis.frames import SPOT, Frames
 from volfeed.adapters.live.kis.rest import Rest
-from volfeed.adapters.live.refusals import Refusals
 from volfeed.adapters.live.strike_selection import Listed, Ranking
 from volfeed.adapters.live.websocket import frames
 from volfeed.market.instants import SECOND

@@ -1,6 +1,6 @@
 from unittest import mock
 
-from volfeed.adapters.live.refusals import Refusals
+from volfeed.adapters.live.backoff import Refusals
 
 
 def test_a_refusal_waits_twice_as_long_each_time_and_is_reported_once():
