@@ -19,7 +19,7 @@ from pydantic import SecretStr
 
 from volfeed.adapters.context import Context
 from volfeed.adapters.files.text import FAULTS, TextFile, check_packing
-from volfeed.adapters.live.feed import UNREADABLE, FeedError, Step
+from volfeed.adapters.live.feed import UNREADABLE, FeedError, VenueFeed
 from volfeed.adapters.live.registry import parser_for
 from volfeed.adapters.quote_records import parse_messages
 from volfeed.config.loading import parse_settings
@@ -139,7 +139,7 @@ def _pieces(file: TextFile, settings: Settings, context: Context) -> Iterator[Pa
     yield feed.take()
 
 
-class _Replayed:
+class _Replayed(VenueFeed):
     """The feed of a capture's parsers. Its clock is the present frame's time."""
 
     def __init__(self, context: Context) -> None:
@@ -162,9 +162,8 @@ class _Replayed:
 
     def put(self, record: Mapping[str, Any]) -> None:
         time = to_datetime(self.time) if record.get("time") is None else record["time"]
-        self._records.append(
-            {**record, "time": time, "source": record.get("source") or self.source}
-        )
+        source = record.get("source") or self.source
+        self._records.append({**record, "time": time, "source": source})
         self._lines.append(self.line)
         self.waiting += 1
 
@@ -182,7 +181,3 @@ class _Replayed:
 
     def withdraw(self) -> None: ...
     def rest(self, seconds: float) -> None: ...
-    def begin(self, step: Step, seconds: float = 0.0) -> None: ...
-    def passed(self, step: Step, detail: str = "") -> None: ...
-    def clock(self, instant: int) -> None: ...
-    def capture(self, channel: str, frame: bytes) -> None: ...

@@ -35,8 +35,12 @@ class Feed(Protocol):
 Step = Literal["connect", "log in", "list", "subscribe"]
 
 
-class VenueFeed(Feed, Protocol):
-    """What a built-in adapter tells beside its quotes, so that a first contact can be examined."""
+class VenueFeed(Feed):
+    """What a built-in adapter tells beside its quotes, so that a first contact can be examined.
+
+    By default it is ignored: the calibrator watches the quotes' own times, and only
+    `volfeed doctor` keeps frames.
+    """
 
     def put_parsed(self, parsed: "Parsed") -> None:
         """Take quotes that are packed already, from a feed too fast for one record at a time."""

@@ -28,14 +28,13 @@ _MOST_FAULTS = 100  # in one message, after which the rest of it is not searched
 
 def client_options(broker: Broker) -> dict[str, Any]:
     url = urlsplit(broker.url.get_secret_value())
-    secure, password = url.scheme == "mqtts", broker.password
+    secure, given = url.scheme == "mqtts", broker.password
+    password = given.get_secret_value() if given else unquote(url.password or "") or None
     return {
         "hostname": url.hostname,
         "port": url.port or (8883 if secure else 1883),
         "username": broker.username or unquote(url.username or "") or None,
-        "password": password.get_secret_value()
-        if password
-        else unquote(url.password or "") or None,
+        "password": password,
         "tls_context": tls_context(broker) if secure else None,
         "keepalive": 10,
         "timeout": 10,

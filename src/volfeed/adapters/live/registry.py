@@ -48,8 +48,8 @@ def adapter_for(source: venues.LiveSource, spec_of: SpecOf, folder: Path) -> Ada
             return IbkrAdapter(source, spec_of).run
         case databento.DatabentoSource():
             with _extra("databento"):
-                from volfeed.adapters.live.databento.adapter import DatabentoAdapter
-            return DatabentoAdapter(source, spec_of).run
+                from volfeed.adapters.live.databento import adapter
+            return partial(adapter.stream, source, spec_of)
     assert isinstance(source, venues.PluginSource)
     entry, *_ = entry_points(group=venues.ENTRY_POINTS, name=source.type)
     try:

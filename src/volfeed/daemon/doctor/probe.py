@@ -81,21 +81,18 @@ class Probe(Supervisor):
 
     def put(self, record: Mapping[str, Any]) -> None:
         if isinstance(made := record.get("time"), datetime) and made.tzinfo:
-            self._note_quote(to_instant(made))
+            self.quote_offset = _least_delayed(self.quote_offset, to_instant(made))
         super().put(record)
 
     def put_parsed(self, parsed: Parsed) -> None:
         for batch in (batch for batch in parsed.batches if len(batch)):
-            self._note_quote(int(batch.times.max()))
+            self.quote_offset = _least_delayed(self.quote_offset, int(batch.times.max()))
         super().put_parsed(parsed)
 
     def _hear(self, option: bool, polled: bool, source: str) -> None:
         super()._hear(option, polled, source)
         if option and self.quoted_after is None:
             self.quoted_after = self.elapsed
-
-    def _note_quote(self, instant: int) -> None:
-        self.quote_offset = _least_delayed(self.quote_offset, instant)
 
     def report(self, what: str, problem: str | None) -> None:
         self._troubled_at = self._troubled_at if self._problems else self.elapsed

@@ -1,10 +1,10 @@
 """What a source's trading hours mean for its connection."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
+from volfeed.adapters.context import SpecOf
 from volfeed.adapters.live.backoff import LONGEST_PAUSE, pause_after
 from volfeed.config.venues import LiveSource
-from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND
 from volfeed.market.trading_hours import TradingHours
 
@@ -16,14 +16,16 @@ _LONG_REST = 7200.0  # seconds, which a connection may not have outlived
 class Schedule:
     """`now` is the wall clock's instant, and `silence` the seconds since the source last quoted."""
 
-    def __init__(self, source: LiveSource, spec_of: Callable[[str], ContractSpec]) -> None:
+    def __init__(self, source: LiveSource, spec_of: SpecOf) -> None:
         self._source, self._spec_of = source, spec_of
         self._hours: dict[str, TradingHours] = {}
 
     def add(self, underlyings: Iterable[str], now: int) -> None:
         """A calendar takes a second to load, so call this away from the connection's thread."""
         for name in set(underlyings) - self._hours.keys():
-            hours = TradingHours(self._spec_of(name), self._source.sessions)
+            # A stock has its hours only from its market, which the source may know.
+            spec = self._spec_of(name, self._source.market_of(name))
+            hours = TradingHours(spec, self._source.sessions)
             hours.session(now)
             self._hours = self._hours | {name: hours}
 

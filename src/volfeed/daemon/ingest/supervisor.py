@@ -20,12 +20,11 @@ import structlog
 from volfeed.adapters.context import Context
 from volfeed.adapters.live.backoff import FIRST_PAUSE
 from volfeed.adapters.live.buffer import Buffer, Waiting
-from volfeed.adapters.live.feed import Adapter, FeedError, Step
+from volfeed.adapters.live.feed import Adapter, FeedError, Step, VenueFeed
 from volfeed.adapters.quote_records import parse_messages
 from volfeed.config.settings import Settings
 from volfeed.config.venues import LiveSource
 from volfeed.daemon.ingest.schedule import Schedule
-from volfeed.market.contracts import ContractSpec
 from volfeed.market.frames import structure_record
 from volfeed.market.instants import DAY, SECOND, to_iso
 from volfeed.market.quotes import DELAYED, Kind, Parsed
@@ -45,7 +44,7 @@ def innermost(error: BaseException) -> BaseException:
     return innermost(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
 
 
-class Supervisor:
+class Supervisor(VenueFeed):
     """It is also the `Feed` that its adapter is handed."""
 
     def __init__(self, source: LiveSource, adapter: Adapter, settings: Settings) -> None:
@@ -54,7 +53,7 @@ class Supervisor:
         self._state, self._cause = "connecting", ""
         self._problems: dict[str, str] = {}
         self._events = Counter[str]()
-        self._schedule = Schedule(source, self._spec_of)
+        self._schedule = Schedule(source, settings.spec)
         self._heard_at = self._excused_until = time.monotonic()  # no quote is due before the second
         self._has_options = False
         self._underlyings: set[str] = set()
@@ -120,12 +119,6 @@ class Supervisor:
     def passed(self, step: Step, detail: str = "") -> None:
         _log.debug("a source has passed a step", source=self._source.name, step=step, detail=detail)
 
-    def clock(self, instant: int) -> None:
-        """The calibrator watches the quotes' own times."""
-
-    def capture(self, channel: str, frame: bytes) -> None:
-        """Only `volfeed doctor` keeps frames."""
-
     def run(self, producer: Producer, stop: threading.Event) -> None:
         names = [source.name for source in self._settings.sources]
         reporter = SourceReporter(producer.store, self._source.name, names)
@@ -143,10 +136,6 @@ class Supervisor:
                 reporter.report(self._status(), round(self._silence, 1))
         connected.join(2)
         reporter.leave()
-
-    def _spec_of(self, underlying: str) -> ContractSpec:
-        """A stock has its hours only from its market, which the source may know."""
-        return self._settings.spec(underlying, self._source.market_of(underlying))
 
     @property
     def _silence(self) -> float:

@@ -26,54 +26,49 @@ _REFUSED_PAUSE = 10.0
 _CHUNK, _MOST_BEFORE_LOGIN = 2**19, 2**16  # bytes
 
 
-class DatabentoAdapter:
-    def __init__(self, source: DatabentoSource, spec_of: SpecOf) -> None:
-        self._source, self._spec_of = source, spec_of
-        logging.getLogger("databento").setLevel(logging.CRITICAL)  # its errors are raised below
+async def stream(source: DatabentoSource, spec_of: SpecOf, feed: VenueFeed) -> None:
+    logging.getLogger("databento").setLevel(logging.CRITICAL)  # its errors are raised below
+    session = Session(source, spec_of, feed)
+    line, address = _Line(source), f"{source.host}:{source.port}"
+    feed.begin("connect", _CONNECT_SECONDS)
+    try:
+        async with asyncio.timeout(_CONNECT_SECONDS):
+            loop = asyncio.get_running_loop()
+            await loop.create_connection(lambda: line, source.host, source.port)
+    except OSError as error:
+        raise FeedError(f"cannot connect to {address}: {str(error) or 'timed out'}") from None
+    try:
+        feed.passed("connect", address)
+        feed.begin("log in", _LOGIN_SECONDS)
+        feed.passed("log in", f"session {await line.logged_in()} of {source.dataset}")
+        feed.begin("list", REPLAY_SECONDS)
+        opened = time.time_ns()
+        for number, own in enumerate(session.parents.subscriptions(opened)):
+            line.subscribe(own.schema, own.symbols, "parent", own.start, False, number)
+        line.start()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(_count_seconds(session, feed, opened))
+            await _read(line, session, feed)
+    finally:
+        line.transport.abort()
 
-    async def run(self, feed: VenueFeed) -> None:
-        source, session = self._source, Session(self._source, self._spec_of, feed)
-        line, address = _Line(source), f"{source.host}:{source.port}"
-        feed.begin("connect", _CONNECT_SECONDS)
-        try:
-            async with asyncio.timeout(_CONNECT_SECONDS):
-                loop = asyncio.get_running_loop()
-                await loop.create_connection(lambda: line, source.host, source.port)
-        except OSError as error:
-            raise FeedError(f"cannot connect to {address}: {str(error) or 'timed out'}") from None
-        try:
-            feed.passed("connect", address)
-            feed.begin("log in", _LOGIN_SECONDS)
-            feed.passed("log in", f"session {await line.logged_in()} of {source.dataset}")
-            feed.begin("list", REPLAY_SECONDS)
-            opened = time.time_ns()
-            for number, own in enumerate(session.parents.subscriptions(opened)):
-                line.subscribe(own.schema, own.symbols, "parent", own.start, False, number)
-            line.start()
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(_count_seconds(session, feed, opened))
-                await self._read(line.stream, session, feed)
-        finally:
-            line.transport.abort()
 
-    async def _read(
-        self, stream: asyncio.StreamReader, session: Session, feed: VenueFeed
-    ) -> NoReturn:
-        """Pass on each chunk. A dead line shows here even while the market is closed."""
-        key, channel = self._source.key.get_secret_value().encode(), FIRST
-        try:
-            async with asyncio.timeout(_SILENT_SECONDS) as silence:
-                while chunk := await stream.read(_CHUNK):
-                    feed.capture(channel, chunk.replace(key, b"*" * len(key)))
-                    session.hear(channel, chunk)
-                    channel = LATER
-                    silence.reschedule(asyncio.get_running_loop().time() + _SILENT_SECONDS)
-            cause = "the gateway closed the connection"
-        except TimeoutError:
-            cause = f"the gateway has sent nothing for {_SILENT_SECONDS:g} s"
-        except OSError as error:
-            cause = f"the connection is lost: {error}"
-        raise FeedError("; earlier, ".join(filter(None, (cause, session.last_error))))
+async def _read(line: "_Line", session: Session, feed: VenueFeed) -> NoReturn:
+    """Pass on each chunk. A dead line shows here even while the market is closed."""
+    key, channel = line.key.encode(), FIRST
+    try:
+        async with asyncio.timeout(_SILENT_SECONDS) as silence:
+            while chunk := await line.stream.read(_CHUNK):
+                feed.capture(channel, chunk.replace(key, b"*" * len(key)))
+                session.hear(channel, chunk)
+                channel = LATER
+                silence.reschedule(asyncio.get_running_loop().time() + _SILENT_SECONDS)
+        cause = "the gateway closed the connection"
+    except TimeoutError:
+        cause = f"the gateway has sent nothing for {_SILENT_SECONDS:g} s"
+    except OSError as error:
+        cause = f"the connection is lost: {error}"
+    raise FeedError("; earlier, ".join(filter(None, (cause, session.last_error))))
 
 
 async def _count_seconds(session: Session, feed: VenueFeed, opened: int) -> None:
@@ -88,9 +83,9 @@ class _Line(DatabentoLiveProtocol):
     """After the login the bytes go to `stream`, as the client's dispatch of each record is slow."""
 
     def __init__(self, source: DatabentoSource) -> None:
-        key, beat = source.key.get_secret_value(), _HEARTBEAT_SECONDS
+        self.key, beat = source.key.get_secret_value(), _HEARTBEAT_SECONDS
         super().__init__(
-            key, source.dataset, heartbeat_interval_s=beat, slow_reader_behavior="skip"
+            self.key, source.dataset, heartbeat_interval_s=beat, slow_reader_behavior="skip"
         )
         self.stream, self._received = asyncio.StreamReader(_CHUNK), 0
         self._cause = "the gateway closed the connection"

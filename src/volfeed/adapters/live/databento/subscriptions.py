@@ -23,7 +23,8 @@ class Parents:
     """The parent symbols, such as SPXW.OPT, of which each brings all that has its root."""
 
     def __init__(self, source: DatabentoSource, spec_of: SpecOf) -> None:
-        self._source = source
+        self._source, book = source, "cbbo" if source.dataset == OPRA else "bbo"
+        self.seeding_schemas = f"{book}-1m", f"{book}-1s"
         self.underlying_of: dict[str, str] = {}  # by root
         self.needed: dict[str, str] = {}  # the parents that always list something, likewise
         self.options: dict[str, str] = {}
@@ -35,10 +36,6 @@ class Parents:
             self.underlying_of |= dict.fromkeys((*roots.always, *roots.at_times), name)
             if source.dataset != OPRA and not spec_of(name, source.market_of(name)).per_expiry:
                 self.needed[f"{name}.FUT"] = self.underlying_of[name] = name
-
-    @property
-    def seeding_schemas(self) -> tuple[str, str]:
-        return ("cbbo-1m", "cbbo-1s") if self._source.dataset == OPRA else ("bbo-1m", "bbo-1s")
 
     def subscriptions(self, now: int) -> list[Subscription]:
         """Quotes have no snapshot. Minutes reach back cheaply, and seconds lead on from them."""

@@ -133,7 +133,10 @@ class Connection:
             self._advance(int(head[36]))
         elif number >= self._expected:
             self._answer(kind, head)
-            self._queue(number, message)
+            self._held.setdefault(number, message)
+            if len(self._held) > _MOST_HELD:
+                self._give_up()
+            self._advance(self._expected)
         elif head.get(43) != "Y":
             raise FeedError(f"message {number} came where {self._expected} was due")
 
@@ -143,12 +146,6 @@ class Connection:
             self.send("0", [(112, head[112])] if head.get(112) else [])
         elif kind == "2":
             self.send("4", [(123, "Y"), (36, self._sent + 1)], int(head[7]))
-
-    def _queue(self, number: int, message: Fields | Damaged) -> None:
-        self._held.setdefault(number, message)
-        if len(self._held) > _MOST_HELD:
-            self._give_up()
-        self._advance(self._expected)
 
     def _advance(self, number: int) -> None:
         """Deliver all that is in order, doing without what has not come before `number`."""

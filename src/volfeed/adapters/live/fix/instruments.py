@@ -32,9 +32,6 @@ class Instrument:
     def name(self) -> str:
         return " ".join(f"{tag}={value}" for tag, value in self.identity.items())
 
-    def record(self) -> dict[str, Any]:
-        return self.terms | self.book.top()
-
     def answers_to(self, identity: dict[int, str]) -> bool:
         """Whether a message that says this much of its instrument may mean this one."""
         own = self.identity

@@ -211,7 +211,7 @@ class Market:
     def _serve(self, instrument: Instrument) -> None:
         instrument.served = self.has_quoted = True
         self.refusals.discard(instrument)
-        self._feed.put(instrument.record() | {"time": self._time})
+        self._feed.put(instrument.terms | instrument.book.top() | {"time": self._time})
 
     def _void(self, instrument: Instrument) -> None:
         self._empty(instrument)

@@ -57,11 +57,10 @@ class Frames:
             message = json.loads(text)
             if message["header"].get("tr_id") == "PINGPONG":
                 self._hear_time(message["header"].get("datetime"))
-            elif "rt_cd" not in message["body"]:
+                return message["header"]
+            if "rt_cd" not in message["body"]:
                 raise ValueError("it is neither a ping nor a reply")
-            else:
-                return message["header"] | {"body": dict(message["body"])}
-            return message["header"]
+            return message["header"] | {"body": dict(message["body"])}
         stream, records = wire.data_records(text)
         for record in records:
             listed = self.listed.get(record[0])

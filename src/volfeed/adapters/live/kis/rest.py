@@ -7,10 +7,9 @@ import os
 import re
 import time
 from contextlib import suppress
-from dataclasses import asdict, dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import httpx
 from aiolimiter import AsyncLimiter
@@ -29,8 +28,7 @@ _BAD_TOKEN = ("EGW00121", "EGW00122", "EGW00123")  # invalid, not found, expired
 _CIPHER = re.compile(rb'("(?:iv|key)"\s*:\s*")[^"]*')  # for order notices, sent with every grant
 
 
-@dataclass
-class _Token:
+class _Token(NamedTuple):
     token: str = ""
     expires: float = 0.0
     issued: float = 0.0  # when one was last asked for
@@ -41,15 +39,13 @@ class Rest:
 
     def __init__(self, source: KisSource, folder: Path) -> None:
         self._source = source
-        self._key, self._secret = (
-            own.get_secret_value() for own in (source.app_key, source.app_secret)
-        )
+        self._key = source.app_key.get_secret_value()
+        self._secret = source.app_secret.get_secret_value()
         owner = hashlib.sha256(f"{source.rest_url} {self._key}".encode()).hexdigest()[:16]
         self._file = folder / f"kis-token-{owner}.json"
         self._token, self._unproven, self._trouble = _Token(), 0, ""
         self._period = 1 / source.polls_per_second
         self._pace: AsyncLimiter | None = None
-        self._secrets = [self._key, self._secret]
         self.approval_key: str | None = None  # a new one voids the last, so it is kept
         # The account's owner is notified of each new token, so it is kept across restarts.
         with suppress(OSError, *UNREADABLE):
@@ -59,7 +55,7 @@ class Rest:
 
     def scrubbed(self, frame: bytes) -> bytes:
         """The venue's refusals may quote what they refuse."""
-        for secret in filter(None, (*self._secrets, self._token.token, self.approval_key)):
+        for secret in filter(None, (self._key, self._secret, self._token.token, self.approval_key)):
             frame = frame.replace(secret.encode(), b"***")
         return _CIPHER.sub(rb"\1***", frame)
 
@@ -127,7 +123,7 @@ class Rest:
             self._file.parent.mkdir(0o700, parents=True, exist_ok=True)
             flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
             with os.fdopen(os.open(self._file, flags, 0o600), "w") as file:
-                json.dump({"format": 1} | asdict(token), file)
+                json.dump({"format": 1} | token._asdict(), file)
 
     async def _log_in(self, client: httpx.AsyncClient, path: str, field: str, wanted: str) -> Any:
         given = {"grant_type": "client_credentials", "appkey": self._key, field: self._secret}
