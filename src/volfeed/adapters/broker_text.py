@@ -4,11 +4,11 @@ KOSPI200 Mar27 900/850 put spread 9.80/10.20 ref 960.00 delta 12% 500x
 """
 
 import re
-from collections.abc import Callable
 from datetime import date
 from typing import Any, NamedTuple
 
 from volfeed.adapters import cells
+from volfeed.adapters.context import SpecOf
 from volfeed.market.contracts import WEEKLY_ROOTS, ContractSpec, root_name, underlying_name
 from volfeed.market.instants import to_iso
 from volfeed.market.structures import CODES, legs_of
@@ -47,9 +47,7 @@ class Conventions(NamedTuple):
     ratio_buys: str | None = None  # the strike near the money, or the far one
 
 
-def parse_line(
-    line: str, spec_of: Callable[[str], ContractSpec], conventions: Conventions
-) -> dict[str, Any]:
+def parse_line(line: str, spec_of: SpecOf, conventions: Conventions) -> dict[str, Any]:
     """A structure's quote record, with signed legs."""
     try:
         if len(line) > MAX_LINE:
@@ -59,9 +57,7 @@ def parse_line(
         raise ValueError(f"{cells.shown(line)} is refused: {error}") from None
 
 
-def _parse(
-    text: str, spec_of: Callable[[str], ContractSpec], conventions: Conventions
-) -> dict[str, Any]:
+def _parse(text: str, spec_of: SpecOf, conventions: Conventions) -> dict[str, Any]:
     for pattern, why in _UNCLEAR.items():
         if re.search(pattern, text):
             raise ValueError(why)

@@ -169,7 +169,9 @@ def quote_time(cell: object, spec: ContractSpec, day_first: bool | None = None) 
     when = moment(cell, day_first)
     if not isinstance(when, datetime):
         when = datetime.combine(when, spec.closes)
-    return _in_range(spec.instant(when), cell)
+    if not EARLIEST < (instant := spec.instant(when)) < LATEST:
+        raise ValueError(f"{shown(cell)} is not between 1970 and 2199")
+    return instant
 
 
 def full_times(column: list[object]) -> Ints:
@@ -220,12 +222,6 @@ def _since_1970(count: Decimal) -> datetime:
     return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=int(micro))
 
 
-def _in_range(instant: int, cell: object) -> int:
-    if not EARLIEST < instant < LATEST:
-        raise ValueError(f"{shown(cell)} is not between 1970 and 2199")
-    return instant
-
-
 def _spelled_out(text: str, day_first: bool | None) -> datetime:
     def offset(name: str | None, seconds: int | None) -> int | tzinfo | None:
         if seconds is None and name in _REGIONS:
@@ -240,7 +236,7 @@ def _spelled_out(text: str, day_first: bool | None) -> datetime:
         if day_first is None and int(found[1]) != int(found[3]):
             raise ValueError(f"{shown(text)} is ambiguous: give --day-first or --month-first")
     day_first = bool(day_first) and not text[:4].isdigit()
-    try:
+    with suppress(ValueError, ArithmeticError):
         # Two different defaults give one answer only if the text names a whole date.
         first, second = (
             parser.parse(text, default=default, dayfirst=day_first, tzinfos=offset)
@@ -248,6 +244,4 @@ def _spelled_out(text: str, day_first: bool | None) -> datetime:
         )
         if first == second:
             return first
-    except (ValueError, OverflowError, ArithmeticError):
-        pass
     raise ValueError(f"{shown(text)} is not a date or time: use ISO 8601")

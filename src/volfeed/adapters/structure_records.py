@@ -1,7 +1,6 @@
 """A broker's structure, from its quote record."""
 
 import json
-import math
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
@@ -74,7 +73,7 @@ def _leg(leg: Any, expiry_of: Callable[[object], int]) -> Leg:
 
 def _strike(cell: object) -> float:
     strike = cells.number(cell)
-    if math.isnan(strike) or strike <= 0:
+    if not strike > 0:
         raise ValueError(f"a leg's strike must be positive, not {cells.shown(cell)}")
     if strike < cells.LEAST_LEVEL:
         raise ValueError(f"a leg's strike is below {cells.LEAST_LEVEL:g}")

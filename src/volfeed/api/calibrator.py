@@ -14,7 +14,6 @@ from volfeed.api.inputs import Config, Quotes, nothing_read, parse, read_until, 
 from volfeed.api.result import Result
 from volfeed.config.calibration import checked_models
 from volfeed.config.settings import Settings
-from volfeed.engine import Engine
 from volfeed.errors import FitError, InputError
 from volfeed.filtering.screen import screen
 from volfeed.market.book import count_contracts, is_snapshot
@@ -47,10 +46,6 @@ class Calibrator:
         self._monitored = monitored_engine(self.underlying, settings, own, history_of(own.history))
         self._sequence = 0
 
-    @property
-    def _engine(self) -> Engine:
-        return self._monitored.engine
-
     def update(self, quotes: Quotes) -> Result:
         """Put new quotes on top of the earlier ones. Those of other underlyings are passed over.
 
@@ -58,13 +53,13 @@ class Calibrator:
         """
         batches, malformed = parse(quotes, self._context)
         own = [batch for batch in batches if batch.underlying == self.underlying]
-        if not own and (batches or malformed) and self._engine.latest is None:
+        if not own and (batches or malformed) and self._monitored.engine.latest is None:
             raise InputError(nothing_read(malformed, self.underlying))
         return self._take(own)
 
     def anneal(self, seed: int = 0) -> Result:
         """Search each model's parameters globally, and adopt what is clearly better."""
-        engine, settings = self._engine, self._engine.settings
+        engine, settings = self._monitored.engine, self._monitored.engine.settings
         if not (engine.models or engine.other_fits):
             raise FitError("there is no model's fit to improve on")
         if engine.models:
@@ -77,7 +72,7 @@ class Calibrator:
     def _take(self, batches: list[Batch], seed: int | None = None) -> Result:
         for batch in batches:
             self._monitored = self._monitored.for_quotes(batch, self._settings)
-        engine, monitored = self._engine, self._monitored
+        engine, monitored = self._monitored.engine, self._monitored
         lone = bool(batches) and not len(engine.book.rows)
         if lone and len({*(int(end(b.times)) for b in batches for end in (np.min, np.max))}) > 1:
             records = joined([batch.records for batch in batches])

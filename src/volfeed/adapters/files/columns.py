@@ -74,7 +74,7 @@ def _check_contents(places: Places, samples: list[list[str]], named: list[int]) 
         at = places.pop("underlying")
         if not named:
             places.setdefault("spot", at)
-    if holds("premium", _is_number):
+    if holds("premium", lambda cell: cell[:1].isdigit()):
         places.setdefault("last", places.pop("premium"))
     if holds("time", is_clock) or (
         "date" in places
@@ -143,10 +143,6 @@ def _mostly(test: Callable[[str], object], sample: list[str]) -> bool:
 
 def _terms(cell: str) -> symbols.Terms | None:
     return symbols.terms_of(cell) if symbols.is_symbol(cell) else None
-
-
-def _is_number(cell: str) -> bool:
-    return cell[:1].isdigit()
 
 
 def _has_clock(cell: str) -> bool:

@@ -152,13 +152,8 @@ def passed_over(headings: Sequence[str], options: Iterable[Places]) -> list[str]
     """The columns that look like an option's price, and are not read."""
     used = {at for places in options for at in places.values()}
     unused = (own for at, own in enumerate(headings) if at not in used)
-    return [
-        *dict.fromkeys(
-            own.strip()[:40]
-            for own in unused
-            if _PRICE_LIKE.search(squeezed(own)) and not _NO_PRICE.search(squeezed(own))
-        )
-    ]
+    prices = (own for own in unused if _PRICE_LIKE.search(squeezed(own)))
+    return [*dict.fromkeys(h.strip()[:40] for h in prices if not _NO_PRICE.search(squeezed(h)))]
 
 
 def account_of(headings: Sequence[str], options: Iterable[Places]) -> str:

@@ -95,9 +95,7 @@ def _is_record(flat: Record, above: Record) -> bool:
         return False
     if fields.keys() & {"strike", "legs"} or above.keys() & {"strike", "symbol"}:
         return True
-    if "kind" in fields and fields["kind"] == "kind":
-        return True
-    if "delta" in fields and not fields.keys() & PRICES:
+    if fields.get("kind") == "kind" or ("delta" in fields and not fields.keys() & PRICES):
         return True
     return any(isinstance(own, str) and symbols.is_symbol(own) for own in flat.values())
 
@@ -158,7 +156,6 @@ def _fields(keys: tuple[str, ...]) -> dict[str, str]:
     """The key that holds each field."""
     names = [*map(squeezed, keys)]
     found = {field: keys[own[0]] for field, own in fields_of(names).items()}
-    sides = places_of([*dict.fromkeys(names)]).get("call", {})
-    return {
-        field: keys[names.index([*dict.fromkeys(names)][at])] for field, at in sides.items()
-    } | found
+    distinct = [*dict.fromkeys(names)]
+    sides = places_of(distinct).get("call", {})
+    return {field: keys[names.index(distinct[at])] for field, at in sides.items()} | found

@@ -22,6 +22,7 @@ from volfeed.market.contracts import underlying_name
 from volfeed.market.quotes import Parsed
 
 _DECIMAL_COMMA = re.compile(r"[+-]?[\d. ]*\d,(\d{1,2}|\d{4,})%?|[+-]?0,\d+")
+_BID_ASK = frozenset({"bid", "ask"})
 _OF_A_BLOCK = ("kind", "morning")  # a new title ends them
 
 _log = logging.getLogger("volfeed")
@@ -43,13 +44,9 @@ def with_conventions(context: Context, columns: Iterable[Iterable[str]], separat
     if commas or separator == ";":
         points = sum(cell.count(".") == 1 and cell.replace(".", "").isdigit() for cell in distinct)
         decimal_comma = commas > points or (separator == ";" and not points)
-    return replace(
-        context,
-        decimal_comma=decimal_comma,
-        day_first=cells.day_comes_first(distinct)
-        if context.day_first is None
-        else context.day_first,
-    )
+    if context.day_first is None:
+        context = replace(context, day_first=cells.day_comes_first(distinct))
+    return replace(context, decimal_comma=decimal_comma)
 
 
 class _Reader:
@@ -89,10 +86,7 @@ class _Reader:
                 yield parse_table(named, np.array(lines, np.int64), self._context)
                 continue
             headings, names = head.headings[: head.width], head.names[: head.width]
-            if vol_grids.is_grid(headings) and not fields_of(map(squeezed, names)).keys() & {
-                "bid",
-                "ask",
-            }:
+            if vol_grids.is_grid(headings) and _BID_ASK.isdisjoint(fields_of(map(squeezed, names))):
                 own = [
                     h if vol_grids.is_axis(h) else n for h, n in zip(headings, names, strict=True)
                 ]

@@ -1,7 +1,8 @@
 """When a table's rows were quoted, and when they expire."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
@@ -33,11 +34,11 @@ def is_clock(cell: str) -> bool:
     return bool(_CLOCK.fullmatch(cell.strip().upper()))
 
 
+@dataclass(frozen=True)
 class RowTimes:
-    def __init__(
-        self, layout: Layout, context: Context, assume: Callable[[str, str], None]
-    ) -> None:
-        self._layout, self._context, self._assume = layout, context, assume
+    layout: Layout
+    context: Context
+    assume: Callable[[str, str], None]
 
     def quoted(self, cell: object, hour: str | None, spec: ContractSpec, night: bool) -> datetime:
         """From a row's own time, or its date and its hour."""
@@ -52,13 +53,13 @@ class RowTimes:
             when = datetime.combine(day, _NIGHT_ENDS)
         elif not isinstance(when, datetime):
             when = self._on(day, spec)
-        if not when.tzinfo and self._layout.zone and not cells.is_absent(cell):
-            when = when.replace(tzinfo=ZoneInfo(self._layout.zone))
+        if not when.tzinfo and self.layout.zone and not cells.is_absent(cell):
+            when = when.replace(tzinfo=ZoneInfo(self.layout.zone))
         return to_datetime(cells.quote_time(when, spec))
 
     def downloaded(self, cell: object, spec: ContractSpec) -> datetime:
         """A download made out of hours holds the prices of the last close."""
-        if self._context.time is not None or cells.is_absent(cell):
+        if self.context.time is not None or cells.is_absent(cell):
             return self.quoted(None, None, spec, False)
         stamp = self.quoted(cell, None, spec, False)
         day, now = stamp.astimezone(spec.zone).date() + timedelta(1), spec.instant(stamp)
@@ -66,18 +67,17 @@ class RowTimes:
             if (session := day_session(spec, day)) and session[0] <= now:
                 if now > session[1] + 60 * SECOND:
                     close = to_datetime(session[1]).astimezone(spec.zone)
-                    self._assume(
+                    self.assume(
                         "time", f"downloaded out of hours: valued at the close, {close} (--as-of)"
                     )
                 return to_datetime(min(now, session[1]))
             day -= timedelta(1)
         return stamp
 
-    def are_of_a_download(self, stamps: Iterable[str], spec: ContractSpec) -> bool:
+    def are_of_a_download(self, stamps: list[str], spec: ContractSpec) -> bool:
         """Whether a column holds only the time at which a script ran, with the market closed."""
-        ends = [*stamps]
         try:
-            first, last = (self._moment(end(ends)) for end in (min, max))
+            first, last = (self._moment(end(stamps)) for end in (min, max))
         except (ValueError, OverflowError):
             return False
         if not (isinstance(first, datetime) and isinstance(last, datetime)):
@@ -102,14 +102,14 @@ class RowTimes:
         if found := TENOR.fullmatch(cell.strip()):
             return today + _TENOR_UNITS[found[2].lower()] * int(found[1])
         if unit:
-            size = cells.number(cell, self._context.decimal_comma)
+            size = cells.number(cell, self.context.decimal_comma)
             if unit == "days" and size.is_integer():
                 return today + timedelta(size)
             return to_datetime(
                 spec.instant(now) + int(size * YEAR / (365 if unit == "days" else 1))
             )
         try:
-            when = cells.moment(cell, self._context.day_first)
+            when = cells.moment(cell, self.context.day_first)
         except ValueError:
             return cell
         # Many programs write a date as its midnight in UTC.
@@ -119,19 +119,19 @@ class RowTimes:
 
     def _moment(self, cell: object) -> date:
         text = _NOTE.sub("", cell) if isinstance(cell, str) else cell
-        return cells.moment(text, self._context.day_first)
+        return cells.moment(text, self.context.day_first)
 
     def _given(self, spec: ContractSpec) -> date | None:
-        given = self._context.time
+        given = self.context.time
         when = None if given is None else cells.moment(given)
         return when.astimezone(spec.zone) if isinstance(when, datetime) and when.tzinfo else when
 
     def _on(self, day: date, spec: ContractSpec) -> datetime:
         given = self._given(spec)
-        if isinstance(given, datetime) and given.date() == day and not self._layout.clock:
+        if isinstance(given, datetime) and given.date() == day and not self.layout.clock:
             return given
-        clock = self._layout.clock or spec.closes
-        self._assume("time", f"a date alone is taken as {clock:%H:%M} in {spec.timezone} (--as-of)")
+        clock = self.layout.clock or spec.closes
+        self.assume("time", f"a date alone is taken as {clock:%H:%M} in {spec.timezone} (--as-of)")
         return datetime.combine(day, clock)
 
     def _at_hour(self, day: date, hour: str) -> datetime:
@@ -141,6 +141,6 @@ class RowTimes:
             return when
         if found := _COMPACT_CLOCK.fullmatch(hour):
             return datetime.combine(day, time(*(int(own or 0) for own in found.groups())))  # type: ignore[arg-type]
-        if not 0 <= (hours := cells.number(hour, self._context.decimal_comma)) <= 24:
+        if not 0 <= (hours := cells.number(hour, self.context.decimal_comma)) <= 24:
             raise ValueError(f"{cells.shown(hour)} is not an hour of the day")
-        return datetime.combine(day, time()) + timedelta(hours=hours + self._layout.hour_ends)
+        return datetime.combine(day, time()) + timedelta(hours=hours + self.layout.hour_ends)

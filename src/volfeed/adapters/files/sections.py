@@ -82,9 +82,8 @@ class Sections:
             if ended:
                 self._take_footers()
             yield piece
-            self._piece = Piece(
-                [Section(piece.sections[-1].head, piece.sections[-1].line, [])], [], []
-            )
+            last = piece.sections[-1]
+            self._piece = Piece([Section(last.head, last.line, [])], [], [])
 
     def _fits(self, row: list[str]) -> bool:
         head = self._piece.sections[-1].head
@@ -208,9 +207,8 @@ def _heads_quotes(head: Head, below: Iterator[list[str]] | list[list[str]]) -> b
         fields & _PLACES
         or {"kind", "expiry"} <= fields
         or ("delta" in fields and fields & VOLS and not fields & PRICES)
+        or vol_grids.is_grid(head.headings)
     ):
-        return True
-    if vol_grids.is_grid(head.headings):
         return True
     for row in below:
         if len(row) >= head.width and any(map(symbols.is_symbol, row)):

@@ -1,13 +1,11 @@
 """A table's option roots: each one's market, and its times and expiries by that market's terms."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, datetime, time
 from functools import lru_cache
 
 from volfeed.adapters import cells
-from volfeed.adapters.context import Context
 from volfeed.adapters.files.row_times import RowTimes
 from volfeed.adapters.symbols import US
 from volfeed.market.contracts import ContractSpec, root_name, underlying_name
@@ -34,12 +32,8 @@ class Listing:
     """Rows repeat their roots, times and expiries, so each answer is kept. The market that is
     first found for an underlying goes into `chosen`."""
 
-    def __init__(
-        self, times: RowTimes, context: Context, chosen: dict[str, str], closes_only: bool,
-        assume: Callable[[str, str], None],
-    ) -> None:  # fmt: skip
-        self._times, self._context, self._chosen = times, context, chosen
-        self._closes_only, self._assume = closes_only, assume
+    def __init__(self, times: RowTimes, chosen: dict[str, str], closes_only: bool) -> None:
+        self._times, self._chosen, self._closes_only = times, chosen, closes_only
         self.series, self.quoted = _kept(self._series), _kept(self._quoted)
         self.downloaded, self.expiry = _kept(self._downloaded), _kept(self._expiry)
 
@@ -55,8 +49,8 @@ class Listing:
             known = market_of(name) == "us-index" or (name in BUILT_IN and not by_symbol)
             market = market_of(name) if known else "us-stock"
         self._chosen.setdefault(name, market)
-        market = self._context.market_of(name)
-        spec = hours = self._context.spec_of(name, market)
+        market = self._times.context.market_of(name)
+        spec = hours = self._times.context.spec_of(name, market)
         if self._closes_only and spec.underlier != "spot" and spec.opens > spec.closes:
             hours = spec.model_copy(update={"opens": time(0), "closes": spec.fixing})  # settlements
         quarterly = market == "future" and spec is terms_of(name, market) and spec.monthly_fixing
@@ -75,10 +69,10 @@ class Listing:
         spec, told = series.spec, morning in ("0", "1")
         expiry, european = self._times.expiry(cell, unit, now, spec), False
         if expiry is not None and (told or series.weeklies_are_european):
-            day = cells.moment(expiry, self._context.day_first)
+            day = cells.moment(expiry, self._times.context.day_first)
             day = date(day.year, day.month, day.day)
             if told:
                 expiry = to_datetime(spec.fixing_instant(day, monthly=morning == "1"))
             if european := series.weeklies_are_european and not spec.is_monthly(day):
-                self._assume("exercise", _EUROPEAN)
+                self._times.assume("exercise", _EUROPEAN)
         return expiry, european

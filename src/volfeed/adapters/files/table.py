@@ -60,9 +60,7 @@ class Table:
         self._context, self._assumed = replace(context, chosen=self._chosen), assumed
         self._times = RowTimes(layout, self._context, self._assume)
         self._sided = bool(own.keys() & {"bid", "ask"})
-        self._listing = Listing(
-            self._times, self._context, self._chosen, not self._sided, self._assume
-        )
+        self._listing = Listing(self._times, self._chosen, not self._sided)
         self._is_picture = layout.one_moment or "response" in facts
         self._spots: dict[str, object] = {}  # the time of each underlying's last one
         self._pricer: VolPricer | None = None

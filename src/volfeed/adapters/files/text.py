@@ -208,10 +208,8 @@ def is_named_dbn(name: str) -> bool:
 def opened_zip(stream: BinaryIO) -> zipfile.ZipFile:
     """Python unpacks bzip2 and LZMA with no bound, so that a kilobyte could fill the memory."""
     packed = zipfile.ZipFile(stream)
-    if {own.compress_type for own in packed.infolist()} - {
-        zipfile.ZIP_STORED,
-        zipfile.ZIP_DEFLATED,
-    }:
+    usual = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
+    if any(own.compress_type not in usual for own in packed.infolist()):
         raise ValueError("the zip is not packed by the usual method, deflate: unpack it first")
     return packed
 

@@ -68,10 +68,8 @@ class VolPricer:
         ]
 
     def _carry(self, row: Row, spec: ContractSpec, years: float) -> tuple[float, float]:
-        rate, curve = (
-            self._fraction(row, "rate"),
-            self._context.rates_of(underlying_name(row["underlying"])),
-        )
+        rate = self._fraction(row, "rate")
+        curve = self._context.rates_of(underlying_name(row["underlying"]))
         if spec.premium != "cash":
             rate = 0.0
         elif curve:

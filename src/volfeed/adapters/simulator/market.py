@@ -128,10 +128,8 @@ class SimulatedMarket:
         records["last"][0] = round(self._spot, 2)
         bid = math.floor(self.forward(self._future) / tick) * tick
         future = records[1:]
-        future["expiry"], future["bid"], future["ask"] = (
-            self._future,
-            *np.round([bid, bid + tick], 8),
-        )
+        future["expiry"] = self._future
+        future["bid"], future["ask"] = np.round([bid, bid + tick], 8)
         future["bid_size"], future["ask_size"] = self._random.integers(10, 300, 2)
         return records
 
