@@ -40,9 +40,8 @@ def _found(patterns: Iterable[tuple[str, str]], text: str) -> Facts:
     facts: Facts = {}
     for pattern, market in patterns:
         if found := re.search(pattern, text, re.IGNORECASE):
-            facts = {
-                n: own for n, own in (found.groupdict() | {"market": market}).items() if own
-            } | facts
+            told = found.groupdict() | {"market": market}
+            facts = {name: own for name, own in told.items() if own} | facts
     if "time" in facts:  # these vendors' CST is Chicago's
         facts["time"] = re.sub(r"(?i)\bcst$", "CT", facts["time"].replace("@", ""))
     return facts

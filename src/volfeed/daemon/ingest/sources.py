@@ -119,13 +119,11 @@ def _simulate(
         SimulatedMarket(name, settings.spec(name), source, time.time_ns())
         for name in source.underlyings
     ]
-    for _ in _rounds(
-        source.name, "simulated quotes", source.step_seconds, settings, producer.store, stop
-    ):
+    store, seconds = producer.store, source.step_seconds
+    for _ in _rounds(source.name, "simulated quotes", seconds, settings, store, stop):
         for market in markets:
-            producer.put(
-                Parsed([market.step(time.time_ns() // 1000 * 1000).batch], []), source.name
-            )
+            step = market.step(time.time_ns() // 1000 * 1000)
+            producer.put(Parsed([step.batch], []), source.name)
 
 
 class Recording:

@@ -26,7 +26,7 @@ def options(heard, coin=None):
 
 
 def limited(monkeypatch, heard, **limits):
-    venue = type(heard._adapter.__self__.venue)
+    venue = type(heard._adapter.args[0])
     monkeypatch.setattr(venue, "limits", venue.limits._replace(**limits))
 
 
@@ -116,9 +116,10 @@ def test_a_line_that_will_be_closed_is_replaced_first_and_no_quote_is_withdrawn(
     assert not any("ttl_seconds" in own for own in heard.records)
 
 
-def test_when_a_further_line_is_refused_the_first_still_streams():
+def test_when_a_further_line_is_refused_the_first_still_streams(monkeypatch):
     heard = Listener((venue := Bybit(quotes=few_chains())).config)
-    heard._adapter.__self__.per_line, venue.most_lines = 100, 1
+    limited(monkeypatch, heard, per_line=100)
+    venue.most_lines = 1
     with venue, heard:
         until(lambda: 0 < options(heard) <= 100 and heard.problems)
     assert heard.reports[0].endswith(" more: HTTP 429 Too many")

@@ -37,7 +37,9 @@ async def stream(venue: Venue[CryptoSource], feed: VenueFeed) -> None:
 class _Connection:
     """A line that closes, falls silent or falls behind is replaced while the others stream on."""
 
-    def __init__(self, venue: Venue[CryptoSource], feed: VenueFeed, tasks: asyncio.TaskGroup):
+    def __init__(
+        self, venue: Venue[CryptoSource], feed: VenueFeed, tasks: asyncio.TaskGroup
+    ) -> None:
         self._venue, self._feed, self._tasks = venue, feed, tasks
         self.lines: list[Line] = []
         self._parser = CryptoParser(venue, feed)

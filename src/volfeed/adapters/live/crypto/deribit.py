@@ -3,15 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import ClassVar
 
-from volfeed.adapters.live.crypto.events import (
-    Event,
-    Index,
-    Relist,
-    Reply,
-    Send,
-    Tick,
-    time_of,
-)
+from volfeed.adapters.live.crypto.events import Event, Index, Relist, Reply, Send, Tick, time_of
 from volfeed.adapters.live.crypto.venue import Instrument, Json, Limits, Venue, option_terms, said
 from volfeed.adapters.live.feed import FeedError, RefusedError
 from volfeed.config.crypto import STABLECOINS, DeribitSource

@@ -14,13 +14,7 @@ from aiolimiter import AsyncLimiter
 from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import ConnectionClosed
 
-from volfeed.adapters.live.crypto.events import (
-    Relist,
-    Renew,
-    Reply,
-    Send,
-    Tick,
-)
+from volfeed.adapters.live.crypto.events import Relist, Renew, Reply, Send, Tick
 from volfeed.adapters.live.crypto.parser import FRAME, CryptoParser
 from volfeed.adapters.live.crypto.venue import Json, Venue
 from volfeed.adapters.live.feed import RefusedError, VenueFeed

@@ -46,10 +46,9 @@ class Listing:
         self._due.append(started + venue.limits.relist_seconds)
         failures: dict[str, RefusedError] = {}
         for query in venue.queries():
+            fetch = call if venue.call(0, query) else partial(_get, client)
             try:
-                await self._read_part(
-                    query, call if venue.call(0, query) else partial(_get, client)
-                )
+                await self._read_part(query, fetch)
             except RefusedError as error:
                 failures[query] = error
                 if error.pause:

@@ -2,14 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from volfeed.adapters.live.crypto.events import (
-    Event,
-    Index,
-    Relist,
-    Renew,
-    Reply,
-    Tick,
-)
+from volfeed.adapters.live.crypto.events import Event, Index, Relist, Renew, Reply, Tick
 from volfeed.adapters.live.crypto.venue import Instrument, Json, Limits, Venue, option_terms, said
 from volfeed.adapters.live.feed import RefusedError
 from volfeed.config.crypto import OkxSource

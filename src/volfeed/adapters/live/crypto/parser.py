@@ -5,14 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from volfeed.adapters.live.crypto.events import (
-    Event,
-    Index,
-    Number,
-    Relist,
-    Tick,
-    time_of,
-)
+from volfeed.adapters.live.crypto.events import Event, Index, Number, Relist, Tick, time_of
 from volfeed.adapters.live.crypto.venue import Instrument, Venue
 from volfeed.adapters.live.feed import UNREADABLE, Feed, RefusedError, refusing
 from volfeed.config.crypto import CryptoSource

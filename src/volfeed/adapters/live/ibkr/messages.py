@@ -70,7 +70,9 @@ class Reply:
 class Messages:
     """`instruments` is by contract id, and outlives the connection."""
 
-    def __init__(self, source: IbkrSource, spec_of: SpecOf, feed: VenueFeed, instruments: ByCode):
+    def __init__(
+        self, source: IbkrSource, spec_of: SpecOf, feed: VenueFeed, instruments: ByCode
+    ) -> None:
         self._source, self._spec_of, self._feed = source, spec_of, feed
         self.instruments = instruments
         self.lines: dict[int, Line] = {}  # these two by request id
