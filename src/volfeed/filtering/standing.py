@@ -14,8 +14,6 @@ from volfeed.market.structures import Structure
 from volfeed.numerics.arrays import Bools, Codes, Ints, Records
 from volfeed.numerics.jit import kernel
 
-_STALE, _EXPIRED = int(Reason.STALE), int(Reason.EXPIRED)
-
 
 class Standing:
     """Each row's reason at the book's present time, by which it may be stale or expired."""
@@ -65,16 +63,16 @@ def _judge(
     until = 2**62
     for i in places:
         row = rows[i]
-        reasons[i] = _EXPIRED if 0 < row["expiry"] <= now else row["reason"]
+        reasons[i] = Reason.EXPIRED.value if 0 < row["expiry"] <= now else row["reason"]
         until = min(until, row["expiry"]) if row["expiry"] > now else until
         if reasons[i]:
             continue
         if row["time"] < oldest or (row["tied"] and row["time"] + lifetime < now):
-            reasons[i] = _STALE
+            reasons[i] = Reason.STALE
         elif row["tied"]:
             until = min(until, row["time"] + lifetime)
         elif silent[row["source"]] and _is_overtaken(rows, i):
-            reasons[i] = _STALE
+            reasons[i] = Reason.STALE
     return until
 
 

@@ -14,8 +14,6 @@ from volfeed.numerics.jit import kernel
 IGNORED = (Reason.OUT_OF_ORDER, Reason.AHEAD_OF_CLOCK, Reason.OVER_LIMIT)
 UNKNOWN, PASSED_OVER = -1, -2  # in place of a row
 
-_OUT_OF_ORDER, _AHEAD_OF_CLOCK, _OVER_LIMIT = map(int, IGNORED)
-
 
 class Image(NamedTuple):
     """The rows as they once were: those written since an earlier image, or else all of them."""
@@ -63,8 +61,8 @@ def adopt_sources(records: Records, numbers: Ints, newest: Ints) -> None:
         number, reason = numbers[record["source"]], record["reason"]
         record["source"] = max(number, 0)
         if number < 0:
-            record["reason"] = _OVER_LIMIT
-        elif not _is_ignored(reason):
+            record["reason"] = Reason.OVER_LIMIT
+        elif reason not in IGNORED:
             newest[number] = max(newest[number], record["time"])
 
 
@@ -74,7 +72,7 @@ def locate(book: Records, keys: Records, records: Records) -> tuple[Ints, int]:
     places, following, unknown = np.empty(len(keys), np.int64), np.zeros(4, np.int64), 0
     for i in range(len(keys)):
         key = keys[i]
-        if _is_ignored(records[i]["reason"]):
+        if records[i]["reason"] in IGNORED:
             places[i] = PASSED_OVER
             continue
         kind = records[i]["kind"] & 3
@@ -104,9 +102,9 @@ def write(
     for i in range(len(records)):
         record, place = records[i], places[i]
         if place == UNKNOWN:
-            record["reason"] = _OVER_LIMIT
+            record["reason"] = Reason.OVER_LIMIT
         elif place >= 0 and record["time"] < rows[place]["time"]:
-            record["reason"] = _OUT_OF_ORDER
+            record["reason"] = Reason.OUT_OF_ORDER
         elif place >= 0:
             rows[place], written[count], source = record, place, record["source"]
             count, underliers = count + 1, underliers or record["kind"] > 1
@@ -140,11 +138,6 @@ def newest_options(rows: Records, expiries: int) -> Ints:
         j += i > 0 and rows[i]["expiry"] != rows[i - 1]["expiry"]
         times[j] = max(times[j], rows[i]["time"] * (rows[i]["kind"] <= 1))
     return times
-
-
-@kernel
-def _is_ignored(reason: int) -> bool:
-    return reason in (_OUT_OF_ORDER, _AHEAD_OF_CLOCK, _OVER_LIMIT)
 
 
 @kernel

@@ -25,7 +25,7 @@ class Reason(IntEnum):
     TOO_WIDE = 32
     ILLIQUID = 33
     OUT_OF_RANGE = 34
-    ARBITRAGE = 35
+    ARBITRAGE = 35  # it and those after it are the fit's verdicts
     OUTLIER = 36
     SPIKE = 37
     TYPO = 38

@@ -15,7 +15,6 @@ _ALIKE = 0.1  # in the logarithm: forwards, or strikes, so close belong to one l
 # Bad prints also imply other levels, but there the sound pairs around them imply the true one.
 _LEAST_OPTIONS, _LEAST_SHARE = 4, 0.2
 _OUTNUMBERED = 3  # times: splits are commoner than reverse splits, so the lower level is favoured
-_ADJUSTED, _FIRST_SUSPECT = int(Reason.ADJUSTED), int(FIRST_SUSPECT)
 _NONE = np.zeros(0, np.int64)
 
 
@@ -42,7 +41,7 @@ def unsplit(rows: Records, level: float, shows_sides: Bools) -> Ints:
     # An option with no partner goes by its strike.
     beyond = (side * strikes > (side * own).max()) & (side * (strikes - middle) > 0)
     reasons = rows["reason"]
-    valid = (reasons == 0) | (reasons == _ADJUSTED) | (reasons >= _FIRST_SUSPECT)
+    valid = (reasons == 0) | (reasons == Reason.ADJUSTED) | (reasons >= FIRST_SUSPECT)
     return np.flatnonzero(np.where(paired, foreign, beyond) & valid & (rows["kind"] <= 1))
 
 
@@ -86,7 +85,7 @@ def _pairs(rows: Records, shows_sides: Bools, forwards: Floats) -> Floats:
 def _price(row: Record, shows_sides: bool) -> float:
     """0 for none, as for a stub."""
     reason = row["reason"]
-    if row["coin"] or (0 < reason < _FIRST_SUSPECT and reason != _ADJUSTED):
+    if row["coin"] or (0 < reason < FIRST_SUSPECT and reason != Reason.ADJUSTED):
         return 0.0
     if not shows_sides:
         return float(row["last"])

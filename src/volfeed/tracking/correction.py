@@ -20,7 +20,6 @@ _READINGS = (8, 300)  # at most so many of each expiry, or else its share of so 
 _ROUGHNESS = 1e-3  # of the volatility: no smile moves as one piece
 _OWN_RESPONSE = 0.5  # how far one move's response may be from the usual one
 _LINEAR = 0.03  # a move of more standard deviations is measured again once it is made
-_OUT_OF_RANGE = int(Reason.OUT_OF_RANGE)
 _TWIST_SHARE = 0.1  # of a stretch's variance. A twist is a stretch in proportion to log-moneyness.
 _MISS, _DELTA, _VEGA, _SKEW, _TWIST = range(5)
 
@@ -149,7 +148,8 @@ def _sample(
             i, mark = touched[n], marks[touched[n]]
             near[found], n = i, n + 1
             if lowest < mark["strike"] < highest and flags[i] & USABLE and mark["tolerance"]:
-                refused = verdicts[i] == _OUT_OF_RANGE or (verdicts[i] and mark["time"] <= young)
+                verdict = verdicts[i]
+                refused = verdict == Reason.OUT_OF_RANGE or (verdict and mark["time"] <= young)
                 stub = is_stub(mark["bid"], mark["ask"], 1.0 if mark["coin"] else mark["strike"])
                 found += _spread(mark) >= 0 and not (refused or stub)
         taken = min(found, most) if track["known"] and not track["interpolated"] else 0

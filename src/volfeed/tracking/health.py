@@ -24,8 +24,6 @@ _MOST_UNCONFIRMED = 4.0  # daily standard deviations
 
 _CLEAR = 0.75  # of its limit, below which a failed check passes again
 _FIRST_HOLD, _LONGEST_HOLD = 2 * SECOND, 120 * SECOND
-_BROKEN = (int(Reason.CROSSED), int(Reason.NON_POSITIVE))
-_ARBITRAGE = int(Reason.ARBITRAGE)
 
 
 @dataclass
@@ -123,9 +121,10 @@ def _count_rejected(flags: Codes, verdicts: Codes, standing: Codes) -> tuple[int
     """Those that the desk's own rules or their age keep out are not counted."""
     rejected = priced = broken = 0
     for i in range(len(flags)):
-        rejected, priced = rejected + (verdicts[i] >= _ARBITRAGE), priced + (flags[i] & USABLE)
+        rejected += verdicts[i] >= Reason.ARBITRAGE
+        priced += flags[i] & USABLE
     for i in range(len(standing)):
-        broken += (standing[i] == _BROKEN[0]) | (standing[i] == _BROKEN[1])
+        broken += (standing[i] == Reason.CROSSED) | (standing[i] == Reason.NON_POSITIVE)
     return rejected + broken, priced + broken
 
 
@@ -136,7 +135,7 @@ def _most_displaced(tracks: Records, verdicts: Codes) -> tuple[int, int]:
     for track in tracks:
         count = 0
         for i in range(track["start"], track["stop"] * (track["known"] and track["interpolated"])):
-            count += verdicts[i] >= _ARBITRAGE
+            count += verdicts[i] >= Reason.ARBITRAGE
         total += count * (count >= _WHOLE_SMILE)
         if count > most:
             most, expiry = count, track["expiry"]

@@ -15,8 +15,6 @@ from volfeed.tracking.state import MARK, USABLE
 _CLOSE_UNCERTAINTY = 0.005  # of the price, beside a tick: the half-spread given to a bare close
 _WILDEST_LAG = 0.3
 _UNSEEN = 255  # in place of a standing reason, so that any is a change
-_ARBITRAGE = int(Reason.ARBITRAGE)  # it and those after it are the fit's verdicts
-_STALE = int(Reason.STALE)
 _OPAQUE = np.dtype((np.void, MARK.itemsize))
 
 
@@ -131,7 +129,7 @@ def _touched(
         if news[i]:
             changed[count], touched[total] = i, i
             count, total = count + 1, total + 1
-        elif verdicts[i] >= _ARBITRAGE and marks[i]["time"] > young:
+        elif verdicts[i] >= Reason.ARBITRAGE and marks[i]["time"] > young:
             touched[total] = i
             total += 1
     return changed[:count], touched[: total if count else 0]
@@ -158,7 +156,7 @@ def _copy(
         lag = 0.0 if level == row["reference"] else math.log(level / row["reference"])
         mark["lag"], mark["then"] = lag if abs(lag) < _WILDEST_LAG else 0.0, math.nan
         flags[i] = USABLE * (not standing[mark["row"]] and (bid > 0 or ask > 0))
-        if row["reason"] == _STALE:  # withdrawn: when it is quoted again, it is as new
+        if row["reason"] == Reason.STALE:  # withdrawn: when it is quoted again, it is as new
             mark["met"], mark["tolerance"] = False, 0.0
 
 

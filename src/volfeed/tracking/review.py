@@ -30,7 +30,6 @@ _LONGEST_REST = 59 * SECOND / YEAR  # then its rate and its shape take in what q
 _SWEEP = 8  # its old quotes are looked at each time that one in so many has been refreshed
 _BEHIND = 0.6  # half-spreads, by which the market has moved since a quote was made
 _PROBES, _PROBED_EXPIRIES = 12, 6
-_OUT_OF_RANGE, _STALE = int(Reason.OUT_OF_RANGE), int(Reason.STALE)
 
 
 @kernel
@@ -55,7 +54,7 @@ def review(
         bias, counted = bias_of(misses[track["start"] : track["stop"]])
         withdrawn = not counted and max(flags[track["start"] : track["stop"]]) == 0
         for i in own:
-            withdrawn |= standing[marks[i]["row"]] == _STALE
+            withdrawn |= standing[marks[i]["row"]] == Reason.STALE
         worse = bias > track["bias"] + _SLACK + _SLACK_EACH * counted
         far = strayed > 1 or abs(track["slid"]) > _FURTHEST_SLIDE * track["sd"]
         old = track["solved_years"] - track["years"] > _LONGEST_REST
@@ -172,7 +171,7 @@ def _judge(
         mark["outside"] = min(outside, before) if fitted and not verdicts[i] else outside
         flags[i] = USABLE | INSIDE * (outside == 0) | COUNTED * (fitted and two_sided)
 
-        if verdicts[i] == _OUT_OF_RANGE:
+        if verdicts[i] == Reason.OUT_OF_RANGE:
             continue
         if not mark["tolerance"]:
             track["due"] = True

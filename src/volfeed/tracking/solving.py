@@ -27,7 +27,6 @@ from volfeed.tracking.state import (
 
 _PROBES = np.array([-3.5, -2.5, -1.6, -0.8, 0.0, 0.7, 1.4, 2.2])  # standard deviations
 _VAGUE = 0.2  # of the volatility: a last surface that is less sure than this is forgotten
-_OUT_OF_RANGE = int(Reason.OUT_OF_RANGE)
 
 
 @kernel
@@ -168,7 +167,8 @@ def adopt(
         mark["half"], mark["tolerance"] = band["half"] / unit, band["tolerance"] / unit
         counted = band["fitted"] and band["high"] - band["low"] < math.inf
         flags[i] = USABLE | INSIDE * (outside <= 1e-12) | COUNTED * counted
-        verdicts[i] = reasons[n] if moneyness[0] <= band["x"] <= moneyness[1] else _OUT_OF_RANGE
+        in_range = moneyness[0] <= band["x"] <= moneyness[1]
+        verdicts[i] = reasons[n] if in_range else Reason.OUT_OF_RANGE.value
         if band["fitted"] and band["pull"] and not verdicts[i]:
             misses[i] = min(max(band["pull"] * (band["mid"] - values[n]) / band["half"], -3.0), 3.0)
             own = _information(band, values[n], sd)

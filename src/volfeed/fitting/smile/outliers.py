@@ -11,9 +11,6 @@ from volfeed.pricing.components import rising_time_values
 
 _SPIKE_TOLERANCES = 4.0
 _WITNESSES = 4  # standing quotes that must still agree with the last surface
-_OUTLIER, _ARBITRAGE, _SPIKE, _TYPO = (
-    int(reason) for reason in (Reason.OUTLIER, Reason.ARBITRAGE, Reason.SPIKE, Reason.TYPO)
-)
 
 
 @kernel
@@ -71,12 +68,12 @@ def outlier_reasons(bands: Records, values: Floats, far: Bools, displaced: bool)
     for i in range(len(far)):
         band = bands[i]
         if far[i]:
-            reasons[i] = _ARBITRAGE if displaced or band["arbitrage"] else _OUTLIER
-            reasons[i] = _SPIKE if band["spiked"] else reasons[i]
+            reasons[i] = Reason.ARBITRAGE if displaced or band["arbitrage"] else Reason.OUTLIER
+            reasons[i] = Reason.SPIKE.value if band["spiked"] else reasons[i]
             base = max(1 - band["x"] if band["is_call"] else band["x"] - 1, 0.0)
             low, high = band["low"] + base, band["high"] + base
             if band["low"] > 0 and slipped_decimal(low, high, values[i] + base):
-                reasons[i] = _TYPO
+                reasons[i] = Reason.TYPO
     return reasons
 
 
