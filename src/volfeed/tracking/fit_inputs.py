@@ -109,6 +109,9 @@ class FitInputs:
             )
         return told
 
+    def _chain(self, expiry: int) -> Records:
+        return self._chains[expiry] if expiry in self._chains else self._tracker.chain(expiry)
+
     def _held(self, expiry: int) -> bool:
         if self.is_leg(expiry):
             return True
@@ -118,7 +121,7 @@ class FitInputs:
 
     def _prepare(self, expiry: int) -> Prepared:
         tracker, rules, carry = self._tracker, self._rules, self.carries[expiry]
-        chain = self._chains[expiry] if expiry in self._chains else tracker.chain(expiry)
+        chain = self._chain(expiry)
         last, hold = tracker.last_sd(expiry), int(rules.spike_seconds * SECOND)
         bands, suspect, spiked_at, sd, doubt, count, ceiling = _weighed(
             chain, *carry, rules.outlier_spreads, tracker.moneyness,
@@ -154,7 +157,9 @@ class FitInputs:
         if not (inputs.spot or inputs.futures or implied or any(lines.values())):
             spot = next((s.reference for s in structures if s.reference > 0), None)
             self.inputs = inputs = inputs._replace(spot=spot)
-        american = [expiry for expiry, chain in chains.items() if _has_american(chain)]
+        american = [
+            at for at, chain in chains.items() if (chain["american"] & ~chain["coin"]).any()
+        ]
         if american:
             self.inputs = inputs._replace(needs_rate=True)
             self.inputs = inputs = self.inputs._replace(stock=self._stock())
@@ -197,13 +202,7 @@ class FitInputs:
         quotes = int(np.count_nonzero(tracker.marks.flags))
         if last and 0 <= inputs.now - last.time < _STOCK_KEPT and quotes < _MORE * last.quotes:
             return last
-        chains = {at: self._chains.get(at) for at in tracker.places}
-        pairs = pairs_of(
-            {
-                inputs.years(at): tracker.chain(at) if own is None else own
-                for at, own in chains.items()
-            }
-        )
+        pairs = pairs_of({inputs.years(at): self._chain(at) for at in tracker.places})
         return fit_stock(pairs, inputs)._replace(quotes=quotes) if pairs else last
 
     def _resolved(self, lines: Mapping[int, Line | None]) -> dict[int, Carry]:
@@ -216,14 +215,6 @@ class FitInputs:
 
 def _close(old: Carry, new: Carry) -> bool:
     return abs(new.forward / old.forward - 1) < 2e-5 and abs(new.discount - old.discount) < 2e-4
-
-
-@kernel
-def _has_american(chain: Records) -> bool:
-    found = False
-    for quote in chain:
-        found |= quote["american"] and not quote["coin"]
-    return found
 
 
 @kernel

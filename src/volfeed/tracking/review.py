@@ -11,16 +11,7 @@ from volfeed.numerics.arrays import Codes, Floats, Ints, Record, Records
 from volfeed.numerics.jit import kernel
 from volfeed.numerics.robust import median
 from volfeed.tracking.correction import price_when_made
-from volfeed.tracking.state import (
-    COUNTED,
-    INSIDE,
-    USABLE,
-    bias_of,
-    doubt_of,
-    may_hold,
-    price_of,
-    values_of,
-)
+from volfeed.tracking.state import COUNTED, INSIDE, USABLE, bias_of, doubt_of, may_hold, prices_of
 
 # An expiry whose quotes all hold is solved once the bias of its misses, in squared half-spreads,
 # has grown by so much for each quote and so much in all; or once it has moved far from its grid.
@@ -85,7 +76,7 @@ def is_behind(
         for i in range(low, high):
             places[found] = i
             found += flags[i] & COUNTED > 0 and not verdicts[i]
-        prices = _prices(track, components, marks, places[:found])
+        _, prices = prices_of(track, components, marks, places[:found])
         for n in range(found):
             mark = marks[places[n]]
             left += abs(prices[n] - mark["then"]) > _BEHIND * mark["half"]
@@ -102,7 +93,7 @@ def _left_behind(
     for i in range(track["start"], track["stop"]):
         places[count] = i
         count += flags[i] & COUNTED > 0 and not verdicts[i]
-    prices = _prices(track, components, marks, places[:count])
+    _, prices = prices_of(track, components, marks, places[:count])
     for n in range(count):
         mark = marks[places[n]]
         outside = max(mark["bid"] - prices[n], prices[n] - mark["ask"])
@@ -115,17 +106,6 @@ def _left_behind(
 def _allowed(before: float, half: float) -> float:
     """How far outside a quote the surface may be. What one solution missed, the next will."""
     return before + half * (0.25 if before else 1e-3)
-
-
-@kernel
-def _prices(track: Record, components: Floats, marks: Records, places: Ints) -> Floats:
-    prices, log_forward = values_of(track, components, marks, places), math.log(track["forward"])
-    discount = math.exp(-track["rate"] * track["years"])
-    for n in range(len(places)):
-        mark = marks[places[n]]
-        x, log_x = mark["strike"] / track["forward"], mark["log_strike"] - log_forward
-        prices[n] = price_of(track, mark, x, log_x, prices[n]) * (1.0 if mark["coin"] else discount)
-    return prices
 
 
 @kernel
@@ -145,9 +125,9 @@ def _judge(
     track: Record, components: Floats, marks: Records, flags: Codes, verdicts: Codes,
     misses: Floats, own: Ints, response: float,
 ) -> None:  # fmt: skip
-    values, surprises = values_of(track, components, marks, own), np.empty(len(own))
+    values, prices = prices_of(track, components, marks, own)
     log_forward, discount = math.log(track["forward"]), math.exp(-track["rate"] * track["years"])
-    near = 0
+    surprises, near = np.empty(len(own)), 0
     for n in range(len(own)):
         i, mark = own[n], marks[own[n]]
         misses[i] = 0.0
@@ -156,7 +136,7 @@ def _judge(
             continue
         x, log_x = mark["strike"] / track["forward"], mark["log_strike"] - log_forward
         scale, unit = (1.0, 1.0) if mark["coin"] else (discount, discount * track["forward"])
-        price = then = scale * price_of(track, mark, x, log_x, values[n])
+        price = then = prices[n]
         mark["level"], mark["stretch"] = log_forward - mark["lag"], track["stretch"]
         mark["shock"], doubt = track["shock"], 0.0
         if mark["lag"]:

@@ -86,7 +86,7 @@ class Solver:
             self._mark_due({leg.expiry for s in (*structures, *self._structures) for leg in s.legs})
         if tracks["due"].any() or not self.solutions:
             afresh: Collection[int] = ()
-            if any(self.skipped.get(at) != _NO_FORWARD for at in tracker.filling()):
+            if any(self.skipped.get(at) != _NO_FORWARD for at in tracker.rich(filling=True)):
                 # A solution from a part of an expiry's quotes adds nothing to them, and guessed at
                 # the rest. Calendar order has passed that guess on to the other expiries.
                 self._mark_due(afresh := tracker.rich())

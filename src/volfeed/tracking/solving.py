@@ -14,16 +14,7 @@ from volfeed.numerics.arrays import Bools, Codes, Floats, Ints, Record, Records
 from volfeed.numerics.jit import inlined, kernel
 from volfeed.pricing.components import atm_sd, sensitivities
 from volfeed.tracking.correction import price_when_made
-from volfeed.tracking.state import (
-    COUNTED,
-    INSIDE,
-    USABLE,
-    bias_of,
-    doubt_of,
-    may_hold,
-    price_of,
-    values_of,
-)
+from volfeed.tracking.state import COUNTED, INSIDE, USABLE, bias_of, doubt_of, may_hold, prices_of
 
 _PROBES = np.array([-3.5, -2.5, -1.6, -0.8, 0.0, 0.7, 1.4, 2.2])  # standard deviations
 _VAGUE = 0.2  # of the volatility: a last surface that is less sure than this is forgotten
@@ -43,7 +34,7 @@ def chain_of(
         places[count] = i
         count += flags[i] & USABLE
     chain, priced = np.zeros(count, CHAIN), track["last"] > track["first"]
-    values = values_of(track, components, marks, places[: count * priced])
+    values, prices = prices_of(track, components, marks, places[: count * priced])
     log_forward, discount = math.log(track["forward"]), math.exp(-track["rate"] * track["years"])
     for n in range(count):
         quote, mark = chain[n], marks[places[n]]
@@ -62,9 +53,8 @@ def chain_of(
         quote["mid"] = math.nan if stub else (bid + ask) / 2
         if not priced:
             continue
-        x, log_x = mark["strike"] / track["forward"], mark["log_strike"] - log_forward
+        price, log_x = prices[n], mark["log_strike"] - log_forward
         scale, unit = (1.0, 1.0) if mark["coin"] else (discount, discount * track["forward"])
-        price = scale * price_of(track, mark, x, log_x, values[n])
         if mark["american"] and not mark["coin"]:
             quote["premium"] = unit * premium_at(track["premiums"], log_x, mark["is_call"])
         if not (track["known"] and mark["then"] == mark["then"]):
@@ -88,35 +78,24 @@ def chain_of(
 
 
 @kernel
-def filling(tracks: Records, marks: Records, flags: Codes) -> Ints:
-    """The rich expiries that are due, with quotes that no solution has seen."""
+def rich(tracks: Records, marks: Records, flags: Codes, filling: bool) -> Ints:
+    """List the expiries that have enough quotes to do without their last surface.
+
+    With `filling`, list only those that are due and have quotes that no solution has seen.
+    """
     expiries, count = np.empty(len(tracks), np.int64), 0
     for track in tracks:
-        new = False
-        for i in range(track["start"], track["stop"] if track["due"] else 0):
-            new |= flags[i] & USABLE > 0 and not marks[i]["met"]
+        wanted = not filling
+        for i in range(track["start"], track["stop"] if filling and track["due"] else 0):
+            wanted |= flags[i] & USABLE > 0 and not marks[i]["met"]
+        two_sided = 0
+        for i in range(track["start"], track["stop"] if wanted else 0):
+            mark = marks[i]
+            outside = mark["is_call"] == (mark["strike"] >= track["forward"])
+            two_sided += flags[i] & USABLE > 0 and outside and mark["ask"] >= mark["bid"]
         expiries[count] = track["expiry"]
-        count += new and _is_rich(track, marks, flags)
+        count += two_sided >= RICH
     return expiries[:count]
-
-
-@kernel
-def rich(tracks: Records, marks: Records, flags: Codes) -> Bools:
-    """Which expiries have enough quotes to do without their last surface."""
-    found = np.empty(len(tracks), np.bool_)
-    for j in range(len(tracks)):
-        found[j] = _is_rich(tracks[j], marks, flags)
-    return found
-
-
-@kernel
-def _is_rich(track: Record, marks: Records, flags: Codes) -> bool:
-    two_sided = 0
-    for i in range(track["start"], track["stop"]):
-        mark = marks[i]
-        outside = mark["is_call"] == (mark["strike"] >= track["forward"])
-        two_sided += flags[i] & USABLE > 0 and outside and mark["ask"] >= mark["bid"]
-    return two_sided >= RICH
 
 
 @kernel
@@ -145,11 +124,13 @@ def memory_of(tracks: Records, j: int, components: Floats, bands: Records) -> Re
 def adopt(
     tracks: Records, j: int, marks: Records, flags: Codes, verdicts: Codes, misses: Floats,
     chain: Records, bands: Records, law: Floats, values: Floats, far: Bools, interpolated: bool,
-    moneyness: tuple[float, float],
+    moneyness: tuple[float, float], forward: float, discount: float, error: float, review_at: int,
 ) -> None:  # fmt: skip
-    """Take in a solution. The track has its new forward already."""
+    """Take in a solution, with the carry at which it was fitted."""
     track, reasons = tracks[j], outlier_reasons(bands, values, far, interpolated)
-    sd, log_forward, information = atm_sd(law), math.log(track["forward"]), 0.0
+    track["forward"], track["rate"] = forward, -math.log(discount) / track["years"]
+    track["forward_variance"], track["review_at"], track["due"] = error * error, review_at, False
+    sd, log_forward, information = atm_sd(law), math.log(forward), 0.0
     priced, sharpest = track["last"] > track["first"], 1.0
     for i in range(track["start"], track["stop"]):
         verdicts[i], misses[i] = 0, 0.0

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from volfeed.fitting.carry.early_exercise import TABLE_SIZE, premium_at
-from volfeed.numerics.arrays import Floats, Record, Records
+from volfeed.numerics.arrays import Floats, Ints, Record, Records
 from volfeed.numerics.jit import inlined, kernel
 from volfeed.pricing.components import rising_time_values
 
@@ -98,16 +98,22 @@ def price_of(track: Record, mark: Record, x: float, log_x: float, value: float) 
 
 
 @kernel
-def values_of(track: Record, components: Floats, marks: Records, places: Records) -> Floats:
-    """The time values of these marks, which are one expiry's."""
-    x, log_x = np.empty(len(places)), np.empty(len(places))
+def prices_of(
+    track: Record, components: Floats, marks: Records, places: Ints
+) -> tuple[Floats, Floats]:
+    """Price these marks of one expiry: as time values, and discounted in their own units."""
+    x, log_x, prices = np.empty(len(places)), np.empty(len(places)), np.empty(len(places))
     forward, log_forward = track["forward"], math.log(track["forward"])
     for n in range(len(places)):
-        x[n], log_x[n] = (
-            marks[places[n]]["strike"] / forward,
-            marks[places[n]]["log_strike"] - log_forward,
-        )
-    return rising_time_values(components[track["first"] : track["last"]], x, log_x)
+        mark = marks[places[n]]
+        x[n], log_x[n] = mark["strike"] / forward, mark["log_strike"] - log_forward
+    values = rising_time_values(components[track["first"] : track["last"]], x, log_x)
+    discount = math.exp(-track["rate"] * track["years"])
+    for n in range(len(places)):
+        mark = marks[places[n]]
+        scale = 1.0 if mark["coin"] else discount
+        prices[n] = scale * price_of(track, mark, x[n], log_x[n], values[n])
+    return values, prices
 
 
 @inlined

@@ -228,14 +228,10 @@ class Tracker:
         table: Floats = self.tracks["premiums"][self.places[expiry]]
         return table
 
-    def filling(self) -> list[int]:
-        """The rich expiries that are due, with quotes that no solution has seen."""
-        own: list[int] = solving.filling(self.tracks, self.marks.table, self.marks.flags).tolist()
-        return own
-
-    def rich(self) -> list[int]:
-        rich = solving.rich(self.tracks, self.marks.table, self.marks.flags)
-        expiries: list[int] = self.tracks["expiry"][rich].tolist()
+    def rich(self, filling: bool = False) -> list[int]:
+        """List the expiries that can do without their last surface, as `solving.rich` does."""
+        found = solving.rich(self.tracks, self.marks.table, self.marks.flags, filling)
+        expiries: list[int] = found.tolist()
         return expiries
 
     def memory(self, expiry: int, bands: Records) -> Records:
@@ -244,11 +240,10 @@ class Tracker:
     def adopt(self, fit: ExpiryFit, chain: Records, carry: Carry, review_at: int) -> None:
         """Its law is taken in by `set_laws`."""
         marks, j = self.marks, self.places[fit.evidence.expiry]
-        _set_carry(self.tracks, j, *carry, review_at)
         solving.adopt(
             self.tracks, j, marks.table, marks.flags, marks.verdicts, marks.misses, chain,
             fit.evidence.bands, fit.mixture.table, fit.value, fit.far, fit.interpolated,
-            self.moneyness,
+            self.moneyness, *carry, review_at,
         )  # fmt: skip
 
     def set_laws(self, laws: Mapping[int, Mixture]) -> None:
@@ -300,15 +295,6 @@ def _mixtures(
                 own = made[expiry] = version, Mixture(components[first:last].copy())
             laws[expiry] = own[1]
     return laws
-
-
-@kernel
-def _set_carry(
-    tracks: Records, j: int, forward: float, discount: float, error: float, review_at: int
-) -> None:
-    track = tracks[j]
-    track["forward"], track["rate"] = forward, -math.log(discount) / track["years"]
-    track["forward_variance"], track["review_at"], track["due"] = error * error, review_at, False
 
 
 @kernel
