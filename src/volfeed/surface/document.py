@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from volfeed.errors import InputError
-from volfeed.market.instants import YEAR, from_iso, to_iso
+from volfeed.market.instants import YEAR, from_iso, to_instant, to_iso
 from volfeed.market.key_figures import MATURITIES, is_within_reach
 from volfeed.numerics.arrays import Floats
 from volfeed.numerics.jit import kernel
@@ -20,9 +20,9 @@ from volfeed.pricing.implied_vol import one_implied_sd
 from volfeed.pricing.mixture import Mixture
 from volfeed.surface.calibration import Calibration, ModelFit
 from volfeed.surface.carry_curve import CarryCurve
-from volfeed.surface.clock_entries import clock_entries, clock_of
-from volfeed.surface.surface import Slice, implied_sds
+from volfeed.surface.surface import Slice, implied_sds, priced
 from volfeed.surface.term_structure import TermStructure
+from volfeed.surface.vol_clock import Event, VolClock
 
 SCHEMA = 1
 
@@ -57,7 +57,7 @@ def to_document(
         "expiries": [own for own in entries if own["basis"] != "heston"],
         "extension": [own for own in entries if own["basis"] == "heston"],
         "constant_maturity": _constant_maturity(calibration),
-        **clock_entries(calibration.clock),
+        **_clock_entries(calibration.clock),
         "carry": {
             "years": curve.years.tolist(),
             "forwards": curve.forwards.tolist(),
@@ -98,7 +98,7 @@ def from_document(document: Mapping[str, Any]) -> Calibration:
         )
         return Calibration(
             document["underlying"],
-            clock_of(document),
+            _clock(document),
             document["status"],
             curve,
             tuple(map(_slice, [*document["expiries"], *document["extension"]])),
@@ -151,6 +151,46 @@ def _constant_maturity(calibration: Calibration) -> list[dict[str, Any]]:
         }
         for days in MATURITIES
     ]
+
+
+def _clock_entries(clock: VolClock) -> dict[str, Any]:
+    """Each expiry's entry has its own tilt."""
+    knots = {"knots": clock.knots.tolist(), "readings": clock.readings.tolist()}
+    return {
+        "clock": knots | {"scatter": clock.scatter},
+        "events": [_event_entry(event, clock.now) for event in clock.events],
+    }
+
+
+def _clock(document: Mapping[str, Any]) -> VolClock:
+    """Read the volatility clock. A document that has none keeps the calendar."""
+    now = from_iso(document["as_of"])
+    if "clock" not in document:
+        return VolClock(now)
+    own, entries = document["clock"], [*document["expiries"], *document["extension"]]
+    knots, readings = np.array(own["knots"], np.int64), np.array(own["readings"], float)
+    if knots.shape != readings.shape or not (np.diff([knots, readings]) > 0).all():
+        raise ValueError("the clock needs a reading at each knot, and both must rise")
+    tilts = {from_iso(entry["expiry"]): float(entry["tilt"]) for entry in entries}
+    events = tuple(map(_event, document["events"]))
+    return VolClock(now, knots, readings, events, tilts, float(own["scatter"]))
+
+
+def _event_entry(event: Event, now: int) -> dict[str, Any]:
+    told = priced(event, now)
+    sizes = {"variance": event.variance, "variance_error": event.error}
+    return {
+        **told,
+        "time": to_iso(to_instant(told["time"])),
+        "between": told["between"] and [to_iso(to_instant(own)) for own in told["between"]],
+        **{name: None if math.isnan(size) else size for name, size in sizes.items()},
+    }
+
+
+def _event(entry: Mapping[str, Any]) -> Event:
+    after, until = map(from_iso, entry["between"] or [entry["time"]] * 2)
+    sizes = np.array([entry["variance"], entry["variance_error"]], float).tolist()
+    return Event(entry["name"], after, until, *sizes)
 
 
 def _model_fit(entry: Mapping[str, Any]) -> ModelFit:
