@@ -19,9 +19,10 @@ def screen(batch: Batch, rules: FilterSettings, clock: int | None = None) -> Bat
     """Give each quote its reason. `clock` is the wall clock at receipt, on a live feed."""
     records = batch.records if clock is None else copied(batch.records)
     latest = None if clock is None else clock + int(rules.max_clock_ahead_seconds * SECOND)
-    checks = _invalid(records, latest) + _against_rules(records, rules)
+    checks = [] if latest is None else [(Reason.AHEAD_OF_CLOCK, records["time"] > latest)]
     if any(adjusted := [source.endswith(ADJUSTED) for source in batch.sources]):
-        checks.insert(bool(latest), (Reason.ADJUSTED, np.array(adjusted)[records["source"]]))
+        checks.append((Reason.ADJUSTED, np.array(adjusted)[records["source"]]))
+    checks += _invalid(records) + _against_rules(records, rules)
     for reason, broken in reversed(checks):
         if broken.any():
             records = copied(records) if records is batch.records else records
@@ -47,16 +48,13 @@ def screen_again(records: Records, rules: FilterSettings) -> None:
         reasons[broken & valid] = reason
 
 
-def _invalid(records: Records, latest: int | None) -> list[tuple[Reason, Bools]]:
+def _invalid(records: Records) -> list[tuple[Reason, Bools]]:
     bid, ask, expiry = (records[name].copy() for name in ("bid", "ask", "expiry"))
-    checks = [
+    return [
         (Reason.EXPIRED, (expiry > 0) & (expiry <= records["time"])),
         (Reason.NON_POSITIVE, (bid <= 0) | (ask <= 0) | (records["last"] < 0)),
         (Reason.CROSSED, bid > ask),
     ]
-    return (
-        checks if latest is None else [(Reason.AHEAD_OF_CLOCK, records["time"] > latest), *checks]
-    )
 
 
 def _against_rules(records: Records, rules: FilterSettings) -> list[tuple[Reason, Bools]]:

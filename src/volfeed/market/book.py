@@ -76,7 +76,7 @@ class Book:
     @property
     def level(self) -> float:
         """The price of the front future, else of the spot, else NaN."""
-        return self.history.latest
+        return float(self.history.levels[-1]) if len(self.history.levels) else nan
 
     @property
     def fresh(self) -> Bools:
@@ -119,12 +119,8 @@ class Book:
         """The rows of each expiry, earliest first."""
         if self._spans is None:
             starts = np.flatnonzero(np.diff(self.rows["expiry"], prepend=-1))
-            expiries = self.rows["expiry"][starts]
-            bounds = [*starts.tolist(), len(self.rows)]
-            self._spans = {
-                expiry: slice(bounds[i], bounds[i + 1])
-                for i, expiry in enumerate(expiries.tolist())
-            }
+            expiries, bounds = self.rows["expiry"][starts], [*starts.tolist(), len(self.rows)]
+            self._spans = dict(zip(expiries.tolist(), map(slice, bounds, bounds[1:]), strict=True))
         return self._spans
 
     def underliers(self) -> dict[int, float]:
@@ -350,9 +346,6 @@ class Book:
 
     def _admit(self, records: Records, names: tuple[str, ...]) -> None:
         """Number the new sources. With no room, the longest silent gives up its place and rows."""
-        if len(names) == 1 and len(self.sources) < MAX_SOURCES:
-            self.sources.append(names[0])
-            return
         used = [names[n] for n in np.bincount(records["source"]).nonzero()[0].tolist()]
         heard = records["time"][records["reason"] != Reason.AHEAD_OF_CLOCK]
         silent_since = int(heard.max(initial=self.now)) - self._silence

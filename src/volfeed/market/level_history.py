@@ -14,10 +14,6 @@ class LevelHistory:
         self.times: Ints = np.empty(0, np.int64)
         self.levels: Floats = np.empty(0)
 
-    @property
-    def latest(self) -> float:
-        return float(self.levels[-1]) if len(self.levels) else np.nan
-
     def extend(self, times: Ints, levels: Floats) -> None:
         known = np.isfinite(levels)
         times = np.concatenate([self.times, times[known]])

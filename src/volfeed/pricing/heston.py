@@ -25,13 +25,9 @@ def time_value(params: Floats, years: float, x: Floats, tolerance: float = 1e-12
     return values
 
 
-def atm_variance(params: Floats, years: float) -> float:
-    """The expected total variance."""
-    return _variance(params, years)
-
-
 @kernel
-def _variance(params: Floats, years: float) -> float:
+def atm_variance(params: Floats, years: float) -> float:
+    """Return the expected total variance."""
     v0, kappa, theta = params[0], params[1], params[2]
     return float(theta * years - (v0 - theta) * math.expm1(-kappa * years) / kappa)
 
@@ -89,7 +85,7 @@ def _has_moment(params: Floats, years: float, power: float) -> bool:
 @kernel
 def _period(params: Floats, years: float, digits: float, slopes: np.ndarray) -> float:
     """The log-moneyness beyond which, by Chernoff's bound, the integral's aliases vanish."""
-    variance = _variance(params, years)
+    variance = atm_variance(params, years)
     period = math.sqrt(2 * digits * variance)
     for side in (-1.0, 1.0):
         beyond = period / variance
@@ -124,7 +120,7 @@ def time_values(
     for j in range(len(years)):
         k = log_x[bounds[j] : bounds[j + 1]]
         n = len(k)
-        variance = _variance(params, years[j])
+        variance = atm_variance(params, years[j])
         sd = math.sqrt(variance)
         widest = 0.0
         for i in range(n):

@@ -23,10 +23,6 @@ class Pairs(NamedTuple):
     table: Floats  # the strike, both mids, and the half-spread of their difference
     levels: Floats  # of each expiry: the strike at which the call and the put are worth the same
 
-    @property
-    def owners(self) -> Ints:
-        return np.arange(len(self.years)).repeat(np.diff(self.bounds))
-
 
 def pairs_of(chains: Mapping[float, Records]) -> Pairs | None:
     """A few from all over each expiry. The `chains` are by their years."""

@@ -37,9 +37,8 @@ def resolve_carry(
         own = line and _of_line(line, discount, inputs.years(expiry))
         if not (line and own):
             chosen = chosen or inputs.future_for(expiry)
-            if chosen or prior:
-                own = Carry(chosen, discount, _FUTURE_ERROR) if chosen else prior
-                found[expiry] = _bounded(own, chains[expiry], discount)
+            if given := Carry(chosen, discount, _FUTURE_ERROR) if chosen else prior:
+                found[expiry] = _bounded(given, chains[expiry], discount)
             else:
                 weak[expiry] = None
         elif chosen and abs(chosen - own.forward) * discount < 2 * line.half_spread:
@@ -75,8 +74,7 @@ def _blended(prior: Carry, own: Carry, witnessed: bool) -> Carry:
     return Carry(prior.forward * math.exp(gain * gap), own.discount, error)
 
 
-def _bounded(carry: Carry | None, chain: Records, discount: float) -> Carry:
-    assert carry is not None
+def _bounded(carry: Carry, chain: Records, discount: float) -> Carry:
     if carry.error > _FUTURE_ERROR:
         low, high = forward_bounds(chain, discount)
         carry = carry._replace(forward=min(max(carry.forward, low), high))
@@ -102,8 +100,8 @@ def _with_neighbours(
         if own and prior:
             witnessed = not firm or bool(line and line.pairs > _FIRM_PAIRS)
             found[expiry] = _bounded(_blended(prior, own, witnessed), chains[expiry], discount)
-        elif own or prior:
-            found[expiry] = _bounded(own or prior, chains[expiry], discount)
+        elif either := own or prior:
+            found[expiry] = _bounded(either, chains[expiry], discount)
         if own:
             firm[expiry] = found[expiry]
     return found

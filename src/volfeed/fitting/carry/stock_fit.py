@@ -93,7 +93,8 @@ def fit_stock(pairs: Pairs, inputs: CarryInputs) -> StockCarry:
 class _Problem:
     def __init__(self, pairs: Pairs, inputs: CarryInputs) -> None:
         self._pairs, self._inputs, years = pairs, inputs, pairs.years
-        self._level, self._owners = float(pairs.levels[0]), pairs.owners
+        self._level = float(pairs.levels[0])
+        self._owners = np.arange(len(years)).repeat(np.diff(pairs.bounds))  # each pair's expiry
         self._configured = np.array(inputs.dividends(), float).reshape(-1, 2)
         self._rates = inputs.given_rates(years)
         self._own = self._level * (_OWN_FORWARD[0] + _OWN_FORWARD[1] * years)

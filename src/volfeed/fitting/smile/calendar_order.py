@@ -104,7 +104,7 @@ class _Fitter:
     def fit(self, evidence: Evidence) -> None:
         """Add an expiry. If the earlier ones keep it from its quotes, fit them again with it."""
         brief = self._brief(evidence, self.fits)
-        run = fit_run([brief], self.floor(), self._fixed([brief], 0))
+        run = self._run([brief])
         if run is None:
             return
         law = run[0].mixture
@@ -115,13 +115,12 @@ class _Fitter:
         slack = 0 if brief.structures else min(evidence.two_sided // _LONG_CHAIN, 2)
         if run[0].missed <= slack or len(self.fits) == 1 or not self._ordered:
             return
+        unavoidable = 0
         if not any(len(quote.legs) > 1 for quote in brief.structures):
             free = fit_run([brief], None, {}) if run[0].pressed else None
             if free is None or free[0].missed + slack >= run[0].missed:
                 return
             unavoidable = free[0].missed
-        else:
-            unavoidable = 0
         self._share_the_conflict([brief], run[0].missed - unavoidable)
 
     def _in_lumps(self, brief: Brief, usual: list[ExpiryFit]) -> tuple[Brief, list[ExpiryFit]]:
@@ -130,7 +129,7 @@ class _Fitter:
         if outcomes := outcomes_of(evidence.bands, evidence.suspect, usual[0].mixture):
             self._outcomes[evidence.expiry] = outcomes
             lumpy = self._brief(evidence, self.fits)
-            run = fit_run([lumpy], self.floor(), self._fixed([lumpy], 0))
+            run = self._run([lumpy])
             if (
                 run
                 and 2 * run[0].missed <= usual[0].missed
@@ -144,7 +143,7 @@ class _Fitter:
         for size in range(2, min(_LONGEST_RUN, len(self.fits)) + 1):
             earlier = self._renewed(self.fits[-size].evidence.expiry)
             briefs.insert(0, self._brief(earlier, self.fits[:-size]))
-            run = fit_run(briefs, self.floor(size), self._fixed(briefs, size))
+            run = self._run(briefs, size)
             if run is None:
                 return
             gain = sum(fit.missed for fit in self.fits[-size:]) - sum(fit.missed for fit in run)
@@ -156,10 +155,11 @@ class _Fitter:
             if excess <= 0 or (2 * gain < excess and not coupled):
                 return
 
-    def _fixed(self, briefs: Sequence[Brief], back: int) -> dict[int, Mixture]:
-        if not any(brief.structures for brief in briefs):
-            return {}
-        return {fit.evidence.expiry: fit.mixture for fit in self.fits[: len(self.fits) - back]}
+    def _run(self, briefs: Sequence[Brief], back: int = 0) -> list[ExpiryFit] | None:
+        """Fit these expiries above all the fits so far but the last `back`."""
+        linked = self.fits[: len(self.fits) - back] if any(own.structures for own in briefs) else []
+        fixed = {fit.evidence.expiry: fit.mixture for fit in linked}
+        return fit_run(briefs, self.floor(back), fixed)
 
     def _brief(self, evidence: Evidence, before: Sequence[ExpiryFit]) -> Brief:
         sd = evidence.sd if evidence.sd > 0 else self._expected_sd(evidence.expiry, before)

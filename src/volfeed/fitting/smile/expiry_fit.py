@@ -106,9 +106,7 @@ def fit_run(
                 sds[j], settled = mixture.atm_sd, False
             elif unsettled:
                 left_out[j], settled = out, False
-        laws = (
-            {**fixed, **dict(zip(expiries, solution.mixtures, strict=True))} if structures else {}
-        )
+        laws = {**fixed, **dict(zip(expiries, solution.mixtures, strict=True))}
         if settled and structures:
             excess = [quote.distance(laws) / quote.tolerance for quote in structures]
             if max(excess) > 1:

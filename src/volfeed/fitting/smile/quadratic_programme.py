@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -83,9 +84,7 @@ def solve_run(
     run: Sequence[Programme], floor: Mixture | None, links: Links | None
 ) -> Solution | None:
     """Fit consecutive expiries together, the first of them above `floor`. None if none is found."""
-    ends = [0]
-    for part in run:
-        ends.append(ends[-1] + len(part.grid))
+    ends = [0, *accumulate(len(part.grid) for part in run)]
     margins, below = np.array([part.margin for part in run]), floor.table if floor else NO_LAW
     whole = run[0] if len(run) == 1 and links is None else _joined(run, links)
     lumpy = np.array([part.lumpy for part in run])
