@@ -30,10 +30,8 @@ class TradingHours:
 
     def __init__(self, spec: ContractSpec, only: Collection[SessionName] = ()) -> None:
         self._spec, self._only = spec, only if spec.night else ()
-        self._since, self._session = (
-            0,
-            ALWAYS if spec.opens == spec.closes else Session("day", 0, 0),
-        )
+        self._since = 0
+        self._session = ALWAYS if spec.opens == spec.closes else Session("day", 0, 0)
 
     def session(self, now: int) -> Session:
         """The one that is running, or else the next."""

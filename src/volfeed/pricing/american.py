@@ -217,21 +217,16 @@ def _local(lattice: Lattice, strike: float, is_call: bool, sd: float) -> Local:
     """Between the lattice's strikes, it is the dividends' share of the strike that varies."""
     forward, discount, strides = lattice[0], lattice[1], lattice[7]
     side, log_x = 1.0 if is_call else -1.0, math.log(strike / forward)
-    plain, floor = (
-        european(forward, discount, strike, log_x, side, sd),
-        _floor(lattice, strike, side, 1.0),
-    )
+    plain = european(forward, discount, strike, log_x, side, sd)
+    floor = _floor(lattice, strike, side, 1.0)
     least, first, width, stride, weights = _least(forward), 0, 1, 1, (1.0, 0.0, 0.0, 0.0)
     if lattice[4].shape[2] > 1:
         place = min(max(math.log(strike) / _STRIKE_STEP - least, 0.0), _STRIKES - 1.0)
         stride = strides[int(is_call), int(place) // _CELL]
         first, every = _stencil(place / stride, _STRIKES // stride)
         width, weights = 4, every[0]
-    total, held, unit = (
-        (0.0, 0.0, 0.0, 0.0, 0.0, 0.0),
-        False,
-        discount * (forward if is_call else strike),
-    )
+    total, held = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), False
+    unit = discount * (forward if is_call else strike)
     for node in range(width):
         j = (first + node) * stride
         u, u_m, u_mm, u_s, u_ss, u_ms = _premium(lattice, int(is_call), j, least, side * log_x, sd)

@@ -88,10 +88,8 @@ def _premium(strikes: Floats, is_call: Bools, sds: Floats, path: Floats, discoun
         for step in range(steps - 1, -1, -1):
             # A call is best exercised just before a dividend, and a put just after.
             waited = strike * path[_WAIT, step] - (escrow[step] if side > 0 else path[_LEFT, step])
-            forward, cost = (
-                side * forwards[step],
-                min(side * (strike - escrow[step]), side * waited),
-            )
+            forward = side * forwards[step]
+            cost = min(side * (strike - escrow[step]), side * waited)
             for i in range(step + 1):
                 nodes[i] *= 1 / down
                 european[i] = half * (european[i] + european[i + 1])

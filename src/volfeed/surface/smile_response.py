@@ -40,12 +40,8 @@ def _values_and_moves(law: Floats, ways: Floats, response: float, x: Floats) -> 
         log_x[n] = math.log(x[n])
     money, values, moves = seek(log_x, 0, -1e-300), found[0], found[1]
     for i in range(len(law)):
-        centre, weight, mean, way = (
-            law[i, LOG_MEAN],
-            law[i, WEIGHT],
-            law[i, MEAN],
-            response * ways[i, SLIDE],
-        )
+        centre, weight, mean = law[i, LOG_MEAN], law[i, WEIGHT], law[i, MEAN]
+        way = response * ways[i, SLIDE]
         width, sharpness = law[i, WIDTH], law[i, SHARPNESS]
         reach = (_REACH + width / 2) * width
         low, high = seek(log_x, low, centre - reach), seek(log_x, high, centre + reach)

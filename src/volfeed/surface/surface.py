@@ -192,10 +192,8 @@ class VolSurface:
         x, years, forward = self._place(strike, expiry)
         american = american_of(self, years) if _is_american(exercise) else None
         rising, places = np.unique(x, return_inverse=True)
-        sides, smile = (
-            np.full(len(x), _is_call(kind)),
-            smile_at(self, rising, years).take(places, 1),
-        )
+        sides = np.full(len(x), _is_call(kind))
+        smile = smile_at(self, rising, years).take(places, 1)
         table = valued(terms_of(self, [years])[0], x * forward, sides, smile, american)
         return {name: like(strike, row) for name, row in zip(GREEKS, table[1:], strict=True)}
 

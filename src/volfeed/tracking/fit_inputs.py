@@ -180,11 +180,8 @@ class FitInputs:
             if spot and inputs.stock and 2 * len(chains) > len(self._tracked):
                 self.inputs = inputs._replace(stock=inputs.stock._replace(lift=spot / plain))
             for expiry in american:
-                chain, table, carry = (
-                    chains[expiry],
-                    self._tracker.premiums(expiry),
-                    carries[expiry],
-                )
+                chain, carry = chains[expiry], carries[expiry]
+                table = self._tracker.premiums(expiry)
                 terms = (spot, dividends) if spot else (carry.forward, dividends[:0])
                 early_exercise.strip(chain, table, years(expiry), carry, *terms)
                 lines[expiry] = parity_line(chain, years(expiry))
@@ -222,10 +219,8 @@ def _weighed(
     chain: Records, forward: float, discount: float, error: float, spreads: float,
     moneyness: tuple[float, float], young: int,
 ) -> tuple[Records, Bools, int, float, float, int, Floats]:  # fmt: skip
-    bands, suspect = (
-        quote_bands(chain, forward, discount, error, spreads),
-        np.empty(len(chain), np.bool_),
-    )
+    bands = quote_bands(chain, forward, discount, error, spreads)
+    suspect = np.empty(len(chain), np.bool_)
     for band in bands:
         band["fitted"] &= moneyness[0] <= band["x"] <= moneyness[1]
     mark_arbitrage(bands)

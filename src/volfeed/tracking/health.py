@@ -47,11 +47,8 @@ class Health:
         now, marks = inputs.now, tracker.marks
         near, missed = tracker.near_money()
         kept = math.exp(-near / _SAMPLE - (now - self.checked) / SECOND / _SAMPLE_SECONDS)
-        self.checked, self.near, self.missed = (
-            now,
-            kept * self.near + near,
-            kept * self.missed + missed,
-        )
+        self.near, self.missed = kept * self.near + near, kept * self.missed + missed
+        self.checked = now
         if self._fails("fresh_quotes", self.missed / (self.near + _BENEFIT) / _MOST_MISSED):
             inside = 1 - self.missed / self.near
             self._tell(

@@ -53,10 +53,8 @@ def review(
         track["heard"] += len(own)
         size = track["stop"] - track["start"]
         if keeping_up and not track["due"] and len(own) < size < _SWEEP * track["heard"]:
-            track["due"], track["heard"] = (
-                _left_behind(track, components, marks, flags, verdicts),
-                0,
-            )
+            track["due"] = _left_behind(track, components, marks, flags, verdicts)
+            track["heard"] = 0
 
 
 @kernel

@@ -41,11 +41,8 @@ def chain_of(
         bid, ask = mark["bid"], mark["ask"]
         quote["place"], quote["time"], quote["strike"] = places[n], mark["time"], mark["strike"]
         quote["log_strike"], quote["is_call"] = mark["log_strike"], mark["is_call"]
-        quote["firm"], quote["coin"], quote["american"] = (
-            mark["firm"],
-            mark["coin"],
-            mark["american"],
-        )
+        quote["firm"], quote["coin"] = mark["firm"], mark["coin"]
+        quote["american"] = mark["american"]
         quote["spread"], quote["price"] = ask - bid, bid if bid > 0 else ask
         quote["bid"], quote["ask"], quote["expected"] = bid, ask, math.nan
         stub = is_stub(bid, ask, 1.0 if mark["coin"] else mark["strike"])

@@ -53,9 +53,7 @@ def line_of_one_side(chain: Records, years: float, spot: float | None, rate: flo
     forward, discount = guess * math.exp(found.x[0]), math.exp(found.x[1])
     # The strike at which the line's level and its slope are independent.
     lean = covariance[0, 1] / covariance[1, 1]
-    centre, error = (
-        forward * (1 + lean),
-        math.sqrt(max(covariance[0, 0] - lean * covariance[0, 1], 1e-12)),
-    )
+    centre = forward * (1 + lean)
+    error = math.sqrt(max(covariance[0, 0] - lean * covariance[0, 1], 1e-12))
     errors_of = discount * forward * error, discount * math.sqrt(covariance[1, 1])
     return Line(centre, discount * (forward - centre), discount, *errors_of, float(half.min()), 2.0)
