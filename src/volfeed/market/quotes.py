@@ -60,8 +60,7 @@ def select(records: Records, which: Records | slice) -> Records:
     """Pick records by mask, index or slice."""
     if isinstance(which, np.ndarray) and which.dtype != bool:  # `take` is three times as quick
         return opaque(records).take(which).view(QUOTE)
-    picked: Records = opaque(records)[which].view(QUOTE)
-    return picked
+    return opaque(records)[which].view(QUOTE)
 
 
 def copied(records: Records) -> Records:

@@ -56,18 +56,15 @@ class Mixture:
         return components.time_values(self.table, np.ascontiguousarray(x))
 
     def density(self, x: Floats) -> Floats:
-        density: Floats = normal_densities(self._d2(x)) @ (self.weights / self.widths) / x
-        return density
+        return normal_densities(self._d2(x)) @ (self.weights / self.widths) / x
 
     def survival(self, x: Floats) -> Floats:
         """The probability of ending above x."""
-        survival: Floats = normal_cdfs(self._d2(x)) @ self.weights
-        return survival
+        return normal_cdfs(self._d2(x)) @ self.weights
 
     def probability(self, x: Floats) -> Floats:
         """Of ending below x."""
-        below: Floats = normal_cdfs(-self._d2(x)) @ self.weights
-        return below
+        return normal_cdfs(-self._d2(x)) @ self.weights
 
     def reach(self, widths: float) -> Floats:
         """The least and the most x within so many widths of any component."""
@@ -100,8 +97,7 @@ class Mixture:
         side = np.where(x >= 1, 1.0, -1.0)[:, None]
         d1 = law._d2(x) + law.widths
         terms = side * normal_cdfs(side * d1) * growth + normal_densities(d1) * self.widths
-        slope: Floats = terms @ (law.weights * law.means)
-        return slope
+        return terms @ (law.weights * law.means)
 
     def diffused(self, variance: float) -> "Mixture":
         """The law after further lognormal noise of this variance."""
@@ -113,8 +109,7 @@ class Mixture:
         return Mixture(table)
 
     def _d2(self, x: Floats) -> Floats:
-        d2: Floats = (self.log_means - np.log(x)[:, None]) / self.widths - self.widths / 2
-        return d2
+        return (self.log_means - np.log(x)[:, None]) / self.widths - self.widths / 2
 
 
 def lognormal(sd: float) -> Mixture:

@@ -18,8 +18,7 @@ FRONT = 4 / 365  # years: forward variance changes as fast within this as at it
 
 def day_scatter(scatter: float, years: Floats | float) -> Floats:
     """The variance of log forward variance over so long. Busy days come in runs."""
-    variance: Floats = scatter**2 / np.maximum(365 * years, 0.5) ** 0.7
-    return variance
+    return scatter**2 / np.maximum(365 * years, 0.5) ** 0.7
 
 
 def in_time(laws: TermStructure, years: float) -> float:

@@ -132,5 +132,4 @@ class TermStructure:
 def _meaningful(law: Mixture) -> Floats:
     """The range of x outside which the local volatility is held at its last value."""
     probes = np.exp(np.unique(law.log_means + np.outer([-6, -3, 0, 3, 6], law.widths)))
-    ends: Floats = probes[probes * law.density(probes) >= _NEGLIGIBLE][[0, -1]]
-    return ends
+    return probes[probes * law.density(probes) >= _NEGLIGIBLE][[0, -1]]

@@ -210,8 +210,7 @@ class _Problem:
     def _shifts(self, found: Floats, weights: Floats) -> Floats:
         """Each expiry's own part of its misses."""
         total = np.bincount(self._owners, weights) + self._own**-2.0
-        shifts: Floats = np.bincount(self._owners, weights * found) / total
-        return shifts
+        return np.bincount(self._owners, weights * found) / total
 
     def _errors(
         self, schedule: _Schedule | None, params: Floats, found: Floats, weights: Floats

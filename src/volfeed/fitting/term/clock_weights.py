@@ -53,8 +53,7 @@ class Timetable:
 
     def lengths(self, parts: Floats, weights: Weights) -> Floats:
         """In years of the clock."""
-        lengths: Floats = self._worth(weights) @ parts
-        return lengths
+        return self._worth(weights) @ parts
 
     def doubt(self, parts: Floats, weights: Weights) -> Floats:
         """How far each log length may be out, if the weights are only defaults."""

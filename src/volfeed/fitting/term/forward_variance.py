@@ -72,15 +72,13 @@ class ForwardVariance:
 
     def expected(self, spans: Spans) -> Floats:
         weights = self.precision @ (self.logs - self._mean)
-        logs: Floats = self._prior_mean(spans) + self._covariance(spans, self.spans) @ weights
-        return logs
+        return self._prior_mean(spans) + self._covariance(spans, self.spans) @ weights
 
     def doubt(self, spans: Spans) -> Floats:
         """The covariance of readings that are yet to be made."""
         shared = self._covariance(spans, self.spans)
         left = self._covariance(spans, spans) - shared @ self.precision @ shared.T
-        doubt: Floats = left + np.diag(_own_variance(spans))
-        return doubt
+        return left + np.diag(_own_variance(spans))
 
     def _prior_mean(self, spans: Spans) -> Floats:
         premium = _PREMIUM if self._prior.theta else 0.0
