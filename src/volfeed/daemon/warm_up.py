@@ -22,9 +22,14 @@ _log = structlog.get_logger()
 
 def warm_up() -> None:
     """All that a daemon will use, as when an image is built."""
+    warm_up_fits()
+    warm_up_valuation()
+
+
+def warm_up_fits() -> None:
+    """Compile the half that `make kernels` runs beside the valuation's."""
     warm_up_calibrator()
     warm_up_venues()
-    warm_up_valuation()
 
 
 def warm_up_calibrator() -> None:
