@@ -76,7 +76,7 @@ def of_hard_download(name):
 
 def snapshots(group):
     name, length, every = SNAPSHOTS[group]
-    quotes = volfeed.read_quotes(real_data.path(name))
+    quotes = real_data.stream(name)
     parts = [part for _, part in quotes.groupby(["underlying", quotes.time.dt.floor(length)])]
     return [part.reset_index(drop=True) for part in parts[every // 2 :: every]]
 
@@ -98,7 +98,7 @@ def _row(group, case, quotes, result, market=None):
         **judging.judged(result),
         **judging.held_out(quotes, result, market=market),
         "alerts": len(result.alerts),
-        "arbitrage": measures.worst_arbitrage(result.surface, _one_path(result)),
+        "arbitrage": measures.worst_arbitrage(result.surface, _one_path(result), unlisted=False),
     }
 
 

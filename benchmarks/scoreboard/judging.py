@@ -51,12 +51,13 @@ def plain_faults(surface, quotes):
     years = np.array([measures.years_to(surface, at) for at in expiries])
     forwards = np.array([surface.forward(at) for at in expiries])
     vols = np.array([*map(surface.implied_vol, forwards, expiries)])
-    tally = quotes.groupby("expiry").inside.agg(["size", "mean"]).reindex(expiries, fill_value=0)
+    inside, own = quotes.inside.to_numpy(), quotes.expiry.array
+    quoted, held = np.array([((of := own == at).sum(), inside[of].sum()) for at in expiries]).T
     usual = _usual_vol(surface, quotes)
     sound = np.isfinite(vols) if usual is None else abs(np.log(vols / usual)) <= np.log(_VOL_RATIO)
     steady = forwards[1:] / forwards[:-1] <= 1 + _FORWARD_STEP + _FORWARD_GROWTH * np.diff(years)
     return {
-        "misses": ((tally["size"] >= _LEAST_QUOTES) & (tally["mean"] < 0.5)).to_numpy(),
+        "misses": (quoted >= _LEAST_QUOTES) & (held < quoted / 2),
         "wild_vol": ~sound,
         "forward_jump": np.append(False, ~steady),
     }
@@ -65,13 +66,16 @@ def plain_faults(surface, quotes):
 def _usual_vol(surface, quotes):
     """Return the median mid volatility of the quotes nearest the spot, or None if none has one."""
     level = surface.spot or surface.forward(surface.expiries[0])
-    near = quotes.iloc[abs(np.log(quotes.strike / level)).argsort(kind="stable")[:_NEAREST]]
-    years = np.array([measures.years_to(surface, at) for at in near.expiry])
+    near = abs(np.log(quotes.strike.to_numpy() / level)).argsort(kind="stable")[:_NEAREST]
+    strike, bid, ask, premium = (
+        quotes[name].to_numpy()[near] for name in ("strike", "bid", "ask", "premium")
+    )
+    years = np.array([measures.years_to(surface, at) for at in quotes.expiry.array[near]])
     forwards, discounts = (
         np.array([*map(own, years)]) for own in (surface.forward, surface.discount)
     )
-    unit = np.where(near.premium == "coin", 1.0, forwards * discounts)
-    vols = implied_sd(near.strike / forwards, (near.bid + near.ask) / 2 / unit) / np.sqrt(years)
+    unit = np.where(premium == "coin", 1.0, forwards * discounts)
+    vols = implied_sd(strike / forwards, (bid + ask) / 2 / unit) / np.sqrt(years)
     return np.median(vols[vols > 0]) if (vols > 0).any() else None
 
 

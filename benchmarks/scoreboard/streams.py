@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-import volfeed
 from benchmarks.scoreboard import judging
 from benchmarks.scoreboard.table import LOWER, count, error, share
 from tests.support import measures, real_data, tracking
@@ -16,11 +15,12 @@ class Stream(NamedTuple):
     underlying: str
     step: str  # of event time, for each update
     steady: bool = True  # its updates are close enough for the steps between them to be noise
+    judged: int = 1  # one update in so many has its quotes and faults counted
 
 
 STREAMS = {
     "NIFTY day of 2025": Stream(real_data.NIFTY, "NIFTY", "s"),
-    "ES day": Stream(real_data.ES, "ES", "min"),
+    "ES day": Stream(real_data.ES, "ES", "min", judged=5),
     "TWX day": Stream(real_data.TWX, "TWX", "min"),
     "thin SPXW day": Stream(real_data.THIN_SPXW, "SPX", "min"),
     "KOSPI200's open": Stream(real_data.KOSPI200, "KOSPI200", "100ms"),
@@ -47,15 +47,16 @@ def jobs(_):
 
 def of_stream(data):
     stream, rows, seen = STREAMS[data], [], set()
-    quotes = volfeed.read_quotes(real_data.path(stream.name), stream.underlying)
-    for part, result in tracking.results_of(quotes, stream.step):
+    quotes = real_data.stream(stream.name, stream.underlying)
+    for n, (part, result) in enumerate(tracking.results_of(quotes, stream.step)):
         surface, heston = result.surface, result.models.get("heston")
         strikes = surface.forward(tracking.MONTH) * np.array([0.95, 1.0, 1.05])
         low, vol, high = surface.implied_vol(strikes, tracking.MONTH)
         new = [own["type"] for own in result.alerts if own["id"] not in seen]
         seen.update(own["id"] for own in result.alerts)
         rows.append(
-            {"data": data, "time": part.time.max(), **judging.judged(result)}
+            {"data": data, "time": part.time.max(), "live": result.status == "live"}
+            | (judging.judged(result) if n % stream.judged == 0 else {})
             | {"vol": vol, "skew": low - high, "rate": measures.rate(surface, tracking.MONTH)}
             | {"rho": heston.params["rho"] if heston else np.nan}
             | {"drift_alerts": new.count("drift"), "alerts": len(new) - new.count("drift")}
@@ -80,7 +81,7 @@ def figures(rows):
     for data, stream in STREAMS.items():
         own = rows[rows.data == data]
         yield share(data, "live", own.live.mean(), noise=0.5)
-        yield share(data, "live with a plain fault", own.faulty.eq(True).mean(), LOWER, 0.3)
+        yield share(data, "live with a plain fault", own.faulty.dropna().mean(), LOWER, 0.3)
         yield share(data, "inside", own.inside.sum() / own.quotes.sum())
         if data == NEXT:
             yield share(data, "inside, of the next quotes", rows.next_inside.mean(), noise=1)

@@ -22,10 +22,12 @@ def years_to(surface, expiry):
 
 def out_of_the_money(quotes, surface):
     """Every live two-sided out-of-the-money quote, whatever the filter made of it."""
-    live = quotes[quotes.kind.isin(["call", "put"]) & (quotes.expiry > surface.as_of)]
-    live = live[(live.bid > 0) & (live.ask > 0)]
-    forward = live.expiry.map({expiry: surface.forward(expiry) for expiry in live.expiry.unique()})
-    return live[(live.kind == "call") == (live.strike >= forward)]
+    which, expiries = quotes.expiry.factorize()
+    forwards = [surface.forward(at) if at > surface.as_of else np.nan for at in expiries]
+    forward = np.append(forwards, np.nan)[which]  # -1 is a row with no expiry
+    kind, strike, bid, ask = (quotes[name].to_numpy() for name in ("kind", "strike", "bid", "ask"))
+    out = ((kind == "call") & (strike >= forward)) | ((kind == "put") & (strike < forward))
+    return quotes[out & (bid > 0) & (ask > 0)]
 
 
 def inside(quotes, prices):
@@ -54,18 +56,18 @@ def every_fifth_strike(quotes):
     return quotes.groupby("expiry").strike.rank(method="dense") % 5 == 3
 
 
-def worst_arbitrage(surface, calendar=True):
+def worst_arbitrage(surface, calendar=True, unlisted=True):
     """The largest vertical, butterfly or calendar violation, in units of the forward.
 
     A price that is not finite fails the test. Where each expiry has a future of its own, there is
-    no `calendar` order to keep.
+    no `calendar` order to keep. The `unlisted` times between and beyond the expiries cost the most.
     """
     listed = [years_to(surface, expiry) for expiry in surface.expiries]
     between = [a + (b - a) * share for a, b in pairwise(listed) for share in (0.02, 0.5)]
     outside = [listed[0] / 20, listed[0] / 2, *(listed[-1] + np.array([0.01, 0.3, 1, 2, 3, 6]))]
     x = np.exp(0.01 * np.sinh(np.linspace(-7.2, 6.8, 1401)))
     worst, before = 0.0, np.maximum(1 - x, 0)
-    for years in sorted({*listed, *between, *outside}):
+    for years in sorted({*listed, *between, *outside} if unlisted else listed):
         forward = surface.forward(years)
         calls = surface.price(x * forward, years, "call") / (forward * surface.discount(years))
         assert np.isfinite(calls).all(), f"a price at {years} years is not finite"

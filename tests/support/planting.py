@@ -100,25 +100,22 @@ def _violating_prices(window, discount, slack, kind, side, tick):
     if not {"call", "put"} <= set(bid.columns.get_level_values(0)):
         return pd.Series()
     low, high = bid["call"] - ask["put"], ask["call"] - bid["put"]
-    prices = {}
-    for strike in (high - low).dropna(axis=1).columns:
-        if "future" in bid:
-            most = ask["future"][0.0] - strike * discount
-            least = bid["future"][0.0] * discount - strike
-        else:
-            apart = discount * (high.columns - strike)
-            most = (high + apart + slack * abs(apart)).drop(columns=strike).min(axis=1)
-            least = (low + apart - slack * abs(apart)).drop(columns=strike).max(axis=1)
-        price = {
-            ("call", "bid"): most + ask["put"][strike],
-            ("call", "ask"): least + bid["put"][strike],
-            ("put", "bid"): ask["call"][strike] - least,
-            ("put", "ask"): bid["call"][strike] - most,
-        }[kind, side] / tick
-        ticks = np.ceil(price.max()) + 2 if side == "bid" else np.floor(price.min()) - 2
-        if ticks > 1 and price.notna().all():
-            prices[strike] = ticks * tick
-    return pd.Series(prices)
+    strikes = (high - low).dropna(axis=1).columns
+    at_strikes = strikes.to_numpy()
+    if "future" in bid:
+        most = ask["future"].to_numpy() - at_strikes * discount
+        least = bid["future"].to_numpy() * discount - at_strikes
+    else:
+        # The axes are the time, the strike, and the other strike of the box.
+        apart = discount * (high.columns.to_numpy() - at_strikes[:, None])
+        apart[apart == 0] = np.nan
+        most = np.fmin.reduce(high.to_numpy()[:, None] + apart + slack * abs(apart), axis=2)
+        least = np.fmax.reduce(low.to_numpy()[:, None] + apart - slack * abs(apart), axis=2)
+    other = window[{"bid": "ask", "ask": "bid"}[side]]["put" if kind == "call" else "call"][strikes]
+    bound = most if (kind == "call") == (side == "bid") else least
+    price = ((other + bound if kind == "call" else other - bound) / tick).dropna(axis=1)
+    ticks = np.ceil(price.max()) + 2 if side == "bid" else np.floor(price.min()) - 2
+    return ticks[ticks > 1] * tick
 
 
 def first_seen(calibrator, updates):
