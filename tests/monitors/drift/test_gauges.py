@@ -10,7 +10,7 @@ from volfeed.monitors.drift.gauges import market_gauges
 def gauges_of(quotes):
     calibrator = volfeed.Calibrator("XYZ", models=[])
     calibrator.update(quotes)
-    return {name: own.value for name, own in market_gauges(calibrator._engine).items()}
+    return {name: own.value for name, own in market_gauges(calibrator._monitored.engine).items()}
 
 
 def test_the_gauges_of_a_flat_market():
