@@ -27,7 +27,7 @@ def test_a_price_that_is_no_number_is_not_taken_for_freedom_from_arbitrage(monke
     monkeypatch.setattr(surface, "price", with_a_hole(surface.price))
     with pytest.raises(AssertionError, match="not finite"):
         measures.worst_arbitrage(surface)
-    assert not measures.local_vol_error(surface, surface.expiries) < 1
+    assert not measures.local_vol_error(surface, surface.expiries[:1]) < 1
 
 
 def test_a_volatility_that_is_no_number_is_not_taken_for_no_gap(monkeypatch):

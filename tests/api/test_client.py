@@ -9,6 +9,7 @@ from tests.support.servers import CORE, free_port, until
 PLAIN = "models = []\ndrift.enabled = false\nstale_seconds = 600\n"
 
 
+@pytest.mark.slow
 def test_iterators_mark_an_outage_and_miss_no_alert_of_it(start, redis_url):
     front = "run", "--redis", redis_url, "--port", free_port(), "--role", "publisher"
     workers = start("run", *CORE, "--redis", redis_url, config=PLAIN.replace("600", "3")).ready()

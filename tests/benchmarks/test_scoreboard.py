@@ -102,7 +102,7 @@ def test_a_held_out_strike_is_priced_without_its_own_quote():
 @pytest.mark.slow
 def test_the_command_prints_a_part_beside_its_committed_figures():
     real_data.path(real_data.KOSPI200)
-    command = [sys.executable, "-m", "benchmarks.scoreboard", "shocks", "--jobs", "1"]
+    command = [sys.executable, "-m", "benchmarks.scoreboard", "hidden", "--jobs", "1"]
     printed = subprocess.check_output(command, cwd=ROOT, text=True)
     assert "0 are worse" in printed
     assert not [line for line in printed.splitlines() if line.endswith(" new")]

@@ -78,6 +78,7 @@ def test_bad_requests_are_refused_with_their_cause(start):
     daemon.drained(153)
 
 
+@pytest.mark.slow
 def test_a_stop_leaves_no_process_and_a_restart_carries_on(start, tmp_path):
     folder = tmp_path / ("long " * 30)
     arguments, config = ("run", *CORE, "--data-dir", folder), "redis.lease_seconds = 2"
@@ -151,6 +152,7 @@ def a_silent_feed_turns_stale_and_recovers(daemon):
     assert later[0]["status"] == "live"
 
 
+@pytest.mark.slow
 def test_the_demo_publishes_both_markets_and_an_alert_comes_and_goes(start, monkeypatch):
     monkeypatch.setenv("VOLFEED_SOURCES", '[{"type": "simulator", "parity_violation_seconds": 12}]')
     daemon = start("demo").ready()

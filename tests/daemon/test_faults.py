@@ -140,6 +140,7 @@ def events(lines):
     return {line["event"] for line in lines}
 
 
+@pytest.mark.slow
 def test_poison_a_hang_and_nan_affect_only_themselves(start, monkeypatch):
     sabotage(monkeypatch)
     daemon = start("run", *CORE, config=PLAIN + "fit_timeout_seconds = 1").ready()

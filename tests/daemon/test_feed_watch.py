@@ -39,6 +39,7 @@ def late(document, rules):
     return (document["status"], rules) == ("stale", ["late_feed"])
 
 
+@pytest.mark.slow
 def test_late_feeds_and_closed_markets(start):
     opens = (pd.Timestamp.now("UTC") + pd.Timedelta(hours=2)).floor("min")
     hours = f'opens = "{opens:%H:%M}", closes = "{opens + pd.Timedelta(hours=1):%H:%M}"'

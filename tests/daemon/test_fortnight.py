@@ -5,9 +5,8 @@ from tests.support.fortnight import OUTAGES, VENUES, fortnight
 STEP = 900  # seconds; `benchmarks.fortnight` takes finer ones
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "KOSPI200" else pytest.param(n, marks=pytest.mark.slow) for n in VENUES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", VENUES)
 def test_a_fortnight_has_no_false_alert_misses_no_outage_and_does_not_grow(name, redis_url):
     found, false_alerts, wrong, (first, second) = fortnight(redis_url, name, STEP)
     assert (false_alerts, wrong) == ([], [])

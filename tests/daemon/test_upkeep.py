@@ -18,6 +18,7 @@ from tests.support.servers import CORE, free_port, until
 ROUTES = "/v1/surfaces", "/v1/surfaces/XYZ", "/v1/alerts", "/metrics", "/readyz"
 
 
+@pytest.mark.slow
 def test_typing_errors_and_many_sources(start):
     daemon = start("run", *CORE, config="stale_seconds = 600\nannealing.enabled = false").ready()
     a_wrong_year_founds_no_expiry(daemon)

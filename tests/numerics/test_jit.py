@@ -47,6 +47,7 @@ def test_a_damaged_file_is_compiled_again_and_replaced(folder):
     assert result_and_hits(folder) == (2, 1)
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_costs_a_warning_and_keeps_no_outdated_code(folder):
     result_and_hits(folder)
     (folder / "inner.py").write_text(f"{HEAD}@kernel\ndef inner(x): return 10 * x\n")

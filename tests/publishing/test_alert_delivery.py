@@ -18,6 +18,7 @@ def post(daemon, seconds, error):
         assert daemon.post(records(shifted(chain(second), error))).status_code == 202
 
 
+@pytest.mark.slow
 def test_an_alert_outlives_a_dead_receiver_and_a_killed_daemon_and_is_raised_once(start):
     with servers.webhook() as hook:
         config = "stale_seconds = 600\nredis.lease_seconds = 2\n" + receiver("webhook", hook.url)

@@ -55,6 +55,7 @@ def test_a_date_takes_all_its_expiries_and_a_time_only_one():
             formats.narrowed(table, [text], spec)
 
 
+@pytest.mark.slow
 def test_every_way_to_a_daemons_chain_gives_the_librarys(start):
     daemon = start("run", *CORE, config=PLAIN).ready()
     quotes = current(shifted(chain(), 1.5))

@@ -59,7 +59,7 @@ def test_a_result_keeps_its_own_book_though_it_is_first_read_later():
     assert spreads == pytest.approx(np.arange(1, 30) / 50)
 
 
-@pytest.mark.parametrize("future", [True, False])
+@pytest.mark.parametrize("future", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("sticky", [0, 1])
 def test_a_fast_market_on_a_feed_that_lags(sticky, future):
     own = tracking.fast_market(real_data.chain("SPX"), sticky, future)

@@ -76,6 +76,7 @@ def test_regime_switching_exactly_and_on_its_tree(years, regime):
         assert found == pytest.approx(REGIME_CALLS[years, regime], abs=tolerance)
 
 
+@pytest.mark.slow
 def test_trees_against_the_textbook_and_quantlib():
     terms = {"strike": 100, "years": 1}
     assert price("binomial", SIGMA | {"steps": 2}, **terms) == pytest.approx(9.540501, abs=1e-6)

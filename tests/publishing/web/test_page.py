@@ -156,6 +156,7 @@ def test_a_guarded_page_asks_for_its_token_and_fits_a_phone(start):
         expect(page.locator("tr.chosen")).to_contain_text("closed")
 
 
+@pytest.mark.slow
 def test_a_report_is_one_file_with_every_view(tmp_path):
     broker = {"kind": "structure", "code": "STRD", "strike": 100, "bid": 4.5, "ask": 4.65}
     crossed = {"kind": "put", "strike": 99, "bid": 2, "ask": 1.9}
