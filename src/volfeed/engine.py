@@ -3,22 +3,30 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from volfeed.assessment.health import Health, unreliable_of
+from volfeed.assessment.lone_fit import LoneFit
+from volfeed.assessment.picture import Maker, Picture
+from volfeed.assessment.rejections import Rejections
+from volfeed.assessment.slices import Slices
 from volfeed.config.calibration import CalibrationSettings, HestonSettings
 from volfeed.errors import FitError
 from volfeed.estimation.historical_vol import History
 from volfeed.filtering.standing import Standing, structure_reason
 from volfeed.fitting.carry.inputs import CarryInputs
 from volfeed.fitting.carry.policies import published_curve
+from volfeed.fitting.carry.stock import StockCarry
+from volfeed.fitting.fit import HARMLESS
 from volfeed.fitting.smile.expiry_fit import ExpiryFit
 from volfeed.fitting.smile.extension import Extension
+from volfeed.fitting.solution import Solution
 from volfeed.fitting.term.term_fit import TermFit
 from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
-from volfeed.market.instants import SECOND, to_iso
+from volfeed.market.instants import SECOND, YEAR, to_iso
 from volfeed.market.quotes import Batch, Origin
 from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Codes, Floats
@@ -30,12 +38,10 @@ from volfeed.parametric.history_penalty import Tie
 from volfeed.parametric.pricing_errors import Snapshot
 from volfeed.pricing.mixture import Mixture
 from volfeed.surface.calibration import Calibration, ModelFit
+from volfeed.surface.carry_curve import CarryCurve
 from volfeed.surface.surface import Slice, Status
-from volfeed.tracking.health import Health
-from volfeed.tracking.rejections import Rejections
-from volfeed.tracking.slices import Slices
-from volfeed.tracking.solver import HARMLESS, Solution, Solver
-from volfeed.tracking.tracker import Picture, Tracker
+from volfeed.tracking.solver import Solver
+from volfeed.tracking.tracker import Tracker
 
 # Heston takes a step once so many seconds have passed, or this share of the expiries has been
 # solved, or volatility has moved by this share of itself.
@@ -85,25 +91,48 @@ class Engine:
         self._extension = Extension(self.term)
         self._model_faults: dict[str, str] = {}
         self._skipped: dict[str, str] = {}
+        self._unreliable = unreliable_of({}, True)
         self.forget_fits()
+
+    def fit_once(self, prior: Calibration | None) -> None:
+        """Have the next surface be the pure fit of the book, which nothing will follow."""
+        self.maker = LoneFit(self.spec, self.settings.filter, prior)
+        if prior and "heston" in prior.models and "heston" in self.settings.models:
+            self.models, self._modelled = (
+                {"heston": prior.models["heston"]},
+                (prior.now, 0, math.nan),
+            )
 
     def forget_fits(self) -> None:
         """After a fit was broken off, nothing that it left can be trusted."""
-        self.tracker = Tracker(self.spec, self.settings.filter)
-        self._solver = Solver(self.tracker, self.settings.filter)
-        self._picture: Picture | None = None
+        vars(self).pop("maker", None)
+        self.picture: Picture | None = None
         self._modelled = 0, 0, math.nan  # at Heston's last step: the time, the solves and the vol
         self.solutions: Mapping[int, Solution] = {}  # by expiry; none if the last fit failed
+
+    @cached_property
+    def maker(self) -> Maker:
+        return Solver(self.spec, self.settings.filter)
+
+    @property
+    def stock(self) -> StockCarry | None:
+        """What the last fit implied of a stock's carry."""
+        return self._inputs.stock
+
+    @property
+    def tracker(self) -> Tracker:
+        assert isinstance(self.maker, Solver)
+        return self.maker.tracker
 
     @property
     def fits(self) -> dict[int, ExpiryFit]:
         """Each solution's quotes and their values, with the mixture as it has moved since."""
-        return _moved(self.solutions, self._picture)
+        return _moved(self.solutions, self.picture)
 
     def mixture(self, expiry: int) -> Mixture:
         """That of one of the `solutions`, as it has moved since."""
-        assert self._picture is not None
-        return self._picture.mixture(expiry)
+        assert self.picture is not None
+        return self.picture.mixture(expiry)
 
     def apply(self, batch: Batch) -> Codes:
         """Take in screened quotes, and return each one's reason so far."""
@@ -114,10 +143,10 @@ class Engine:
         try:
             self.latest, self.updates = self._calibrate(), self.updates + 1
         except FitError as error:
-            self.solutions, self._picture = {}, Picture(self.tracker)
+            self.solutions, self.picture = {}, self.maker.picture()
             if self.latest is None:
                 raise
-            status: Status = "stale" if Reason.STALE in self._picture.standing else "degraded"
+            status: Status = "stale" if Reason.STALE in self.picture.standing else "degraded"
             self.latest = replace(self.latest, status=status, skipped={"surface": str(error)})
         finally:
             self.book.settle()
@@ -130,7 +159,7 @@ class Engine:
             self.drop_heston("each expiry has a future of its own, and it models one underlying")
             return
         settings, last = self.settings.heston, self.models.get("heston")
-        now, count, vol = present = self.book.now, self._solver.count, self.tracker.vol
+        now, count, vol = present = self.book.now, self.maker.count, self.maker.vol
         seconds, solved = (now - self._modelled[0]) / SECOND, count - self._modelled[1]
         calm = abs(vol / self._modelled[2] - 1) < _VOL_MOVE
         if last and seconds < _REST and solved < _SOLVED_SHARE * len(self.solutions) and calm:
@@ -159,7 +188,7 @@ class Engine:
         """The last surface, with the models as they are now."""
         assert self.latest is not None
         models, faults = self.models | self.other_fits, self._model_faults | self.other_faults
-        if self.solutions and self._picture and (models or faults or self.latest.models):
+        if self.solutions and self.picture and (models or faults or self.latest.models):
             extension, clock = list[Slice](), self.latest.clock
             if heston := self.models.get("heston"):
                 last = max(self.solutions)
@@ -171,7 +200,7 @@ class Engine:
             self.latest = replace(
                 self.latest,
                 clock=clock,
-                slices=Slices(self._picture, self.solutions, extension),
+                slices=Slices(clock.now, self.picture, self.solutions, extension),
                 models=models,
                 skipped=self._skipped | faults,
             )
@@ -181,7 +210,7 @@ class Engine:
         """Its error as a share of the volatility, if that can vouch for its term structure."""
         telling = fit.quotes >= _TELLING[0] and len(self.solutions) >= _TELLING[1]
         in_vol = self.settings.heston.error in ("vega", "vol")
-        return fit.error / self.tracker.vol if telling and in_vol else math.inf
+        return fit.error / self.maker.vol if telling and in_vol else math.inf
 
     def heston_problem(self, thinned: bool = False) -> HestonProblem:
         settings, theta = self.settings.heston, self.term.prior.theta
@@ -202,7 +231,7 @@ class Engine:
 
     def snapshot_taker(self) -> Callable[[], Snapshot]:
         """It gives the quotes and the models as they are now. Until it is called, it is free."""
-        terms = self.solutions, self._picture, self.settings.heston, self.models | self.other_fits
+        terms = self.solutions, self.picture, self.settings.heston, self.models | self.other_fits
         return partial(_snapshot, self.book.now, *terms)
 
     def consider(self, candidate: Floats) -> annealing.Contest:
@@ -223,7 +252,7 @@ class Engine:
     def rejections(self) -> Rejections:
         """Call it after `fit_surface`, and before more quotes are applied."""
         book, rules = self.book, self.settings.filter
-        assert self._picture is not None
+        assert self.picture is not None
         structures = [
             replace(structure, reason=structure_reason(structure, book.now, rules))
             for structure in book.structures.values()
@@ -234,7 +263,7 @@ class Engine:
             tuple(book.sources),
             structures,
             book.level,
-            self._picture,
+            self.picture,
             self.latest.curve if self.latest and self.solutions else None,
             self._inputs,
             rules.outlier_spreads,
@@ -242,39 +271,44 @@ class Engine:
 
     def rejections_of_failure(self) -> Rejections | None:
         """After a fit that failed, if it got as far as judging the quotes."""
-        return self.rejections() if self._picture else None
+        return self.rejections() if self.picture else None
 
     def _calibrate(self) -> Calibration:
-        book, tracker, solver, rules = self.book, self.tracker, self._solver, self.settings.filter
+        book, maker, rules = self.book, self.maker, self.settings.filter
         book.forget_the_past()
         live = [s for s in book.structures.values() if not structure_reason(s, book.now, rules)]
-        legs = {leg.expiry for structure in live for leg in structure.legs}
-        futures = book.underliers()
+        futures, standing = book.underliers(), self._standing.reasons()
         quoted = CarryInputs(
             book.now, self.spec, self.settings.carry, futures.pop(0, None), futures
         )
-        clock = self.term.clock(tracker.now or book.now)
-        tracker.advance(book, self._standing.reasons(), legs, clock)
-        solver.settle(book, live, quoted, clock.at(book.now))
-        self.term.follow(book.now, tracker.levels())
+        maker.update(book, standing, live, quoted, self.term)
+        self.term.follow(book.now, maker.levels())
 
-        expiries, forwards, discounts = tracker.nodes()
-        self._inputs = quoted.believed(expiries, forwards)._replace(stock=solver.stock)
+        expiries, forwards, discounts = maker.nodes()
+        self._inputs = quoted.believed(expiries, forwards)._replace(stock=maker.stock)
         curve = published_curve(expiries, forwards, discounts, self._inputs)
         if not math.isfinite(np.add(curve.forwards, curve.discounts).sum()):
             raise FitError("the surface failed the gate")
-        self.solutions, self._picture = solver.solutions, Picture(tracker)
-        failed = self.health.check(tracker, quoted)
-        self._skipped = {to_iso(expiry): why for expiry, why in solver.skipped.items()} | failed
-        sound = not failed and all(why in HARMLESS for why in solver.skipped.values())
+        if maker.solutions is not self.solutions:
+            self._unreliable = unreliable_of(maker.solutions, not self.spec.per_expiry)
+        self.solutions, self.picture = maker.solutions, maker.picture()
+        fitted = CarryCurve(
+            (expiries - book.now) / YEAR, forwards, discounts, None, curve.dividends
+        )
+        failed = self.health.check(
+            maker.findings(), standing, self._unreliable, fitted, quoted, maker.vol
+        )
+        left_out = {to_iso(expiry): why for expiry, why in maker.skipped.items()}
+        self._skipped = left_out | self._unreliable.causes | failed
+        sound = not failed and all(why in HARMLESS for why in left_out.values())
         return Calibration(
             self.underlying,
             self.term.clock(book.now),
             "live" if sound else "degraded",
             curve,
-            Slices(self._picture, self.solutions),
+            Slices(book.now, self.picture, self.solutions),
             skipped=self._skipped,
-            stickiness=tracker.response.ratio,
+            stickiness=maker.stickiness,
             market=self.origin.market or None,
-            assumed=self.origin.assumed | solver.assumed,
+            assumed=self.origin.assumed | maker.assumed,
         )

@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from volfeed.adapters.context import Context
 from volfeed.adapters.files.daily_closes import history_of
 from volfeed.api.inputs import Config, Quotes, nothing_read, parse, read_until, settings_of, until
 from volfeed.api.result import Result
+from volfeed.api.surface import Surface, calibration_of
 from volfeed.config.calibration import checked_models
 from volfeed.config.settings import Settings
 from volfeed.errors import FitError, InputError
@@ -21,6 +23,8 @@ from volfeed.market.contracts import underlying_name
 from volfeed.market.quotes import ADJUSTED, Batch, Parsed, joined
 from volfeed.monitors.monitored_engine import monitored_engine
 from volfeed.parametric import annealing
+from volfeed.surface.calibration import Calibration
+from volfeed.surface.document import from_document
 
 
 class Calibrator:
@@ -55,6 +59,7 @@ class Calibrator:
         own = [batch for batch in batches if batch.underlying == self.underlying]
         if not own and (batches or malformed) and self._monitored.engine.latest is None:
             raise InputError(nothing_read(malformed, self.underlying))
+        self._choose_market(own)
         return self._take(own)
 
     def anneal(self, seed: int = 0) -> Result:
@@ -69,9 +74,16 @@ class Calibrator:
             )
         return self._take([], seed)
 
-    def _take(self, batches: list[Batch], seed: int | None = None) -> Result:
+    def _fit_once(self, batches: list[Batch], prior: Calibration | None) -> Result:
+        self._choose_market(batches)
+        self._monitored.engine.fit_once(prior)
+        return self._take(batches)
+
+    def _choose_market(self, batches: list[Batch]) -> None:
         for batch in batches:
             self._monitored = self._monitored.for_quotes(batch, self._settings)
+
+    def _take(self, batches: list[Batch], seed: int | None = None) -> Result:
         engine, monitored = self._monitored.engine, self._monitored
         lone = bool(batches) and not len(engine.book.rows)
         if lone and len({*(int(end(b.times)) for b in batches for end in (np.min, np.max))}) > 1:
@@ -79,10 +91,8 @@ class Calibrator:
             lone = is_snapshot(len(records), count_contracts(records))
         for batch in batches:
             monitored.apply(screen(batch, engine.settings.filter), lone)
-        if lone:
-            monitored.conclude(snapshot=True)
         try:
-            monitored.fit_surface()
+            monitored.fit_surface(lone)
         except FitError as error:
             raise FitError(f"{self.underlying} cannot be fitted: {error}") from None
         started = time.process_time()
@@ -115,10 +125,12 @@ def fit(
     day_first: bool | None = None,
     encoding: str | None = None,
     config: Config | Settings = None,
+    prior: Surface | Mapping[str, Any] | None = None,
 ) -> Result:
     """Fit the book that these quotes leave: a DataFrame, a path or a list of records.
 
     Quotes later than `as_of` are left out. The arguments mean what they do for `read_quotes`.
+    `prior` is an earlier surface or its document, which steadies the carry, the wings and Heston.
     """
     settings = settings_of(config).in_market(market)
     context = Context.of_file(
@@ -139,7 +151,18 @@ def fit(
         raise InputError(nothing_read(malformed, underlying))
     if len(names) > 1:
         raise InputError(f"the quotes are on {', '.join(names[:10])}: choose one underlying")
-    return Calibrator(names[0], models, config=settings)._take(batches)
+    return Calibrator(names[0], models, config=settings)._fit_once(batches, _prior(prior, names[0]))
+
+
+def _prior(prior: Surface | Mapping[str, Any] | None, underlying: str) -> Calibration | None:
+    if prior is None:
+        return None
+    if not isinstance(prior, Surface | Mapping):
+        raise InputError(f"prior must be a Surface or its document, not {type(prior).__name__}")
+    earlier = calibration_of(prior) if isinstance(prior, Surface) else from_document(prior)
+    if earlier.underlying != underlying:
+        raise InputError(f"the prior is of {earlier.underlying}, and the quotes of {underlying}")
+    return earlier
 
 
 def _with_adjusted_roots(batches: list[Batch]) -> list[Batch]:

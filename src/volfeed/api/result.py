@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from volfeed.api.surface import Surface, surface_of
+from volfeed.assessment.rejections import Rejections
 from volfeed.market.frames import judged_frame
 from volfeed.market.rejection_reasons import Reason
 from volfeed.monitors.open_alerts import Alert
@@ -18,7 +19,6 @@ from volfeed.parametric.pricing_errors import PricingErrors, Snapshot
 from volfeed.surface import document as documents
 from volfeed.surface.calibration import Calibration, ModelFit
 from volfeed.surface.surface import Expiry
-from volfeed.tracking.rejections import Rejections
 
 
 class Result:

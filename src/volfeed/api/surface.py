@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, overload
 
 import numpy as np
@@ -13,7 +14,7 @@ from volfeed.market.key_figures import is_within_reach
 from volfeed.numerics.arrays import Floats
 from volfeed.numerics.normal import normal_quantiles
 from volfeed.surface import document as documents
-from volfeed.surface.calibration import Calibration
+from volfeed.surface.calibration import Calibration, ModelFit
 from volfeed.surface.lifting import lifted
 from volfeed.surface.reshaping import slid
 from volfeed.surface.surface import Expiry, Slice, Strikes, VolSurface, implied_sds, like
@@ -28,6 +29,8 @@ class Surface(VolSurface):
     A strike is a number or an array. An expiry is an aware datetime after `as_of`, listed or not,
     or a number of years (ACT/365).
     """
+
+    _models: Mapping[str, ModelFit] = MappingProxyType({})  # for when it is a fit's prior
 
     @overload
     def strike_at(self, delta: float, expiry: Expiry) -> float: ...
@@ -111,7 +114,14 @@ class Surface(VolSurface):
 
 def surface_of(calibration: Calibration) -> Surface:
     c = calibration
-    return Surface(c.underlying, c.clock, c.curve, c.slices, c.status, c.stickiness)
+    surface = Surface(c.underlying, c.clock, c.curve, c.slices, c.status, c.stickiness)
+    surface._models = c.models
+    return surface
+
+
+def calibration_of(surface: Surface) -> Calibration:
+    terms = surface._laws.clock, surface.status, surface._carry, surface._slices, surface._models
+    return Calibration(surface.underlying, *terms)
 
 
 def from_document(document: Mapping[str, Any]) -> Surface:

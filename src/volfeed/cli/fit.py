@@ -15,7 +15,7 @@ from volfeed.cli.output import is_among, write_whole
 from volfeed.config.loading import load_settings
 from volfeed.daemon.fast_import import without_collection
 from volfeed.errors import FitError, InputError
-from volfeed.market.alert_rules import CHECKS
+from volfeed.market.alert_rules import CHECKS, UNRELIABLE
 from volfeed.market.contracts import ContractSpec
 
 if TYPE_CHECKING:
@@ -174,7 +174,8 @@ def _table(result: "Result", told: Collection[str]) -> str:
     if counts := count_rejected(result):
         lines.append("rejected: " + ", ".join(f"{n:,} {reason}" for reason, n in counts.items()))
     for what, why in result.skipped.items():
-        lines.append(f"degraded by {what}: {why}" if what in CHECKS else f"left out {what}: {why}")
+        verb = "degraded by" if what in CHECKS else "marked" if UNRELIABLE in why else "left out"
+        lines.append(f"{verb} {what}: {why}")
     lines += [f"alert: {alert['message']}" for alert in result.alerts[:_ALERTS_SHOWN]]
     if len(result.alerts) > _ALERTS_SHOWN:
         lines.append(f"and {len(result.alerts) - _ALERTS_SHOWN} more alerts")

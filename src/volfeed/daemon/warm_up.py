@@ -11,6 +11,8 @@ from volfeed.config.note import Note
 from volfeed.config.settings import Settings
 from volfeed.config.sources import SimulatorSource
 from volfeed.daemon.stages.calibrator.checkpoint import new_engine
+from volfeed.fitting.smile.outcomes import outcomes_of
+from volfeed.fitting.smile.quote_bands import plain_bands
 from volfeed.market.instants import DAY, SECOND, from_iso
 from volfeed.market.markets import PLAIN
 from volfeed.market.quotes import Batch, blank_records, copied
@@ -47,6 +49,8 @@ def warm_up_calibrator() -> None:
     odd.conclude(snapshot=True)
     odd.fit_surface()
     odd.engine.rejections().model_prices()
+    ones = np.ones(3)  # any bands will do for the fit of two outcomes, which few chains need
+    outcomes_of(plain_bands(ones, ones / 20, ones / 10, ones / 40, True), ones < 0, 0.2)
     notice.cancel()
 
 

@@ -21,7 +21,10 @@ RULES = {
 }
 
 # What a surface must pass to be live.
-CHECKS = ("fresh_quotes", "rejected_share", "calendar", "carry", "level")
+CHECKS = ("fresh_quotes", "rejected_share", "unreliable", "calendar", "carry", "level")
+UNRELIABLE = (
+    "it is unreliable: "  # how `skipped` begins for an expiry that is published, but marked
+)
 
 
 def resolved(alert: Mapping[str, Any], now: int) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from volfeed.market.book_rows import IGNORED, Image, keys_of
 from volfeed.market.instants import DAY, SECOND
 from volfeed.market.level_history import LevelHistory
 from volfeed.market.quotes import (
+    ADJUSTED,
     MAX_SOURCES,
     QUOTE,
     Batch,
@@ -275,7 +276,12 @@ class Book:
 
     def _set_aside_unsplit(self, reasons: Codes, places: Ints) -> None:
         """Mark the strikes from before a split, in the book and among the new `reasons`."""
-        old = unsplit(self.rows, self.level, self.shows_sides)
+        declared = np.array([name.endswith(ADJUSTED) for name in self.sources], bool)
+        if declared.any():  # their level is no rival to the underlying's
+            own = np.flatnonzero(~declared[self.rows["source"]])
+            old = own[unsplit(select(self.rows, own), self.level, self.shows_sides)]
+        else:
+            old = unsplit(self.rows, self.level, self.shows_sides)
         self._split = bool(len(old))
         if len(old := old[self.rows["reason"][old] != Reason.ADJUSTED]):
             self.rows["reason"][old] = reasons[np.isin(places, old)] = Reason.ADJUSTED

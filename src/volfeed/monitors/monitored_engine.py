@@ -108,10 +108,13 @@ class MonitoredEngine:
         self.refit_models()
         return self.calibration()
 
-    def fit_surface(self) -> None:
-        if not self.engine.settings.parity.persistence_seconds:
-            self.conclude(False)
-        self.engine.fit_surface()
+    def fit_surface(self, snapshot: bool = False) -> None:
+        """The trades are looked for after the fit, which may have found a dividend."""
+        try:
+            self.engine.fit_surface()
+        finally:
+            if snapshot or not self.engine.settings.parity.persistence_seconds:
+                self.conclude(snapshot)
         if self.engine.solutions and not self.resting:
             with self._guard("the staleness monitor"):
                 self.staleness.review(self.engine.solutions)

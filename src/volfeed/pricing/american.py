@@ -29,11 +29,11 @@ from volfeed.pricing.partials import (
 _SD_STEP, _LEAST_SD, _SDS = 0.17, math.log(1e-6), 100  # in logarithms
 _STRIKE_STEP, _STRIKES, _CELL = 0.0375, 240, 6  # a cell's steps are all used only near a kink
 _BUMP = 1e-6  # of the time until the next dividend or the expiry; and of a rate of 10%
-_TAU, _ASSET, _CASH, _PAID = range(4)
+TAU, ASSET, CASH, PAID = range(4)
 _COUNT, _BOUNDARY, _PROFILE = range(3)
 
-# The years, the rate, the yield, the dividends, and the steps between them for puts and for calls.
-Schedule = tuple[float, float, float, Floats, Ints]
+Carry = tuple[float, float, float, Floats]  # the years, the rate, the yield and the dividends
+Schedule = tuple[Carry, Ints]  # with the steps between the dividends, for puts and for calls
 # The forward and discount factor; the nodes' step; what exercise is worth today, at expiry and
 # around each dividend; the solutions so far, with the place of each among them; the schedule; and
 # the steps from one strike to the next in each cell, for puts and for calls.
@@ -94,8 +94,8 @@ class American:
     def _lattice_of(self, terms: Exercise) -> Lattice:
         dividends = np.array(terms.dividends, float).reshape(-1, 2)
         payout = terms.rate if terms.payout is None else terms.payout
-        schedule = terms.years, terms.rate, payout, dividends, self._counts
-        times = _times(schedule, np.ones(len(dividends) + 1, np.int64), 0.0)
+        schedule = (terms.years, terms.rate, payout, dividends), self._counts
+        times = exercise_times(schedule[0], np.ones(len(dividends) + 1, np.int64), 0.0)
         places = np.zeros((2, _SDS, _STRIKES if len(dividends) else 1), np.int64)
         solutions = np.empty((places.size + 1, _PROFILE + most_nodes(self._step)))
         solutions[0, 0] = 0  # counts the others
@@ -133,14 +133,14 @@ def _least(forward: float) -> int:
 
 
 @kernel
-def _times(schedule: Schedule, counts: Ints, put_strike: float) -> Floats:
+def exercise_times(carry: Carry, counts: Ints, put_strike: float) -> Floats:
     """From the expiry back to today. Steps start short again at each dividend, and where it first
     pays to exercise a put before one: where the interest on its strike has made up for it.
 
     Rows: the share of the time that is left; and carried to the expiry, a unit of the underlying's
     lognormal part, a unit of cash, and the dividends that are still to come.
     """
-    years, rate, payout, dividends, _ = schedule
+    years, rate, payout, dividends = carry
     total = 0
     for count in counts:
         total += 2 * count + 2
@@ -154,9 +154,9 @@ def _times(schedule: Schedule, counts: Ints, put_strike: float) -> Floats:
             for i in range(count + 1 if high > low else 0):
                 share = i / count
                 tau = high if i == count else low + (high - low) * share * (0.2 + 0.8 * share)
-                times[_TAU, n], times[_PAID, n] = tau, paid
-                times[_ASSET, n] = math.exp(payout * years * tau)
-                times[_CASH, n], n = math.exp(rate * years * tau), n + 1
+                times[TAU, n], times[PAID, n] = tau, paid
+                times[ASSET, n] = math.exp(payout * years * tau)
+                times[CASH, n], n = math.exp(rate * years * tau), n + 1
         cash = math.exp(rate * years * end)
         best = max(best, cash - paid / put_strike) if put_strike else best
         paid, start = paid + (dividends[part - 1, 1] * cash if part else 0.0), end
@@ -206,9 +206,9 @@ def _floor(lattice: Lattice, strike: float, side: float, dividends: float) -> Lo
     forward, discount, _, times = lattice[:4]
     best, slope = -math.inf, 0.0
     for n in range(times.shape[1]):
-        worth = forward * times[_ASSET, n] + dividends * times[_PAID, n] - strike * times[_CASH, n]
+        worth = forward * times[ASSET, n] + dividends * times[PAID, n] - strike * times[CASH, n]
         if side * worth > best:
-            best, slope = side * worth, side * times[_ASSET, n]
+            best, slope = side * worth, side * times[ASSET, n]
     return discount * best, discount * slope, 0.0, 0.0, 0.0, 0.0
 
 
@@ -281,7 +281,7 @@ def _premium(lattice: Lattice, side: int, j: int, least: int, m: float, sd: floa
         place = (z + (shift if aligned else 0.0) - LOWEST) / step
         if not place < count - 1:
             continue
-        node, by_z = _spline(place, count)
+        node, by_z = spline_weights(place, count)
         u = u_y = u_yy = 0.0
         for k in range(4):
             own = solutions[row, _PROFILE + node + k]
@@ -306,19 +306,28 @@ def _add_solution(lattice: Lattice, side: int, i: int, j: int, least: int) -> No
     solutions[0, 0] += 1
     row = places[side, i, j] = int(solutions[0, 0])
     strike = math.exp((least + j) * _STRIKE_STEP)
-    sd, counts = math.exp(_LEAST_SD + i * _SD_STEP), schedule[4][side].copy()
+    sd, counts = math.exp(_LEAST_SD + i * _SD_STEP), schedule[1][side].copy()
     # It serves strikes up to a cell away. If those are out of the money, fewer steps do.
     outside = (j - _STRIKES // 2 - 2 * _CELL if side else _STRIKES // 2 - _CELL - j) * _STRIKE_STEP
     if len(counts) > 1 and outside > 0:
         for n in range(len(counts)):
             counts[n] = 2 + counts[n] / (1.5 + min(1.5 * outside / sd, 3.0))
-    times = _times(schedule, counts, 0.0 if side else strike)
+    spline = solutions[row, _PROFILE:]
+    count, boundary = solve_profile(spline, schedule[0], counts, side == 1, strike, sd, step)
+    solutions[row, _COUNT], solutions[row, _BOUNDARY] = count, boundary
+
+
+@kernel
+def solve_profile(
+    spline: Floats, carry: Carry, counts: Ints, is_call: bool, strike: float, sd: float, step: float
+) -> tuple[int, float]:
+    """Solve for one strike's premium at every level, as `free_boundary.solve` does."""
+    times, side = exercise_times(carry, counts, 0.0 if is_call else strike), int(is_call)
     legs = np.empty((2, times.shape[1]))
     for n in range(times.shape[1]):
-        legs[side, n] = times[_CASH, n] - times[_PAID, n] / strike - 1
-        legs[1 - side, n] = times[_ASSET, n] - 1
-    count, boundary = solve(solutions[row, _PROFILE:], step, sd, times[_TAU], legs[0], legs[1])
-    solutions[row, _COUNT], solutions[row, _BOUNDARY] = count, boundary
+        legs[side, n] = times[CASH, n] - times[PAID, n] / strike - 1
+        legs[1 - side, n] = times[ASSET, n] - 1
+    return solve(spline, step, sd, times[TAU], legs[0], legs[1])
 
 
 Weights = tuple[float, float, float, float]
@@ -339,7 +348,7 @@ def _stencil(place: float, count: int) -> tuple[int, tuple[Weights, Weights, Wei
 
 
 @inlined
-def _spline(place: float, count: int) -> tuple[int, tuple[Weights, Weights, Weights]]:
+def spline_weights(place: float, count: int) -> tuple[int, tuple[Weights, Weights, Weights]]:
     """The same for a B-spline, whose curvature is continuous."""
     first = min(max(int(place) - 1, 0), count - 4)
     t = max(place, 0.0) - first - 1

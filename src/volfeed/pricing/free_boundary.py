@@ -28,6 +28,7 @@ _ONE = np.uint64(1)
 Terms = tuple[float, float, float, float, float]
 
 
+@inlined
 def most_nodes(step: float) -> int:
     return int((_ABOVE + _MOST_DRIFT - LOWEST) / step) + 1
 

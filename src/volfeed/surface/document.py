@@ -20,6 +20,7 @@ from volfeed.pricing.implied_vol import one_implied_sd
 from volfeed.pricing.mixture import Mixture
 from volfeed.surface.calibration import Calibration, ModelFit
 from volfeed.surface.carry_curve import CarryCurve
+from volfeed.surface.spot_carry import SpotCarry
 from volfeed.surface.surface import Slice, implied_sds, priced
 from volfeed.surface.term_structure import TermStructure
 from volfeed.surface.vol_clock import Event, VolClock
@@ -41,7 +42,8 @@ def to_document(
     published_at: int,
     entry_of: Callable[[Mixture], object] = mixture_entry,
 ) -> dict[str, Any]:
-    curve, entries = calibration.curve, _expiries(calibration, entry_of)
+    curve, implied_spot = calibration.curve, SpotCarry(calibration.curve).spot
+    entries = _expiries(calibration, implied_spot, entry_of)
     return {
         "schema": SCHEMA,
         "underlying": calibration.underlying,
@@ -53,6 +55,7 @@ def to_document(
         "market": calibration.market,
         "assumed": dict(calibration.assumed),
         "spot": curve.spot,
+        "implied_spot": implied_spot,
         "stickiness": calibration.stickiness,
         "expiries": [own for own in entries if own["basis"] != "heston"],
         "extension": [own for own in entries if own["basis"] == "heston"],
@@ -223,11 +226,12 @@ def _quick_smile(law: Floats) -> Floats:
     return smile
 
 
-def _expiries(calibration: Calibration, entry_of: Callable[[Mixture], object]) -> list[Any]:
+def _expiries(
+    calibration: Calibration, implied_spot: float | None, entry_of: Callable[[Mixture], object]
+) -> list[Any]:
     curve, slices = calibration.curve, [*calibration.slices]
     times = [(piece.expiry - calibration.now) / YEAR for piece in slices]
     carries = [(curve.forward(years), curve.discount(years)) for years in times]
-    spot = None if curve.per_expiry else curve.spot
     smiles = np.array([_smile(piece.mixture) for piece in slices])
     strikes = (smiles[:, 0] * np.array(carries)[:, :1]).tolist()
     vols = (smiles[:, 1] / np.sqrt(times)[:, None]).round(6).tolist()
@@ -239,7 +243,7 @@ def _expiries(calibration: Calibration, entry_of: Callable[[Mixture], object]) -
             "years": years,
             "forward": forward,
             "discount": discount,
-            "implied_dividends": None if spot is None else spot - forward * discount,
+            "implied_dividends": implied_spot and implied_spot - forward * discount,
             "atm_vol": piece.mixture.atm_sd / math.sqrt(years),
             "ex_event_vol": steady[n],
             "tilt": clock.tilts.get(piece.expiry, 0.0),
@@ -258,7 +262,8 @@ def _expiries(calibration: Calibration, entry_of: Callable[[Mixture], object]) -
 
 def _slice(entry: Mapping[str, Any]) -> Slice:
     law = Mixture.of(*(_finite(n, entry["mixture"][n]) for n in ("weights", "means", "widths")))
-    quoted, assess = entry["quoted_moneyness"], partial(copy, entry["quality"])
+    quality: Any = {**entry["quality"], "reliable": entry["quality"].get("reliable", True)}
+    quoted, assess = entry["quoted_moneyness"], partial(copy, quality)
     return Slice(from_iso(entry["expiry"]), law, entry["basis"], quoted and tuple(quoted), assess)
 
 

@@ -44,6 +44,7 @@ class Quality(TypedDict):
     inside: float | None
     rms_vol_error: float | None
     vol_error_bar: float
+    reliable: bool
 
 
 class Moments(TypedDict):
@@ -115,6 +116,12 @@ class VolSurface:
     @property
     def spot(self) -> float | None:
         return self._carry.spot
+
+    @property
+    def implied_spot(self) -> float | None:
+        """The level that the options imply, and that the greeks are taken by. A quoted spot is
+        often minutes older. None where the greeks are by the forward."""
+        return self._spot_carry.spot
 
     @property
     def events(self) -> list[PricedEvent]:

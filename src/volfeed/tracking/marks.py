@@ -6,14 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from volfeed.market.book import Book
+from volfeed.market.chain import by_strike, lag_of, prices_in
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Bools, Codes, Floats, Ints, Records
 from volfeed.numerics.jit import kernel
 from volfeed.tracking.state import MARK, USABLE
 
-_CLOSE_UNCERTAINTY = 0.005  # of the price, beside a tick: the half-spread given to a bare close
-_WILDEST_LAG = 0.3
 _UNSEEN = 255  # in place of a standing reason, so that any is a change
 _OPAQUE = np.dtype((np.void, MARK.itemsize))
 
@@ -90,26 +89,16 @@ class Marks:
 
 @kernel
 def _by_strike(rows: Records, spans: Ints) -> tuple[Records, Ints, Ints]:
-    """Merge each expiry's run of calls with its run of puts."""
-    marks, bounds = np.zeros(len(rows), MARK), np.zeros(len(spans) + 1, np.int64)
-    places, count = np.full(len(rows), -1), 0
+    """Lay out the marks. Return them with each expiry's bounds, and each row's place or -1."""
+    (order, bounds), places = by_strike(rows, spans), np.full(len(rows), -1)
+    marks = np.zeros(len(order), MARK)
     for j in range(len(spans)):
-        call, put, stop = spans[j, 0], spans[j, 0], spans[j, 1]
-        while put < stop and rows[put]["kind"] == 0:
-            put += 1
-        while stop > put and rows[stop - 1]["kind"] > 1:
-            stop -= 1
-        calls = put
-        while call < calls or put < stop:
-            is_call = put == stop or (call < calls and rows[call]["strike"] <= rows[put]["strike"])
-            row, call, put = call if is_call else put, call + is_call, put + 1 - is_call
-            mark, places[row] = marks[count], count
-            mark["row"], mark["track"], mark["is_call"] = row, j, is_call
-            mark["strike"], mark["coin"] = rows[row]["strike"], rows[row]["coin"]
-            mark["log_strike"] = math.log(mark["strike"])
-            count += 1
-        bounds[j + 1] = count
-    return marks[:count], bounds, places
+        for i in range(bounds[j], bounds[j + 1]):
+            mark, row, places[order[i]] = marks[i], rows[order[i]], i
+            mark["row"], mark["track"], mark["is_call"] = order[i], j, row["kind"] == 0
+            mark["strike"], mark["coin"] = row["strike"], row["coin"]
+            mark["log_strike"] = math.log(row["strike"])
+    return marks, bounds, places
 
 
 @kernel
@@ -143,18 +132,11 @@ def _copy(
     for i in places:
         mark = marks[i]
         row = rows[mark["row"]]
-        bid, ask, last = row["bid"], row["ask"], row["last"]
-        mark["firm"], mark["american"] = firm[row["source"]] or bid > 0 or ask > 0, row["american"]
-        if not mark["firm"]:
-            tick = ticks[0, 1]
-            for n in range(len(ticks)):
-                tick = ticks[n, 1] if last >= ticks[n, 0] else tick
-            half = _CLOSE_UNCERTAINTY * last + min(tick, last / 2)
-            bid, ask = last - half, last + half
+        bid, ask, mark["firm"] = prices_in(row, firm[row["source"]], ticks)
+        mark["american"] = row["american"]
         if not (_same(bid, mark["bid"]) and _same(ask, mark["ask"])):
             mark["time"], mark["bid"], mark["ask"], mark["settled"] = row["time"], bid, ask, 0.0
-        lag = 0.0 if level == row["reference"] else math.log(level / row["reference"])
-        mark["lag"], mark["then"] = lag if abs(lag) < _WILDEST_LAG else 0.0, math.nan
+        mark["lag"], mark["then"] = lag_of(row, level), math.nan
         flags[i] = USABLE * (not standing[mark["row"]] and (bid > 0 or ask > 0))
         if row["reason"] == Reason.STALE:  # withdrawn: when it is quoted again, it is as new
             mark["met"], mark["tolerance"] = False, 0.0

@@ -107,12 +107,16 @@ def _allowed(before: float, half: float) -> float:
 
 
 @kernel
-def near_money(tracks: Records, marks: Records, flags: Codes, places: Ints) -> tuple[int, int]:
+def near_money(
+    tracks: Records, marks: Records, flags: Codes, verdicts: Codes, places: Ints
+) -> tuple[int, int]:
     """How many of these are two-sided and within a standard deviation, and how many are missed."""
     count = missed = 0
     for i in places:
         mark, track = marks[i], tracks[marks[i]["track"]]
-        if flags[i] & USABLE and mark["firm"] and mark["ask"] >= mark["bid"] and track["known"]:
+        # One that is neither fitted nor accepted is stale, and says nothing of the fit.
+        counted = flags[i] & COUNTED or (flags[i] & USABLE and not verdicts[i])
+        if counted and mark["firm"] and mark["ask"] >= mark["bid"] and track["known"]:
             near = abs(mark["strike"] / track["forward"] - 1) < track["sd"]
             count, missed = count + near, missed + (near and not flags[i] & INSIDE)
     return count, missed

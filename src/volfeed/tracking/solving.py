@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from volfeed.fitting.carry.early_exercise import premium_at
-from volfeed.fitting.smile.expiry_fit import RICH
+from volfeed.fitting.carry.premium_table import premium_at
 from volfeed.fitting.smile.outliers import outlier_reasons
 from volfeed.fitting.smile.quote_bands import BAND
-from volfeed.market.chain import CHAIN, is_stub
+from volfeed.fitting.smile.wings import RICH
+from volfeed.market.chain import CHAIN, set_prices
 from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Bools, Codes, Floats, Ints, Record, Records
 from volfeed.numerics.jit import inlined, kernel
@@ -43,11 +43,7 @@ def chain_of(
         quote["log_strike"], quote["is_call"] = mark["log_strike"], mark["is_call"]
         quote["firm"], quote["coin"] = mark["firm"], mark["coin"]
         quote["american"] = mark["american"]
-        quote["spread"], quote["price"] = ask - bid, bid if bid > 0 else ask
-        quote["bid"], quote["ask"], quote["expected"] = bid, ask, math.nan
-        stub = is_stub(bid, ask, 1.0 if mark["coin"] else mark["strike"])
-        stub |= mark["coin"] and mark["is_call"] and bid >= 1  # dearer than the coin itself
-        quote["mid"] = math.nan if stub else (bid + ask) / 2
+        set_prices(quote, bid, ask)
         if not priced:
             continue
         price, log_x = prices[n], mark["log_strike"] - log_forward

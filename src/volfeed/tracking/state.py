@@ -1,13 +1,25 @@
 """What the tracker knows of each expiry and of each option, in tables that kernels work on."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.fitting.carry.early_exercise import TABLE_SIZE, premium_at
+from volfeed.fitting.backbone.lagging import LEVEL_DOUBT
+from volfeed.fitting.carry.premium_table import TABLE_SIZE, premium_at
 from volfeed.numerics.arrays import Floats, Ints, Record, Records
 from volfeed.numerics.jit import inlined, kernel
 from volfeed.pricing.components import rising_time_values
+
+
+class Reading(NamedTuple):
+    """What the fits so far have said of one expiry's rate. Its fields are a stored format."""
+
+    rate: float
+    variance: float
+    noise: float  # the variance of one fit alone
+    time: int
+
 
 # One for each live expiry, earliest first. A stretch is the logarithm of a factor on all of its
 # volatilities. A slide gives each log-moneyness the volatility of one that much higher.
@@ -81,7 +93,6 @@ MARK = np.dtype(
 # The bits of a mark's flags.
 USABLE, INSIDE, COUNTED = 1, 2, 4  # the last: it is fitted and two-sided
 
-_LEVEL_DOUBT = 0.15  # of a move in the level: what it may add to a price through the volatility
 _STRETCH_DOUBT = 0.3
 _RUNS = 12
 
@@ -124,7 +135,7 @@ def doubt_of(track: Record, mark: Record, log_forward: float, value: float) -> f
     of the time value.
     """
     at_the_money = 0.4 * track["sd"]
-    doubt = _LEVEL_DOUBT * abs(log_forward - mark["level"]) + track["shock"] - mark["shock"]
+    doubt = LEVEL_DOUBT * abs(log_forward - mark["level"]) + track["shock"] - mark["shock"]
     doubt += _STRETCH_DOUBT * at_the_money * abs(track["stretch"] - mark["stretch"])
     return float(doubt * math.sqrt(min(value / at_the_money, 1.0)))
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from volfeed.fitting.carry.rates import Reading
 from volfeed.market.book import Book
 from volfeed.numerics.arrays import Floats
 from volfeed.pricing.mixture import Mixture
 from volfeed.tracking.level import Level, Response
+from volfeed.tracking.state import Reading
 from volfeed.tracking.tracker import Tracker
 
 VERSION = 1
@@ -83,4 +83,4 @@ def restore(tracker: Tracker, book: Book, stored: StoredTracker, quotes: Floats)
     for name, column in zip(_OF_QUOTES, own_quotes, strict=True):
         marks.table[name] = column
     marks.table["met"] = ~np.isnan(own_quotes[0])
-    tracker.began_with = int(marks.table["met"].sum())
+    tracker.rated_quotes = tracker.began_with = int(marks.table["met"].sum())

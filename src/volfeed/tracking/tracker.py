@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from volfeed.assessment.picture import Findings, Tally
 from volfeed.config.calibration import FilterSettings
 from volfeed.fitting.carry.policies import Carry
-from volfeed.fitting.carry.rates import Reading
 from volfeed.fitting.smile.arbitrage_gate import FAULTS
 from volfeed.fitting.smile.expiry_fit import ExpiryFit
 from volfeed.fitting.term.term_fit import Levels
@@ -24,7 +24,7 @@ from volfeed.surface.vol_clock import VolClock
 from volfeed.tracking import correction, motion, order, review, solving
 from volfeed.tracking.level import Level, Response
 from volfeed.tracking.marks import Marks
-from volfeed.tracking.state import TRACK
+from volfeed.tracking.state import COUNTED, INSIDE, TRACK, USABLE, Reading
 
 _UNKNOWN_VOL = 0.25
 _CATCHING_UP = 2 * SECOND  # for which a feed that was seen to lag is taken to
@@ -40,8 +40,21 @@ class Picture:
         self.tracks = tracker.tracks.view(_OPAQUE).copy().view(TRACK)
         self._components, self._made = tracker.components.copy(), tracker.mixtures
         marks = tracker.marks
-        self.flags, self.verdicts = marks.flags.copy(), marks.verdicts.copy()
-        self.rows, self.standing = marks.rows, marks.standing
+        self._flags, self._verdicts = marks.flags.copy(), marks.verdicts.copy()
+        self._rows, self.standing = marks.rows, marks.standing
+
+    @cached_property
+    def reasons(self) -> Codes:
+        reasons, judged = self.standing.copy(), self._verdicts.nonzero()[0]
+        reasons[self._rows[judged]] = self._verdicts[judged]
+        return reasons
+
+    @cached_property
+    def tallies(self) -> dict[int, Tally]:
+        counts = _count(self.tracks, self._flags, self._verdicts, self._rows, self.standing)
+        return dict(
+            zip(self.tracks["expiry"].tolist(), map(Tally._make, counts.tolist()), strict=True)
+        )
 
     @cached_property
     def mixtures(self) -> dict[int, Mixture]:
@@ -61,6 +74,7 @@ class Tracker:
         self.now = self.behind_until = 0
         self.began_with = 0  # so many options, at its last start
         self.rates: dict[int, Reading] = {}
+        self.rated_quotes = 0  # so many, when the rates were last fitted afresh
         self.tracks: Records = np.zeros(0, TRACK)
         self.places: dict[int, int] = {}  # of each expiry among the tracks
         self.components: Floats = np.zeros((0, COLUMNS))
@@ -154,19 +168,15 @@ class Tracker:
         self.places = {expiry: j for j, expiry in enumerate(expiries)}
         self.mixtures = {at: own for at, own in self.mixtures.items() if at in self.places}
 
-    def has_pairs(self) -> bool:
-        """Whether some strike has a usable call and a usable put."""
-        usable = self.marks.flags > 0
-        strike, is_call = self.marks.table["strike"][usable], self.marks.table["is_call"][usable]
-        return bool(((strike[:-1] == strike[1:]) & (is_call[:-1] > is_call[1:])).any())
-
-    def has_both_kinds(self) -> bool:
-        calls = self.marks.table["is_call"][self.marks.flags > 0]
-        return bool(calls.any() and not calls.all())
-
-    def near_money(self) -> tuple[int, int]:
-        """Of the last update's quotes: how many are near the money, and how many of them missed."""
-        return review.near_money(self.tracks, self.marks.table, self.marks.flags, self._changed)
+    def findings(self) -> Findings:
+        """Count the last update's quotes near the money, and the whole book's rejections."""
+        marks = self.marks
+        near = review.near_money(
+            self.tracks, marks.table, marks.flags, marks.verdicts, self._changed
+        )
+        return Findings(
+            *near, *_count_rejected(marks.flags, marks.verdicts), self.level.unconfirmed
+        )
 
     def restart_if_outgrown(self) -> None:
         """While a book fills, what looks like a move may be the mending of a poor first surface.
@@ -240,6 +250,8 @@ class Tracker:
     def adopt(self, fit: ExpiryFit, chain: Records, carry: Carry, review_at: int) -> None:
         """Its law is taken in by `set_laws`."""
         marks, j = self.marks, self.places[fit.evidence.expiry]
+        if len(chain):
+            self.tracks["premiums"][j] = fit.evidence.backbone.premiums[0]
         solving.adopt(
             self.tracks, j, marks.table, marks.flags, marks.verdicts, marks.misses, chain,
             fit.evidence.bands, fit.mixture.table, fit.value, fit.far, fit.interpolated,
@@ -326,3 +338,24 @@ def _month_vol(tracks: Records) -> float:
         if track["known"] and abs(track["years"] - 30 / 365) < nearest:
             vol, nearest = track["sd"] / math.sqrt(track["years"]), abs(track["years"] - 30 / 365)
     return vol
+
+
+@kernel
+def _count(tracks: Records, flags: Codes, verdicts: Codes, rows: Ints, standing: Codes) -> Ints:
+    counts = np.zeros((len(tracks), 4), np.int64)
+    for j in range(len(tracks)):
+        for i in range(tracks[j]["start"], tracks[j]["stop"]):
+            counts[j, 0] += (flags[i] & USABLE > 0) & (verdicts[i] == 0)
+            counts[j, 1] += (verdicts[i] | standing[rows[i]]) > 0
+            counts[j, 2] += flags[i] & COUNTED > 0
+            counts[j, 3] += flags[i] & (COUNTED | INSIDE) == COUNTED | INSIDE
+    return counts
+
+
+@kernel
+def _count_rejected(flags: Codes, verdicts: Codes) -> tuple[int, int]:
+    rejected = priced = 0
+    for i in range(len(flags)):
+        rejected += verdicts[i] >= Reason.ARBITRAGE
+        priced += flags[i] & USABLE
+    return rejected, priced

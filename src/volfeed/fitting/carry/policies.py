@@ -1,7 +1,6 @@
 """The forwards and discount factors that are published, by the desk's policy."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,8 +10,6 @@ from volfeed.fitting.carry.inputs import SAME_DAY, CarryInputs
 from volfeed.market.instants import YEAR
 from volfeed.numerics.arrays import Floats, Ints
 from volfeed.surface.carry_curve import CarryCurve
-
-_FRESH_YEARS = 8 / 365
 
 
 class Carry(NamedTuple):
@@ -47,22 +44,9 @@ def published_curve(
     return replace(curve, implied_spot=inputs.stock.lift * _spot_behind(curve, inputs))
 
 
-def implied_spot(carries: Mapping[int, Carry], inputs: CarryInputs) -> float:
-    """The options' own view of it, where they have one: a quoted spot may be from 16:00."""
-    if inputs.spot and inputs.years(min(carries)) > _FRESH_YEARS and not inputs.stock:
-        return inputs.spot
-    return _spot_behind(carry_curve(carries, inputs), inputs)
-
-
 def _spot_behind(curve: CarryCurve, inputs: CarryInputs) -> float:
     years, prepaid = float(curve.years[0]), float(curve.forwards[0] * curve.discounts[0])
     return prepaid * math.exp((inputs.borrow or 0.0) * years) + curve.dividends_to(years)
-
-
-def carry_curve(carries: Mapping[int, Carry], inputs: CarryInputs) -> CarryCurve:
-    expiries = sorted(carries)
-    forwards, discounts, _ = np.array([carries[at] for at in expiries]).reshape(-1, 3).T
-    return _curve(np.array(expiries, np.int64), forwards, discounts, inputs)
 
 
 def _curve(expiries: Ints, forwards: Floats, discounts: Floats, inputs: CarryInputs) -> CarryCurve:

@@ -1,22 +1,19 @@
 """Fitting all expiries in calendar order, redoing only what changed."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 
-import numpy as np
-
 from volfeed.errors import FitError
+from volfeed.fitting.smile.ceiling import NO_CEILING, held_under, lowered
 from volfeed.fitting.smile.expiry_fit import (
-    RICH,
     Brief,
     Evidence,
     ExpiryFit,
     fit_run,
     unfitted,
 )
-from volfeed.fitting.smile.outcomes import is_lumpy, outcomes_of
+from volfeed.fitting.smile.outcomes import may_be_lumpy, outcomes_of
 from volfeed.fitting.smile.quadratic_programme import CALENDAR_TOLERANCE
 from volfeed.fitting.smile.wing_repair import repair
 from volfeed.market.instants import YEAR
@@ -31,9 +28,7 @@ from volfeed.surface.vol_clock import VolClock
 _LEAST_GROWTH = 0.02
 _LONGEST_RUN = 6
 _LONG_CHAIN = 50
-_MISSED = 0.03  # the share of its quotes that an expiry must miss to be tried in lumps
-_SMILE = 3  # strikes, which show a slope and a curvature of their own
-_UNKNOWN_VOL = 0.25
+_MISSED = 0.03  # the share of its quotes that a fit in lumps may miss
 
 
 def fit_surface(
@@ -48,13 +43,10 @@ def fit_surface(
 
     Expiries that are not `ordered` only lend each other a shape, where one is thin.
     """
-    consistent = _in_calendar_order(evidence) if ordered else evidence
-    fitter = _Fitter(consistent, clock.now, renewed, ordered)
-    fits = [
-        None if (fit := kept.get(own.expiry)) and fit.interpolated else fit for own in consistent
-    ]
+    fitter = _Fitter(evidence, clock.now, renewed, ordered)
+    fits = [None if (fit := kept.get(own.expiry)) and fit.interpolated else fit for own in evidence]
     cleared = {later.expiry: kept.get(own.expiry) for own, later in pairwise(evidence)}
-    for j, (fit, own) in enumerate(zip(fits, consistent, strict=True)):
+    for j, (fit, own) in enumerate(zip(fits, evidence, strict=True)):
         before = fitter.fits[-1] if fitter.fits else None
         if fit is None or (fit.missed and fit.pressed and not all(fits[max(j - 1, 0) : j + 2])):
             fitter.fit(renewed(own.expiry))
@@ -104,12 +96,9 @@ class _Fitter:
     def fit(self, evidence: Evidence) -> None:
         """Add an expiry. If the earlier ones keep it from its quotes, fit them again with it."""
         brief = self._brief(evidence, self.fits)
-        run = self._run([brief])
+        brief, run = self._in_lumps(brief) or (brief, self._run([brief]))
         if run is None:
             return
-        law = run[0].mixture
-        if run[0].missed > _MISSED * evidence.two_sided and is_lumpy(law.table, law.atm_sd):
-            brief, run = self._in_lumps(brief, run)
         self.fits += run
         # A miss or two in the wing of a long chain is not worth fitting its neighbours again.
         slack = 0 if brief.structures else min(evidence.two_sided // _LONG_CHAIN, 2)
@@ -123,21 +112,21 @@ class _Fitter:
             unavoidable = free[0].missed
         self._share_the_conflict([brief], run[0].missed - unavoidable)
 
-    def _in_lumps(self, brief: Brief, usual: list[ExpiryFit]) -> tuple[Brief, list[ExpiryFit]]:
-        """With two modes or a spike, if that misses at most half of what the `usual` fit does."""
+    def _in_lumps(self, brief: Brief) -> tuple[Brief, list[ExpiryFit]] | None:
+        """Fit with two modes or a spike, if the quotes suggest them and are then held."""
         evidence = brief.evidence
-        if outcomes := outcomes_of(evidence.bands, evidence.suspect, usual[0].mixture):
+        if not may_be_lumpy(evidence.bands):
+            return None
+        bands = evidence.bands.copy()
+        bands["distrust"], bands["arbitrage"] = 0.0, False
+        evidence = evidence._replace(bands=bands, suspect=bands["spiked"].copy())
+        if outcomes := outcomes_of(bands, evidence.suspect, evidence.sd):
             self._outcomes[evidence.expiry] = outcomes
-            lumpy = self._brief(evidence, self.fits)
-            run = self._run([lumpy])
-            if (
-                run
-                and 2 * run[0].missed <= usual[0].missed
-                and run[0].far.sum() <= usual[0].far.sum()
-            ):
+            run = self._run([lumpy := self._brief(evidence, self.fits)])
+            if run and run[0].missed + run[0].far.sum() <= _MISSED * len(bands):
                 return lumpy, run
             del self._outcomes[evidence.expiry]
-        return brief, usual
+        return None
 
     def _share_the_conflict(self, briefs: list[Brief], excess: int) -> None:
         for size in range(2, min(_LONGEST_RUN, len(self.fits)) + 1):
@@ -162,74 +151,32 @@ class _Fitter:
         return fit_run(briefs, self.floor(back), fixed)
 
     def _brief(self, evidence: Evidence, before: Sequence[ExpiryFit]) -> Brief:
-        sd = evidence.sd if evidence.sd > 0 else self._expected_sd(evidence.expiry, before)
-        shape = None
-        if evidence.two_sided < RICH:
-            shape = before[-1].mixture if before else self._first_rich_shape()
-            bands = evidence.bands[~evidence.suspect]
-            if not shape and len(set(bands["x"][bands["fitted"] & (bands["pull"] > 0)])) < _SMILE:
-                shape = lognormal(sd)
+        sd = evidence.sd
         structures = evidence.structures
         if structures:
             known = {fit.evidence.expiry for fit in before} | {evidence.expiry}
             structures = [quote for quote in structures if known.issuperset(quote.legs)]
-        if structures and (before or evidence.sd > 0):
+        if structures and (before or evidence.two_sided):
             expected = {fit.evidence.expiry: fit.mixture for fit in before}
-            like = shape or self.floor() or lognormal(sd)
+            like = self.floor() or lognormal(sd)
             expected[evidence.expiry] = like.scaled(sd / like.atm_sd)
             structures = [quote for quote in structures if quote.is_plausible(expected)]
         outcomes = self._outcomes.get(evidence.expiry)
         # A jump's variance comes all at once, so only what is left of it need grow.
         margin = self._margin(evidence.expiry, outcomes.widths.min() if outcomes else sd, before)
-        ceiling = self._ceilings[evidence.expiry] if self._ordered else evidence.ceiling
-        return Brief(
-            evidence, sd, margin, None if outcomes else shape, structures, ceiling, outcomes
-        )
+        later, ceiling = self._ceilings[evidence.expiry]
+        held_under(later, evidence.bands, evidence.suspect)
+        return Brief(evidence, margin, structures, ceiling, outcomes)
 
     @cached_property
-    def _ceilings(self) -> dict[int, Floats]:
-        backwards = self.evidence[::-1]
-        lowest = np.minimum.accumulate([own.ceiling for own in backwards])
-        return dict(zip((own.expiry for own in backwards), lowest, strict=True))
+    def _ceilings(self) -> dict[int, tuple[Floats, Floats]]:
+        """For each expiry, that of the later ones; and that with its own asks too."""
+        ceilings, later = {}, NO_CEILING
+        for own in self.evidence[::-1]:
+            ceilings[own.expiry] = later, (both := lowered(later, own.bands, own.suspect))
+            later = both if self._ordered else later
+        return ceilings
 
     def _margin(self, expiry: int, sd: float, before: Sequence[ExpiryFit]) -> float:
         since = before[-1].evidence.expiry if before else self.now
         return _LEAST_GROWTH * sd**2 * (expiry - since) / (expiry - self.now)
-
-    def _expected_sd(self, expiry: int, before: Sequence[ExpiryFit]) -> float:
-        """From the expiry before and the next one with a level of its own."""
-        points = [(fit.evidence.expiry, fit.mixture.atm_sd) for fit in before[-1:]]
-        points += [(e.expiry, e.sd) for e in self.evidence if e.expiry > expiry and e.sd > 0][:1]
-        years = (expiry - self.now) / YEAR
-        if not points:
-            return _UNKNOWN_VOL * math.sqrt(years)
-        times, sds = np.array([((at - self.now) / YEAR, sd) for at, sd in points]).T
-        nearest = min(max(years, times[0]), times[-1])
-        return math.sqrt(np.interp(years, times, sds**2) * years / nearest)
-
-    def _first_rich_shape(self) -> Mixture | None:
-        for evidence in self.evidence:
-            if evidence.two_sided >= RICH and evidence.sd > 0:
-                own = self._renewed(evidence.expiry)
-                run = fit_run([Brief(own, evidence.sd, 0.0, None, ())], None, {})
-                return run[0].mixture if run else None
-        return None
-
-
-def _in_calendar_order(evidence: Sequence[Evidence]) -> list[Evidence]:
-    """Leave out the fewest quotes' worth of expiries, so that at-the-money variance never falls.
-
-    One bad expiry would otherwise push up all that follow it.
-    """
-    levelled = [own for own in evidence if own.sd > 0]
-    lows = [own.sd * (0.97 - own.doubt) for own in levelled]
-    highs = [own.sd * (1.03 + own.doubt) for own in levelled]
-    if (np.maximum.accumulate(lows) <= highs).all():
-        return list(evidence)
-    best: list[tuple[float, list[int]]] = []
-    for j, own in enumerate(levelled):
-        allowed = (best[i] for i in range(j) if all(lows[k] <= highs[j] for k in best[i][1]))
-        score, chosen = max(allowed, default=(0.0, []))
-        best.append((score + math.sqrt(own.two_sided), [*chosen, j]))
-    kept = {levelled[j].expiry for j in max(best)[1]}
-    return [own for own in evidence if own.expiry in kept or not own.sd > 0]

@@ -6,19 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.fitting.smile.mixture_grid import grid_for
+from volfeed.fitting.backbone.model import LOG_SD
+from volfeed.fitting.backbone.posterior import Smile
+from volfeed.fitting.smile.ceiling import NO_CEILING
+from volfeed.fitting.smile.mixture_grid import grid_for, refined
 from volfeed.fitting.smile.outcomes import grid_around
 from volfeed.fitting.smile.outliers import judge
-from volfeed.fitting.smile.quadratic_programme import Hints, programme_of, solve_run
+from volfeed.fitting.smile.quadratic_programme import NO_BACKBONE, Hints, programme_of, solve_run
 from volfeed.fitting.smile.quote_bands import bid_range
 from volfeed.fitting.smile.structure_bands import StructureBand, links_of
-from volfeed.fitting.smile.wings import NO_CEILING
+from volfeed.fitting.smile.wings import RICH
 from volfeed.numerics.arrays import Bools, Floats, Records
 from volfeed.pricing.mixture import Mixture
 
-RICH = 8  # two-sided quotes; an expiry with fewer leans on its neighbour's shape
-
 _ROUNDS = 6
+_UNRESOLVED = 3, 0.03  # sound quotes, and their share: if so many are missed, the grid is refined
 _RECENTRE = 0.04  # a thin expiry is fitted again if its level turns out this far from the guess
 
 
@@ -29,10 +31,9 @@ class Evidence(NamedTuple):
     bands: Records
     suspect: Bools  # left out of the first solution
     memory: Records  # the last surface, as a few soft bands
-    sd: float  # total volatility near the money, or NaN
-    doubt: float  # of `sd`, relative
+    sd: float  # total volatility at the money
+    backbone: Smile
     two_sided: int
-    ceiling: Floats  # by `ask_ceiling`
     last: Floats  # the components that `memory` is of; or none
     structures: Sequence[StructureBand] = ()  # those whose last leg expires here
 
@@ -41,9 +42,7 @@ class Brief(NamedTuple):
     """An expiry's evidence, with what its neighbours suggest."""
 
     evidence: Evidence
-    sd: float
     margin: float
-    shape: Mixture | None
     structures: Sequence[StructureBand]  # the plausible ones
     ceiling: Floats = NO_CEILING  # the lowest of its own and the later expiries'
     outcomes: Mixture | None = None  # where its mass lies, if that is in lumps
@@ -69,9 +68,9 @@ def fit_run(
     """
     expiries = [brief.evidence.expiry for brief in briefs]
     left_out = [brief.evidence.suspect.copy() for brief in briefs]
-    sds = [brief.sd for brief in briefs]
+    sds = [brief.evidence.sd for brief in briefs]
     structures = [quote for brief in briefs for quote in brief.structures]
-    pressed = False
+    pressed, finer = False, dict[int, Floats]()
     for _ in range(_ROUNDS + min(len(structures), 10)):
         run, below = [], floor.table if floor else None
         for brief, out, sd in zip(briefs, left_out, sds, strict=True):
@@ -83,10 +82,13 @@ def fit_run(
                     lowest, highest = min(lowest, *legs.x.tolist()), max(highest, *legs.x.tolist())
             below = grid_for(sd, lowest, highest, below)
             below = grid_around(brief.outcomes, below) if brief.outcomes else below
-            shape = brief.shape and brief.shape.scaled(sd / brief.shape.atm_sd)
-            hints = Hints(
-                evidence.memory, shape, sd, brief.ceiling, evidence.last, bool(brief.outcomes)
-            )
+            below = finer.get(evidence.expiry, below)
+            backbone = NO_BACKBONE if brief.outcomes else evidence.backbone.params
+            if sd != evidence.sd and len(backbone):
+                backbone = backbone.copy()
+                backbone[LOG_SD] = math.log(sd)
+            lumpy = bool(brief.outcomes) or evidence.expiry in finer
+            hints = Hints(evidence.memory, backbone, sd, brief.ceiling, evidence.last, lumpy)
             run.append(programme_of(below, evidence.bands, out, hints, brief.margin))
         links = None
         if structures:
@@ -102,8 +104,17 @@ def fit_run(
             out = left_out[j].copy()
             value, far, missed, unsettled = judge(mixture.table, brief.evidence.bands, out)
             judged.append((value, far, missed))
-            if brief.shape and abs(math.log(mixture.atm_sd / sds[j])) > _RECENTRE:
+            if (
+                structures
+                and brief.evidence.two_sided < RICH
+                and abs(math.log(mixture.atm_sd / sds[j])) > _RECENTRE
+            ):
                 sds[j], settled = mixture.atm_sd, False
+            elif missed >= max(_UNRESOLVED[0], _UNRESOLVED[1] * brief.evidence.two_sided) and not (
+                finer or brief.outcomes or len(briefs) > 1
+            ):
+                finer[expiries[j]] = refined(run[j].grid, brief.evidence.bands, value, out)
+                left_out[j], settled = out, False
             elif unsettled:
                 left_out[j], settled = out, False
         laws = {**fixed, **dict(zip(expiries, solution.mixtures, strict=True))}

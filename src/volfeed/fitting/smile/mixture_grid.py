@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from volfeed.numerics.arrays import Floats, Ints
+from volfeed.numerics.arrays import Bools, Floats, Ints, Records
 from volfeed.numerics.jit import kernel
-from volfeed.pricing.components import LOG_MEAN, WIDTH, components_of
+from volfeed.pricing.components import LOG_MEAN, WEIGHT, WIDTH, components_of
 
 STEP = 0.13
 _SCALE = 1.2  # of the sinh, in standard deviations
@@ -19,6 +19,7 @@ _PAST_QUOTES = (3, 2)  # components
 _STRIDE, _WINGS, _WINGS_END = 3, (-24.0, 9.0), 4.0
 _TAIL = 2.5
 _BODY = (-4.4, 2.9)  # standard deviations
+_REFINED = 3, 2.0  # the parts of a component that lies within so many widths of a missed quote
 _FURTHEST = 14.0  # in log-moneyness
 
 
@@ -97,3 +98,30 @@ def body_points(grid: Floats) -> Floats:
         points[count] = point
         count += _BODY[0] * sd < point < _BODY[1] * sd
     return points[:count]
+
+
+@kernel
+def refined(grid: Floats, bands: Records, values: Floats, out: Bools) -> Floats:
+    """Split the components near each quote that these `values` miss into narrower ones."""
+    splits = np.ones(len(grid), np.int64)
+    for n in range(len(bands)):
+        band = bands[n]
+        if band["fitted"] and not (out[n] or band["low"] <= values[n] <= band["high"]):
+            for i in range(1, len(grid) - 1):
+                if abs(grid[i, LOG_MEAN] - band["log_x"]) < _REFINED[1] * grid[i, WIDTH]:
+                    splits[i] = _REFINED[0]
+    table, count = np.empty((3, splits.sum())), 0
+    for i in range(len(grid)):
+        for part in range(splits[i]):
+            share = (part + 0.5) / splits[i] - 0.5
+            towards = i + 1 if share > 0 else max(i - 1, 0)
+            for row, column in enumerate((WEIGHT, LOG_MEAN, WIDTH)):
+                table[row, count] = grid[i, column] + abs(share) * (
+                    grid[towards, column] - grid[i, column]
+                )
+            table[0, count], table[2, count] = (
+                table[0, count] / splits[i],
+                table[2, count] / splits[i],
+            )
+            count += 1
+    return components_of(table[0], np.exp(table[1]), table[2])

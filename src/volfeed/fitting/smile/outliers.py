@@ -1,11 +1,9 @@
 """The filter's second pass: quotes that their neighbours, or the last surface, contradict."""
 
-import math
-
 import numpy as np
 
 from volfeed.market.rejection_reasons import Reason
-from volfeed.numerics.arrays import Bools, Codes, Floats, Ints, Records
+from volfeed.numerics.arrays import Bools, Codes, Floats, Records
 from volfeed.numerics.jit import kernel
 from volfeed.pricing.components import rising_time_values
 
@@ -54,10 +52,13 @@ def judge(law: Floats, bands: Records, out: Bools) -> tuple[Floats, Bools, int, 
         distances[i] = max(band["low"] - values[i], values[i] - band["high"]) / band["tolerance"]
         far[i] = distances[i] > 1 or band["spiked"]
         if band["fitted"]:
-            missed, unsettled = missed + (distances[i] > 0.01), unsettled or far[i] != out[i]
+            missed, unsettled = (
+                missed + (distances[i] > 0.01 and not out[i]),
+                unsettled or (far[i] != out[i] and not band["arbitrage"]),
+            )
             worst = max(worst, distances[i] * (far[i] and not out[i]))
     for i in range(len(bands)):
-        out[i] = far[i] and (out[i] or distances[i] >= worst / 3)
+        out[i] = bands[i]["arbitrage"] or (far[i] and (out[i] or distances[i] >= worst / 3))
     return values, far, missed, unsettled
 
 
@@ -84,62 +85,3 @@ def slipped_decimal(bid: float, ask: float, price: float) -> bool:
     for factor in (0.01, 0.1, 10.0, 100.0):
         near |= bid - 0.03 * abs(bid) <= factor * price <= ask + 0.03 * abs(ask)
     return near
-
-
-@kernel
-def _breach(
-    x: Floats, bid: Floats, ask: Floats, tolerance: Floats, used: Bools, suspects: Ints
-) -> float:
-    """How badly call bids rise above the asks' convex hull.
-
-    `suspects` gets the worst bid and the two asks that it stands between, or -1 for none.
-    """
-    hull, size = np.empty(len(x) + 1, np.int64), 1
-    at, height = np.empty(len(x) + 1), np.empty(len(x) + 1)
-    hull[0], at[0], height[0] = -1, 0.0, 1.0
-    for i in range(len(x)):
-        if used[i] and ask[i] < height[size - 1]:
-            while size > 1 and (height[size - 1] - height[size - 2]) * (x[i] - at[size - 2]) >= (
-                ask[i] - height[size - 2]
-            ) * (at[size - 1] - at[size - 2]):
-                size -= 1
-            hull[size], at[size], height[size] = i, x[i], ask[i]
-            size += 1
-    total, worst, left = 0.0, 1.0, 0
-    for i in range(len(x)):
-        if not used[i]:
-            continue
-        while left + 1 < size and at[left + 1] <= x[i]:
-            left += 1
-        right = min(left + 1, size - 1)
-        share = (x[i] - at[left]) / (at[right] - at[left]) if right > left else 0.0
-        excess = (bid[i] - height[left] - share * (height[right] - height[left])) / tolerance[i]
-        if excess > 0:
-            total += math.log1p(excess) if excess < 1 else 1 + 0.01 * math.log(excess)
-        if excess > worst:
-            worst, suspects[0], suspects[1], suspects[2] = excess, i, hull[left], hull[right]
-    return total if worst > 1 else -1 / (1 + total)
-
-
-@kernel
-def mark_arbitrage(bands: Records) -> None:
-    """Mark the fewest quotes without which some convex, falling call price lies inside the rest."""
-    n = len(bands)
-    x, bid, ask, tolerance = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    used = np.empty(n, np.bool_)
-    for i in range(n):
-        x[i], tolerance[i], used[i] = bands[i]["x"], bands[i]["tolerance"], bands[i]["fitted"]
-        bid[i], ask[i] = bands[i]["low"] + max(1 - x[i], 0.0), bands[i]["high"] + max(1 - x[i], 0.0)
-    suspects, unused = np.empty(3, np.int64), np.empty(3, np.int64)
-    for _ in range(min(n // 2, 300)):
-        if _breach(x, bid, ask, tolerance, used, suspects) < 0:
-            break
-        least, culprit = math.inf, suspects[0]
-        for suspect in suspects:
-            if suspect >= 0:
-                used[suspect] = False
-                left = _breach(x, bid, ask, tolerance, used, unused)
-                used[suspect] = True
-                if left < least - 1e-9:
-                    least, culprit = left, suspect
-        used[culprit], bands[culprit]["arbitrage"] = False, True

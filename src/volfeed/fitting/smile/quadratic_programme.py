@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volfeed.fitting.smile.backbone_prior import relative_masses
 from volfeed.fitting.smile.mixture_grid import check_points
 from volfeed.fitting.smile.shape_constraints import calendar_rows, one_mode_rows
 from volfeed.fitting.smile.wings import wing_targets
@@ -21,13 +22,14 @@ from volfeed.surface.calendar_gap import shortfalls
 # A quote's error is in half-spreads. It is pulled to its mid with weight 1, and pushed back by a
 # stiff spring once past _EDGE, though never with more force than _CAP.
 _EDGE, _SOFTNESS, _CAP = 0.8, 5e-4, 400.0
-_SMOOTHNESS = 6.0
+_SMOOTHNESS = 12.0
 _THIRD_DIFFERENCE = (1.0, -3.0, 3.0, -1.0)
 _THIN_TAILS = 0.02  # draws to nothing the weights that no quote holds up
-_PRIOR = 3.0  # draws a thin expiry to its neighbour's shape
+_PRIOR = 4.0  # draws each weight to the backbone's, as a share of that plus the grid's own
 _LEAST = 1e-6  # weight over reference mass: no density is quite zero
 _EXACT = 1e6  # the units of the total-mass and mean conditions
 _CUTS = 25
+NO_BACKBONE = np.zeros(0)
 NO_LAW = np.zeros((0, COLUMNS))
 CALENDAR_TOLERANCE = 1e-10
 
@@ -48,11 +50,11 @@ class Hints(NamedTuple):
     """What only pulls, and so holds what the quotes leave open."""
 
     memory: Records  # the last surface
-    shape: Mixture | None  # a neighbour's. With none, the wings continue the quotes' own
+    backbone: Floats  # its parameters. With none, the penalty is measured from the grid's own law
     sd: float
     ceiling: Floats  # over the wings
     last: Floats = NO_LAW  # the whole of the last surface
-    lumpy: bool = False  # the grid's own weights are the shape
+    lumpy: bool = False  # it may have several modes
 
 
 class Links(NamedTuple):
@@ -71,12 +73,8 @@ def programme_of(
     grid: Floats, bands: Records, out: Bools, hints: Hints, margin: float
 ) -> Programme:
     """The fitted `bands` that are not left `out` are ranges."""
-    memory, shape, sd, ceiling, last, lumpy = hints
-    if shape is not None:
-        grid, own = grid.copy(), Mixture(grid)
-        mass = shape.density(own.means) * own.means * own.widths
-        grid[:, WEIGHT] = mass / mass.sum() + 1e-3 * own.weights
-    terms = _programme(grid, bands, out, memory, lumpy or shape is not None, sd, ceiling, last)
+    memory, backbone, sd, ceiling, last, lumpy = hints
+    terms = _programme(grid, bands, out, memory, backbone, lumpy, sd, ceiling, last)
     return Programme(grid, *terms, margin, lumpy)
 
 
@@ -121,15 +119,21 @@ def _programme(
     bands: Records,
     out: Bools,
     memory: Records,
-    shaped: bool,
+    backbone: Floats,
+    lumpy: bool,
     sd: float,
     ceiling: Floats,
     last: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     n = len(grid)
     hessian, gradient = np.zeros((n, n)), np.zeros(n)
+    usual = relative_masses(grid, backbone) if len(backbone) else np.full(n, 1.0 * lumpy)
     for first in range(n - 3):
+        difference = 0.0
         for i in range(4):
+            difference += _THIRD_DIFFERENCE[i] * usual[first + i]
+        for i in range(4):
+            gradient[first + i] += _SMOOTHNESS * _THIRD_DIFFERENCE[i] * difference
             for j in range(i + 1):
                 bend = _THIRD_DIFFERENCE[i] * _THIRD_DIFFERENCE[j]
                 hessian[first + i, first + j] += _SMOOTHNESS * bend
@@ -137,14 +141,16 @@ def _programme(
     for i in range(n):
         mass, mean = grid[i, WEIGHT], grid[i, WEIGHT] * grid[i, MEAN]
         exact[i, 0], exact[i, 1] = _EXACT * mass, _EXACT * mean
-        hessian[i, i] += _PRIOR if shaped else _THIN_TAILS
+        pull = _PRIOR / (1 + usual[i]) ** 2 if lumpy or len(backbone) else _THIN_TAILS
+        hessian[i, i] += pull
         # The two conditions again, as a pull: that is redundant, but it conditions the Hessian.
-        gradient[i] = _PRIOR * shaped + 1e2 * (mass + mean)
+        gradient[i] += pull * usual[i] + 1e2 * (mass + mean)
         for j in range(i + 1):
             hessian[i, j] += 1e2 * grid[j, WEIGHT] * (mass + mean * grid[j, MEAN])
     for c in range(2):
         values[LOWER, c], values[UPPER, c], values[CAP, c] = _EXACT, _EXACT, math.inf
-    wings = memory[:0] if shaped else wing_targets(bands, out, sd, grid, ceiling, last)
+    in_lumps = lumpy and not len(backbone)
+    wings = memory[:0] if in_lumps else wing_targets(bands, out, sd, grid, ceiling, last)
     for soft in (memory, wings):
         if len(soft):
             _add_bands(hessian, gradient, grid, soft, np.zeros(len(soft), np.bool_))
@@ -179,8 +185,9 @@ def _add_quotes(
         inset = (1 - _EDGE) * min((top - bottom) / 2, 1.0)
         limits[LOWER, c], limits[UPPER, c] = bottom + inset, top - inset
         limits[SOFTNESS, c], limits[CAP, c] = (_SOFTNESS, _CAP) if band["firm"] else (1.0, 1.0)
+        limits[CAP, c] *= (1 - band["distrust"]) ** 2
         if band["pull"]:
-            mids[c], pulls[c] = band["mid"] * scale, band["pull"]
+            mids[c], pulls[c] = band["mid"] * scale, band["pull"] * (1 - band["distrust"])
     add_squares(hessian, gradient, rows, mids, pulls)
     return limits
 

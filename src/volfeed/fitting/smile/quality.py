@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from volfeed.fitting.smile.expiry_fit import ExpiryFit
 from volfeed.numerics.arrays import Bools, Floats, Records
 from volfeed.numerics.jit import kernel
@@ -13,9 +11,7 @@ from volfeed.pricing.black import one_vega
 from volfeed.pricing.implied_vol import one_implied_sd
 from volfeed.surface.surface import Quality
 
-_PROBES = np.linspace(-2.0, 1.5, 8)  # standard deviations
-_DRIFT = 0.05  # of the volatility: what a quote leaves unknown one standard deviation away
-_UNQUOTED = 0.15  # of the volatility: the error of a smile taken from the neighbours
+_LONE_READING = 0.05  # of the volatility: what one exact price leaves unknown of a whole smile
 
 
 class Precision(NamedTuple):
@@ -25,54 +21,42 @@ class Precision(NamedTuple):
     error_bar: float
 
 
-def precision_of(fit: ExpiryFit) -> Precision:
-    """The error bar treats each quote as a reading of the smile that blurs with distance."""
-    sd = fit.mixture.atm_sd
-    error, places, blurs = _readings(fit.evidence.bands, fit.far, fit.value, sd)
+def precision_of(fit: ExpiryFit, contradicted: bool) -> Precision:
+    """Take the error bar from the backbone, unless brokers' structures tell more.
+
+    If most of the quotes contradict the fit, all of its departure from the backbone is in doubt.
+    """
+    sd, precision = fit.mixture.atm_sd, fit.evidence.backbone.error**-2
     for quote in fit.structures:
         legs = quote.legs[fit.evidence.expiry]
-        exposure = abs(legs.amounts) * np.maximum(black.vega(legs.x, sd), 1e-12)
-        places = np.append(places, np.log(legs.x))
-        blurs = np.append(blurs, len(quote.structure.legs) * quote.half / exposure)
-    return Precision(error / sd, _error_bar(places, blurs, sd) / sd)
+        exposure = sd * float(abs(legs.amounts) @ black.vega(legs.x, sd))
+        noise = len(quote.structure.legs) * quote.half / (exposure + 1e-300)
+        precision += 1 / (noise**2 + _LONE_READING**2)
+    bar = math.hypot(precision**-0.5, contradicted * math.log(sd / fit.evidence.sd))
+    return Precision(_rms_error(fit.evidence.bands, fit.far, fit.value, sd) / sd, bar)
 
 
 def unquoted(bar: float) -> Quality:
     return Quality(
-        quotes=0, rejected=0, two_sided=0, inside=None, rms_vol_error=None, vol_error_bar=bar
+        quotes=0,
+        rejected=0,
+        two_sided=0,
+        inside=None,
+        rms_vol_error=None,
+        vol_error_bar=bar,
+        reliable=True,
     )
 
 
 @kernel
-def _readings(
-    bands: Records, far: Bools, value: Floats, atm_sd: float
-) -> tuple[float, Floats, Floats]:
-    """The sound quotes' error in total volatility, weighted by vega; and where each reads the
-    smile, and how roughly."""
-    places, blurs = np.empty(len(bands)), np.empty(len(bands))
-    count, squares, weight = 0, 0.0, 0.0
+def _rms_error(bands: Records, far: Bools, value: Floats, atm_sd: float) -> float:
+    """Return the sound mids' error in total volatility, weighted by vega; NaN if there are none."""
+    squares = weight = 0.0
     for i in range(len(bands)):
         band = bands[i]
-        if far[i] or not (band["fitted"] and band["pull"]):
-            continue
-        x, mid, place = band["x"], band["mid"], band["log_x"]
-        sd = one_implied_sd(x, mid) if 0 < mid < min(x, 1.0) else atm_sd
-        vega = max(one_vega(place, sd), 1e-12)
-        error = (value[i] - mid) / vega
-        squares, weight = squares + vega * error**2, weight + vega
-        places[count], blurs[count] = place, math.hypot(band["half"] / vega, error)
-        count += 1
-    error = math.sqrt(squares / weight) if count else math.nan
-    return error, places[:count], blurs[:count]
-
-
-@kernel
-def _error_bar(places: Floats, blurs: Floats, sd: float) -> float:
-    total = 0.0
-    for probe in _PROBES:
-        precision = 1 / (_UNQUOTED * sd) ** 2
-        for i in range(len(places)):
-            apart = (probe * sd - places[i]) ** 2 + 1e-3 * sd**2
-            precision += 1 / (blurs[i] ** 2 + _DRIFT**2 * apart)
-        total += 1 / precision
-    return math.sqrt(total / len(_PROBES))
+        if band["fitted"] and band["pull"] and not far[i]:
+            x, mid = band["x"], band["mid"]
+            sd = one_implied_sd(x, mid) if 0 < mid < min(x, 1.0) else atm_sd
+            vega = max(one_vega(band["log_x"], sd), 1e-12)
+            squares, weight = squares + (value[i] - mid) ** 2 / vega, weight + vega
+    return math.sqrt(squares / weight)

@@ -7,7 +7,6 @@ import numpy as np
 from volfeed.numerics.arrays import Bools, Floats, Records
 from volfeed.numerics.jit import kernel
 from volfeed.numerics.robust import middle_of_five
-from volfeed.pricing.implied_vol import one_implied_sd
 
 # One for each quote of a chain. Values are time values, undiscounted and in units of the forward.
 BAND = np.dtype(
@@ -20,13 +19,15 @@ BAND = np.dtype(
         ("high", "f8"),  # inf with no ask
         ("mid", "f8"),
         ("pull", "f8"),  # the weight of the mid: 1 for a fresh one, and 0 if there is none
+        ("backbone", "f8"),  # level 1's value
+        ("distrust", "f8"),  # by the backbone: 0 for none, and near 1 for an outlier
         ("half", "f8"),  # the unit of the quote's error: its half-spread, or its neighbours'
         ("tolerance", "f8"),  # how far outside its range a sound quote may be
         ("expected", "f8"),  # by the last surface; NaN if there is none
         ("fitted", "?"),  # the rest is only judged against the fit
         ("firm", "?"),
         ("is_call", "?"),
-        ("arbitrage", "?"),  # left out at first, and let back in if the fit agrees with it
+        ("arbitrage", "?"),  # left out, as no convex curve holds it with the others
         ("spiked", "?"),  # left out
     ],
     align=True,
@@ -34,7 +35,6 @@ BAND = np.dtype(
 NO_BANDS = np.zeros(0, BAND)
 
 _ENOUGH = 4  # two-sided quotes in a wing; with fewer, the in-the-money side is fitted too
-_NEAR_MONEY = 5
 
 
 def plain_bands(x: Floats, low: Floats, high: Floats, half: Floats, firm: bool) -> Records:
@@ -109,39 +109,15 @@ def bid_range(bands: Records, out: Bools) -> tuple[float, float]:
 
 
 @kernel
-def atm_estimate(bands: Records, out: Bools) -> tuple[float, float, int]:
-    """Total volatility near the money and its relative doubt (NaN if unknown), and how many
-    two-sided quotes are in use."""
-    rows, count = np.empty(len(bands), np.int64), 0
-    for i in range(len(bands)):
-        rows[count] = i
-        count += bands[i]["fitted"] and bands[i]["pull"] > 0 and not out[i]
-    size, first = min(count, _NEAR_MONEY if count > 2 * _NEAR_MONEY else 3), 0
-    while first + size < count and bands[rows[first + size]]["x"] * bands[rows[first]]["x"] < 1:
-        first += 1
-    sds, known, relative = np.empty(size), 0, 1.0
-    for i in rows[first : first + size]:
-        band = bands[i]
-        relative = min(relative, (band["high"] - band["low"]) / (2 * band["mid"]))
-        sd = one_implied_sd(band["x"], band["mid"])
-        if sd > 0:
-            _insert(sds, known, sd)
-            known += 1
-    if not known:
-        return math.nan, math.nan, count
-    apart = 1 - sds[0] / sds[known - 1]  # near 1 beside a spike, where the middle one says little
-    return sds[known // 2], relative + apart * (1 + apart**2) / 2, count
-
-
-@kernel
 def _says_more(chain: Records, i: int) -> bool:
-    """Than the other option of its strike: which is far older, or is mostly early exercise."""
+    """Return whether the other option of its strike is far older, wider or more often exercised."""
     own, found = chain[i], False
     for j in range(max(i - 1, 0), min(i + 2, len(chain))):
         other = chain[j]
         older = other["doubt"] > own["spread"] + own["doubt"]
         exercised = other["premium"] > 3 * own["spread"] + own["premium"]
-        found |= other["strike"] == own["strike"] and (older or exercised)
+        wider = other["ask"] - (other["bid"] if other["bid"] > 0 else 0.0) > 3 * own["spread"]
+        found |= other["strike"] == own["strike"] and (older or exercised or wider)
     return found
 
 

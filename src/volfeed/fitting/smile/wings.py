@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from volfeed.fitting.smile.ceiling import ceiling_at
 from volfeed.fitting.smile.quote_bands import BAND
 from volfeed.numerics.arrays import Bools, Floats, Ints, Records
 from volfeed.numerics.jit import kernel
@@ -14,6 +15,8 @@ from volfeed.numerics.linear_algebra import add_squares, cholesky, divide
 from volfeed.pricing.black import one_time_value, one_vega
 from volfeed.pricing.components import LOG_MEAN, value_and_slope
 from volfeed.pricing.implied_vol import one_implied_sd
+
+RICH = 8  # two-sided quotes; an expiry with fewer keeps the wings of its backbone
 
 _WINDOW = (1.7, 0.6)  # the quotes that are read: within so much of the last, or this share of it
 _READINGS = 20  # at most, of each wing
@@ -29,33 +32,11 @@ _FASTEST = 1.4
 _FIRST, _SPACING = 0.4, 1.3  # the first target's distance, and each one's place over the last's
 # Of the volatility: at the last quote, more for each unit beyond it, and times the edge's error.
 _ROOM = (0.003, 0.003, 6.0)
+_NEAREST = 0.5  # a last quote nearer the money than this says nothing of the wing
+_PRECISE = 0.015  # of the volatility: with so small an error at the edge, a few quotes will do
 _SMALLEST = 1e-9  # of the forward
 _MOST = 16  # targets in a wing
 _HEADROOM = 0.75  # the share of a later expiry's ask that a target may reach
-_RATIO = 1.2
-_LATTICE = 0.01 * _RATIO ** np.arange(36)  # distances from the money, in log-moneyness
-NO_CEILING = np.ones((2, len(_LATTICE)))
-
-
-@kernel
-def ask_ceiling(bands: Records, out: Bools) -> Floats:
-    """The most that the asks allow an option to be worth, at each of `_LATTICE`, below and above
-    the money. By calendar order that holds for every earlier expiry too."""
-    ceiling = np.ones((2, len(_LATTICE)))
-    for wing in range(2):
-        side, node, x, ask = 2 * wing - 1, 0, 1.0, 1.0
-        for n in range(len(bands)):
-            i = n if wing else len(bands) - 1 - n
-            band = bands[i]
-            if out[i] or not (band["fitted"] and side * band["log_x"] > 0 and 0 < band["high"] < 1):
-                continue
-            while node < len(_LATTICE) and _LATTICE[node] < side * band["log_x"]:
-                share = (math.exp(side * _LATTICE[node]) - x) / (band["x"] - x)
-                ceiling[wing, node], node = ask + share * min(band["high"] - ask, 0.0), node + 1
-            x, ask = band["x"], min(band["high"], ask)
-        for rest in range(node, len(_LATTICE)):
-            ceiling[wing, rest] = ask * (1.0 if wing else math.exp(-_LATTICE[rest]) / x)
-    return ceiling
 
 
 @kernel
@@ -76,7 +57,7 @@ def wing_targets(
         if count < 3:
             break
         edge, variance, slope, curvature, error = _edge(bands, rows[:count], side, sd)
-        if not variance > 0:
+        if not (variance > 0 and edge > _NEAREST and (count >= RICH or error < _PRECISE)):
             continue
         place, end = max(edge, 0.0) + _FIRST, side * grid[0 if side < 0 else -1, LOG_MEAN] / sd
         total, before = variance, max(edge, 1e-3)
@@ -100,18 +81,11 @@ def wing_targets(
             if len(last):
                 gap = value_and_slope(last, x, k)[0] - band["mid"]
                 band["mid"] += min(max(gap, -band["half"]), band["half"])
-            most = _between(ceiling[0 if side < 0 else 1], place * sd)
+            most = ceiling_at(ceiling, x)
             band["mid"] = min(band["mid"], _HEADROOM * most)
             band["half"] = min(band["half"], (most - band["mid"]) / 4 + _SMALLEST)
             place = max(place * _SPACING, place + _FIRST)
     return targets[low:high]
-
-
-@kernel
-def _between(ceiling: Floats, distance: float) -> float:
-    at = min(max(math.log(distance / _LATTICE[0]) / math.log(_RATIO), 0.0), len(ceiling) - 1.001)
-    near, far = ceiling[int(at)], ceiling[int(at) + 1]
-    return float(near * (far / near) ** (at - int(at)))
 
 
 @kernel

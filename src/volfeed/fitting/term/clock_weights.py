@@ -16,6 +16,7 @@ _NIGHTS = _NIGHT ** (np.arange(17) / 8)  # the calendar's own is among them
 _CLOSED_DAYS = np.arange(2, 101, 2) / 100
 # How far each is from its default, as a rule. The night's is in the logarithm.
 _NIGHT_DOUBT, _CLOSED_DOUBT, _WEEKEND_DOUBT = 0.3, 0.05, 0.4
+_FADE = 70 / 365  # years
 _DENSE, _LEAST_DENSE = 4.5 / 365, 3  # so many stretches between expiries are so short
 
 
@@ -42,7 +43,13 @@ class Timetable:
         """In seconds, with the clock's reading at each. The calendar has none."""
         if self._never_closes and weights.closed_day == 1:
             return np.zeros(0, np.int64), np.zeros(0)
-        return self._time.knots // SECOND, (self._worth(weights) @ self._time.totals).round(9)
+        readings = self._worth(weights) @ self._time.totals
+        # Past its knots the clock keeps the calendar. A week that met a weekend but not its
+        # busier weekdays would be a hole in local volatility, so the weekly cycle fades out first.
+        fading = np.clip(1 + (self._years - self._years[-1]) / _FADE, 0.0, None)
+        cycle = readings - self._years
+        readings += fading * (cycle[fading > 0].mean() - cycle)
+        return self._time.knots // SECOND, readings.round(9)
 
     def parts(self, years: Floats) -> Floats:
         """The sessions, nights and closed days from each of these times to the next."""

@@ -22,6 +22,8 @@ _LEAST_RISE = 0.02  # of an expiry's own mean rate
 _TRENDING = 6  # expiries, in fewer of which a trend cannot be told from scatter
 _MOST_TILT = 1.5
 _USUAL = 8  # readings: what the usual scatter weighs against a chain's own
+# The scatter from events that the expiries are too few to show, times the root of their number.
+_UNSEEN = 1.4  # which covers nine in ten hidden expiries of US stocks within two error bars
 _CELLS = 4  # into which the forecast cuts each stretch
 _MOST_EVENTS = 64  # the next so many of those configured
 
@@ -85,7 +87,8 @@ class TermFit:
         logs = model.expected(cells)
         parts = np.exp(logs) * np.diff(clock.elapsed(cuts))
         sums = parts * (np.arange(len(parts)) < _CELLS * np.arange(1, len(times))[:, None])
-        errors = np.sqrt(((sums @ model.doubt(cells)) * sums).sum(axis=1)) * clock.scatter / SCATTER
+        errors = np.sqrt(((sums @ model.doubt(cells)) * sums).sum(axis=1))
+        errors *= _scatter(model) / SCATTER
         tilts = (logs[_CELLS - 1 :: _CELLS] - logs[::_CELLS]) * _CELLS / (_CELLS - 1)
         lumps = clock.event_variance(times)
         return Forecast(sums.sum(axis=1), errors, lumps[1:] - lumps[0], tilts)
@@ -132,7 +135,7 @@ class TermFit:
             *timetable.knots(self._weights),
             tuple(sorted(sized, key=lambda own: own.until)),
             dict(zip(bounds[1:], _tilts(model), strict=False)),
-            _scatter(model),
+            round(math.hypot(_scatter(model), _UNSEEN / math.sqrt(len(rises))), 4),
         )
         return clock, model
 
@@ -161,4 +164,4 @@ def _tilts(model: ForwardVariance) -> list[float]:
 def _scatter(model: ForwardVariance) -> float:
     """A chain that the model suits well gets narrower error bars, and an odd one wider."""
     squares, count = model.misfits(model.logs), np.count_nonzero(model.used)
-    return round(SCATTER * math.sqrt((squares + _USUAL) / (count + _USUAL)), 4)
+    return SCATTER * math.sqrt((squares + _USUAL) / (count + _USUAL))

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from volfeed.fitting.carry.implied_forward import robust_line
 from volfeed.market.chain import is_stub
 from volfeed.market.instants import YEAR
+from volfeed.monitors.arbitrage.parity_line import robust_line
 from volfeed.monitors.arbitrage.strike_ladder import (
     CALL_ASK,
     CALL_BID,

@@ -25,7 +25,7 @@ class Scanner:
     """An index's spot is taken as tradable only if it is quoted with sizes."""
 
     def __init__(self, engine: Engine) -> None:
-        self._book, self._spec = engine.book, (spec := engine.spec)
+        self._engine, self._book, self._spec = engine, engine.book, (spec := engine.spec)
         self._carry, self._rules = engine.settings.carry, engine.settings.parity
         stock = spec.exercise == "american" and spec.underlier == "spot"
         self._index = engine.underlying in BUILT_IN and not stock
@@ -137,10 +137,13 @@ class Scanner:
             changed |= (bids > 0) & ((bids != watches["bid"]) | (asks != watches["ask"]))
             watches["bid"], watches["ask"], watches["on_spot"] = bids, asks, self._matched[1] == 0
             self._underliers = quoted
-        if self._carry.dividends:
-            inputs = CarryInputs(rules.now, self._spec, self._carry, None, {})
+        stock = self._engine.stock
+        if self._carry.dividends or stock:
+            inputs = CarryInputs(rules.now, self._spec, self._carry, None, {}, stock)
             times, amounts = np.reshape(inputs.dividends(), (-1, 2)).T
-            watches["paid"] = (times <= (expiries[:, None] - rules.now) / YEAR) @ amounts
+            watches["paid" if self._carry.dividends else "implied"] = (
+                times <= (expiries[:, None] - rules.now) / YEAR
+            ) @ amounts
         if self._carry.zero_rates:
             watches["rate"], watches["rate_doubt"] = self._allowed(0.0, 0.0, watches)
         watches["changed"] = changed

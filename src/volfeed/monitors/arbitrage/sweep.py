@@ -32,6 +32,7 @@ WATCH = np.dtype(
         ("rate", "f8"),
         ("rate_doubt", "f8"),
         ("paid", "f8"),  # scheduled dividends up to it; NaN if there is no schedule
+        ("implied", "f8"),  # the dividends up to it that the fit has found
         ("borrow", "f8"),  # the most that being short the stock may cost a year
         ("bid", "f8"),  # of its underlier, or NaN
         ("ask", "f8"),
@@ -123,7 +124,10 @@ def _terms(watch: Record, ladder: Ladder, rules: Rules) -> Terms:
     dividends = paid * (1 - doubt) * discounts[0], paid * (1 + doubt)
     spot = rules.level if rules.level > 0 or not len(ladder.strike) else ladder.strike[-1]
     if not paid >= 0:
-        dividends = 0.0, spot * (_MOST_AT_ONCE + _MOST_A_YEAR * years)
+        dividends = (
+            0.0,
+            max(spot * (_MOST_AT_ONCE + _MOST_A_YEAR * years), watch["implied"] * (1 + doubt)),
+        )
     if watch["borrow"]:
         dividends = dividends[0], dividends[1] - spot * math.expm1(-watch["borrow"] * years)
     bid = math.nan if ladder.coin and watch["on_spot"] else watch["bid"]

@@ -12,7 +12,6 @@ from volfeed.engine import Engine
 from volfeed.estimation.historical_vol import History
 from volfeed.market.instants import DAY, YEAR
 from volfeed.market.key_figures import is_within_reach
-from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Floats
 from volfeed.numerics.jit import kernel
 from volfeed.parametric.heston_fit import COLD_ITERATIONS, Optimiser, vector
@@ -22,8 +21,6 @@ from volfeed.pricing.components import LOG_MEAN, WEIGHT, WIDTH, atm_sd, value_an
 from volfeed.pricing.implied_vol import implied_sd, one_implied_sd
 from volfeed.surface.calibration import ModelFit
 from volfeed.surface.surface import VolSurface
-from volfeed.tracking.marks import Marks
-from volfeed.tracking.state import COUNTED, INSIDE
 
 _QUARTILE = 0.6745  # of the normal distribution
 _INDEX_REACH = (-1.8, 1.2)  # standard deviations
@@ -93,15 +90,17 @@ def _variances(law: Floats) -> Floats:
     return variances
 
 
-def fit_gauges(marks: Marks) -> dict[str, float]:
+def fit_gauges(engine: Engine) -> dict[str, float]:
     """The share of fitted quotes that are priced outside their spread, and of all set aside."""
-    fitted = marks.flags & COUNTED > 0
-    outside = fitted & (marks.flags & INSIDE == 0)
-    rejected = marks.verdicts >= Reason.ARBITRAGE.value
+    assert engine.picture is not None
+    findings, (_, _, fitted, inside) = (
+        engine.maker.findings(),
+        map(sum, zip(*engine.picture.tallies.values(), strict=True)),
+    )
     # One quote in a thin chain is a large share, and no sign of anything.
     return {
-        "outside_share": np.count_nonzero(outside) / (np.count_nonzero(fitted) + 20),
-        "rejected_share": np.count_nonzero(rejected) / (np.count_nonzero(marks.flags) + 20),
+        "outside_share": (fitted - inside) / (fitted + 20),
+        "rejected_share": findings.rejected / (findings.priced + 20),
     }
 
 

@@ -102,7 +102,7 @@ class DriftMonitor:
 
     @property
     def _vol(self) -> float:
-        return self.market.get("atm_30d") or self._engine.tracker.vol
+        return self.market.get("atm_30d") or self._engine.maker.vol
 
     @property
     def _eventful(self) -> bool:
@@ -137,9 +137,7 @@ class DriftMonitor:
 
     def _watch_fit(self, now: int) -> None:
         engine = self._engine
-        signals = {
-            name: (v, _LEAST_SHARE) for name, v in gauges.fit_gauges(engine.tracker.marks).items()
-        }
+        signals = {name: (v, _LEAST_SHARE) for name, v in gauges.fit_gauges(engine).items()}
         for name, fit in (engine.models | engine.other_fits).items():
             if self._events.settling or not self._determines(fit):
                 continue

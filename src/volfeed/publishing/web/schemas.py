@@ -81,6 +81,7 @@ class Quality(BaseModel):
     inside: float | None
     rms_vol_error: float | None
     vol_error_bar: float
+    reliable: bool = Field(True, description="If not, `skipped` says why")
 
 
 class Smile(BaseModel):
@@ -188,6 +189,7 @@ class Surface(Published):
 
     version: Literal[1] = Field(alias="schema")
     assumed: dict[str, str] = Field({}, description="By topic, with the flag that changes it")
+    implied_spot: float | None = Field(None, description="The level that the greeks are taken by")
     stickiness: float | None = Field(None, description="The smile's response to the level")
     expiries: list[Expiry]
     extension: list[Expiry]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from volfeed.assessment.health import Health
 from volfeed.config.settings import Settings
 from volfeed.daemon.stages.calibrator.runs import runs_of
 from volfeed.daemon.stages.filter import screened
@@ -22,7 +23,6 @@ from volfeed.store.lease import Lease
 from volfeed.store.serialisation import Codec
 from volfeed.surface.calibration import ModelFit
 from volfeed.tracking import stored
-from volfeed.tracking.health import Health
 from volfeed.tracking.stored import StoredTracker
 
 

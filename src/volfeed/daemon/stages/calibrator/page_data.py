@@ -4,13 +4,13 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+from volfeed.assessment.rejections import Rejections
 from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.market.instants import SECOND, to_iso
 from volfeed.market.key_figures import key_figures
 from volfeed.store.book_snapshot import CURRENT, UNPRICED_WANTED, WANTED, UnpricedBook, write_book
 from volfeed.store.published import ANNEALINGS, TRENDS
 from volfeed.store.serialisation import public_json
-from volfeed.tracking.rejections import Rejections
 
 _LOOK_SECONDS = 0.25
 _QUIET_SECONDS = 5.0  # after which the book is stored unasked, as at a close

@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from volfeed.fitting.carry.early_exercise import premium_at
+from volfeed.assessment.picture import Picture
 from volfeed.fitting.carry.inputs import CarryInputs
 from volfeed.fitting.carry.policies import Carry
 from volfeed.fitting.smile.outliers import slipped_decimal
@@ -18,10 +18,11 @@ from volfeed.market.quotes import Batch, Kind, select
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
 from volfeed.numerics.arrays import Bools, Codes, Floats, Records
-from volfeed.numerics.jit import kernel
 from volfeed.pricing import black
+from volfeed.pricing.american import American
 from volfeed.surface.carry_curve import CarryCurve
-from volfeed.tracking.tracker import Picture
+from volfeed.surface.spot_carry import SpotCarry
+from volfeed.surface.surface import implied_sds
 
 
 @dataclass(eq=False)
@@ -41,13 +42,13 @@ class Rejections:
     @cached_property
     def reasons(self) -> Codes:
         return np.append(
-            self._row_reasons, np.array([*map(self._reason, self.structures)], np.uint8)
+            self.picture.reasons, np.array([*map(self._reason, self.structures)], np.uint8)
         )
 
     def judged_rows(self) -> Records:
         """The book's, each with its final reason."""
         records = self.image.rows()
-        records["reason"] = self._row_reasons
+        records["reason"] = self.picture.reasons
         return records
 
     def judged_book(self) -> Batch:
@@ -59,9 +60,9 @@ class Rejections:
 
         `rows` are the book's, which has not changed since.
         """
-        refused = (sound[: len(rows)] & (self._row_reasons > 0)).nonzero()[0]
+        refused = (sound[: len(rows)] & (self.picture.reasons > 0)).nonzero()[0]
         records = select(rows, refused)
-        records["reason"] = self._row_reasons[refused]
+        records["reason"] = self.picture.reasons[refused]
         structures = (
             replace(structure, reason=self._reason(structure))
             for structure in compress(self.structures, sound[len(rows) :])
@@ -72,21 +73,12 @@ class Rejections:
 
     def model_prices(self) -> Floats:
         """In each quote's own unit, and with its right to exercise early. NaN where not fitted."""
-        rows, tracks = self.image.rows(), self.picture.tracks
+        rows = self.image.rows()
         prices, expiries = np.full(len(rows), np.nan), rows["expiry"].copy()
-        for track in tracks[tracks["known"]] if self.curve else ():
-            own = slice(*np.searchsorted(expiries, [track["expiry"], track["expiry"] + 1]))
-            prices[own] = self._row_prices(
-                rows[own], int(track["expiry"]), track["premiums"].copy()
-            )
+        for expiry in self._carries:
+            own = slice(*np.searchsorted(expiries, [expiry, expiry + 1]))
+            prices[own] = self._row_prices(rows[own], expiry)
         return np.append(prices, [self._price(structure) for structure in self.structures])
-
-    @cached_property
-    def _row_reasons(self) -> Codes:
-        picture = self.picture
-        reasons, judged = picture.standing.copy(), picture.verdicts.nonzero()[0]
-        reasons[picture.rows[judged]] = picture.verdicts[judged]
-        return reasons
 
     @cached_property
     def _carries(self) -> dict[int, Carry]:
@@ -98,15 +90,23 @@ class Rejections:
             for at in self.picture.mixtures
         }
 
-    def _row_prices(self, rows: Records, expiry: int, premiums: Floats) -> Floats:
+    @cached_property
+    def _spot_carry(self) -> SpotCarry:
+        assert self.curve is not None
+        return SpotCarry(self.curve)
+
+    def _row_prices(self, rows: Records, expiry: int) -> Floats:
         carry, option = self._carries[expiry], rows["kind"] <= Kind.PUT
         # A tied quote is priced at its own level.
         move = np.nan_to_num(np.where(rows["tied"], rows["reference"] / self.level, 1.0), nan=1.0)
         forward, is_call = carry.forward * move, rows["kind"] == Kind.CALL
         x = np.where(option, rows["strike"] / forward, 1.0)
-        value = self.picture.mixtures[expiry].time_value(x) + black.intrinsic(x, is_call)
-        if (early := rows["american"] & ~rows["coin"]).any():
-            value += early * _premiums(premiums, np.log(x), is_call)
+        law = self.picture.mixtures[expiry]
+        value = law.time_value(x) + black.intrinsic(x, is_call)
+        if (early := rows["american"] & ~rows["coin"] & option).any():
+            american = American(self._spot_carry.exercise(self.inputs.years(expiry)))
+            terms = x[early] * carry.forward, is_call[early], implied_sds(law, x[early])
+            value[early] = american.values(*terms) / (carry.discount * carry.forward)
         prices = value * np.where(rows["coin"], 1.0, carry.discount * forward)
         return np.where(option, prices, carry.forward)
 
@@ -129,11 +129,3 @@ class Rejections:
             bid - 0.3 * abs(bid), ask + 0.3 * abs(ask), self._price(structure)
         )
         return Reason.TYPO if slipped else Reason.OUTLIER
-
-
-@kernel
-def _premiums(table: Floats, log_x: Floats, is_call: Bools) -> Floats:
-    premiums = np.empty(len(log_x))
-    for i in range(len(log_x)):
-        premiums[i] = premium_at(table, log_x[i], is_call[i])
-    return premiums

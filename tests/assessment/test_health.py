@@ -18,12 +18,15 @@ def scrambled(quotes, share, size, seed=0):
 
 def off_near_the_money(quotes):
     """By a spread either way in turn, which is too little to be rejected."""
-    move = 0.045 * np.where(quotes.strike % 5 == 0, 1, -1) * (abs(quotes.strike - 100) < 15)
+    move = 0.045 * np.where(quotes.strike % 2 == 0, 1, -1) * (abs(quotes.strike - 100) < 15)
     return quotes.assign(**quotes[["bid", "ask"]].add(move, axis=0).clip(0))
 
 
 CASES = {
-    "fresh_quotes": (off_near_the_money(chain()), "near the money are priced inside"),
+    "fresh_quotes": (
+        off_near_the_money(chain(strikes=np.arange(70, 131))),
+        "near the money are priced inside",
+    ),
     "rejected_share": (
         pd.concat([chain(), chain(strikes=np.arange(71, 130, 5)).eval("bid = ask + 1")]),
         "32% of the quotes are rejected",

@@ -1,0 +1,1 @@
+"""What is told of a fitted or a tracked surface: its slices, its rejected quotes and its status."""
