@@ -65,9 +65,14 @@ class FitInputs:
             self._tracked.pop(expiry, None)
         due, quotes = {*self._chains}, int(np.count_nonzero(tracker.marks.flags))
         readings = {at: own for at, own in tracker.rates.items() if at in self._tracked}
-        readings = readings if quotes < _MORE * tracker.rated_quotes else {}
-        self.rated_quotes = tracker.rated_quotes if readings else quotes
-        self.whole = not any(0 <= inputs.now - own.time < _RATES_KEPT for own in readings.values())
+        self._grown = not (readings and quotes < _MORE * tracker.rated_quotes)
+        self.rated_quotes = quotes if self._grown else tracker.rated_quotes
+        readings, self._read_at = {} if self._grown else readings, inputs.now
+        recent = [own for own in readings.values() if 0 <= inputs.now - own.time < _RATES_KEPT]
+        if afresh and recent and all(own.variance >= own.noise for own in recent):
+            # While the book fills, its first reading is replaced: it is of a part of these quotes.
+            readings, recent, self._read_at = {}, [], recent[0].time
+        self.whole = not recent
         if self.whole:
             self._chains |= {at: tracker.chain(at) for at in self._tracked.keys() - due}
         posterior = posterior_of(self._chains, structures, inputs, clock, self._prior(readings))
@@ -128,15 +133,15 @@ class FitInputs:
                 math.sqrt(len(readings) * own.variance) if (own := readings.get(at)) else math.inf
                 for at in self._tracked
             ]
-        holds = bool(readings and stock and 0 <= self.inputs.now - stock.time < _DIVIDENDS_KEPT)
-        return Prior(expiries, means, errors, stock, holds or not self.whole)
+        holds = bool(stock and 0 <= self.inputs.now - stock.time < _DIVIDENDS_KEPT)
+        return Prior(expiries, means, errors, stock, (holds and not self._grown) or not self.whole)
 
     def _reading(self, expiry: int, last: Reading | None) -> Reading:
         """Count one more fit into the variance of a rate. The first one's own is the `noise`."""
         smile = self.posterior.smiles[expiry]
         noise = last.noise if last else smile.rate_error**2
         fits = min(noise / last.variance + 1, _AVERAGED) if last and noise else 1
-        return Reading(float(smile.params[RATE]), noise / fits, noise, self.inputs.now)
+        return Reading(float(smile.params[RATE]), noise / fits, noise, self._read_at)
 
     def _prepare(self, expiry: int) -> Prepared:
         tracker, rules, posterior = self._tracker, self._rules, self.posterior
