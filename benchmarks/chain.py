@@ -16,7 +16,7 @@ from benchmarks.release import FIRST_RELEASE, installed
 from tests.support import measures, real_data
 from tests.support.fine_grid import fine_price
 from tests.support.tracking import results_of
-from volfeed.surface.surface import american_of
+from volfeed.surface.surface import exercise_of
 
 TURNS = 15
 
@@ -137,7 +137,7 @@ def american():
             years = measures.years_to(surface, row.expiry)
             option = row.strike, row.kind == "call", row.vol * years**0.5
             nodes = 1200 if years < 0.2 else 1800
-            errors.append(row.theo - fine_price(*american_of(surface, years).terms, *option, nodes))
+            errors.append(row.theo - fine_price(*exercise_of(surface, years), *option, nodes))
         errors = np.abs(errors)
         print(
             f"  of 600 beside a fine grid: {np.mean(errors < 0.005):.1%} within 0.005; "

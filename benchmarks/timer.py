@@ -14,18 +14,18 @@ import json, pathlib, pickle, sys, time
 import volfeed
 cases = pickle.loads(pathlib.Path("cases").read_bytes())
 for name in map(str.strip, sys.stdin):
-    first, updates, config, chains = cases[name]
+    first, updates, config, chains, terms = cases[name]
     times = []
     def new(quotes):
         return volfeed.Calibrator(quotes.underlying.iloc[0], models=[], config=config)
     if first is not None:
         (calibrator := new(first)).update(first)
     for update in updates:
-        if first is None:
+        if first is None and terms is None:
             calibrator = new(update)
         start = time.process_time()
         try:
-            result = calibrator.update(update)
+            result = calibrator.update(update) if terms is None else volfeed.fit(update, **terms)
             if chains:
                 start = time.process_time()
                 result.chain
@@ -36,10 +36,15 @@ for name in map(str.strip, sys.stdin):
 """
 
 
-def case(first, updates, config=None, chains=False):
-    """Describe what is timed. With no `first` book, each update is fitted from cold. With
-    `chains`, the time is that of each result's chain of values and greeks."""
-    return first, updates, config, chains
+def case(first, updates, config=None):
+    """Describe a calibrator's updates. With no `first` book, each goes to a new calibrator."""
+    return first, updates, config, False, None
+
+
+def fits(books, market=None, chains=False):
+    """Describe a case in which `volfeed.fit` takes each book, with no other model. With `chains`,
+    the time is that of each result's chain of values and greeks."""
+    return None, books, None, chains, {"models": [], "market": market}
 
 
 @contextmanager

@@ -55,7 +55,7 @@ def main():
         rows.to_csv(DETAILS / f"{name}.csv", index=False)
         figures += PARTS[name].figures(rows)
     if costs:  # now that nothing else runs
-        figures += cost.figures(given.against)
+        figures += cost.figures(given.against, given.all)
     print(table.text(figures, table.committed()))
     if given.record:
         table.record(figures)

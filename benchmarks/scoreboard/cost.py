@@ -8,23 +8,23 @@ from benchmarks import updates
 from benchmarks.release import installed
 from benchmarks.scoreboard import chains, us_market
 from benchmarks.scoreboard.table import LOWER, Figure
-from benchmarks.timer import case, timer
+from benchmarks.timer import case, fits, timer
 from tests.support import real_data, tracking
 
 _TURNS = 2
 _NOISE = 0.15  # of the ratio: runs of one commit against itself differ by nearly this much
 
 
-def cases():
-    spx, names = real_data.chain("SPX"), us_market.chains()[::12]
+def cases(everything=False):
+    spx, names = real_data.chain("SPX"), us_market.chains()[:: 1 if everything else 6]
     nifty = tracking.in_steps(real_data.stream(real_data.NIFTY), "s")[100:104]
     twx = tracking.in_steps(real_data.stream(real_data.TWX), "min")[60:120]
-    stocks = {"underlyings": {own.underlying[0]: {"market": us_market.MARKET} for own in names}}
     return {
-        "cold fit of US names": case(None, names, stocks),
-        "cold fit of NIFTY": case(None, chains.snapshots("NIFTY of 2025")[::3]),
-        "cold fit of SPX": case(None, [spx] * 8),
-        "values and greeks of US names": case(None, names[::2], stocks, chains=True),
+        f"cold fit of {len(names)} US names": fits(names, us_market.MARKET),
+        "cold fit of NIFTY": fits(chains.snapshots("NIFTY of 2025")),
+        "cold fit of SPX": fits([spx] * 8),
+        "first update of SPX": case(None, [spx] * 8),
+        f"values and greeks of {len(names)} US names": fits(names, us_market.MARKET, chains=True),
         "a minute of NIFTY": case(nifty[0], nifty[1:]),
         "a minute of TWX": case(twx[0], twx[1:]),
         "every quote of SPX moved": case(spx, updates.moving(spx)),
@@ -39,8 +39,8 @@ def prepare(commit):
             turn(name)
 
 
-def figures(commit):
-    with timer([sys.executable, installed(commit)], all_cases := cases()) as turn:
+def figures(commit, everything):
+    with timer([sys.executable, installed(commit)], all_cases := cases(everything)) as turn:
         for name in all_cases:
             # A first turn may load kernels, which the least of the turns leaves out.
             ours, theirs = np.min([turn(name) for _ in range(_TURNS)], axis=0).sum(axis=1)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from volfeed.fitting.smile.extension import Extension
 from volfeed.fitting.solution import Solution
 from volfeed.fitting.term.term_fit import TermFit
 from volfeed.market.book import Book
+from volfeed.market.book_rows import Image
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, YEAR, to_iso
 from volfeed.market.quotes import Batch, Origin
@@ -92,27 +93,32 @@ class Engine:
         self._model_faults: dict[str, str] = {}
         self._skipped: dict[str, str] = {}
         self._unreliable = unreliable_of({}, True)
+        self._maker: Maker | None = None
         self.forget_fits()
 
     def fit_once(self, prior: Calibration | None) -> None:
         """Have the next surface be the pure fit of the book, which nothing will follow."""
-        self.maker = LoneFit(self.spec, self.settings.filter, prior)
+        self._maker = LoneFit(self.spec, self.settings.filter, prior)
         if prior and "heston" in prior.models and "heston" in self.settings.models:
-            self.models, self._modelled = (
-                {"heston": prior.models["heston"]},
-                (prior.now, 0, math.nan),
-            )
+            self.models = {"heston": prior.models["heston"]}
+            self._modelled = prior.now, 0, math.nan
 
     def forget_fits(self) -> None:
         """After a fit was broken off, nothing that it left can be trusted."""
-        vars(self).pop("maker", None)
+        self._maker = None
         self.picture: Picture | None = None
         self._modelled = 0, 0, math.nan  # at Heston's last step: the time, the solves and the vol
         self.solutions: Mapping[int, Solution] = {}  # by expiry; none if the last fit failed
 
-    @cached_property
+    @property
     def maker(self) -> Maker:
-        return Solver(self.spec, self.settings.filter)
+        self._maker = self._maker or Solver(self.spec, self.settings.filter)
+        return self._maker
+
+    @property
+    def is_lone(self) -> bool:
+        """Whether the book is fitted only once, and so will not change."""
+        return isinstance(self._maker, LoneFit)
 
     @property
     def stock(self) -> StockCarry | None:
@@ -259,7 +265,7 @@ class Engine:
         ]
         return Rejections(
             self.underlying,
-            book.image(),
+            Image(None, slice(None), book.rows, 0) if self.is_lone else book.image(),
             tuple(book.sources),
             structures,
             book.level,

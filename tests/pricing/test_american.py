@@ -8,7 +8,8 @@ import volfeed
 from tests.support import real_data, stocks
 from tests.support.fine_grid import fine_price
 from tests.support.made_up import at, chain
-from volfeed.pricing.american import American, Exercise
+from volfeed.pricing.american import Exercise, american_partials, american_values
+from volfeed.pricing.partials import PARTIALS
 
 
 def quarterly(first, amount, years):
@@ -41,28 +42,27 @@ def options(name):
 def test_prices_are_within_half_a_cent_of_a_fine_grid(name):
     terms, strikes, is_call, sds = options(name)
     grid = [fine_price(*terms, *own) for own in zip(strikes, is_call, sds, strict=True)]
-    assert American(terms).values(strikes, is_call, sds) == pytest.approx(grid, abs=0.005)
+    assert american_values(terms, strikes, is_call, sds) == pytest.approx(grid, abs=0.005)
 
 
 def test_deep_calls_are_as_near_where_a_dividend_equals_the_interest_on_the_strike():
     terms = Exercise(770.0, 1.88, 0.045, 0.0, quarterly(0.134, 1.85, 1.88))
     strikes = np.arange(130.0, 220.0, 20.0)
     grid = [fine_price(*terms, strike, True, 0.7, 1200) for strike in strikes]
-    found = American(terms).values(strikes, np.full(5, True), np.full(5, 0.7))
+    found = american_values(terms, strikes, np.full(5, True), np.full(5, 0.7))
     assert found == pytest.approx(grid, abs=0.005)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_price_gives_its_volatility_back_unless_it_is_exercised(name):
     terms, strikes, is_call, sds = options(name)
-    american = American(terms)
-    prices = american.values(strikes, is_call, sds)
-    held = american.values(strikes, is_call, 1.01 * sds) > prices + 1e-3
-    assert american.implied_sds(strikes, is_call, prices, 1.3 * sds)[held] == pytest.approx(
-        sds[held], rel=1e-4
+    prices, higher, floor = (
+        american_values(terms, strikes, is_call, own * sds) for own in (1, 1.01, 1e-5)
     )
-    floor = american.values(strikes, is_call, 1e-5 * sds)
-    assert np.isnan(american.implied_sds(strikes, is_call, 0.99 * floor - 1e-3, sds)).all()
+    quoted, held = np.array([prices, 0.99 * floor - 1e-3]), higher > prices + 1e-3
+    found, none = american_partials(terms, strikes, is_call, 1.3 * sds, quoted)[PARTIALS:]
+    assert found[held] == pytest.approx(sds[held], rel=1e-4)
+    assert np.isnan(none).all()
 
 
 def test_the_price_and_greeks_of_a_put_against_quantlib():

@@ -10,7 +10,7 @@ import volfeed
 from tests.support import real_data
 from tests.support.made_up import at, black, chain, with_rows
 from volfeed.market.instants import DAY, SECOND, YEAR
-from volfeed.pricing.american import American, Exercise
+from volfeed.pricing.american import Exercise, american_partials, american_values
 from volfeed.pricing.mixture import Mixture
 from volfeed.pricing.partials import BY_FORWARD
 from volfeed.surface.carry_curve import CarryCurve
@@ -63,7 +63,7 @@ class Market:
     def price(self, kind, exercise, **moved):
         terms, sds = self.terms(**moved)
         if exercise == "american":
-            return American(terms).values(self.strikes, np.full(len(sds), kind == "call"), sds)
+            return american_values(terms, self.strikes, np.full(len(sds), kind == "call"), sds)
         discount = math.exp(-terms.rate * terms.years)
         return discount * black(terms.forward, self.strikes, 1.0, sds, kind)
 
@@ -72,7 +72,7 @@ class Market:
         (terms, sds), is_call = self.terms(time=time), np.full(len(self.vols), kind == "call")
         ratio = (self.forward(self.spot, time) - terms.forward) / self.spot
         if exercise == "american":
-            return ratio * American(terms).partials(self.strikes, is_call, sds)[BY_FORWARD]
+            return ratio * american_partials(terms, self.strikes, is_call, sds)[BY_FORWARD]
         d1 = np.log(terms.forward / self.strikes) / sds + sds / 2
         return ratio * self.discount(time) * (norm.cdf(d1) - ~is_call)
 

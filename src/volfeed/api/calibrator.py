@@ -106,8 +106,7 @@ class Calibrator:
             }
         calibration = monitored.calibration()
         self._sequence += 1
-        monitored.alerts.drain()
-        alerts = [dict(alert) for alert in monitored.alerts.open.values()]
+        alerts = monitored.open_alerts if engine.is_lone else monitored.open_alerts().copy
         return Result(
             calibration, engine.rejections(), alerts, self._sequence, engine.snapshot_taker()
         )

@@ -28,17 +28,16 @@ class Result:
         self,
         calibration: Calibration,
         rejections: Rejections,
-        alerts: list[Alert],
+        alerts: Callable[[], list[Alert]],
         sequence: int,
         snapshot: Callable[[], Snapshot],
     ) -> None:
-        self._snapshot = snapshot
+        self._snapshot, self._alerts = snapshot, alerts
         self._calibration, self._rejections, self._sequence = calibration, rejections, sequence
         self.models: dict[str, ModelFit] = dict(calibration.models)
         self.status: str = calibration.status
         self.skipped: dict[str, str] = dict(calibration.skipped)
         self.assumed: dict[str, str] = dict(calibration.assumed)
-        self.alerts = alerts
 
     def __repr__(self) -> str:
         return f"<Result {self.status}: {self.surface!r}, models {list(self.models)}>"
@@ -46,6 +45,11 @@ class Result:
     @cached_property
     def surface(self) -> Surface:
         return surface_of(self._calibration)
+
+    @cached_property
+    def alerts(self) -> list[Alert]:
+        """Those that are open. A single book is searched for trades only when this is read."""
+        return self._alerts()
 
     @cached_property
     def quotes(self) -> pd.DataFrame:

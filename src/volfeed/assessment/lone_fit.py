@@ -51,15 +51,9 @@ class LoneFit:
         terms = Terms(inputs, term.clock(book.now), self._rules)
         self._fit: Fit = fit(Quotes(legs | chains, structures), terms, self._prior)
         posterior, self.solutions, fitted, self.skipped = self._fit
-        self.assumed, self.stock, self.count = (
-            posterior.assumed,
-            posterior.inputs.stock,
-            len(chains),
-        )
-        self._counts, moneyness = (
-            np.zeros((len(self.solutions), 6), np.int64),
-            self._rules.moneyness,
-        )
+        self.assumed, self.stock = posterior.assumed, posterior.inputs.stock
+        self.count, moneyness = len(chains), self._rules.moneyness
+        self._counts = np.zeros((len(self.solutions), 6), np.int64)
         for counts, (at, solution) in zip(self._counts, self.solutions.items(), strict=True):
             own = solution.fit
             judged = own.evidence.bands, own.value, own.far, own.interpolated, own.mixture.atm_sd
@@ -124,9 +118,7 @@ def _judge(
         inside = band["low"] - 1e-12 <= values[n] <= band["high"] + 1e-12
         near = band["firm"] and chain[n]["spread"] >= 0 and abs(band["x"] - 1) < sd
         near &= counted or not verdict
-        counts[0], counts[1] = (
-            counts[0] + (not verdict),
-            counts[1] + (verdict >= Reason.ARBITRAGE.value),
-        )
+        counts[0] += not verdict
+        counts[1] += verdict >= Reason.ARBITRAGE.value
         counts[2], counts[3] = counts[2] + counted, counts[3] + (counted and inside)
         counts[4], counts[5] = counts[4] + near, counts[5] + (near and not inside)

@@ -19,7 +19,7 @@ from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
 from volfeed.numerics.arrays import Bools, Codes, Floats, Records
 from volfeed.pricing import black
-from volfeed.pricing.american import American
+from volfeed.pricing.american import american_values
 from volfeed.surface.carry_curve import CarryCurve
 from volfeed.surface.spot_carry import SpotCarry
 from volfeed.surface.surface import implied_sds
@@ -104,9 +104,9 @@ class Rejections:
         law = self.picture.mixtures[expiry]
         value = law.time_value(x) + black.intrinsic(x, is_call)
         if (early := rows["american"] & ~rows["coin"] & option).any():
-            american = American(self._spot_carry.exercise(self.inputs.years(expiry)))
+            exercise = self._spot_carry.exercise(self.inputs.years(expiry))
             terms = x[early] * carry.forward, is_call[early], implied_sds(law, x[early])
-            value[early] = american.values(*terms) / (carry.discount * carry.forward)
+            value[early] = american_values(exercise, *terms) / (carry.discount * carry.forward)
         prices = value * np.where(rows["coin"], 1.0, carry.discount * forward)
         return np.where(option, prices, carry.forward)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from volfeed.config.calibration import FilterSettings
 from volfeed.errors import FitError
-from volfeed.fitting.backbone.lagging import brought_forward
+from volfeed.fitting.backbone.lagging import brought_forward, is_lagging
 from volfeed.fitting.backbone.posterior import Posterior, posterior_of
 from volfeed.fitting.carry.inputs import CarryInputs
 from volfeed.fitting.earlier_surface import laws_from, prior_from
@@ -58,7 +58,7 @@ def fit(quotes: Quotes, terms: Terms, prior: Calibration | None = None) -> Fit:
     (chains, structures), (inputs, clock, rules) = quotes, terms
     known = prior_from(prior, sorted(chains), inputs.now) if prior else None
     posterior = posterior_of(chains, structures, inputs, clock, known)
-    for _ in range(_LAGGING_ROUNDS * any(own["lag"].any() for own in chains.values())):
+    for _ in range(_LAGGING_ROUNDS * any(map(is_lagging, chains.values()))):
         chains = brought_forward(quotes.chains, posterior)
         posterior = posterior_of(chains, structures, inputs, clock, known)
     carries = posterior.carries

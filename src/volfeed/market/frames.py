@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -94,8 +95,13 @@ def reason_words(reasons: Codes) -> Any:
 
 
 def words(choices: Sequence[str | None], codes: Records) -> Any:
-    """A column of text, from each row's index into `choices`."""
-    return pd.Series([*choices, ""]).array.take(codes.astype(np.int64))
+    """Make a column of text, from each row's index into `choices`."""
+    return _column(*choices).take(codes.astype(np.int64))
+
+
+@lru_cache(maxsize=64)
+def _column(*choices: str | None) -> Any:
+    return pd.Series([*choices, ""]).array
 
 
 def times_of(instants: Ints) -> pd.DatetimeIndex:

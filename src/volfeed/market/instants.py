@@ -1,6 +1,7 @@
 """Instants are whole nanoseconds since the epoch; year fractions are ACT/365."""
 
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 SECOND = 1_000_000_000
 DAY = 86_400 * SECOND
@@ -20,6 +21,7 @@ def to_datetime(instant: int) -> datetime:
     return _EPOCH + timedelta(microseconds=int(instant) // 1000)
 
 
+@lru_cache(maxsize=256)  # the same few expiries are written again and again
 def to_iso(instant: int) -> str:
     """Write ISO 8601, in UTC."""
     return to_datetime(instant).isoformat().replace("+00:00", "Z")

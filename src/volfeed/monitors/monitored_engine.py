@@ -36,6 +36,7 @@ class MonitoredEngine:
         self.drift = DriftMonitor(engine, self.alerts)
         self.staleness = StalenessMonitor(engine, self.hours, self.alerts)
         self.resting, self._quoted_at = False, 0
+        self._unscanned = False  # a lone snapshot's trades wait to be asked for
         self._read: Origin | None = None  # the last batch's
 
     @property
@@ -68,6 +69,14 @@ class MonitoredEngine:
                 self.alerts.resolve(key, self.engine.book.now)
         self.arbitrage.resume()
         self._quoted_at = max(self.engine.book.quoted_at.values(), default=0)
+
+    def open_alerts(self) -> list[Alert]:
+        """Copy the open alerts, for a caller that does not follow their changes."""
+        if self._unscanned:
+            self._unscanned = False
+            self.conclude(snapshot=True)
+        self.alerts.drain()
+        return [dict(alert) for alert in self.alerts.open.values()]
 
     def rest(self, now: int) -> None:
         """The market has closed, and so its alerts end."""
@@ -113,7 +122,9 @@ class MonitoredEngine:
         try:
             self.engine.fit_surface()
         finally:
-            if snapshot or not self.engine.settings.parity.persistence_seconds:
+            if self.engine.is_lone and snapshot:
+                self._unscanned = True
+            elif snapshot or not self.engine.settings.parity.persistence_seconds:
                 self.conclude(snapshot)
         if self.engine.solutions and not self.resting:
             with self._guard("the staleness monitor"):
@@ -121,6 +132,8 @@ class MonitoredEngine:
 
     def refit_models(self) -> None:
         self.engine.refit_models()
+        if self.engine.is_lone and self.engine.history is None:  # it has nothing to drift from
+            return
         if self.engine.settings.drift.enabled and self.engine.solutions and not self.resting:
             with self._guard("the drift monitor"):
                 self.drift.review()

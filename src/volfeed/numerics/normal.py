@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from volfeed.numerics.arrays import Floats
+from volfeed.numerics.bumped import base
 from volfeed.numerics.jit import inlined, kernel
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -64,12 +65,14 @@ def normal_cdf(z: float, precision: int) -> float:
     if precision == EXACT or (precision == RELATIVE and not z > -6):
         return _compiled_exact_cdf(z)
     z = min(z, 8.0) + 8.0 if z > -8.0 else 0.0  # NaN must not become an index
-    entry = np.uint32(np.int32(z * _STEPS + 0.5))
+    entry = np.uint32(np.int32(base(z) * _STEPS + 0.5))
     h, c = z - np.int32(entry) * (1 / _STEPS), _TABLE
+    rough: float = c[entry, 0] + h * (c[entry, 1] + h * c[entry, 2])
     if precision == ROUGH:
-        return float(c[entry, 0] + h * (c[entry, 1] + h * c[entry, 2]))
+        return rough
     rest = c[entry, 2] + h * c[entry, 3] + h * h * (c[entry, 4] + h * c[entry, 5])
-    return float(c[entry, 0] + h * c[entry, 1] + h * h * rest)
+    value: float = c[entry, 0] + h * c[entry, 1] + h * h * rest
+    return value
 
 
 @kernel

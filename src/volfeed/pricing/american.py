@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from volfeed.numerics.arrays import Bools, Floats, Ints
+from volfeed.numerics.bumped import BUMPED, Bumped, Bumps, base, bumped, change, unbumped
 from volfeed.numerics.jit import inlined, kernel
-from volfeed.pricing.free_boundary import LOWEST, most_nodes, solve
+from volfeed.pricing.free_boundary import LOWEST, most_nodes
 from volfeed.pricing.implied_vol import one_implied_sd
 from volfeed.pricing.partials import (
     BY_FORWARD,
@@ -25,19 +26,24 @@ from volfeed.pricing.partials import (
     Local,
     european,
 )
+from volfeed.pricing.premium_profile import (
+    ASSET,
+    CASH,
+    PAID,
+    Carry,
+    Weights,
+    exercise_times,
+    solve_profile,
+    spline_weights,
+)
 
 _SD_STEP, _LEAST_SD, _SDS = 0.17, math.log(1e-6), 100  # in logarithms
 _STRIKE_STEP, _STRIKES, _CELL = 0.0375, 240, 6  # a cell's steps are all used only near a kink
 _BUMP = 1e-6  # of the time until the next dividend or the expiry; and of a rate of 10%
-TAU, ASSET, CASH, PAID = range(4)
+_KEPT = 512  # solutions, beyond which they are dropped and found again: that bounds the memory
 _COUNT, _BOUNDARY, _PROFILE = range(3)
-
-Carry = tuple[float, float, float, Floats]  # the years, the rate, the yield and the dividends
-Schedule = tuple[Carry, Ints]  # with the steps between the dividends, for puts and for calls
-# The forward and discount factor; the nodes' step; what exercise is worth today, at expiry and
-# around each dividend; the solutions so far, with the place of each among them; the schedule; and
-# the steps from one strike to the next in each cell, for puts and for calls.
-Lattice = tuple[float, float, float, Floats, Ints, Floats, Schedule, Ints]
+_NOTHING = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+_LATER, _DEARER = range(2)  # the bumped copies: time has passed, and the rate has risen
 
 
 class Exercise(NamedTuple):
@@ -50,186 +56,174 @@ class Exercise(NamedTuple):
     dividends: tuple[tuple[float, float], ...]  # years and amount, rising
 
 
-class American:
-    def __init__(self, terms: Exercise) -> None:
-        self.terms = terms
-        # The error grows with what is at stake, so the grid does too.
-        payout, paid = terms.payout or 0.0, sum(amount for _, amount in terms.dividends)
-        size = max(abs(terms.rate), abs(payout)) * terms.years + paid / terms.forward / 4
-        size = 1.3 ** round(math.log(min(max(size, 5e-3), 0.5), 1.3))
-        self._step = 0.04 / size ** (1 / 3)
-        ends = np.array([0.0, *(at for at, _ in terms.dividends), terms.years]) / terms.years
-        roots = np.sqrt(np.diff(ends))
-        puts = 8 + (60 if paid else 130) * math.sqrt(size) * roots
-        calls = 2 + 14 * roots if paid and payout < terms.rate / 5 else puts
-        self._counts = np.ceil([puts, calls]).astype(np.int64)
-        self._strides = _strides(terms)
-        self._lattice = self._lattice_of(terms)
-
-    def values(self, strikes: Floats, is_call: Bools, sds: Floats) -> Floats:
-        values: Floats = _partials(self._lattice, strikes, is_call, sds)[VALUE]
-        return values
-
-    def partials(self, strikes: Floats, is_call: Bools, sds: Floats) -> Floats:
-        terms = self.terms
-        passed = _BUMP * min([terms.years, *(at for at, _ in terms.dividends)])
-        dividends = tuple((at - passed, amount) for at, amount in terms.dividends)
-        later = terms._replace(years=terms.years - passed, dividends=dividends)
-        rise = _BUMP / 10
-        dearer = terms._replace(rate=terms.rate + rise)
-        own: Floats = _partials(self._lattice, strikes, is_call, sds)
-        sds = np.where(own[BY_SD], sds, 1e-9)  # what is exercised stays so, and needs no solution
-        then, other = (
-            _partials(self._lattice_of(moved), strikes, is_call, sds) for moved in (later, dearer)
-        )
-        own[BY_TIME] = (then[VALUE] - own[VALUE]) / passed
-        own[BY_FORWARD_TIME] = (then[BY_FORWARD] - own[BY_FORWARD]) / passed
-        own[BY_RATE] = (other[VALUE] - own[VALUE]) / rise
-        return own
-
-    def implied_sds(self, strikes: Floats, is_call: Bools, prices: Floats, guess: Floats) -> Floats:
-        """NaN where no volatility gives the price, as at or below what exercise pays."""
-        return _implied_sds(self._lattice, strikes, is_call, prices, guess)
-
-    def _lattice_of(self, terms: Exercise) -> Lattice:
-        dividends = np.array(terms.dividends, float).reshape(-1, 2)
-        payout = terms.rate if terms.payout is None else terms.payout
-        schedule = (terms.years, terms.rate, payout, dividends), self._counts
-        times = exercise_times(schedule[0], np.ones(len(dividends) + 1, np.int64), 0.0)
-        places = np.zeros((2, _SDS, _STRIKES if len(dividends) else 1), np.int64)
-        solutions = np.empty((places.size + 1, _PROFILE + most_nodes(self._step)))
-        solutions[0, 0] = 0  # counts the others
-        discount = math.exp(-terms.rate * terms.years)
-        grid = self._step, times, places, solutions
-        return terms.forward, discount, *grid, schedule, self._strides
+class Lattice(NamedTuple):
+    forward: float
+    discount: Bumped
+    carry: Carry
+    times: Bumps  # what exercise is worth today, at the expiry and around each dividend
+    step: float  # between the solver's nodes
+    counts: Ints  # of time steps between the dividends, for puts and for calls
+    least: int  # the first strike's logarithm, in steps
+    strides: Ints  # the steps from one strike to the next in each cell, for puts and for calls
+    solutions: Bumps  # those so far. The first row counts the others
+    places: Ints  # of each among them, by side, volatility and strike
 
 
-def _strides(terms: Exercise) -> Ints:
-    """Prices have a kink at each strike whose interest over a wait equals what is paid out for it.
+def american_values(terms: Exercise, strikes: Floats, is_call: Bools, sds: Floats) -> Floats:
+    values: Floats = american_partials(terms, strikes, is_call, sds)[VALUE]
+    return values
+
+
+def american_partials(
+    terms: Exercise, strikes: Floats, is_call: Bools, sds: Floats, prices: Floats | None = None
+) -> Floats:
+    """Return the rows of `partials`, and then the total volatilities of each row of `prices`.
+
+    Those are NaN where no volatility gives the price, as at or below what exercise pays.
+    """
+    forward, years, rate, payout, dividends = terms
+    carry = float(years), float(rate), math.nan if payout is None else float(payout)
+    paid = np.array(dividends, float).reshape(-1, 2)
+    prices = np.empty((0, len(strikes))) if prices is None else np.ascontiguousarray(prices)
+    return _partials(float(forward), *carry, paid, strikes, is_call, sds, prices)
+
+
+@kernel
+def _partials(
+    forward: float, years: float, rate: float, payout: float, dividends: Floats, strikes: Floats,
+    is_call: Bools, sds: Floats, prices: Floats,
+) -> Floats:  # fmt: skip
+    passed, rise = _BUMP * (dividends[0, 0] if len(dividends) else years), _BUMP / 10
+    later, paid = bumped(0.0, -passed, 0.0, 0.0), np.empty(dividends.shape, BUMPED)
+    for d in range(len(dividends)):
+        paid[d, 0], paid[d, 1] = dividends[d, 0] + later, dividends[d, 1]
+    dearer = bumped(rate, 0.0, rise, 0.0)
+    carry = years + later, dearer, payout if payout == payout else dearer, paid
+    lattice = _lattice_of(forward, carry, payout if payout == payout else 0.0, dividends)
+    partials = np.empty((PARTIALS + len(prices), len(strikes)))
+    for n in range(len(strikes)):
+        local = _local(lattice, strikes[n], is_call[n], sds[n])
+        for row in range(len(local)):
+            partials[row, n] = base(local[row])
+        partials[BY_TIME, n] = change(local[VALUE], _LATER) / passed
+        partials[BY_FORWARD_TIME, n] = change(local[BY_FORWARD], _LATER) / passed
+        partials[BY_RATE, n] = change(local[VALUE], _DEARER) / rise
+        for row in range(len(prices)):
+            sd = _implied_sd(lattice, strikes[n], is_call[n], prices[row, n], sds[n])
+            partials[PARTIALS + row, n] = sd
+    return partials
+
+
+@kernel
+def _lattice_of(forward: float, carry: Carry, payout: float, dividends: Floats) -> Lattice:
+    """Lay out a lattice with no solutions yet. The more is at stake, the finer it is."""
+    years, rate, paid = base(carry[0]), base(carry[1]), 0.0
+    for d in range(len(dividends)):
+        paid += dividends[d, 1]
+    size = max(abs(rate), abs(payout)) * years + paid / forward / 4
+    size = 1.3 ** round(math.log(min(max(size, 5e-3), 0.5)) / math.log(1.3))
+    step, counts = 0.04 / size ** (1 / 3), np.empty((2, len(dividends) + 1), np.int64)
+    for part in range(len(dividends) + 1):
+        root = math.sqrt(_wait(dividends, years, part) / years)
+        counts[:, part] = math.ceil(8 + (60 if paid else 130) * math.sqrt(size) * root)
+        if paid and payout < rate / 5:
+            counts[1, part] = math.ceil(2 + 14 * root)
+    least = _CELL * math.floor(math.log(forward) / (_CELL * _STRIKE_STEP)) - _STRIKES // 2
+    solutions = np.empty((1 + (_KEPT if paid else 2 * _SDS), _PROFILE + most_nodes(step)), BUMPED)
+    solutions[0, _COUNT] = 0.0
+    return Lattice(
+        forward, math.exp(-carry[1] * carry[0]), carry,
+        exercise_times(carry, np.ones(len(dividends) + 1, np.int64), unbumped(0.0)),
+        step, counts, least, _strides(forward, years, rate, payout, dividends, least), solutions,
+        np.zeros((2, _SDS, _STRIKES if paid else 1), np.int16),
+    )  # fmt: skip
+
+
+@inlined
+def _wait(dividends: Floats, years: float, part: int) -> float:
+    """Return the years until a dividend from the one before. The last wait is until the expiry."""
+    end = dividends[part, 0] if part < len(dividends) else years
+    return float(end - (dividends[part - 1, 0] if part else 0.0))
+
+
+@kernel
+def _strides(
+    forward: float, years: float, rate: float, payout: float, dividends: Floats, least: int
+) -> Ints:
+    """Choose finer strikes around each kink: where a wait's interest equals what is paid for it.
 
     A put waits until a dividend. A call waits from one, until the next or until the expiry.
     """
-    forward, years, rate, payout, dividends = terms
-    small = all(amount < 0.004 * forward for _, amount in dividends)
-    strides = np.full((2, _STRIKES // _CELL), _CELL if small else _CELL // 2)
-    if not (dividends and rate > 0):
-        return strides
-    times, amounts = np.array(dividends).T
-    gaps = np.diff([0.0, *times, years])
-    waits = [(side, own, gaps[n + side]) for n, own in enumerate(amounts) for side in (0, 1)]
-    waits.append((1, amounts[-2:].sum(), years - times[-2:][0]))
-    for side, paid, wait in waits:
-        kink = (paid / max(wait, 1e-9) + (payout or 0.0) * forward) / rate
+    count, strides = len(dividends), np.full((2, _STRIKES // _CELL), _CELL)
+    for d in range(count):
+        if not dividends[d, 1] < 0.004 * forward:
+            strides[:] = _CELL // 2
+    for n in range(2 * count + 1 if count and rate > 0 else 0):
+        side, d = n % 2 if n < 2 * count else 1, min(n // 2, count - 1)
+        paid, wait = dividends[d, 1], _wait(dividends, years, d + side)
+        if n == 2 * count and count > 1:  # for the last two together
+            paid, wait = paid + dividends[d - 1, 1], years - dividends[d - 1, 0]
+        kink = (paid / max(wait, 1e-9) + payout * forward) / rate
         if kink > 0 and (kink < 0.85 * forward) == side:  # only deep in the money is it sharp
-            cell = math.floor(math.log(kink) / _STRIKE_STEP - _least(forward)) // _CELL
+            cell = math.floor(math.log(kink) / _STRIKE_STEP - least) // _CELL
             strides[side, max(cell - 1, 0) : max(cell + 2, 0)] = 1 if side else 2
     return strides
 
 
 @kernel
-def _least(forward: float) -> int:
-    """The first strike's logarithm, in steps."""
-    return _CELL * math.floor(math.log(forward) / (_CELL * _STRIKE_STEP)) - _STRIKES // 2
-
-
-@kernel
-def exercise_times(carry: Carry, counts: Ints, put_strike: float) -> Floats:
-    """From the expiry back to today. Steps start short again at each dividend, and where it first
-    pays to exercise a put before one: where the interest on its strike has made up for it.
-
-    Rows: the share of the time that is left; and carried to the expiry, a unit of the underlying's
-    lognormal part, a unit of cash, and the dividends that are still to come.
-    """
-    years, rate, payout, dividends = carry
-    total = 0
-    for count in counts:
-        total += 2 * count + 2
-    times, n, paid, start, best = np.empty((4, total)), 0, 0.0, 0.0, 1.0
-    for part in range(len(counts) - 1, -1, -1):
-        end = 1 - dividends[part - 1, 0] / years if part else 1.0
-        onset = start
-        if put_strike and paid and rate > 0:
-            onset = min(max(math.log(best + paid / put_strike) / (rate * years), start), end)
-        for low, high, count in ((start, onset, counts[part] // 3 + 1), (onset, end, counts[part])):
-            for i in range(count + 1 if high > low else 0):
-                share = i / count
-                tau = high if i == count else low + (high - low) * share * (0.2 + 0.8 * share)
-                times[TAU, n], times[PAID, n] = tau, paid
-                times[ASSET, n] = math.exp(payout * years * tau)
-                times[CASH, n], n = math.exp(rate * years * tau), n + 1
-        cash = math.exp(rate * years * end)
-        best = max(best, cash - paid / put_strike) if put_strike else best
-        paid, start = paid + (dividends[part - 1, 1] * cash if part else 0.0), end
-    return times[:, :n].copy()
-
-
-@kernel
-def _partials(lattice: Lattice, strikes: Floats, is_call: Bools, sds: Floats) -> Floats:
-    partials = np.zeros((PARTIALS, len(strikes)))
-    for n in range(len(strikes)):
-        local = _local(lattice, strikes[n], is_call[n], sds[n])
-        for row in range(len(local)):
-            partials[row, n] = local[row]
-    return partials
-
-
-@kernel
-def _implied_sds(
-    lattice: Lattice, strikes: Floats, is_call: Bools, prices: Floats, guess: Floats
-) -> Floats:
-    """Newton's method within a bracket, whose top is the European volatility of the same price."""
-    forward, discount = lattice[:2]
-    sds = np.full(len(strikes), math.nan)
-    for n in range(len(strikes)):
-        x, side, price = strikes[n] / forward, 1.0 if is_call[n] else -1.0, prices[n]
-        floor = max(_floor(lattice, strikes[n], side, 1.0)[0], 0.0)
-        if not price > floor * (1 + 1e-9):
-            continue
-        low, high = 0.0, one_implied_sd(x, price / (discount * forward) - max(side * (1 - x), 0.0))
-        sd = min(high, guess[n])
-        for _ in range(30 if high > 0 else 0):
-            value, _, _, vega, _, _ = _local(lattice, strikes[n], is_call[n], sd)
-            low, high = (low, sd) if value >= price else (sd, high)
-            # Near the exercise boundary, it is the root of the time value that is linear.
-            own = math.sqrt(max(value - floor, 0.0))
-            change = 2 * own * (math.sqrt(price - floor) - own) / vega
-            if abs(change) < 1e-3 * sd or high - low < 1e-6 * sd:
-                sds[n] = sd + change if abs(change) < 1e-3 * sd else sd
-                break
-            sd = sd + change if max(low, sd / 2) < sd + change < high else (low + high) / 2
-    return sds
+def _implied_sd(lattice: Lattice, strike: float, is_call: bool, price: float, sd: float) -> float:
+    """Take Newton's steps from `sd`, in a bracket whose top is the price's European volatility."""
+    x, side = strike / lattice.forward, 1.0 if is_call else -1.0
+    floor = max(base(_floor(lattice, strike, side, 1.0)[0]), 0.0)
+    if not price > floor * (1 + 1e-9):
+        return math.nan
+    unit = base(lattice.discount) * lattice.forward
+    low, high = 0.0, one_implied_sd(x, price / unit - max(side * (1 - x), 0.0))
+    sd = min(high, sd)
+    for _ in range(30 if high > 0 else 0):
+        local = _local(lattice, strike, is_call, sd)
+        value, vega = base(local[VALUE]), base(local[BY_SD])
+        low, high = (low, sd) if value >= price else (sd, high)
+        # Near the exercise boundary, it is the root of the time value that is linear.
+        own = math.sqrt(max(value - floor, 0.0))
+        step = 2 * own * (math.sqrt(price - floor) - own) / vega
+        if abs(step) < 1e-3 * sd or high - low < 1e-6 * sd:
+            return sd + step if abs(step) < 1e-3 * sd else sd
+        sd = sd + step if max(low, sd / 2) < sd + step < high else (low + high) / 2
+    return math.nan
 
 
 @inlined
 def _floor(lattice: Lattice, strike: float, side: float, dividends: float) -> Local:
-    """What the best time to exercise that can be fixed today is worth. Dividends are scaled."""
-    forward, discount, _, times = lattice[:4]
-    best, slope = -math.inf, 0.0
+    """Value the best time to exercise that can be fixed today, with the dividends so scaled."""
+    forward, times, best, slope = lattice.forward, lattice.times, -math.inf, 0.0
     for n in range(times.shape[1]):
         worth = forward * times[ASSET, n] + dividends * times[PAID, n] - strike * times[CASH, n]
         if side * worth > best:
             best, slope = side * worth, side * times[ASSET, n]
-    return discount * best, discount * slope, 0.0, 0.0, 0.0, 0.0
+    return _added(_NOTHING, lattice.discount, (best, slope, 0.0, 0.0, 0.0, 0.0))
 
 
 @kernel
 def _local(lattice: Lattice, strike: float, is_call: bool, sd: float) -> Local:
-    """Between the lattice's strikes, it is the dividends' share of the strike that varies."""
-    forward, discount, strides = lattice[0], lattice[1], lattice[7]
+    """Value an option. Between the lattice's strikes, the dividends' share of the strike varies."""
+    forward, discount, least = lattice.forward, lattice.discount, lattice.least
+    if lattice.solutions[0, _COUNT] > _KEPT - 16:  # which is as many as one option can add
+        lattice.solutions[0, _COUNT], lattice.places[:] = 0.0, 0
     side, log_x = 1.0 if is_call else -1.0, math.log(strike / forward)
-    plain = european(forward, discount, strike, log_x, side, sd)
+    plain = _added(_NOTHING, discount, european(forward, 1.0, strike, log_x, side, sd))
     floor = _floor(lattice, strike, side, 1.0)
-    least, first, width, stride, weights = _least(forward), 0, 1, 1, (1.0, 0.0, 0.0, 0.0)
-    if lattice[4].shape[2] > 1:
+    first, width, stride, weights = 0, 1, 1, (1.0, 0.0, 0.0, 0.0)
+    if lattice.places.shape[2] > 1:
         place = min(max(math.log(strike) / _STRIKE_STEP - least, 0.0), _STRIKES - 1.0)
-        stride = strides[int(is_call), int(place) // _CELL]
+        stride = lattice.strides[int(is_call), int(place) // _CELL]
         first, every = _stencil(place / stride, _STRIKES // stride)
         width, weights = 4, every[0]
-    total, held = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), False
+    total, held = _NOTHING, False
     unit = discount * (forward if is_call else strike)
     for node in range(width):
         j = (first + node) * stride
-        u, u_m, u_mm, u_s, u_ss, u_ms = _premium(lattice, int(is_call), j, least, side * log_x, sd)
+        u, u_m, u_mm, u_s, u_ss, u_ms = _premium(lattice, int(is_call), j, side * log_x, sd)
         slope, mixed = (u - u_m, u_s - u_ms) if is_call else (u_m, u_ms)
         premium = (
             u, slope / forward, (u_mm - u_m) / forward**2,
@@ -253,13 +247,14 @@ def _added(a: Local, times: float, b: Local) -> Local:
 
 
 @inlined
-def _premium(lattice: Lattice, side: int, j: int, least: int, m: float, sd: float) -> Local:
-    """With its derivatives by m, the logarithm of R, and by s, that of `sd`. NaN if exercised.
+def _premium(lattice: Lattice, side: int, j: int, m: float, sd: float) -> Local:
+    """Return the premium with its derivatives by m, the logarithm of R, and by s, that of `sd`.
+    It is NaN if the option is exercised.
 
     Each solution is read as far from its own boundary as the option is from the interpolated one,
     so that no kink lies between them.
     """
-    _, _, step, _, places, solutions = lattice[:6]
+    step, places, solutions = lattice.step, lattice.places, lattice.solutions
     z = m / sd - sd / 2
     if not LOWEST + 0.3 < z < 12:
         return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
@@ -267,7 +262,7 @@ def _premium(lattice: Lattice, side: int, j: int, least: int, m: float, sd: floa
     b = b_s = b_ss = 0.0
     for i in range(4):
         if not places[side, first + i, j]:
-            _add_solution(lattice, side, first + i, j, least)
+            _add_solution(lattice, side, first + i, j)
         own = solutions[places[side, first + i, j], _BOUNDARY]
         b, b_s, b_ss = b + own * by_sd[0][i], b_s + own * by_sd[1][i], b_ss + own * by_sd[2][i]
     aligned = b == b
@@ -295,47 +290,32 @@ def _premium(lattice: Lattice, side: int, j: int, least: int, m: float, sd: floa
         h_y / sd,
         h_yy / sd**2,
         h_s / _SD_STEP + h_y * y_s,
-        h_ss / _SD_STEP**2 + 2 * h_ys * y_s + h_yy * y_s**2 + h_y * y_ss,
+        h_ss / _SD_STEP**2 + 2 * h_ys * y_s + h_yy * y_s * y_s + h_y * y_ss,
         (h_ys + h_yy * y_s - h_y) / sd,
     )
 
 
 @kernel
-def _add_solution(lattice: Lattice, side: int, i: int, j: int, least: int) -> None:
-    _, _, step, _, places, solutions, schedule, _ = lattice
-    solutions[0, 0] += 1
-    row = places[side, i, j] = int(solutions[0, 0])
-    strike = math.exp((least + j) * _STRIKE_STEP)
-    sd, counts = math.exp(_LEAST_SD + i * _SD_STEP), schedule[1][side].copy()
+def _add_solution(lattice: Lattice, side: int, i: int, j: int) -> None:
+    solutions = lattice.solutions
+    solutions[0, _COUNT] += 1
+    row = lattice.places[side, i, j] = int(solutions[0, _COUNT])
+    strike = math.exp((lattice.least + j) * _STRIKE_STEP)
+    sd, counts = math.exp(_LEAST_SD + i * _SD_STEP), lattice.counts[side].copy()
     # It serves strikes up to a cell away. If those are out of the money, fewer steps do.
     outside = (j - _STRIKES // 2 - 2 * _CELL if side else _STRIKES // 2 - _CELL - j) * _STRIKE_STEP
     if len(counts) > 1 and outside > 0:
         for n in range(len(counts)):
             counts[n] = 2 + counts[n] / (1.5 + min(1.5 * outside / sd, 3.0))
-    spline = solutions[row, _PROFILE:]
-    count, boundary = solve_profile(spline, schedule[0], counts, side == 1, strike, sd, step)
-    solutions[row, _COUNT], solutions[row, _BOUNDARY] = count, boundary
-
-
-@kernel
-def solve_profile(
-    spline: Floats, carry: Carry, counts: Ints, is_call: bool, strike: float, sd: float, step: float
-) -> tuple[int, float]:
-    """Solve for one strike's premium at every level, as `free_boundary.solve` does."""
-    times, side = exercise_times(carry, counts, 0.0 if is_call else strike), int(is_call)
-    legs = np.empty((2, times.shape[1]))
-    for n in range(times.shape[1]):
-        legs[side, n] = times[CASH, n] - times[PAID, n] / strike - 1
-        legs[1 - side, n] = times[ASSET, n] - 1
-    return solve(spline, step, sd, times[TAU], legs[0], legs[1])
-
-
-Weights = tuple[float, float, float, float]
+    solutions[row, _COUNT], solutions[row, _BOUNDARY] = solve_profile(
+        solutions[row, _PROFILE:], lattice.carry, counts, side == 1, unbumped(strike),
+        unbumped(sd), lattice.step,
+    )  # fmt: skip
 
 
 @inlined
 def _stencil(place: float, count: int) -> tuple[int, tuple[Weights, Weights, Weights]]:
-    """The first of four nodes, and their weights for a cubic, its slope and its curvature."""
+    """Return the first of four nodes, and their weights for a cubic and its two derivatives."""
     place = min(max(place, 0.0), count - 1.0)
     first = min(max(int(place) - 1, 0), count - 4)
     t = place - first - 1
@@ -344,17 +324,4 @@ def _stencil(place: float, count: int) -> tuple[int, tuple[Weights, Weights, Wei
         (-t * b * c / 6, a * b * c / 2, -a * t * c / 2, a * t * b / 6),
         (t - 0.5 - third, 3 * third - 2 * t, t + 0.5 - 3 * third, third),
         (-b, 3 * t - 2, 1 - 3 * t, t),
-    )
-
-
-@inlined
-def spline_weights(place: float, count: int) -> tuple[int, tuple[Weights, Weights, Weights]]:
-    """The same for a B-spline, whose curvature is continuous."""
-    first = min(max(int(place) - 1, 0), count - 4)
-    t = max(place, 0.0) - first - 1
-    s = 1 - t
-    return first, (
-        (s**3 / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t**3 / 6),
-        (-s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2),
-        (s, 3 * t - 2, 3 * s - 2, t),
     )

@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.numerics.arrays import Floats, Ints
+from volfeed.numerics.arrays import Ints
+from volfeed.numerics.bumped import BUMPED, Bumped, Bumps, base, unbumped
 from volfeed.numerics.jit import kernel
 from volfeed.numerics.normal import ABSOLUTE
-from volfeed.pricing.american import (
+from volfeed.pricing.black import black_price
+from volfeed.pricing.free_boundary import LOWEST, most_nodes
+from volfeed.pricing.premium_profile import (
     ASSET,
     CASH,
     PAID,
@@ -20,15 +23,11 @@ from volfeed.pricing.american import (
     solve_profile,
     spline_weights,
 )
-from volfeed.pricing.black import black_price
-from volfeed.pricing.free_boundary import LOWEST, most_nodes
 
-# At a fineness of 1, where a premium is right to about 2% of itself:
+# At a fineness of 1, where a premium is mostly right to 3% of itself, and at worst to 10%:
 _STEP = 0.3  # standard deviations between the solver's nodes
 _STEPS = 1.0, 3.0, 4.0  # time steps: between two dividends, in all, and more for a year's life
-_FOR_DIVIDENDS = (
-    50.0  # more solutions, for each spot's worth of dividends: they vary with the strike
-)
+_FOR_DIVIDENDS = 50.0  # more solutions for each spot's worth of them, as they vary by strike
 _SOLUTIONS = 4.0  # more along the smile, for each unit of fineness
 # They span asinh of the standard deviations: so far in the money; and out of it at least so far,
 # so much further for each solution, and at most so far.
@@ -38,44 +37,46 @@ _INSIDE, _OUTSIDE = 1.3, (0.4, 0.3, 1.7)
 class Stock(NamedTuple):
     """The underlying up to one expiry. What the dividends leave of its carry is an even yield."""
 
-    spot: float  # 0 if exercise delivers a future
-    forward: float
+    spot: Bumped  # 0 if exercise delivers a future
+    forward: Bumped
     years: float
-    rate: float
-    dividends: Floats  # rows of years and amount, rising
+    rate: Bumped
+    dividends: Bumps  # rows of years and amount, rising
 
 
 @kernel
-def premiums(stock: Stock, is_call: bool, log_x: Floats, sds: Floats, fineness: float) -> Floats:
+def premiums(stock: Stock, is_call: bool, log_x: Bumps, sds: Bumps, fineness: float) -> Bumps:
     """Return the American less the European price, in units of the discounted forward.
 
     `log_x` is rising, and `sds` are the total volatilities there.
     """
     spot, forward, years, rate, dividends = stock
-    paid, risky = 0, spot
-    while spot and paid < len(dividends) and dividends[paid, 0] <= years:
+    paid, risky, is_stock = 0, spot, spot > 0
+    while is_stock and paid < len(dividends) and dividends[paid, 0] <= years:
         risky, paid = risky - dividends[paid, 1] * math.exp(-rate * dividends[paid, 0]), paid + 1
-    payout = rate - math.log(forward / max(risky, 1e-6 * spot)) / years if spot else rate
-    found, side = np.zeros(len(log_x)), 1.0 if is_call else -1.0
+    payout = rate - math.log(forward / max(risky, 1e-6 * spot)) / years if is_stock else rate
+    found, side = np.zeros(len(log_x), BUMPED), 1.0 if is_call else -1.0
     if not len(log_x) or (is_call and not paid and payout <= 0 <= rate):
         return found
     counts, start = np.ones(paid + 1, np.int64), 0.0
-    terms = years, rate, payout, dividends[:paid]
-    times = exercise_times(terms, counts, 0.0)
+    terms = unbumped(years), rate, payout, dividends[:paid]
+    times = exercise_times(terms, counts, unbumped(0.0))
     steps = _STEPS[1] + _STEPS[2] * math.sqrt(min(years, 4.0))
     for part in range(paid + 1):
-        end = dividends[part, 0] / years if part < paid else 1.0
+        end = base(dividends[part, 0]) / years if part < paid else 1.0
         counts[part] = math.ceil(fineness * (_STEPS[0] + steps * math.sqrt(end - start)))
         start = end
 
-    escrowed = 1 - max(risky, 0.0) / spot if spot else 0.0
+    escrowed = 1 - base(max(risky, 0.0) / spot) if is_stock else 0.0
     solutions = int(
         _SOLUTIONS * (fineness - 1) + min(_FOR_DIVIDENDS * escrowed, 8.0) * fineness + 1.5
     )
-    paid_out = max(1 - forward * math.exp(-rate * years) / spot, 0.0) if spot else 0.0
+    paid_out = max(1 - forward * math.exp(-rate * years) / spot, 0.0) if is_stock else 0.0
     places, step = _places(side, log_x, sds, solutions, paid_out), _STEP / fineness
-    spline = np.empty(most_nodes(step))
-    x, floors = np.exp(log_x), np.zeros(len(log_x))  # what the best fixed date of exercise pays
+    spline = np.empty(most_nodes(step), BUMPED)
+    x, floors = found.copy(), found.copy()  # the second is what the best fixed date pays
+    for n in range(len(x)):
+        x[n] = math.exp(log_x[n])
     for t in range(times.shape[1]):
         asset, cash = times[ASSET, t] + times[PAID, t] / forward, times[CASH, t]
         for n in range(len(x)):
@@ -93,7 +94,7 @@ def premiums(stock: Stock, is_call: bool, log_x: Floats, sds: Floats, fineness: 
             z = (
                 (side * log_x[n] - outside) / sd
                 + outside / sds[n]
-                - (sds[n] if outside else sd) / 2
+                - (sds[n] if outside > 0 else sd) / 2
             )
             premium = 0.0
             place = (z - LOWEST) / step
@@ -112,12 +113,12 @@ def premiums(stock: Stock, is_call: bool, log_x: Floats, sds: Floats, fineness: 
 
 
 @kernel
-def _places(side: float, log_x: Floats, sds: Floats, count: int, paid_out: float) -> Ints:
+def _places(side: float, log_x: Bumps, sds: Bumps, count: int, paid_out: Bumped) -> Ints:
     """Choose the options at which to solve: evenly in asinh of the standard deviations."""
     places, size = np.empty(count, np.int64), 0
     outside, n = min(_OUTSIDE[0] + _OUTSIDE[1] * count, _OUTSIDE[2]), 0
     low, high = (-_INSIDE, outside) if side > 0 else (-outside, _INSIDE)
-    high = math.asinh(math.sinh(high) + min(paid_out / sds[len(sds) // 2], 5.0))
+    high = math.asinh(math.sinh(high) + min(base(paid_out / sds[len(sds) // 2]), 5.0))
     for p in range(count):
         wanted = math.sinh(low + (high - low) * (p + 0.5) / count)
         while n + 1 < len(log_x) and log_x[n] / sds[n] + log_x[n + 1] / sds[n + 1] < 2 * wanted:

@@ -7,7 +7,6 @@ import numpy as np
 
 from volfeed.numerics.arrays import Bools, Floats
 from volfeed.numerics.jit import kernel
-from volfeed.pricing.american import American
 from volfeed.pricing.partials import (
     BY_FORWARD,
     BY_FORWARD2,
@@ -34,14 +33,12 @@ class ExpiryTerms(NamedTuple):
 
 
 def valued(
-    expiry: ExpiryTerms, strikes: Floats, is_call: Bools, smile: Floats, american: American | None
+    expiry: ExpiryTerms, strikes: Floats, is_call: Bools, smile: Floats, american: Floats | None
 ) -> Floats:
-    """Rows of the price and the `GREEKS`. `smile` holds total volatilities, and their changes
-    for a log move of the forward."""
-    if american:
-        partials = american.partials(strikes, is_call, smile[0])
-    else:
-        terms = expiry.forward, expiry.discount, expiry.years
+    """Return rows of the price and the `GREEKS`. `smile` holds total volatilities, and their
+    changes for a log move of the forward. `american` holds the partials of American options."""
+    terms, partials = (expiry.forward, expiry.discount, expiry.years), american
+    if partials is None:
         partials = european_partials(*terms, strikes, is_call, smile[0])
     return _by_chain_rule(
         partials, smile, expiry.years, expiry.forward, expiry.ageing, *expiry.motion

@@ -14,7 +14,7 @@ from volfeed.errors import InputError
 from volfeed.market.instants import YEAR, to_datetime, to_instant, to_iso
 from volfeed.numerics.arrays import Bools, Floats
 from volfeed.pricing import black
-from volfeed.pricing.american import American
+from volfeed.pricing.american import Exercise, american_partials, american_values
 from volfeed.pricing.implied_vol import implied_sd
 from volfeed.pricing.mixture import Mixture
 from volfeed.surface import error_bars
@@ -151,7 +151,7 @@ class VolSurface:
         x, years, forward = self._place(strike, expiry)
         if _is_american(exercise):
             sides, sds = np.full(len(x), _is_call(kind)), implied_sds(self._laws.at(years), x)
-            return like(strike, american_of(self, years).values(x * forward, sides, sds))
+            return like(strike, american_values(exercise_of(self, years), x * forward, sides, sds))
         value = self._laws.at(years).time_value(x) + black.intrinsic(x, _is_call(kind))
         return like(strike, value * forward * self._carry.discount(years))
 
@@ -197,11 +197,13 @@ class VolSurface:
         the pace of the next 24 hours.
         """
         x, years, forward = self._place(strike, expiry)
-        american = american_of(self, years) if _is_american(exercise) else None
         rising, places = np.unique(x, return_inverse=True)
         sides = np.full(len(x), _is_call(kind))
         smile = smile_at(self, rising, years).take(places, 1)
-        table = valued(terms_of(self, [years])[0], x * forward, sides, smile, american)
+        options, american = (x * forward, sides), None
+        if _is_american(exercise):
+            american = american_partials(exercise_of(self, years), *options, smile[0])
+        table = valued(terms_of(self, [years])[0], *options, smile, american)
         return {name: like(strike, row) for name, row in zip(GREEKS, table[1:], strict=True)}
 
     def quality(self, expiry: Expiry) -> Quality:
@@ -319,8 +321,8 @@ def terms_of(surface: VolSurface, times: Sequence[float]) -> list[ExpiryTerms]:
     ]
 
 
-def american_of(surface: VolSurface, years: float) -> American:
-    return American(surface._spot_carry.exercise(years))
+def exercise_of(surface: VolSurface, years: float) -> Exercise:
+    return surface._spot_carry.exercise(years)
 
 
 def smile_at(surface: VolSurface, x: Floats, years: float) -> Floats:

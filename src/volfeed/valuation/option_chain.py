@@ -6,14 +6,17 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from volfeed.market.chain import by_strike
 from volfeed.market.frames import ChainFrame, reason_words, times_of, words
 from volfeed.market.instants import YEAR, to_instant
 from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Bools, Codes, Floats, Ints, Records
 from volfeed.numerics.jit import kernel, span
+from volfeed.pricing.american import american_partials
 from volfeed.pricing.implied_vol import quick_implied_sds
+from volfeed.pricing.partials import PARTIALS
 from volfeed.surface.greeks import GREEKS, valued
-from volfeed.surface.surface import VolSurface, american_of, has_one_underlying, smile_at, terms_of
+from volfeed.surface.surface import VolSurface, exercise_of, has_one_underlying, smile_at, terms_of
 
 COLUMNS = (
     "expiry", "strike", "kind", "bid", "ask", "theo", "vol", "bid_vol", "ask_vol", "edge", "delta",
@@ -53,17 +56,18 @@ def chain_of(surface: VolSurface, book: Records) -> pd.DataFrame:
         own = quoted[_STRIKE, start:stop], flags[_CALL, start:stop]
         styles = flags[_AMERICAN, start:stop]
         smile, root = smile_at(surface, own[0] / terms.forward, years), math.sqrt(years)
-        count = np.count_nonzero(styles)
-        american = american_of(surface, years) if count else None
+        count, american = np.count_nonzero(styles), None
+        if count:
+            prices = quoted[_BID : _ASK + 1, start:stop]
+            american = american_partials(exercise_of(surface, years), *own, smile[0], prices)
         table = valued(terms, *own, smile, american)
         if 0 < count < len(styles):
             table[:, ~styles] = valued(terms, *own, smile, None)[:, ~styles]
         carry = terms.forward, terms.discount, terms.motion.by_spot
         _fill(values, start, table, smile[0], quoted, flags, *carry, root)
-        if american:
-            for row, side in ((_BID_VOL, _BID), (_ASK_VOL, _ASK)):
-                sds = american.implied_sds(*own, quoted[side, start:stop], smile[0])
-                np.copyto(values[row, start:stop], sds / root, where=styles)
+        if american is not None:
+            vols = values[_BID_VOL : _ASK_VOL + 1, start:stop]
+            np.copyto(vols, american[PARTIALS:] / root, where=styles)
     values[:, np.flatnonzero(reasons == _ADJUSTED)] = math.nan
     columns = dict(zip((*_QUOTED, *_VALUES), (*quoted, *values), strict=True)) | {
         "expiry": times_of(expiries),
@@ -78,26 +82,20 @@ def chain_of(surface: VolSurface, book: Records) -> pd.DataFrame:
 
 @kernel
 def _listing(book: Records) -> Ints:
-    """One row for each contract. An expiry's calls lie before its puts, each by strike."""
-    places, count, start = np.empty(len(book), np.int64), 0, 0
-    while start < len(book):
-        expiry, call, middle = book[start]["expiry"], start, start
-        while middle < len(book) and book[middle]["expiry"] == expiry and book[middle]["kind"] == 0:
-            middle += 1
-        put = stop = middle
-        while stop < len(book) and book[stop]["expiry"] == expiry and book[stop]["kind"] == 1:
-            stop += 1
-        start, last = max(stop, start + 1), -1
-        while call < middle or put < stop:
-            is_call = put == stop or (call < middle and book[call]["strike"] <= book[put]["strike"])
-            i = call if is_call else put
-            call, put, row = call + is_call, put + 1 - is_call, book[i]
-            same = last >= 0 and book[last]["kind"] == row["kind"]
-            if not (same and abs(book[last]["strike"] - row["strike"]) < 1e-12 * row["strike"]):
-                count += 1
-            elif _rank(book, i) <= _rank(book, last):
-                continue
-            last = places[count - 1] = i
+    """Choose one row for each contract. An expiry's calls lie before its puts, each by strike."""
+    spans, count = np.empty((len(book), 2), np.int64), 0
+    for i in range(len(book)):
+        if not i or book[i]["expiry"] != book[i - 1]["expiry"]:
+            spans[count, 0], count = i, count + 1
+        spans[count - 1, 1] = i + 1
+    places, count = by_strike(book, spans[:count])[0], 0
+    for i in places:
+        row, last = book[i], book[places[max(count - 1, 0)]]
+        same = last["expiry"] == row["expiry"] and last["kind"] == row["kind"]
+        if not (count and same and abs(last["strike"] - row["strike"]) < 1e-12 * row["strike"]):
+            places[count], count = i, count + 1
+        elif _rank(book, i) > _rank(book, places[count - 1]):
+            places[count - 1] = i
     return places[:count]
 
 

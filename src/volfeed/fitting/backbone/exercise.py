@@ -20,11 +20,12 @@ from volfeed.fitting.backbone.model import (
     Schedule,
     Terms,
     dividends_of,
-    smile_sds,
+    smile,
 )
 from volfeed.fitting.backbone.sample import AMERICAN, HALF, Sample
 from volfeed.fitting.carry.premium_table import NODES, lay_out
 from volfeed.numerics.arrays import Floats
+from volfeed.numerics.bumped import BUMPED, COPIES, Bumps, base, bumped, change
 from volfeed.numerics.jit import kernel
 from volfeed.pricing.early_exercise import Stock, premiums
 
@@ -35,7 +36,7 @@ MOVERS = PREPAID, RATE, LOG_SD, OWN + SPOT, OWN + AMOUNT, OWN + DATE
 GEARINGS = 0.3, 1000.0
 STRETCH = 1.03  # of the volatility, for the premium's slope by it
 
-_NUDGES = 1e-6, 1e-4, 1e-3, 1e-6, 1e-6, 1e-5  # of the movers, for their differences
+_BUMP = 1e-7  # of each mover, for its difference
 _LINEAR = 0.3  # how far a tangent holds, in standard deviations or as a share of a usual value
 _USUAL_RATE = 0.04
 _MATTERS = 6.0  # half-spreads: a larger premium is solved more finely, as the root of its size
@@ -88,20 +89,15 @@ def renew(
         if size < _MATTERS if finely else size > 0 and moved < _LINEAR:
             continue
         renewed, strikes = True, sample.log_strikes[start:stop]
+        fineness = fineness_of(held, j) if finely else 1.0
         for side in range(2):
-            fineness = fineness_of(held, j) if finely else 1.0
-            values = _premiums(terms, schedule, j, both, side == 1, strikes, fineness)
-            for s in range(start, stop):
-                held.values[s, side] = values[s - start] * (sample.quotes[s, side, AMERICAN] == 1)
-            for m in range(0 if finely else len(MOVERS)):
-                n, nudged = MOVERS[m], values
-                free = terms.errors[OWN * j + n] > 0 if n < OWN else terms.stock
-                if free and max(values) > 0 and (n <= OWN + SPOT or schedule.period):
-                    both[n] += _NUDGES[m]
-                    nudged = _premiums(terms, schedule, j, both, side == 1, strikes, 1.0)
-                    both[n] -= _NUDGES[m]
+            for first in range(0, len(MOVERS) if terms.stock and not finely else 1, COPIES):
+                values = _premiums(terms, schedule, j, both, first, side == 1, strikes, fineness)
                 for s in range(start, stop):
-                    held.slopes[s, side, m] = (nudged[s - start] - values[s - start]) / _NUDGES[m]
+                    value = values[s - start] * (sample.quotes[s, side, AMERICAN] == 1)
+                    held.values[s, side] = base(value)
+                    for copy in range(COPIES):
+                        held.slopes[s, side, first + copy] = change(value, copy) / _BUMP
         for n in range(len(both)):
             held.anchors[j, n] = both[n]
         held.sizes[j] = size if finely else _size(held, sample, j, both)
@@ -131,29 +127,37 @@ def fill_tables(
     stretched[CURVATURE] += math.log(STRETCH)
     unit = math.exp(-both[PREPAID])
     for side in range(2):
-        values = higher = coarse = _premiums(terms, schedule, j, both, side == 1, strikes, fineness)
+        options = side == 1, strikes
+        values = higher = coarse = _premiums(terms, schedule, j, both, 0, *options, fineness)
         if fineness > 1:
-            coarse = _premiums(terms, schedule, j, both, side == 1, strikes, 1.0)
-            higher = _premiums(terms, schedule, j, stretched, side == 1, strikes, 1.0)
+            coarse = _premiums(terms, schedule, j, both, 0, *options, 1.0)
+            higher = _premiums(terms, schedule, j, stretched, 0, *options, 1.0)
         for n in range(NODES):
-            tables[0, side * NODES + n] = values[n] * unit
-            tables[1, side * NODES + n] = (values[n] + higher[n] - coarse[n]) * unit
+            tables[0, side * NODES + n] = base(values[n]) * unit
+            tables[1, side * NODES + n] = base(values[n] + higher[n] - coarse[n]) * unit
 
 
 @kernel
 def _premiums(
-    terms: Terms, schedule: Schedule, j: int, both: Floats, is_call: bool, log_strikes: Floats,
-    fineness: float,
-) -> Floats:  # fmt: skip
-    """Return one expiry's premiums in money, on the backbone's smile."""
-    years, log_x = terms.years[j], np.empty(len(log_strikes))
+    terms: Terms, schedule: Schedule, j: int, params: Floats, first: int, is_call: bool,
+    log_strikes: Floats, fineness: float,
+) -> Bumps:  # fmt: skip
+    """Return one expiry's premiums in money, on the backbone's smile. The copies are bumped by
+    three of the `MOVERS`, from the `first` on."""
+    a, b, c = MOVERS[first], MOVERS[first + 1], MOVERS[first + 2]
+    both = np.empty(len(params), BUMPED)
+    for n in range(len(params)):
+        both[n] = bumped(params[n], _BUMP * (n == a), _BUMP * (n == b), _BUMP * (n == c))
+    years, sd, curvature = terms.years[j], math.exp(both[LOG_SD]), math.exp(both[CURVATURE])
     log_forward, prepaid = both[PREPAID] + both[RATE] * years, math.exp(both[PREPAID])
+    log_x, sds = np.empty(len(log_strikes), BUMPED), np.empty(len(log_strikes), BUMPED)
     for n in range(len(log_x)):
         log_x[n] = log_strikes[n] - log_forward
+        sds[n] = sd * math.sqrt(smile(log_x[n] / sd, both[SKEW], curvature)[0])
     spot = terms.stock * math.exp(both[OWN + SPOT])
     dividends = dividends_of(terms, schedule, both[OWN:])
     stock = Stock(spot, math.exp(log_forward), years, both[RATE], dividends)
-    found = premiums(stock, is_call, log_x, smile_sds(both, log_x), fineness)
+    found = premiums(stock, is_call, log_x, sds, fineness)
     for n in range(len(found)):
         found[n] *= prepaid
     return found

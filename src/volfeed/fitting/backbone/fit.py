@@ -27,9 +27,9 @@ from volfeed.fitting.backbone.model import (
     smile,
 )
 from volfeed.fitting.backbone.regression import FIRST_MISFIT, MOST_STEPS, Estimate, descend
-from volfeed.fitting.backbone.sample import sample_of, start_of, thin
+from volfeed.fitting.backbone.sample import Sample, start_of, thin
 from volfeed.fitting.carry.premium_table import TABLE_SIZE
-from volfeed.numerics.arrays import Floats, Ints, Records
+from volfeed.numerics.arrays import Floats
 from volfeed.numerics.bordered_band import BAND, inverse, slot
 from volfeed.numerics.jit import kernel
 
@@ -49,10 +49,13 @@ class Backbone(NamedTuple):
 
 @kernel
 def fit_backbone(
-    chain: Records, bounds: Ints, terms: Terms, constants: Constants, find_dividends: bool
+    sample: Sample, terms: Terms, constants: Constants, find_dividends: bool
 ) -> Backbone:
-    """Fit chains that follow one another within their `bounds`, one for each of the expiries."""
-    sample, count, schedule = sample_of(chain, bounds), len(terms.years), NO_SCHEDULE
+    """Fit a sample that has the expiries of the `terms`. It is thinned in place."""
+    count, schedule, ends = len(terms.years), NO_SCHEDULE, np.zeros((len(terms.years), 2))
+    for j in range(count):
+        for n, s in enumerate((sample.bounds[j], sample.bounds[j + 1] - 1)):
+            ends[j, n] = sample.log_strikes[s] if 0 <= s < len(sample.log_strikes) else 0.0
     params, run = start_of(sample, terms), OWN * count
     thin(sample, terms, params)
     factor, misfit = np.zeros((len(params), BAND + SHARED)), np.full(1, FIRST_MISFIT)
@@ -76,9 +79,8 @@ def fit_backbone(
         )
         vol_errors[j] = _vol_error(covariance[i : i + OWN], both)
         if estimate.premiums.sizes[j]:
-            ends = chain[bounds[j]]["log_strike"], chain[bounds[j + 1] - 1]["log_strike"]
             fineness = fineness_of(estimate.premiums, j)
-            fill_tables(tables[j], terms, schedule, j, both, ends, fineness)
+            fill_tables(tables[j], terms, schedule, j, both, (ends[j, 0], ends[j, 1]), fineness)
     dividends = dividends_of(terms, schedule, params[run:])
     return Backbone(params, errors, vol_errors, estimate.misfit[0], dividends, tables)
 

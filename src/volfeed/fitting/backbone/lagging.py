@@ -22,35 +22,31 @@ def brought_forward(chains: Mapping[int, Records], posterior: Posterior) -> dict
 
 
 @kernel
+def is_lagging(chain: Records) -> bool:
+    found = False
+    for quote in chain:
+        found |= quote["lag"] != 0
+    return found
+
+
+@kernel
 def _moved(
     chain: Records, forward: float, discount: float, own: Floats, response: float
 ) -> Records:
     """A quote is either still true or not yet refreshed, so its range takes in both."""
     sd, skew, curvature = math.exp(own[LOG_SD]), own[SKEW], math.exp(own[CURVATURE])
     for quote in chain:
-        k, side, move, value = (
-            quote["log_strike"] - math.log(forward),
-            2.0 * quote["is_call"] - 1,
-            0.0,
-            0.0,
-        )
+        if not quote["lag"]:
+            continue
+        k, side = quote["log_strike"] - math.log(forward), 2.0 * quote["is_call"] - 1
+        unit, move, value = 1.0 if quote["coin"] else discount * forward, 0.0, 0.0
         for lag, sign in ((quote["lag"], -1.0), (0.0, 1.0)):
             total = sd * math.sqrt(smile((k + (1 - response) * lag) / sd, skew, curvature)[0])
             value = black_price(1.0, math.exp(k + lag), -(k + lag) / total, total, side, ABSOLUTE)
-            move += sign * value * (1.0 if quote["coin"] else discount * forward * math.exp(-lag))
-        nearness = math.sqrt(
-            min(max(value - max(-side * math.expm1(k), 0.0), 0.0) / (0.4 * sd), 1.0)
-        )
-        doubt = (
-            LEVEL_DOUBT
-            * abs(quote["lag"])
-            * nearness
-            * (1.0 if quote["coin"] else discount * forward)
-        )
-        if quote["lag"]:
-            quote["bid"], quote["ask"] = (
-                quote["bid"] + min(move - doubt, 0.0),
-                quote["ask"] + max(move + doubt, 0.0),
-            )
-            quote["mid"], quote["doubt"] = quote["mid"] + move, doubt / 3
+            move += sign * value * (1.0 if quote["coin"] else unit * math.exp(-lag))
+        value = max(value - max(-side * math.expm1(k), 0.0), 0.0)
+        doubt = LEVEL_DOUBT * abs(quote["lag"]) * math.sqrt(min(value / (0.4 * sd), 1.0)) * unit
+        quote["bid"] += min(move - doubt, 0.0)
+        quote["ask"] += max(move + doubt, 0.0)
+        quote["mid"], quote["doubt"] = quote["mid"] + move, doubt / 3
     return chain

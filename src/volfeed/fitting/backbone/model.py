@@ -79,8 +79,8 @@ def smile(place: float, skew: float, curvature: float) -> tuple[float, float]:
 
     `place` is the log-moneyness in standard deviations.
     """
-    line = 1 + skew * place
-    root = math.sqrt(line * line + (curvature * place) ** 2)
+    line, bend = 1 + skew * place, curvature * place
+    root = math.sqrt(line * line + bend * bend)
     return max((line + root) / 2, 1e-4), root
 
 
@@ -94,21 +94,12 @@ def misfit_scale(place: float, sd: float, vega: float, value: float) -> float:
 
 
 @kernel
-def smile_sds(own: Floats, log_x: Floats) -> Floats:
-    """Return one expiry's total volatilities."""
-    sds, sd, curvature = np.empty(len(log_x)), math.exp(own[LOG_SD]), math.exp(own[CURVATURE])
-    for n in range(len(log_x)):
-        sds[n] = sd * math.sqrt(smile(log_x[n] / sd, own[SKEW], curvature)[0])
-    return sds
-
-
-@kernel
 def dividends_of(terms: Terms, schedule: Schedule, shared: Floats) -> Floats:
     """Return the known dividends, or else those of the schedule up to the last expiry."""
-    if not schedule.period:
-        return terms.dividends
-    dividends = np.empty((int((terms.years[-1] - shared[DATE]) / schedule.period) + 1, 2))
-    for n in range(len(dividends)):
-        dividends[n, 0] = shared[DATE] + n * schedule.period
-        dividends[n, 1] = shared[AMOUNT] * math.exp(shared[SPOT])
+    known, period = terms.dividends, schedule.period
+    count = int((terms.years[-1] - shared[DATE]) / period) + 1 if period else len(known)
+    dividends, amount = np.empty((count, 2), shared.dtype), shared[AMOUNT] * math.exp(shared[SPOT])
+    for n in range(count):
+        dividends[n, 0] = shared[DATE] + n * period if period else known[n, 0]
+        dividends[n, 1] = amount if period else known[n, 1]
     return dividends

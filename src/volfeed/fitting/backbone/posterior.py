@@ -21,6 +21,7 @@ from volfeed.fitting.backbone.model import (
     Schedule,
     Terms,
 )
+from volfeed.fitting.backbone.sample import kinds_of, sample_of
 from volfeed.fitting.carry.inputs import CarryInputs
 from volfeed.fitting.carry.policies import Carry, policy_forwards
 from volfeed.fitting.carry.stock import StockCarry
@@ -38,7 +39,6 @@ _UNKNOWN_FORWARD = 0.08  # a standard error of the log forward, beyond which an 
 _AGREEING = 15.0  # standard errors, within which a smile is fitted at the policy's forward
 _KEPT_AMOUNT = 0.05  # of an earlier fit's dividend, as its standard error
 _NO_QUOTES = np.zeros(0, CHAIN)
-_OPAQUE = np.dtype((np.void, CHAIN.itemsize))  # numpy joins these without comparing their fields
 
 
 class Prior(NamedTuple):
@@ -80,16 +80,14 @@ def posterior_of(
     expiries = sorted({*chains, *(prior.expiries.tolist() if prior else ())})
     if not expiries:
         return Posterior(inputs, {}, {}, {})
-    parts = [chains.get(at, _NO_QUOTES) for at in expiries]
-    chain = np.concatenate([own.view(_OPAQUE) for own in parts]).view(CHAIN)
-    bounds = np.cumsum([0, *map(len, parts)])
-    american, paired, one_kind = _kinds(chain)
+    sample = sample_of([chains.get(at, _NO_QUOTES) for at in expiries])
+    american, paired, one_kind = kinds_of(sample.quotes)
     stock = american and inputs.spec.underlier == "spot"
     held = prior.stock if prior and prior.holds_dividends else None
     inputs = inputs._replace(stock=held, needs_rate=american or (one_kind and not structures))
     terms = _terms(expiries, structures, inputs, clock, stock, prior)
     search = stock and not (held or inputs.settings.dividends)
-    found = fit_backbone(chain, bounds, terms, CONSTANTS, search)
+    found = fit_backbone(sample, terms, CONSTANTS, search)
 
     own, errors = (table[:-SHARED].reshape(-1, OWN) for table in (found.params, found.errors))
     discounts = np.exp(-own[:, RATE] * terms.years)
@@ -119,15 +117,6 @@ def posterior_of(
             "else on the spot (give a future, or carry.rate and carry.dividends)"
         )
     return Posterior(inputs, known, smiles, assumed)
-
-
-def _kinds(chain: Records) -> tuple[bool, bool, bool]:
-    """Return whether any option is American, whether any strike has a pair, and whether all the
-    options are of one kind."""
-    strikes, calls = chain["strike"], chain["is_call"]
-    paired = ((strikes[1:] == strikes[:-1]) & (calls[:-1] > calls[1:])).any()
-    one_kind = len(chain) > 0 and np.count_nonzero(calls) in (0, len(chain))
-    return bool((chain["american"] > chain["coin"]).any()), bool(paired), one_kind
 
 
 def _terms(

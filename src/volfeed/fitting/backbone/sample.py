@@ -1,6 +1,7 @@
 """The quotes that the regression reads, and where it starts."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ _AGREEING = 0.005  # of the forward, beside their spreads: an unknown rate and e
 _BOUND = 0.15, 0.003  # the half-spread of a lone bid or ask: of its price, or at most of its strike
 
 # The fields of a quote, in its own unit. A lone bid or ask, or a stub, has a range and no mid.
-LOW, HIGH, MID, HALF, IN_COIN, AMERICAN = range(6)
+LOW, HIGH, MID, HALF, IN_COIN, AMERICAN = range(_FIELDS := 6)
 
 
 class Sample(NamedTuple):
@@ -43,36 +44,51 @@ class Sample(NamedTuple):
     quotes: Floats  # by strike, by side with the put first, and by field. HALF is 0 if none
 
 
+def sample_of(chains: Sequence[Records]) -> Sample:
+    """Take every strike of these chains, which are one for each expiry."""
+    most, bounds = sum(map(len, chains)), [0]
+    strikes, quotes = np.empty((2, most)), np.empty((most, 2, _FIELDS))
+    for chain in chains:
+        bounds.append(_add_strikes(strikes, quotes, bounds[-1], chain))
+    count = bounds[-1]
+    return Sample(np.array(bounds), strikes[0, :count], strikes[1, :count], quotes[:count])
+
+
 @kernel
-def sample_of(chain: Records, bounds: Ints) -> Sample:
-    """Take every strike of these chains, which follow one another within their `bounds`."""
-    ends, strikes, count = np.zeros(len(bounds), np.int64), np.empty((2, len(chain))), 0
-    quotes = np.empty((len(chain), 2, 6))
-    for j in range(len(bounds) - 1):
-        for quote in chain[bounds[j] : bounds[j + 1]]:
-            if count == ends[j] or quote["strike"] > strikes[0, count - 1] * (1 + 1e-12):
-                strikes[0, count], strikes[1, count] = quote["strike"], quote["log_strike"]
-                for side in range(2):
-                    quotes[count, side, HALF], quotes[count, side, MID] = 0.0, math.nan
-                    quotes[count, side, IN_COIN] = quotes[count, side, AMERICAN] = 0.0
-                count += 1
-            at, side, unit = count - 1, int(quote["is_call"]), quote["strike"]
-            unit, price = 1.0 if quote["coin"] else unit, max(quote["price"], 0.0)
-            half = min(_BOUND[0] * (quote["ask"] if quote["ask"] > 0 else price), _BOUND[1] * unit)
-            if quote["mid"] > 0:  # a close was made at some other moment, so it counts for less
-                half = quote["spread"] / (2 if quote["firm"] else 1) + quote["doubt"]
-            half += 1e-4 * price + 1e-7 * unit
-            if quotes[at, side, MID] > 0 and not (
-                quote["mid"] > 0 and half < quotes[at, side, HALF]
-            ):
-                continue
+def _add_strikes(strikes: Floats, quotes: Floats, first: int, chain: Records) -> int:
+    """Fill in one chain's strikes from the `first` place on, and return the place after them."""
+    at = first - 1
+    for quote in chain:
+        if at < first or quote["strike"] > strikes[0, at] * (1 + 1e-12):
+            at += 1
+            strikes[0, at], strikes[1, at] = quote["strike"], quote["log_strike"]
+            for side in range(2):
+                quotes[at, side, HALF], quotes[at, side, MID] = 0.0, math.nan
+                quotes[at, side, IN_COIN] = quotes[at, side, AMERICAN] = 0.0
+        side, price = int(quote["is_call"]), max(quote["price"], 0.0)
+        unit = 1.0 if quote["coin"] else quote["strike"]
+        half = min(_BOUND[0] * (quote["ask"] if quote["ask"] > 0 else price), _BOUND[1] * unit)
+        if quote["mid"] > 0:  # a close was made at some other moment, so it counts for less
+            half = quote["spread"] / (2 if quote["firm"] else 1) + quote["doubt"]
+        half += 1e-4 * price + 1e-7 * unit
+        if not quotes[at, side, MID] > 0 or (quote["mid"] > 0 and half < quotes[at, side, HALF]):
             quotes[at, side, LOW] = quote["bid"] if quote["bid"] > 0 else 0.0
             quotes[at, side, HIGH] = quote["ask"] if quote["ask"] > 0 else math.inf
             quotes[at, side, MID], quotes[at, side, HALF] = quote["mid"], half
             quotes[at, side, IN_COIN] = quote["coin"]
             quotes[at, side, AMERICAN] = quote["american"] and not quote["coin"]
-        ends[j + 1] = count
-    return Sample(ends, strikes[0, :count], strikes[1, :count], quotes[:count])
+    return at + 1
+
+
+@kernel
+def kinds_of(quotes: Floats) -> tuple[bool, bool, bool]:
+    """Return whether any option is American, any strike has a pair, and all are of one kind."""
+    american = paired = puts = calls = False
+    for s in range(len(quotes)):
+        put, call = quotes[s, 0, HALF] > 0, quotes[s, 1, HALF] > 0
+        american |= quotes[s, 0, AMERICAN] + quotes[s, 1, AMERICAN] > 0
+        paired, puts, calls = paired or (put and call), puts or put, calls or call
+    return american, paired, puts != calls
 
 
 @kernel

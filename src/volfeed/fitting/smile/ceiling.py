@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 from volfeed.numerics.arrays import Bools, Floats, Records
-from volfeed.numerics.jit import kernel
+from volfeed.numerics.jit import inlined, kernel
+from volfeed.pricing.components import seek
 
 NO_CEILING = np.array([[0.0], [1.0]])
 
@@ -36,19 +37,14 @@ def lowered(ceiling: Floats, bands: Records, out: Bools) -> Floats:
     return hull[:, :size].copy()
 
 
-@kernel
-def ceiling_at(ceiling: Floats, x: float) -> float:
-    """Return the most that the time value can be."""
-    low, high = 0, ceiling.shape[1]
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if ceiling[0, middle] <= x else (low, middle)
-    call = ceiling[1, low]
+@inlined
+def ceiling_at(ceiling: Floats, x: float, near: int) -> tuple[float, int]:
+    """Return the most that the time value can be, and its place: looked for from one `near` it."""
+    high = seek(ceiling[0], near, x)
+    call, start = ceiling[1, high - 1], ceiling[0, high - 1]
     if high < ceiling.shape[1]:
-        call += (
-            (ceiling[1, high] - call) * (x - ceiling[0, low]) / (ceiling[0, high] - ceiling[0, low])
-        )
-    return float(call - max(1 - x, 0.0))
+        call += (ceiling[1, high] - call) * (x - start) / (ceiling[0, high] - start)
+    return call - max(1 - x, 0.0), high
 
 
 @kernel
@@ -57,9 +53,11 @@ def held_under(ceiling: Floats, bands: Records, out: Bools) -> None:
 
     A bid that the backbone itself reaches stays, as it is then the later ask that is in doubt.
     """
+    place = 0
     for i in range(len(bands)):
         band = bands[i]
-        most = max(ceiling_at(ceiling, band["x"]), band["backbone"]) if band["fitted"] else math.inf
+        most, place = ceiling_at(ceiling, band["x"], place)
+        most = max(most, band["backbone"]) if band["fitted"] else math.inf
         if band["low"] > most:
             out[i], band["arbitrage"] = True, True
         elif band["high"] > most:

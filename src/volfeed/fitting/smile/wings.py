@@ -81,7 +81,7 @@ def wing_targets(
             if len(last):
                 gap = value_and_slope(last, x, k)[0] - band["mid"]
                 band["mid"] += min(max(gap, -band["half"]), band["half"])
-            most = ceiling_at(ceiling, x)
+            most = ceiling_at(ceiling, x, 0)[0]
             band["mid"] = min(band["mid"], _HEADROOM * most)
             band["half"] = min(band["half"], (most - band["mid"]) / 4 + _SMALLEST)
             place = max(place * _SPACING, place + _FIRST)

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND, to_iso
-from volfeed.market.quotes import Kind
+from volfeed.market.quotes import QUOTE, Kind
 from volfeed.numerics.arrays import Records
 
 Key = tuple[int, float | str]  # an expiry, and a strike, "calendar" or "storm"; 0 is the underlier
 
+_FIELDS = QUOTE.names or ()
 _FEW = 2  # bad strikes of one expiry that keep their own alerts in a storm
 
 
@@ -89,17 +90,18 @@ def _in_words(leg: dict[str, Any], dated: bool) -> str:
 
 
 def _leg(order: Order, book: Book) -> dict[str, Any]:
-    quote, side = order.quote, "ask" if order.amount > 0 else "bid"
-    size = float(quote[f"{side}_size"])
+    quote = dict(zip(_FIELDS, order.quote.item(), strict=True))  # numpy is slow to give each field
+    side = "ask" if order.amount > 0 else "bid"
+    size, kind = quote[f"{side}_size"], Kind(quote["kind"])
     return {
         "side": "buy" if order.amount > 0 else "sell",
-        "kind": Kind(int(quote["kind"])).name.lower(),
-        "expiry": to_iso(int(quote["expiry"])) if quote["expiry"] else None,
-        "strike": float(quote["strike"]) or None,
+        "kind": kind.name.lower(),
+        "expiry": to_iso(quote["expiry"]) if quote["expiry"] else None,
+        "strike": quote["strike"] or None,
         "ratio": round(abs(order.amount), 6) or 1e-6,
-        "price": float(quote[side]),
-        "premium": None if quote["kind"] > Kind.PUT else "coin" if quote["coin"] else "cash",
+        "price": quote[side],
+        "premium": None if kind > Kind.PUT else "coin" if quote["coin"] else "cash",
         "size": None if math.isnan(size) else size,
-        "age_seconds": (book.now - int(quote["time"])) / SECOND,
+        "age_seconds": (book.now - quote["time"]) / SECOND,
         "source": book.sources[quote["source"]] or None,
     }
