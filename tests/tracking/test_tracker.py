@@ -158,7 +158,7 @@ def test_a_chain_that_comes_in_any_pieces_has_the_surface_of_the_whole(which, sh
                 with suppress(volfeed.FitError):  # the first few may be too few
                     result = calibrator.update(quotes.loc[rows].assign(time=time))
             assert result.surface.as_of == time  # and not the one from before the withdrawal
-            assert vol_gap(result.to_document(), quotes) < 0.025
+            assert vol_gap(result.to_document(), quotes) < 0.02
             assert calibrator.update(quotes.assign(time=time, ttl_seconds=0)).status == "stale"
 
 

@@ -9,7 +9,7 @@ from volfeed.numerics.arrays import Floats
 from volfeed.surface.term_structure import TermStructure
 
 # All are standard errors, measured by hiding quotes of real chains from the fit.
-_WING = 0.035  # of the volatility at the money, for each standard deviation past the last quote
+_WING = 0.021  # of the volatility at the money, for each standard deviation past the last quote
 _TREND = 0.06  # of forward variance between two expiries, for each factor of e in their times
 _BEYOND = 0.07  # of the volatility, for each factor of e in time past the last slice
 _SKEW = 0.35  # how much more, a standard deviation from the money, where no expiry is quoted

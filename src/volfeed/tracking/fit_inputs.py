@@ -29,7 +29,7 @@ _MORE = 1.2  # times the quotes that the carry was fitted to, at which it is fit
 _JUMP, _LEAST_JUMP = 4.0, 0.01  # standard errors of one fit, and a rate beside them
 _AVERAGED = 30  # fits of the rates, which the tracked ones weigh as at most
 _REPEATED = 2.0  # times a forward's standard error: the quotes that gave it are read again
-_SMILE_ERRORS = 0.02, 0.1, 0.3  # of a backbone that is read off a mixture: level, skew, curvature
+_SMILE_ERRORS = 0.008, 0.1, 0.3  # of a backbone that is read off a mixture: level, skew, curvature
 _STALE_DISCOUNT = 2e-4  # an expiry is solved once its discount factor is out by this much
 
 

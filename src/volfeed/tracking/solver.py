@@ -59,7 +59,7 @@ class Solver:
         clock = term.clock(self.tracker.now or book.now)
         self.tracker.advance(book, standing, legs, clock)
         require_prices(bool(structures or self.tracker.marks.flags.any()), standing)
-        self._settle(book, structures, inputs, clock.at(book.now))
+        self._settle(book, structures, inputs, term.usual_clock(book.now))
 
     def _settle(
         self, book: Book, structures: Sequence[Structure], inputs: CarryInputs, clock: VolClock

@@ -32,11 +32,11 @@ class Constants(NamedTuple):
     uneven: float = 0.4  # of the borrow cost, from one expiry to the next
     dividend: float = 0.2  # of its amount, up to 1% of the spot: no schedule is quite even
     future: float = 3e-4  # of the log forward about its future, which is seldom simultaneous
-    vol_walk: float = 0.07  # of log volatility, for a step of 1 in the logarithm of the clock
+    vol_walk: float = 0.04  # of log volatility, for a step of 1 in the logarithm of the clock
     skew: float = 0.3  # about the usual one
-    skew_walk: float = 0.1
+    skew_walk: float = 0.05
     curvature: float = 0.8  # of its logarithm, about the usual one
-    curvature_walk: float = 0.2
+    curvature_walk: float = 0.1
 
 
 USUAL_SKEW, USUAL_CURVATURE = -0.15, 0.55  # the medians of liquid US stocks

@@ -1,4 +1,4 @@
-"""What level 2 takes from an expiry's backbone: its density, and the quotes that it rules out."""
+"""What level 2 takes from an expiry's backbone: its density and level, and its outliers."""
 
 import math
 
@@ -7,6 +7,7 @@ import numpy as np
 from volfeed.fitting.backbone.exercise import GEARINGS, STRETCH
 from volfeed.fitting.backbone.model import CURVATURE, LOG_SD, SKEW, misfit_scale, smile
 from volfeed.fitting.carry.premium_table import premium_at
+from volfeed.fitting.smile.quote_bands import BAND
 from volfeed.numerics.arrays import Bools, Floats, Records
 from volfeed.numerics.jit import kernel
 from volfeed.numerics.normal import ROUGH, normal_density
@@ -15,6 +16,8 @@ from volfeed.pricing.components import LOG_MEAN, WEIGHT, WIDTH
 
 _SHARPER = 0.987  # the grid's components add so much width that the density must be this narrower
 _OUTLYING = 3.0  # standard errors, beyond which a quote is left out of the first solution
+_ANCHORS = -1.0, 0.0, 1.0  # standard deviations, at which the backbone's prices hold the level
+_HOLD = 0.014  # of the volatility, as their standard error: what SSVI misses there on liquid chains
 _EDGE = 0.1  # half-spreads: the standard error of a bid or an ask
 _NEGLIGIBLE = 0.01  # half-spreads of premium. In a far wing the true one may be ten times as much
 _LEAST_SHAPE = 0.05  # of a lognormal's density: where SSVI has arbitrage, its own would be negative
@@ -42,6 +45,25 @@ def relative_masses(grid: Floats, own: Floats) -> Floats:
     for i in range(len(grid)):
         masses[i] /= total * grid[i, WEIGHT]
     return masses
+
+
+@kernel
+def anchors(own: Floats, error: float) -> Records:
+    """Return soft bands at the backbone's prices near the money, which hold the smile's level.
+
+    Without them, wide quotes let one stale bid in a wing drag the whole expiry from its neighbours.
+    They fade as the `error` of the backbone's level falls, since the quotes then hold it alone.
+    """
+    bands, pull = np.zeros(len(_ANCHORS) if len(own) else 0, BAND), 1 / (1 + (_HOLD / error) ** 4)
+    if not len(own):
+        return bands
+    sd, skew, curvature = math.exp(own[LOG_SD]), own[SKEW], math.exp(own[CURVATURE])
+    for n, place in enumerate(_ANCHORS):
+        band, k, total = bands[n], place * sd, sd * math.sqrt(smile(place, skew, curvature)[0])
+        band["x"], band["log_x"], band["pull"], band["fitted"] = math.exp(k), k, pull, True
+        band["mid"] = one_time_value(band["x"], k, total)
+        band["half"] = _HOLD * misfit_scale(place, total, one_vega(k, total), 0.0)
+    return bands
 
 
 @kernel

@@ -88,7 +88,8 @@ def fit_run(
                 backbone = backbone.copy()
                 backbone[LOG_SD] = math.log(sd)
             lumpy = bool(brief.outcomes) or evidence.expiry in finer
-            hints = Hints(evidence.memory, backbone, sd, brief.ceiling, evidence.last, lumpy)
+            known = evidence.last, lumpy, evidence.backbone.error
+            hints = Hints(evidence.memory, backbone, sd, brief.ceiling, *known)
             run.append(programme_of(below, evidence.bands, out, hints, brief.margin))
         links = None
         if structures:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.fitting.smile.backbone_prior import relative_masses
+from volfeed.fitting.smile.backbone_prior import anchors, relative_masses
 from volfeed.fitting.smile.mixture_grid import check_points
 from volfeed.fitting.smile.shape_constraints import calendar_rows, one_mode_rows
 from volfeed.fitting.smile.wings import wing_targets
@@ -22,6 +22,7 @@ from volfeed.surface.calendar_gap import shortfalls
 # A quote's error is in half-spreads. It is pulled to its mid with weight 1, and pushed back by a
 # stiff spring once past _EDGE, though never with more force than _CAP.
 _EDGE, _SOFTNESS, _CAP = 0.8, 5e-4, 400.0
+_WIDE = 0.01  # of the total volatility, in price: a wider half-spread keeps no wider a margin
 _SMOOTHNESS = 12.0
 _THIRD_DIFFERENCE = (1.0, -3.0, 3.0, -1.0)
 _THIN_TAILS = 0.02  # draws to nothing the weights that no quote holds up
@@ -55,6 +56,7 @@ class Hints(NamedTuple):
     ceiling: Floats  # over the wings
     last: Floats = NO_LAW  # the whole of the last surface
     lumpy: bool = False  # it may have several modes
+    error: float = 0.0  # of the backbone's log volatility
 
 
 class Links(NamedTuple):
@@ -73,9 +75,7 @@ def programme_of(
     grid: Floats, bands: Records, out: Bools, hints: Hints, margin: float
 ) -> Programme:
     """The fitted `bands` that are not left `out` are ranges."""
-    memory, backbone, sd, ceiling, last, lumpy = hints
-    terms = _programme(grid, bands, out, memory, backbone, lumpy, sd, ceiling, last)
-    return Programme(grid, *terms, margin, lumpy)
+    return Programme(grid, *_programme(grid, bands, out, *hints), margin, hints.lumpy)
 
 
 def solve_run(
@@ -98,7 +98,7 @@ def _joined(run: Sequence[Programme], links: Links | None) -> Programme:
     rows, limits = [_block_diagonal([part.rows for part in run])], [part.limits for part in run]
     if links is not None:
         rows.append(links.prices)
-        limits.append(_add_quotes(hessian, gradient, *links, np.arange(len(links.bands))))
+        limits.append(_add_quotes(hessian, gradient, *links, np.arange(len(links.bands)), math.inf))
     grids = np.concatenate([part.grid for part in run])
     return Programme(grids, hessian, gradient, np.hstack(rows), np.hstack(limits), 0.0)
 
@@ -115,16 +115,9 @@ def _block_diagonal(blocks: Sequence[Floats]) -> Floats:
 
 @kernel
 def _programme(
-    grid: Floats,
-    bands: Records,
-    out: Bools,
-    memory: Records,
-    backbone: Floats,
-    lumpy: bool,
-    sd: float,
-    ceiling: Floats,
-    last: Floats,
-) -> tuple[Floats, Floats, Floats, Floats]:
+    grid: Floats, bands: Records, out: Bools, memory: Records, backbone: Floats, sd: float,
+    ceiling: Floats, last: Floats, lumpy: bool, error: float,
+) -> tuple[Floats, Floats, Floats, Floats]:  # fmt: skip
     n = len(grid)
     hessian, gradient = np.zeros((n, n)), np.zeros(n)
     usual = relative_masses(grid, backbone) if len(backbone) else np.full(n, 1.0 * lumpy)
@@ -151,16 +144,16 @@ def _programme(
         values[LOWER, c], values[UPPER, c], values[CAP, c] = _EXACT, _EXACT, math.inf
     in_lumps = lumpy and not len(backbone)
     wings = memory[:0] if in_lumps else wing_targets(bands, out, sd, grid, ceiling, last)
-    for soft in (memory, wings):
+    for soft in (memory, wings, anchors(backbone, error)):
         if len(soft):
-            _add_bands(hessian, gradient, grid, soft, np.zeros(len(soft), np.bool_))
-    rows, limits = _add_bands(hessian, gradient, grid, bands, out)
+            _add_bands(hessian, gradient, grid, soft, np.zeros(len(soft), np.bool_), sd)
+    rows, limits = _add_bands(hessian, gradient, grid, bands, out, sd)
     return hessian, gradient, beside(exact, rows), beside(values, limits)
 
 
 @kernel
 def _add_bands(
-    hessian: Floats, gradient: Floats, grid: Floats, bands: Records, out: Bools
+    hessian: Floats, gradient: Floats, grid: Floats, bands: Records, out: Bools, sd: float
 ) -> tuple[Floats, Floats]:
     taken, columns, count = np.empty(len(bands), np.int64), np.empty((3, len(bands))), 0
     for r in range(len(bands)):
@@ -169,12 +162,12 @@ def _add_bands(
         columns[2, count] = 1 / band["half"]
         count += band["fitted"] and not out[r]
     rows = weighted_prices(grid, columns[0, :count], columns[1, :count], columns[2, :count])
-    return rows, _add_quotes(hessian, gradient, rows, bands, taken[:count])
+    return rows, _add_quotes(hessian, gradient, rows, bands, taken[:count], sd)
 
 
 @kernel
 def _add_quotes(
-    hessian: Floats, gradient: Floats, rows: Floats, bands: Records, taken: Ints
+    hessian: Floats, gradient: Floats, rows: Floats, bands: Records, taken: Ints, sd: float
 ) -> Floats:
     """Add the pulls to their mids, and return their limits."""
     limits, mids, pulls = np.empty((4, len(taken))), np.zeros(len(taken)), np.zeros(len(taken))
@@ -182,9 +175,12 @@ def _add_quotes(
         band = bands[taken[c]]
         scale = 1 / band["half"]
         bottom, top = band["low"] * scale, band["high"] * scale
-        inset = (1 - _EDGE) * min((top - bottom) / 2, 1.0)
+        room = min(_WIDE * sd * scale, 1.0)
+        inset = (1 - _EDGE) * min((top - bottom) / 2, room)
         limits[LOWER, c], limits[UPPER, c] = bottom + inset, top - inset
-        limits[SOFTNESS, c], limits[CAP, c] = (_SOFTNESS, _CAP) if band["firm"] else (1.0, 1.0)
+        limits[SOFTNESS, c], limits[CAP, c] = (
+            (_SOFTNESS * room, _CAP) if band["firm"] else (1.0, 1.0)
+        )
         limits[CAP, c] *= (1 - band["distrust"]) ** 2
         if band["pull"]:
             mids[c], pulls[c] = band["mid"] * scale, band["pull"] * (1 - band["distrust"])

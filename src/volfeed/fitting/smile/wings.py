@@ -1,4 +1,4 @@
-"""Past the last quote: the smile's own slope and curvature, continued into a straight line.
+"""Past the last quote: the smile's own slope, relaxing to the usual one of a far wing.
 
 Places are in standard deviations, outwards, and total variance is in units of that at the money.
 """
@@ -22,9 +22,12 @@ _WINDOW = (1.7, 0.6)  # the quotes that are read: within so much of the last, or
 _READINGS = 20  # at most, of each wing
 _UNEVEN = (0.001, 0.005)  # how far a smile strays from a cubic: at its end, and halfway in
 _USUAL = (1.0, 0.4, 0.3)  # sizes of the slope, the curvature and its change
-_BEND, _MOST_BEND = 10.0, 0.9  # the curvature goes on for so long, and adds at most so much slope
-# A wing that still falls at its end turns within so long, to rise at this share of that slope.
-_TURNING, _TURN = 2.0, 0.3
+# The slope relaxes to a final one, by the rule in docs/unquoted.md. Its three sizes and its powers
+# come from hiding the wings of indices, stocks and coins.
+_FINAL, _FLATTER, _SPAN = 4.2, 4.4, 10.2
+_MOST_BEND = 1.2  # the most that the slope rises: no quotes show a wing that bends further
+_SEEN = 3.0, 0.1  # the wing curves by at most so many times the curvature at the edge, plus so much
+_SMILING = 0.2  # of the variance: a smile whose two ends together stray less than this stays flat
 _STEEPEST = 1.0  # in log-moneyness. Lee's bound is 2, but near it a smile soon has no density
 # Variance grows at most as this power of the place. At 2, as in a run of one-tick bids, prices
 # would not fall at all.
@@ -53,20 +56,27 @@ def wing_targets(
         rows[count] = i
         count += bands[i]["fitted"] and bands[i]["pull"] > 0 and not out[i]
     targets, low, high = np.zeros(2 * _MOST, BAND), _MOST, _MOST
+    if count < 3:
+        return targets[:0]
+    ends = _edge(bands, rows[:count], -1, sd), _edge(bands, rows[:count], 1, sd)
+    smiling = math.tanh(((abs(ends[0][1] - 1) + abs(ends[1][1] - 1)) / _SMILING) ** 2)
     for side in (-1, 1):
-        if count < 3:
-            break
-        edge, variance, slope, curvature, error = _edge(bands, rows[:count], side, sd)
+        edge, variance, slope, curvature, error = ends[int(side > 0)]
         if not (variance > 0 and edge > _NEAREST and (count >= RICH or error < _PRECISE)):
             continue
-        place, end = max(edge, 0.0) + _FIRST, side * grid[0 if side < 0 else -1, LOG_MEAN] / sd
-        total, before = variance, max(edge, 1e-3)
+        usual = _FINAL * variance**1.75 / (edge * (1 + _FLATTER * sd))
+        final = min(max(smiling * usual - slope, 0.0), _STEEPEST / sd)
+        span = _SPAN * variance**2.5 / edge**1.5
+        if final > slope:
+            bend = min((final - slope) / span, _SEEN[0] * max(curvature, 0.0) + _SEEN[1])
+            final = min(final, slope + _MOST_BEND)
+            span = (final - slope) / bend
+        place, end = edge + _FIRST, side * grid[0 if side < 0 else -1, LOG_MEAN] / sd
+        total, before = variance, edge
         while place < end and (low > 0 if side < 0 else high < 2 * _MOST):
             k, past = side * place * sd, place - edge
-            total = min(
-                _continued(variance, slope, curvature, _STEEPEST / sd, past),
-                total * (place / before) ** _FASTEST,
-            )
+            continued = variance + final * past - (slope - final) * span * math.expm1(-past / span)
+            total = min(max(continued, variance / 2), total * (place / before) ** _FASTEST)
             own, before = sd * math.sqrt(total), place
             x = math.exp(k)
             value = one_time_value(x, k, own)
@@ -89,26 +99,11 @@ def wing_targets(
 
 
 @kernel
-def _continued(
-    variance: float, slope: float, curvature: float, steepest: float, past: float
-) -> float:
-    """The total variance so far `past` a smile's end, as its slope relaxes to a final one."""
-    final = slope + min(curvature * _BEND, _MOST_BEND + max(-slope, 0.0))
-    final = min(max(final, -_TURN * slope, slope / 2), steepest)
-    span = _BEND
-    if (final - slope) * curvature > 0:
-        span = min(span, (final - slope) / curvature)
-    if slope < 0:
-        span = min(span, _TURNING, variance / -slope / 2)
-    return variance + final * past - (slope - final) * span * math.expm1(-past / span)
-
-
-@kernel
 def _edge(
     bands: Records, rows: Ints, side: int, sd: float
 ) -> tuple[float, float, float, float, float]:
-    """The last quote's place; there, a cubic's variance, slope and curvature; and the error of
-    its volatility, as a share."""
+    """Return the last quote's place; there, a cubic's variance, slope and curvature; and the error
+    of its volatility, as a share."""
     outer, size = 0 if side < 0 else len(rows) - 1, 0
     edge = side * bands[rows[outer]]["log_x"] / sd
     window = max(_WINDOW[0], _WINDOW[1] * edge)

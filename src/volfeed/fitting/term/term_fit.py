@@ -11,7 +11,7 @@ from volfeed.fitting.term import events
 from volfeed.fitting.term.clock_weights import Timetable, default_weights
 from volfeed.fitting.term.forward_variance import ForwardVariance, Prior, Spans
 from volfeed.market.contracts import ContractSpec
-from volfeed.market.instants import SECOND, YEAR, to_instant
+from volfeed.market.instants import DAY, SECOND, YEAR, to_instant
 from volfeed.numerics.arrays import Floats, Ints
 from volfeed.surface.vol_clock import SCATTER, Event, VolClock
 
@@ -22,8 +22,6 @@ _LEAST_RISE = 0.02  # of an expiry's own mean rate
 _TRENDING = 6  # expiries, in fewer of which a trend cannot be told from scatter
 _MOST_TILT = 1.5
 _USUAL = 8  # readings: what the usual scatter weighs against a chain's own
-# The scatter from events that the expiries are too few to show, times the root of their number.
-_UNSEEN = 1.4  # which covers nine in ten hidden expiries of US stocks within two error bars
 _CELLS = 4  # into which the forecast cuts each stretch
 _MOST_EVENTS = 64  # the next so many of those configured
 
@@ -54,15 +52,21 @@ class TermFit:
         self._configured = [Event(named[at], at, at, math.nan, math.nan) for at in sorted(named)]
         self.found: list[tuple[int, int]] = []  # the stretches that held an event when last read
         self._read: tuple[Levels, VolClock, ForwardVariance] | None = None
+        self._usual: VolClock | None = None
         self.count = 0  # of the times that it has been read
 
     def clock(self, now: int) -> VolClock:
-        """As last read, or else with the default weights."""
-        if self._read:
-            return self._read[1].at(now)
+        """Return the clock as last read, or else the usual one."""
+        return self._read[1].at(now) if self._read else self.usual_clock(now)
+
+    def usual_clock(self, now: int) -> VolClock:
+        """Return the clock with the default weights, which depends on no earlier quotes."""
         if not now:  # no quote has come, and the holidays of 1970 would take a second to find
             return VolClock(now)
-        return VolClock(now, *Timetable(self._spec, now).knots(self._weights))
+        if not (self._usual and 0 <= now - self._usual.now < DAY):
+            knots = Timetable(self._spec, now).knots(default_weights(self._spec))
+            self._usual = VolClock(now, *knots)
+        return self._usual.at(now)
 
     def follow(self, now: int, levels: Levels) -> None:
         """Read the term structure again, if it may have changed."""
@@ -135,7 +139,7 @@ class TermFit:
             *timetable.knots(self._weights),
             tuple(sorted(sized, key=lambda own: own.until)),
             dict(zip(bounds[1:], _tilts(model), strict=False)),
-            round(math.hypot(_scatter(model), _UNSEEN / math.sqrt(len(rises))), 4),
+            round(_scatter(model), 4),
         )
         return clock, model
 
