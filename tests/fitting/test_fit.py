@@ -88,3 +88,12 @@ def test_good_quotes_overrule_a_prior():
 def test_a_prior_that_cannot_be_meant_is_refused(prior, message):
     with pytest.raises(volfeed.InputError, match=message):
         volfeed.fit(chain(), [], prior=prior())
+
+
+def test_one_stale_bid_among_wide_quotes_does_not_drag_its_expiry_from_the_others():
+    quotes = chain(vol=0.5, days=(42, 70, 161), half=1.5, strikes=range(60, 150, 10))
+    stale = (quotes.strike == 70) & (quotes.kind == "put") & (quotes.expiry == at(days=70))
+    quotes.loc[stale, ["bid", "ask"]] = 1.0, 4.0  # it is worth 0.55
+    surface = volfeed.fit(quotes, []).surface
+    levels = [surface.implied_vol(surface.forward(own), own) for own in surface.expiries]
+    assert levels == pytest.approx([0.5] * 3, abs=0.004)

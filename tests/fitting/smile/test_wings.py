@@ -38,7 +38,9 @@ def test_a_flat_smile_stays_flat(strikes):
 
 def test_hidden_wings_of_spx():
     rms, _, within, width = hiding.figures([r for own in hiding.spx_closes() for r in own.wings()])
-    assert (rms < 1.0, within >= 0.9, width < 3) == (True, True, True)
+    assert (rms < 0.7, within >= 0.9, width < 3) == (True, True, True)
+    calls = [row for own in hiding.spx_closes() for row in own.wings(2.5)]
+    assert hiding.figures(calls)[0] < 0.5
 
 
 def test_wings_never_fall_away_and_keep_lees_bound():

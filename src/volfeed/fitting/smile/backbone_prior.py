@@ -86,17 +86,15 @@ def allow_for_exercise(bands: Records, chain: Records, own: Floats, premiums: Fl
         scale = 1 / min(max(gearing, GEARINGS[0]), GEARINGS[1])
         shift = value * (1 - scale)
         band["low"], band["high"] = scale * band["low"] + shift, scale * band["high"] + shift
-        band["mid"], band["expected"] = (
-            scale * band["mid"] + shift,
-            scale * band["expected"] + shift,
-        )
+        band["mid"] = scale * band["mid"] + shift
+        band["expected"] = scale * band["expected"] + shift
         band["unit"], band["base"] = scale * band["unit"], scale * band["base"] - shift
         band["half"], band["tolerance"] = scale * band["half"], scale * band["tolerance"]
 
 
 @kernel
 def backbone_outliers(bands: Records, own: Floats, error: float) -> Bools:
-    """Set each fitted band's `backbone` and `distrust`, and mark those that it rules out.
+    """Set each fitted band's `distrust`, and mark those that it rules out.
 
     `error` is that of the backbone's volatility, as a share of itself.
     """
@@ -108,7 +106,7 @@ def backbone_outliers(bands: Records, own: Floats, error: float) -> Bools:
             continue
         total = sd * math.sqrt(smile(k / sd, skew, curvature)[0])
         value = black_price(1.0, band["x"], -k / total, total, 1.0 if k >= 0 else -1.0, ROUGH)
-        band["backbone"], distance = value, max(band["low"] - value, value - band["high"])
+        distance = max(band["low"] - value, value - band["high"])
         if distance > 0:
             quoted = max(band["low"], 0.0) * (band["is_call"] == (k >= 0))
             scale = error * misfit_scale(k / sd, total, one_vega(k, total), quoted)

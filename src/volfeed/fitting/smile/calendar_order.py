@@ -1,23 +1,14 @@
 """Fitting all expiries in calendar order, redoing only what changed."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from itertools import pairwise
 
 from volfeed.errors import FitError
-from volfeed.fitting.smile.ceiling import NO_CEILING, held_under, lowered
-from volfeed.fitting.smile.expiry_fit import (
-    Brief,
-    Evidence,
-    ExpiryFit,
-    fit_run,
-    unfitted,
-)
+from volfeed.fitting.smile.expiry_fit import Brief, Evidence, ExpiryFit, fit_run, unfitted
 from volfeed.fitting.smile.outcomes import may_be_lumpy, outcomes_of
 from volfeed.fitting.smile.quadratic_programme import CALENDAR_TOLERANCE
 from volfeed.fitting.smile.wing_repair import repair
 from volfeed.market.instants import YEAR
-from volfeed.numerics.arrays import Floats
 from volfeed.pricing.components import diffused
 from volfeed.pricing.mixture import Mixture, lognormal
 from volfeed.surface.term_structure import TermStructure
@@ -43,7 +34,7 @@ def fit_surface(
 
     Expiries that are not `ordered` only lend each other a shape, where one is thin.
     """
-    fitter = _Fitter(evidence, clock.now, renewed, ordered)
+    fitter = _Fitter(clock.now, renewed, ordered)
     fits = [None if (fit := kept.get(own.expiry)) and fit.interpolated else fit for own in evidence]
     cleared = {later.expiry: kept.get(own.expiry) for own, later in pairwise(evidence)}
     for j, (fit, own) in enumerate(zip(fits, evidence, strict=True)):
@@ -70,14 +61,8 @@ def fit_surface(
 class _Fitter:
     """The fits so far, earliest first."""
 
-    def __init__(
-        self,
-        evidence: Sequence[Evidence],
-        now: int,
-        renewed: Callable[[int], Evidence],
-        ordered: bool,
-    ) -> None:
-        self.evidence, self.now, self._renewed, self._ordered = evidence, now, renewed, ordered
+    def __init__(self, now: int, renewed: Callable[[int], Evidence], ordered: bool) -> None:
+        self.now, self._renewed, self._ordered = now, renewed, ordered
         self.fits: list[ExpiryFit] = []
         self._outcomes: dict[int, Mixture] = {}
 
@@ -164,18 +149,7 @@ class _Fitter:
         outcomes = self._outcomes.get(evidence.expiry)
         # A jump's variance comes all at once, so only what is left of it need grow.
         margin = self._margin(evidence.expiry, outcomes.widths.min() if outcomes else sd, before)
-        later, ceiling = self._ceilings[evidence.expiry]
-        held_under(later, evidence.bands, evidence.suspect)
-        return Brief(evidence, margin, structures, ceiling, outcomes)
-
-    @cached_property
-    def _ceilings(self) -> dict[int, tuple[Floats, Floats]]:
-        """For each expiry, that of the later ones; and that with its own asks too."""
-        ceilings, later = {}, NO_CEILING
-        for own in self.evidence[::-1]:
-            ceilings[own.expiry] = later, (both := lowered(later, own.bands, own.suspect))
-            later = both if self._ordered else later
-        return ceilings
+        return Brief(evidence, margin, structures, outcomes)
 
     def _margin(self, expiry: int, sd: float, before: Sequence[ExpiryFit]) -> float:
         since = before[-1].evidence.expiry if before else self.now

@@ -8,7 +8,6 @@ import numpy as np
 
 from volfeed.fitting.backbone.model import LOG_SD
 from volfeed.fitting.backbone.posterior import Smile
-from volfeed.fitting.smile.ceiling import NO_CEILING
 from volfeed.fitting.smile.mixture_grid import grid_for, refined
 from volfeed.fitting.smile.outcomes import grid_around
 from volfeed.fitting.smile.outliers import judge
@@ -44,7 +43,6 @@ class Brief(NamedTuple):
     evidence: Evidence
     margin: float
     structures: Sequence[StructureBand]  # the plausible ones
-    ceiling: Floats = NO_CEILING  # the lowest of its own and the later expiries'
     outcomes: Mixture | None = None  # where its mass lies, if that is in lumps
 
 
@@ -88,8 +86,8 @@ def fit_run(
                 backbone = backbone.copy()
                 backbone[LOG_SD] = math.log(sd)
             lumpy = bool(brief.outcomes) or evidence.expiry in finer
-            known = evidence.last, lumpy, evidence.backbone.error
-            hints = Hints(evidence.memory, backbone, sd, brief.ceiling, *known)
+            error = evidence.backbone.error
+            hints = Hints(evidence.memory, backbone, sd, evidence.last, lumpy, error)
             run.append(programme_of(below, evidence.bands, out, hints, brief.margin))
         links = None
         if structures:

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from volfeed.fitting.smile.arbitrage_gate import fault_of
-from volfeed.fitting.smile.ceiling import NO_CEILING
 from volfeed.fitting.smile.mixture_grid import grid_for
 from volfeed.fitting.smile.quadratic_programme import NO_BACKBONE, Hints, programme_of, solve_run
 from volfeed.fitting.smile.quality import unquoted
@@ -108,7 +107,7 @@ def _extend(
         mid, half = black.time_value(x, sds), _ROOM * sds * np.maximum(black.vega(x, sds), 0.01)
         bands = plain_bands(x, mid - half, mid + half, half, firm=False)
         grid, margin = grid_for(sd, x[0], x[-1], floor.table), 0.02 * sd**2 * (1 - since / years)
-        hints = Hints(NO_BANDS, NO_BACKBONE, sd, NO_CEILING)
+        hints = Hints(NO_BANDS, NO_BACKBONE, sd)
         programme = programme_of(grid, bands, np.zeros(len(x), bool), hints, margin)
         solution = solve_run([programme], floor, None)
         if solution is None or fault_of(solution.mixtures[0].table, floor.table):

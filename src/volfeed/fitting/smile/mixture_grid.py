@@ -119,9 +119,7 @@ def refined(grid: Floats, bands: Records, values: Floats, out: Bools) -> Floats:
                 table[row, count] = grid[i, column] + abs(share) * (
                     grid[towards, column] - grid[i, column]
                 )
-            table[0, count], table[2, count] = (
-                table[0, count] / splits[i],
-                table[2, count] / splits[i],
-            )
+            table[0, count] /= splits[i]
+            table[2, count] /= splits[i]
             count += 1
     return components_of(table[0], np.exp(table[1]), table[2])

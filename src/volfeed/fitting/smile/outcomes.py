@@ -33,10 +33,8 @@ def may_be_lumpy(bands: Records) -> bool:
     quoted = ruled_out = broken = 0
     for i in range(len(bands)):
         if bands[i]["fitted"]:
-            quoted, ruled_out = (
-                quoted + (bands[i]["pull"] > 0),
-                ruled_out + (bands[i]["distrust"] > 0.7),
-            )
+            quoted += bands[i]["pull"] > 0
+            ruled_out += bands[i]["distrust"] > 0.7
             broken += bands[i]["arbitrage"]
     return ruled_out >= max(_RULED_OUT[0], _RULED_OUT[1] * quoted) and broken < _BROKEN * quoted
 
@@ -117,10 +115,8 @@ def _fitted(bands: Records, logs: Floats, sd: float) -> tuple[float, Floats]:
     count, size, damping = logs.shape[1], logs.size, 1.0
     present, design = np.empty(len(bands)), np.empty((size, len(bands)))
     cost, scales = _residuals(bands, logs, present), (1.0, sd, 1.0)
-    lowest, highest = (
-        (-12.0, -5.0, math.log(_NARROWEST * sd)),
-        (12.0, 5.0, math.log(min(10 * sd, 2.0))),
-    )
+    lowest = -12.0, -5.0, math.log(_NARROWEST * sd)
+    highest = 12.0, 5.0, math.log(min(10 * sd, 2.0))
     for _ in range(_ITERATIONS):
         for p in range(size):
             nudged = logs.copy()

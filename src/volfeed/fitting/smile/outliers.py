@@ -52,10 +52,8 @@ def judge(law: Floats, bands: Records, out: Bools) -> tuple[Floats, Bools, int, 
         distances[i] = max(band["low"] - values[i], values[i] - band["high"]) / band["tolerance"]
         far[i] = distances[i] > 1 or band["spiked"]
         if band["fitted"]:
-            missed, unsettled = (
-                missed + (distances[i] > 0.01 and not out[i]),
-                unsettled or (far[i] != out[i] and not band["arbitrage"]),
-            )
+            missed += distances[i] > 0.01 and not out[i]
+            unsettled |= far[i] != out[i] and not band["arbitrage"]
             worst = max(worst, distances[i] * (far[i] and not out[i]))
     for i in range(len(bands)):
         out[i] = bands[i]["arbitrage"] or (far[i] and (out[i] or distances[i] >= worst / 3))

@@ -53,7 +53,6 @@ class Hints(NamedTuple):
     memory: Records  # the last surface
     backbone: Floats  # its parameters. With none, the penalty is measured from the grid's own law
     sd: float
-    ceiling: Floats  # over the wings
     last: Floats = NO_LAW  # the whole of the last surface
     lumpy: bool = False  # it may have several modes
     error: float = 0.0  # of the backbone's log volatility
@@ -116,7 +115,7 @@ def _block_diagonal(blocks: Sequence[Floats]) -> Floats:
 @kernel
 def _programme(
     grid: Floats, bands: Records, out: Bools, memory: Records, backbone: Floats, sd: float,
-    ceiling: Floats, last: Floats, lumpy: bool, error: float,
+    last: Floats, lumpy: bool, error: float,
 ) -> tuple[Floats, Floats, Floats, Floats]:  # fmt: skip
     n = len(grid)
     hessian, gradient = np.zeros((n, n)), np.zeros(n)
@@ -143,7 +142,7 @@ def _programme(
     for c in range(2):
         values[LOWER, c], values[UPPER, c], values[CAP, c] = _EXACT, _EXACT, math.inf
     in_lumps = lumpy and not len(backbone)
-    wings = memory[:0] if in_lumps else wing_targets(bands, out, sd, grid, ceiling, last)
+    wings = memory[:0] if in_lumps else wing_targets(bands, out, sd, grid, last)
     for soft in (memory, wings, anchors(backbone, error)):
         if len(soft):
             _add_bands(hessian, gradient, grid, soft, np.zeros(len(soft), np.bool_), sd)

@@ -19,7 +19,6 @@ BAND = np.dtype(
         ("high", "f8"),  # inf with no ask
         ("mid", "f8"),
         ("pull", "f8"),  # the weight of the mid: 1 for a fresh one, and 0 if there is none
-        ("backbone", "f8"),  # level 1's value
         ("distrust", "f8"),  # by the backbone: 0 for none, and near 1 for an outlier
         ("half", "f8"),  # the unit of the quote's error: its half-spread, or its neighbours'
         ("tolerance", "f8"),  # how far outside its range a sound quote may be

@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 
-from volfeed.fitting.smile.ceiling import ceiling_at
 from volfeed.fitting.smile.quote_bands import BAND
 from volfeed.numerics.arrays import Bools, Floats, Ints, Records
 from volfeed.numerics.jit import kernel
@@ -39,16 +38,12 @@ _NEAREST = 0.5  # a last quote nearer the money than this says nothing of the wi
 _PRECISE = 0.015  # of the volatility: with so small an error at the edge, a few quotes will do
 _SMALLEST = 1e-9  # of the forward
 _MOST = 16  # targets in a wing
-_HEADROOM = 0.75  # the share of a later expiry's ask that a target may reach
 
 
 @kernel
-def wing_targets(
-    bands: Records, out: Bools, sd: float, grid: Floats, ceiling: Floats, last: Floats
-) -> Records:
+def wing_targets(bands: Records, out: Bools, sd: float, grid: Floats, last: Floats) -> Records:
     """Soft bands past the quotes that are not left `out`, as far as the grid goes.
 
-    They stay under the later expiries' `ceiling`: a guess must not push a true quote aside.
     Within its room a guess stays where the `last` law had it, if there is one.
     """
     rows, count = np.empty(len(bands) + 1, np.int64), 0
@@ -91,9 +86,6 @@ def wing_targets(
             if len(last):
                 gap = value_and_slope(last, x, k)[0] - band["mid"]
                 band["mid"] += min(max(gap, -band["half"]), band["half"])
-            most = ceiling_at(ceiling, x, 0)[0]
-            band["mid"] = min(band["mid"], _HEADROOM * most)
-            band["half"] = min(band["half"], (most - band["mid"]) / 4 + _SMALLEST)
             place = max(place * _SPACING, place + _FIRST)
     return targets[low:high]
 

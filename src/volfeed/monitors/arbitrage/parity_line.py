@@ -1,4 +1,4 @@
-"""The forward and the discount factor that put-call parity implies: C - P = D (F - K)."""
+"""The line C - P = D (F - K) through one expiry's pairs, from which the monitor takes its rates."""
 
 import math
 
