@@ -65,6 +65,16 @@ def test_a_price_gives_its_volatility_back_unless_it_is_exercised(name):
     assert np.isnan(none).all()
 
 
+def test_a_price_depends_on_no_other_option_even_where_solutions_are_dropped():
+    terms, rng = options("a high payout")[0], np.random.default_rng(0)
+    strikes, sds = np.exp(rng.uniform([2.5, -4], [5, 0.5], (400, 2))).T.copy()
+    is_call = rng.random(400) < 0.5
+    together = american_partials(terms, strikes, is_call, sds)
+    for n in range(0, 400, 40):
+        alone = american_partials(terms, *(own[n : n + 1] for own in (strikes, is_call, sds)))
+        assert together[:, n] == pytest.approx(alone[:, 0], rel=1e-12)
+
+
 def test_the_price_and_greeks_of_a_put_against_quantlib():
     today, counter = ql.Date(2, 3, 2026), ql.Actual365Fixed()
     with ql.SavedSettings():

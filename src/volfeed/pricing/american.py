@@ -129,13 +129,13 @@ def _lattice_of(forward: float, carry: Carry, payout: float, dividends: Floats) 
         if paid and payout < rate / 5:
             counts[1, part] = math.ceil(2 + 14 * root)
     least = _CELL * math.floor(math.log(forward) / (_CELL * _STRIKE_STEP)) - _STRIKES // 2
-    solutions = np.empty((1 + (_KEPT if paid else 2 * _SDS), _PROFILE + most_nodes(step)), BUMPED)
+    solutions = np.empty((1 + _KEPT, _PROFILE + most_nodes(step)), BUMPED)
     solutions[0, _COUNT] = 0.0
     return Lattice(
         forward, math.exp(-carry[1] * carry[0]), carry,
         exercise_times(carry, np.ones(len(dividends) + 1, np.int64), unbumped(0.0)),
         step, counts, least, _strides(forward, years, rate, payout, dividends, least), solutions,
-        np.zeros((2, _SDS, _STRIKES if paid else 1), np.int16),
+        np.zeros((2, _SDS, _STRIKES if len(dividends) else 1), np.int16),
     )  # fmt: skip
 
 

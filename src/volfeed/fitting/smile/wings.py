@@ -25,7 +25,8 @@ _USUAL = (1.0, 0.4, 0.3)  # sizes of the slope, the curvature and its change
 # come from hiding the wings of indices, stocks and coins.
 _FINAL, _FLATTER, _SPAN = 4.2, 4.4, 10.2
 _MOST_BEND = 1.2  # the most that the slope rises: no quotes show a wing that bends further
-_SEEN = 3.0, 0.1  # the wing curves by at most so many times the curvature at the edge, plus so much
+# The most curvature: times that at the edge, times any fall there, and so much besides.
+_SEEN = 3.0, 0.65, 0.08
 _SMILING = 0.2  # of the variance: a smile whose two ends together stray less than this stays flat
 _STEEPEST = 1.0  # in log-moneyness. Lee's bound is 2, but near it a smile soon has no density
 # Variance grows at most as this power of the place. At 2, as in a run of one-tick bids, prices
@@ -63,7 +64,8 @@ def wing_targets(bands: Records, out: Bools, sd: float, grid: Floats, last: Floa
         final = min(max(smiling * usual - slope, 0.0), _STEEPEST / sd)
         span = _SPAN * variance**2.5 / edge**1.5
         if final > slope:
-            bend = min((final - slope) / span, _SEEN[0] * max(curvature, 0.0) + _SEEN[1])
+            seen = _SEEN[0] * max(curvature, 0.0) + _SEEN[1] * max(-slope, 0.0) + _SEEN[2]
+            bend = min((final - slope) / span, seen)
             final = min(final, slope + _MOST_BEND)
             span = (final - slope) / bend
         place, end = edge + _FIRST, side * grid[0 if side < 0 else -1, LOG_MEAN] / sd
