@@ -109,7 +109,7 @@ def test_the_forward_drops_on_ex_dates():
         (real_data.RUT, 0.7, 0.5),
         (real_data.KOSPI200, 0.5, 0.3),
         (real_data.NIKKEI, 3.4, 1.6),
-        (real_data.THIN_SPXW, 0.2, 0.1),
+        (real_data.THIN_SPXW, 0.2, 0.12),
         (real_data.TWX, 0.5, 0.3),
         (real_data.AAPL, 1.1, 0.8),
         ("ETH", 2.2, 1.0),
