@@ -9,7 +9,7 @@ import numpy as np
 
 from volfeed.assessment.health import Health, unreliable_of
 from volfeed.assessment.lone_fit import LoneFit
-from volfeed.assessment.picture import Maker, Picture
+from volfeed.assessment.snapshot import Maker, Snapshot
 from volfeed.assessment.rejections import Rejections
 from volfeed.assessment.slices import Slices
 from volfeed.config.calibration import CalibrationSettings, HestonSettings
@@ -36,12 +36,11 @@ from volfeed.parametric.family_fit import Round, smiles_of
 from volfeed.parametric.heston_fit import cold_fit, vector, warm_fit
 from volfeed.parametric.heston_objective import HestonProblem, heston_problem
 from volfeed.parametric.history_penalty import Tie
-from volfeed.parametric.pricing_errors import Snapshot
+from volfeed.parametric.pricing_errors import ModelSample
 from volfeed.pricing.mixture import Mixture
 from volfeed.surface.calibration import Calibration, ModelFit
 from volfeed.surface.carry_curve import CarryCurve
 from volfeed.surface.surface import Slice, Status
-from volfeed.tracking.solver import Solver
 from volfeed.tracking.tracker import Tracker
 
 # Heston takes a step once so many seconds have passed, or this share of the expiries has been
@@ -50,19 +49,19 @@ _REST, _SOLVED_SHARE, _VOL_MOVE = 5.0, 0.25, 0.002
 _TELLING = 20, 3  # quotes and expiries: fewer are fitted well by any model
 
 
-def _moved(solutions: Mapping[int, Solution], picture: Picture | None) -> dict[int, ExpiryFit]:
-    laws = picture.mixtures if picture else {}
+def _moved(solutions: Mapping[int, Solution], snapshot: Snapshot | None) -> dict[int, ExpiryFit]:
+    laws = snapshot.mixtures if snapshot else {}
     return {at: own.fit._replace(mixture=laws[at]) for at, own in solutions.items()}
 
 
-def _snapshot(
+def _model_sample(
     now: int,
     solutions: Mapping[int, Solution],
-    picture: Picture | None,
+    snapshot: Snapshot | None,
     settings: HestonSettings,
     models: dict[str, ModelFit],
-) -> Snapshot:
-    return Snapshot(now, smiles_of(_moved(solutions, picture), now, settings), models)
+) -> ModelSample:
+    return ModelSample(now, smiles_of(_moved(solutions, snapshot), now, settings), models)
 
 
 class Engine:
@@ -106,13 +105,13 @@ class Engine:
     def forget_fits(self) -> None:
         """After a fit was broken off, nothing that it left can be trusted."""
         self._maker = None
-        self.picture: Picture | None = None
+        self.snapshot: Snapshot | None = None
         self._modelled = 0, 0, math.nan  # at Heston's last step: the time, the solves and the vol
         self.solutions: Mapping[int, Solution] = {}  # by expiry; none if the last fit failed
 
     @property
     def maker(self) -> Maker:
-        self._maker = self._maker or Solver(self.spec, self.settings.filter)
+        self._maker = self._maker or Tracker(self.spec, self.settings.filter)
         return self._maker
 
     @property
@@ -121,24 +120,30 @@ class Engine:
         return isinstance(self._maker, LoneFit)
 
     @property
+    def vol(self) -> float:
+        """At the money, of the last surface's expiry nearest a month."""
+        assert self.snapshot is not None
+        return self.snapshot.vol
+
+    @property
     def stock(self) -> StockCarry | None:
         """What the last fit implied of a stock's carry."""
         return self._inputs.stock
 
     @property
     def tracker(self) -> Tracker:
-        assert isinstance(self.maker, Solver)
-        return self.maker.tracker
+        assert isinstance(self.maker, Tracker)
+        return self.maker
 
     @property
     def fits(self) -> dict[int, ExpiryFit]:
         """Each solution's quotes and their values, with the mixture as it has moved since."""
-        return _moved(self.solutions, self.picture)
+        return _moved(self.solutions, self.snapshot)
 
     def mixture(self, expiry: int) -> Mixture:
         """That of one of the `solutions`, as it has moved since."""
-        assert self.picture is not None
-        return self.picture.mixture(expiry)
+        assert self.snapshot is not None
+        return self.snapshot.mixture(expiry)
 
     def apply(self, batch: Batch) -> Codes:
         """Take in screened quotes, and return each one's reason so far."""
@@ -149,10 +154,10 @@ class Engine:
         try:
             self.latest, self.updates = self._calibrate(), self.updates + 1
         except FitError as error:
-            self.solutions, self.picture = {}, self.maker.picture()
+            self.solutions, self.snapshot = {}, self.maker.snapshot()
             if self.latest is None:
                 raise
-            status: Status = "stale" if Reason.STALE in self.picture.standing else "degraded"
+            status: Status = "stale" if Reason.STALE in self.snapshot.standing else "degraded"
             self.latest = replace(self.latest, status=status, skipped={"surface": str(error)})
         finally:
             self.book.settle()
@@ -165,7 +170,7 @@ class Engine:
             self.drop_heston("each expiry has a future of its own, and it models one underlying")
             return
         settings, last = self.settings.heston, self.models.get("heston")
-        now, count, vol = present = self.book.now, self.maker.count, self.maker.vol
+        now, count, vol = present = self.book.now, self.maker.fits.counts.total(), self.vol
         seconds, solved = (now - self._modelled[0]) / SECOND, count - self._modelled[1]
         calm = abs(vol / self._modelled[2] - 1) < _VOL_MOVE
         if last and seconds < _REST and solved < _SOLVED_SHARE * len(self.solutions) and calm:
@@ -194,7 +199,7 @@ class Engine:
         """The last surface, with the models as they are now."""
         assert self.latest is not None
         models, faults = self.models | self.other_fits, self._model_faults | self.other_faults
-        if self.solutions and self.picture and (models or faults or self.latest.models):
+        if self.solutions and self.snapshot and (models or faults or self.latest.models):
             extension, clock = list[Slice](), self.latest.clock
             if heston := self.models.get("heston"):
                 last = max(self.solutions)
@@ -206,7 +211,7 @@ class Engine:
             self.latest = replace(
                 self.latest,
                 clock=clock,
-                slices=Slices(clock.now, self.picture, self.solutions, extension),
+                slices=Slices(clock.now, self.snapshot, self.solutions, extension),
                 models=models,
                 skipped=self._skipped | faults,
             )
@@ -216,7 +221,7 @@ class Engine:
         """Its error as a share of the volatility, if that can vouch for its term structure."""
         telling = fit.quotes >= _TELLING[0] and len(self.solutions) >= _TELLING[1]
         in_vol = self.settings.heston.error in ("vega", "vol")
-        return fit.error / self.maker.vol if telling and in_vol else math.inf
+        return fit.error / self.vol if telling and in_vol else math.inf
 
     def heston_problem(self, thinned: bool = False) -> HestonProblem:
         settings, theta = self.settings.heston, self.term.prior.theta
@@ -235,10 +240,10 @@ class Engine:
         carry = math.log(curve.forward(1.0) / curve.forward(1e-6))
         return Tie(weight, carry, history.mean, history.volatility**2)
 
-    def snapshot_taker(self) -> Callable[[], Snapshot]:
+    def snapshot_taker(self) -> Callable[[], ModelSample]:
         """It gives the quotes and the models as they are now. Until it is called, it is free."""
-        terms = self.solutions, self.picture, self.settings.heston, self.models | self.other_fits
-        return partial(_snapshot, self.book.now, *terms)
+        terms = self.solutions, self.snapshot, self.settings.heston, self.models | self.other_fits
+        return partial(_model_sample, self.book.now, *terms)
 
     def consider(self, candidate: Floats) -> annealing.Contest:
         """Adopt what a global search found, if it beats the incumbent on the current book."""
@@ -258,7 +263,7 @@ class Engine:
     def rejections(self) -> Rejections:
         """Call it after `fit_surface`, and before more quotes are applied."""
         book, rules = self.book, self.settings.filter
-        assert self.picture is not None
+        assert self.snapshot is not None
         structures = [
             replace(structure, reason=structure_reason(structure, book.now, rules))
             for structure in book.structures.values()
@@ -269,7 +274,7 @@ class Engine:
             tuple(book.sources),
             structures,
             book.level,
-            self.picture,
+            self.snapshot,
             self.latest.curve if self.latest and self.solutions else None,
             self._inputs,
             rules.outlier_spreads,
@@ -277,7 +282,7 @@ class Engine:
 
     def rejections_of_failure(self) -> Rejections | None:
         """After a fit that failed, if it got as far as judging the quotes."""
-        return self.rejections() if self.picture else None
+        return self.rejections() if self.snapshot else None
 
     def _calibrate(self) -> Calibration:
         book, maker, rules = self.book, self.maker, self.settings.filter
@@ -288,23 +293,22 @@ class Engine:
             book.now, self.spec, self.settings.carry, futures.pop(0, None), futures
         )
         maker.update(book, standing, live, quoted, self.term)
-        self.term.follow(book.now, maker.levels())
+        fits, snapshot = maker.fits, maker.snapshot()
+        self.term.follow(book.now, snapshot.levels)
 
-        expiries, forwards, discounts = maker.nodes()
-        self._inputs = quoted.believed(expiries, forwards)._replace(stock=maker.stock)
+        expiries, forwards, discounts = snapshot.nodes
+        self._inputs = quoted.believed(expiries, forwards)._replace(stock=fits.stock)
         curve = published_curve(expiries, forwards, discounts, self._inputs)
         if not math.isfinite(np.add(curve.forwards, curve.discounts).sum()):
             raise FitError("the surface failed the gate")
-        if maker.solutions is not self.solutions:
-            self._unreliable = unreliable_of(maker.solutions, not self.spec.per_expiry)
-        self.solutions, self.picture = maker.solutions, maker.picture()
+        if fits.solutions is not self.solutions:
+            self._unreliable = unreliable_of(fits.solutions, not self.spec.per_expiry)
+        self.solutions, self.snapshot = fits.solutions, snapshot
         fitted = CarryCurve(
             (expiries - book.now) / YEAR, forwards, discounts, None, curve.dividends
         )
-        failed = self.health.check(
-            maker.findings(), standing, self._unreliable, fitted, quoted, maker.vol
-        )
-        left_out = {to_iso(expiry): why for expiry, why in maker.skipped.items()}
+        failed = self.health.check(snapshot.findings, standing, self._unreliable, fitted, quoted)
+        left_out = {to_iso(expiry): why for expiry, why in fits.skipped.items()}
         self._skipped = left_out | self._unreliable.causes | failed
         sound = not failed and all(why in HARMLESS for why in left_out.values())
         return Calibration(
@@ -312,9 +316,9 @@ class Engine:
             self.term.clock(book.now),
             "live" if sound else "degraded",
             curve,
-            Slices(book.now, self.picture, self.solutions),
+            Slices(book.now, self.snapshot, self.solutions),
             skipped=self._skipped,
-            stickiness=maker.stickiness,
+            stickiness=snapshot.stickiness,
             market=self.origin.market or None,
-            assumed=self.origin.assumed | maker.assumed,
+            assumed=self.origin.assumed | fits.assumed,
         )

@@ -13,7 +13,7 @@ from tests.support import measures, real_data, tracking
 from tests.support.made_up import at, chain, shifted, with_rows
 from tests.support.measures import atm, rejected
 from tests.support.venues.listener import vol_gap
-from volfeed.tracking import solver
+from volfeed.tracking import refit
 
 DAYS = (30, 91, 182)
 DENSE = np.arange(70, 130.1, 1.0)
@@ -39,7 +39,7 @@ def levels(result):
 def test_a_tick_moves_the_whole_surface_with_no_solve(stickiness, monkeypatch):
     calibrator, first = started(stickiness)
     before = first.to_document()["expiries"], first.quotes.copy()
-    monkeypatch.setattr(solver, "fit_surface", None)
+    monkeypatch.setattr(refit, "fit_surface", None)
     result = calibrator.update([spot(99, 1)])
     assert (result.status, rejected(result)) == ("live", {})
     assert levels(result) == pytest.approx([99] * 3, abs=2e-3)

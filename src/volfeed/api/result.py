@@ -15,7 +15,7 @@ from volfeed.market.frames import judged_frame
 from volfeed.market.rejection_reasons import Reason
 from volfeed.monitors.open_alerts import Alert
 from volfeed.numerics.arrays import Floats
-from volfeed.parametric.pricing_errors import PricingErrors, Snapshot
+from volfeed.parametric.pricing_errors import PricingErrors, ModelSample
 from volfeed.surface import document as documents
 from volfeed.surface.calibration import Calibration, ModelFit
 from volfeed.surface.surface import Expiry
@@ -30,7 +30,7 @@ class Result:
         rejections: Rejections,
         alerts: Callable[[], list[Alert]],
         sequence: int,
-        snapshot: Callable[[], Snapshot],
+        snapshot: Callable[[], ModelSample],
     ) -> None:
         self._snapshot, self._alerts = snapshot, alerts
         self._calibration, self._rejections, self._sequence = calibration, rejections, sequence

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volfeed.assessment.picture import Findings
+from volfeed.assessment.snapshot import Confirmation, Findings
 from volfeed.fitting.carry.inputs import CarryInputs
 from volfeed.fitting.solution import NEGATIVE, Solution
 from volfeed.market.alert_rules import UNRELIABLE
-from volfeed.market.instants import DAY, SECOND, YEAR, to_iso
+from volfeed.market.instants import SECOND, YEAR, to_iso
 from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Codes, Floats
 from volfeed.numerics.jit import kernel
@@ -27,7 +27,8 @@ _BENEFIT = 5.0  # quotes taken as sound beside those seen: one or two in a thin 
 _MOST_BASIS, _MOST_CARRY = 0.05, 0.6  # between two forwards: at once, and more for each year apart
 _RATES, _RATE_SLACK = (-0.05, 0.35), 0.002  # the second is of a discount factor
 _OWN_FUTURE = 0.015  # years, within which it expires after its options
-_MOST_UNCONFIRMED = 4.0  # daily standard deviations
+_MOST_UNCONFIRMED = 1 / 3  # of the quotes near the money. The same share may be frozen
+_NOTABLE_MOVE = 0.005  # of the level: a smaller one is not named as the cause
 
 _CLEAR = 0.75  # of its limit, below which a failed check passes again
 _FIRST_HOLD, _LONGEST_HOLD = 2 * SECOND, 120 * SECOND
@@ -51,10 +52,10 @@ class Health:
 
     def check(
         self, findings: Findings, standing: Codes, unreliable: "Unreliable", curve: CarryCurve,
-        inputs: CarryInputs, vol: float,
+        inputs: CarryInputs,
     ) -> dict[str, str]:  # fmt: skip
         """Return each check that fails, with its figure."""
-        now, (near, missed, rejected, priced, move) = inputs.now, findings
+        now, (near, missed, rejected, priced, confirmation) = inputs.now, findings
         kept = math.exp(-near / _SAMPLE - (now - self.checked) / SECOND / _SAMPLE_SECONDS)
         self.near, self.missed = kept * self.near + near, kept * self.missed + missed
         self.checked = now
@@ -74,11 +75,18 @@ class Health:
                 self._tell(check, cause)
 
         self._check_carry(curve, inputs)
-
-        daily = vol * math.sqrt(DAY / YEAR)
-        if self._fails("level", abs(move) / max(_MOST_UNCONFIRMED * daily, _MOST_BASIS)):
-            self._tell("level", f"it has moved {math.expm1(move):+.1%} since the last option quote")
+        self._check_confirmation(confirmation)
         return {name: own.message for name, own in self.failures.items() if own.message}
+
+    def _check_confirmation(self, own: Confirmation) -> None:
+        if self._fails("level", own.unconfirmed / _MOST_UNCONFIRMED):
+            moved = f"it has moved {math.expm1(own.move):+.1%} since the last option quote"
+            old = f"{own.unconfirmed:.0%} of the quotes near the money are from before a jump"
+            self._tell("level", moved if abs(own.move) > _NOTABLE_MOVE else old)
+        if self._fails("frozen", own.frozen / _MOST_UNCONFIRMED):
+            source = f"the source {own.frozen_source!r}" if own.frozen_source else "the feed"
+            moved = f"the underlying has moved {math.expm1(own.frozen_move):+.2%}"
+            self._tell("frozen", f"{source} repeats its option prices, though {moved}")
 
     def _check_carry(self, curve: CarryCurve, inputs: CarryInputs) -> None:
         times = np.array([0.0, *map(inputs.years, inputs.futures)])

@@ -1,21 +1,21 @@
 """The pure fit of one book, as the engine reads it. Nothing is tracked."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from volfeed.assessment.picture import Findings, Tally
+from volfeed.assessment.snapshot import Findings, Tally
 from volfeed.config.calibration import FilterSettings
 from volfeed.fitting.carry.inputs import CarryInputs
 from volfeed.fitting.carry.stock import StockCarry
-from volfeed.fitting.fit import Fit, Quotes, Terms, fit, require_prices
+from volfeed.fitting.fit import Fit, Terms, fit, quotes_of, require_prices
 from volfeed.fitting.smile.outliers import outlier_reasons
 from volfeed.fitting.solution import Solution
 from volfeed.fitting.term.term_fit import Levels, TermFit
 from volfeed.market.book import Book
-from volfeed.market.chain import CHAIN, chains_of
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import DAY, YEAR
 from volfeed.market.rejection_reasons import Reason
@@ -27,7 +27,9 @@ from volfeed.surface.calibration import Calibration
 
 
 class LoneFit:
-    """A `Maker` for one update, and its own `Picture`."""
+    """A `Maker` for one update, and its own `Fits` and `Snapshot`."""
+
+    restless = ()
 
     def __init__(
         self, spec: ContractSpec, rules: FilterSettings, prior: Calibration | None
@@ -37,22 +39,22 @@ class LoneFit:
         self.skipped: dict[int, str] = {}
         self.assumed: dict[str, str] = {}
         self.stock: StockCarry | None = None
-        self.count, self.vol, self.stickiness = 0, math.nan, spec.stickiness
-        self.standing = self.reasons = np.zeros(0, np.uint8)
+        self.counts, self.vol, self.stickiness = Counter[str](), math.nan, spec.stickiness
+        self.standing: Codes = np.zeros(0, np.uint8)
+        self.reasons = self.standing
 
     def update(
         self, book: Book, standing: Codes, structures: Sequence[Structure], inputs: CarryInputs,
         term: TermFit,
     ) -> None:  # fmt: skip
         self.standing, self.reasons, self._spans = standing, standing.copy(), book.spans
-        chains = chains_of(book, standing, self._spec)
-        require_prices(bool(chains or structures), standing)
-        legs = {leg.expiry: np.zeros(0, CHAIN) for own in structures for leg in own.legs}
+        quotes = quotes_of(book, standing, structures, self._spec)
+        require_prices(bool(quotes.chains), standing)
         terms = Terms(inputs, term.clock(book.now), self._rules)
-        self._fit: Fit = fit(Quotes(legs | chains, structures), terms, self._prior)
+        self._fit: Fit = fit(quotes, terms, self._prior)
         posterior, self.solutions, fitted, self.skipped = self._fit
         self.assumed, self.stock = posterior.assumed, posterior.inputs.stock
-        self.count, moneyness = len(chains), self._rules.moneyness
+        moneyness = self._rules.moneyness
         self._counts = np.zeros((len(self.solutions), 6), np.int64)
         for counts, (at, solution) in zip(self._counts, self.solutions.items(), strict=True):
             own = solution.fit
@@ -61,10 +63,16 @@ class LoneFit:
         month = min(self.solutions, key=lambda at: abs(at - book.now - 30 * DAY))
         self.vol = self.mixture(month).atm_sd * math.sqrt(YEAR / (month - book.now))
 
+    @property
+    def fits(self) -> "LoneFit":
+        return self
+
+    @property
     def nodes(self) -> tuple[Ints, Floats, Floats]:
         carries = np.array([self._fit.posterior.carries[at] for at in self.solutions])
         return np.array([*self.solutions]), carries[:, 0].copy(), carries[:, 1].copy()
 
+    @property
     def levels(self) -> Levels:
         fits = [own.fit for own in self.solutions.values()]
         fits = [own for own in fits if not own.interpolated] or fits
@@ -74,11 +82,12 @@ class LoneFit:
         )
         return Levels(np.array([own.evidence.expiry for own in fits]), *map(np.array, columns))
 
+    @property
     def findings(self) -> Findings:
         _, rejected, _, _, near, missed = self._counts.sum(axis=0).tolist()
         return Findings(near, missed, rejected, sum(map(len, self._fit.chains.values())))
 
-    def picture(self) -> "LoneFit":
+    def snapshot(self) -> "LoneFit":
         return self
 
     @cached_property

@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from volfeed.assessment.picture import Picture
+from volfeed.assessment.snapshot import Snapshot
 from volfeed.fitting.carry.inputs import CarryInputs
 from volfeed.fitting.carry.policies import Carry
 from volfeed.fitting.smile.outliers import slipped_decimal
@@ -34,7 +34,7 @@ class Rejections:
     sources: tuple[str, ...]
     structures: Sequence[Structure]  # each with its standing reason
     level: float
-    picture: Picture
+    snapshot: Snapshot
     curve: CarryCurve | None  # None if the fit failed
     inputs: CarryInputs
     outlier_spreads: float
@@ -42,13 +42,13 @@ class Rejections:
     @cached_property
     def reasons(self) -> Codes:
         return np.append(
-            self.picture.reasons, np.array([*map(self._reason, self.structures)], np.uint8)
+            self.snapshot.reasons, np.array([*map(self._reason, self.structures)], np.uint8)
         )
 
     def judged_rows(self) -> Records:
         """The book's, each with its final reason."""
         records = self.image.rows()
-        records["reason"] = self.picture.reasons
+        records["reason"] = self.snapshot.reasons
         return records
 
     def judged_book(self) -> Batch:
@@ -60,9 +60,9 @@ class Rejections:
 
         `rows` are the book's, which has not changed since.
         """
-        refused = (sound[: len(rows)] & (self.picture.reasons > 0)).nonzero()[0]
+        refused = (sound[: len(rows)] & (self.snapshot.reasons > 0)).nonzero()[0]
         records = select(rows, refused)
-        records["reason"] = self.picture.reasons[refused]
+        records["reason"] = self.snapshot.reasons[refused]
         structures = (
             replace(structure, reason=self._reason(structure))
             for structure in compress(self.structures, sound[len(rows) :])
@@ -87,7 +87,7 @@ class Rejections:
             return {}
         return {
             at: Carry(curve.forward(years(at)), curve.discount(years(at)), 0.0)
-            for at in self.picture.mixtures
+            for at in self.snapshot.mixtures
         }
 
     @cached_property
@@ -101,7 +101,7 @@ class Rejections:
         move = np.nan_to_num(np.where(rows["tied"], rows["reference"] / self.level, 1.0), nan=1.0)
         forward, is_call = carry.forward * move, rows["kind"] == Kind.CALL
         x = np.where(option, rows["strike"] / forward, 1.0)
-        law = self.picture.mixtures[expiry]
+        law = self.snapshot.mixtures[expiry]
         value = law.time_value(x) + black.intrinsic(x, is_call)
         if (early := rows["american"] & ~rows["coin"] & option).any():
             exercise = self._spot_carry.exercise(self.inputs.years(expiry))
@@ -117,11 +117,11 @@ class Rejections:
 
     def _price(self, structure: Structure) -> float:
         quote = self._band(structure)
-        return quote.intrinsic + quote.value(self.picture.mixtures) if quote else math.nan
+        return quote.intrinsic + quote.value(self.snapshot.mixtures) if quote else math.nan
 
     def _reason(self, structure: Structure) -> Reason:
         quote = self._band(structure)
-        if quote is None or quote.distance(self.picture.mixtures) <= quote.tolerance:
+        if quote is None or quote.distance(self.snapshot.mixtures) <= quote.tolerance:
             return structure.reason
         bid, ask = structure.bid, structure.ask
         # Where nothing else holds the price, the surface knows it only roughly.

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
-from volfeed.assessment.picture import Picture
+from volfeed.assessment.snapshot import Snapshot
 from volfeed.fitting.solution import Solution
 from volfeed.market.instants import YEAR
 from volfeed.surface.surface import Quality, Slice
@@ -13,10 +13,10 @@ from volfeed.surface.surface import Quality, Slice
 
 class Slices(Sequence[Slice]):
     def __init__(
-        self, now: int, picture: Picture, solutions: Mapping[int, Solution],
+        self, now: int, snapshot: Snapshot, solutions: Mapping[int, Solution],
         extension: Sequence[Slice] = (),
     ) -> None:  # fmt: skip
-        self._now, self._picture = now, picture
+        self._now, self._snapshot = now, snapshot
         self._solutions, self._extension = solutions, extension
 
     def __len__(self) -> int:
@@ -30,7 +30,7 @@ class Slices(Sequence[Slice]):
 
     @cached_property
     def _all(self) -> list[Slice]:
-        laws = self._picture.mixtures
+        laws = self._snapshot.mixtures
         quoted = (
             Slice(expiry, laws[expiry], *own.support, partial(self._quality, expiry))
             for expiry, own in self._solutions.items()
@@ -39,8 +39,8 @@ class Slices(Sequence[Slice]):
 
     def _quality(self, expiry: int) -> Quality:
         """The counts are of the present book, and the rest is the last solution's."""
-        tally, solution = self._picture.tallies[expiry], self._solutions[expiry]
-        vol = self._picture.mixtures[expiry].atm_sd * math.sqrt(YEAR / (expiry - self._now))
+        tally, solution = self._snapshot.tallies[expiry], self._solutions[expiry]
+        vol = self._snapshot.mixtures[expiry].atm_sd * math.sqrt(YEAR / (expiry - self._now))
         error, error_bar = solution.precision
         return Quality(
             quotes=tally.quotes + len(solution.fit.structures),

@@ -19,6 +19,9 @@ from volfeed.fitting.smile.expiry_fit import Evidence
 from volfeed.fitting.smile.quadratic_programme import NO_LAW
 from volfeed.fitting.smile.structure_bands import structure_band
 from volfeed.fitting.solution import Solution
+from volfeed.market.book import Book
+from volfeed.market.chain import CHAIN, chains_of
+from volfeed.market.contracts import ContractSpec
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.structures import Structure
 from volfeed.numerics.arrays import Codes, Records
@@ -51,6 +54,14 @@ class Fit(NamedTuple):
     solutions: dict[int, Solution]
     chains: Mapping[int, Records]  # as they were fitted, each row beside its band
     skipped: dict[int, str]  # the expiries that are left out, and why
+
+
+def quotes_of(
+    book: Book, standing: Codes, structures: Sequence[Structure], spec: ContractSpec
+) -> Quotes:
+    """Take the book's usable quotes as they stand. An expiry may have only structures."""
+    legs = {leg.expiry: np.zeros(0, CHAIN) for own in structures for leg in own.legs}
+    return Quotes(legs | chains_of(book, standing, spec), structures)
 
 
 def fit(quotes: Quotes, terms: Terms, prior: Calibration | None = None) -> Fit:

@@ -21,10 +21,15 @@ RULES = {
 }
 
 # What a surface must pass to be live.
-CHECKS = ("fresh_quotes", "rejected_share", "unreliable", "calendar", "carry", "level")
+CHECKS = ("fresh_quotes", "rejected_share", "unreliable", "calendar", "carry", "level", "frozen")
 UNRELIABLE = (
     "it is unreliable: "  # how `skipped` begins for an expiry that is published, but marked
 )
+
+# Why the tracker fits an expiry again. The first five are in the order in which they are tested.
+REFIT_REASONS = (
+    "listing", "innovation", "moved", "order", "age", "structure", "carry", "forgotten",
+)  # fmt: skip
 
 
 def resolved(alert: Mapping[str, Any], now: int) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from volfeed.numerics.arrays import Bools, Codes, Floats, Ints, Record, Records
 from volfeed.numerics.jit import inlined, kernel
 
 _CLOSE_UNCERTAINTY = 0.005  # of the price, beside a tick: the half-spread given to a bare close
-_WILDEST_LAG = 0.3  # a log move of the level since a quote, beyond which one of them is mistyped
+WILDEST_LAG = 0.3  # a log move of the level since a quote, beyond which one of them is mistyped
 
 # Prices are in each quote's own unit, and NaN where there is none.
 CHAIN = np.dtype(
@@ -89,7 +89,7 @@ def prices_in(row: Record, shows_sides: bool, ticks: Floats) -> tuple[float, flo
 @inlined
 def lag_of(row: Record, level: float) -> float:
     lag = 0.0 if level == row["reference"] else math.log(level / row["reference"])
-    return lag if abs(lag) < _WILDEST_LAG else 0.0
+    return lag if abs(lag) < WILDEST_LAG else 0.0
 
 
 @inlined

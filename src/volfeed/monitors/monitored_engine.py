@@ -126,9 +126,9 @@ class MonitoredEngine:
                 self._unscanned = True
             elif snapshot or not self.engine.settings.parity.persistence_seconds:
                 self.conclude(snapshot)
-        if self.engine.solutions and not self.resting:
+        if self.engine.solutions and self.engine.snapshot and not self.resting:
             with self._guard("the staleness monitor"):
-                self.staleness.review(self.engine.solutions)
+                self.staleness.review(self.engine.snapshot)
 
     def refit_models(self) -> None:
         self.engine.refit_models()

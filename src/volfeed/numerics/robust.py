@@ -37,31 +37,28 @@ def middle_of_five(a: float, b: float, c: float, d: float, e: float) -> float:
 
 
 @kernel
-def regress(design: Floats, misses: Floats, variances: Floats, jumpy: int) -> Floats:
-    """The moves that explain `misses`, which become what is left. Each miss has a noise of 1.
+def regress(design: Floats, residuals: Floats, variances: Floats) -> Floats:
+    """Return the moves that explain the `residuals`, and leave the rest. Each has a noise of 1.
 
-    `design` has a row for each move. A move's prior is zero, with one of `variances`, and these
-    become the posterior's. The first `jumpy` moves may be of any size, if enough readings agree.
+    `design` has a row for each move. A move's prior is zero, with one of `variances`. But it may be
+    of any size, if enough readings agree.
     """
-    moves, left, precisions = np.zeros(len(variances)), misses.copy(), np.empty(len(variances))
-    cost, outlying, typical = _refine(design, left, variances, moves, precisions, jumpy, False)
+    moves, left = np.zeros(len(variances)), residuals.copy()
+    cost, outlying, typical = _refine(design, left, variances, moves, False)
     if outlying >= 3:
-        jump, rest, sharper = np.zeros(len(moves)), misses.copy(), np.empty(len(moves))
-        other, _, scatter = _refine(design, rest, variances, jump, sharper, jumpy, True)
-        if other < cost or (len(misses) > 3 * len(moves) and scatter < typical / 4):
-            moves, left, precisions = jump, rest, sharper
-    for r in range(len(misses)):
-        misses[r] = left[r]
-    for i in range(len(moves)):
-        variances[i] = 1 / precisions[i]
+        jump, rest = np.zeros(len(moves)), residuals.copy()
+        other, _, scatter = _refine(design, rest, variances, jump, True)
+        if other < cost or (len(residuals) > 3 * len(moves) and scatter < typical / 4):
+            moves, left = jump, rest
+    for r in range(len(residuals)):
+        residuals[r] = left[r]
     return moves
 
 
 @kernel
 def _refine(
-    design: Floats, left: Floats, variances: Floats, moves: Floats, precisions: Floats, jumpy: int,
-    leap: bool,
-) -> tuple[float, int, float]:  # fmt: skip
+    design: Floats, left: Floats, variances: Floats, moves: Floats, leap: bool
+) -> tuple[float, int, float]:
     """Reweighted least squares. A `leap` starts by doubting the prior, and trusting most readings.
 
     Return the cost, the number of outliers, and the median miss.
@@ -75,9 +72,7 @@ def _refine(
         for r in range(count):
             weights[r] = 1 / (1 + (left[r] * left[r] * scale) ** 2)
         for i in range(size):
-            prior = variances[i]
-            if i < jumpy:  # Student's prior
-                prior += moves[i] ** 2 / 4 if turn else 1.0 * leap
+            prior = variances[i] + (moves[i] ** 2 / 4 if turn else 1.0 * leap)  # Student's
             total = -moves[i] / prior
             for r in range(count):
                 total += weights[r] * design[i, r] * left[r]
@@ -87,7 +82,6 @@ def _refine(
                 for r in range(count):
                     total += weights[r] * design[i, r] * design[j, r]
                 normal[i, j] = total
-            precisions[i] = normal[i, i]
         divide(cholesky(normal), step)
         for i in range(size):
             moves[i] += step[i]

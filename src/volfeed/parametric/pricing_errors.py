@@ -29,7 +29,7 @@ def _bands(edges: Sequence[float]) -> tuple[str, ...]:
 MATURITIES, MONEYNESS = _bands(_DAYS), _bands(_PLACES)
 
 
-class Snapshot(NamedTuple):
+class ModelSample(NamedTuple):
     """One moment's quotes, and the models that were fitted to them."""
 
     now: int
@@ -50,19 +50,19 @@ class PricingErrors:
     """Running totals over snapshots that are added in order of time."""
 
     def __init__(self) -> None:
-        self._last: Snapshot | None = None
+        self._last: ModelSample | None = None
         self._times: list[int] = []  # of the first snapshot and the last
         self._count = 0
         self._in_sample, self._next = _Totals(), _Totals()
 
-    def add(self, snapshot: Snapshot) -> None:
+    def add(self, snapshot: ModelSample) -> None:
         self._in_sample.add(snapshot, snapshot.smiles)
         if self._last:
             self._next.add(self._last, snapshot.smiles)
         self._last, self._count = snapshot, self._count + 1
         self._times = [*self._times[:1], snapshot.now]
 
-    def add_earlier(self, snapshot: Snapshot) -> None:
+    def add_earlier(self, snapshot: ModelSample) -> None:
         """Before any other: one whose parameters are tested on the next, and not in sample."""
         self._last, self._count, self._times = snapshot, 1, [snapshot.now]
 
@@ -81,7 +81,7 @@ class _Totals:
     def __init__(self) -> None:
         self._sums: dict[str, Floats] = {}  # by model: of `_terms`, by maturity and moneyness
 
-    def add(self, fitted: Snapshot, smiles: Sequence[Smile]) -> None:
+    def add(self, fitted: ModelSample, smiles: Sequence[Smile]) -> None:
         """An expiry that one model cannot price counts for none, so that all meet the same test."""
         for smile in smiles:
             each = {n: own for n in fitted.fits if (own := fitted.params(n, smile)) is not None}

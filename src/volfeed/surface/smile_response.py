@@ -10,7 +10,7 @@ from volfeed.numerics.normal import ABSOLUTE, RELATIVE, ROOT_TWO_PI
 from volfeed.pricing.black import black_legs
 from volfeed.pricing.components import LOG_MEAN, MEAN, SHARPNESS, WEIGHT, WIDTH, seek
 from volfeed.pricing.implied_vol import quick_implied_sds
-from volfeed.surface.reshaping import SLIDE, find_directions
+from volfeed.surface.reshaping import SLIDING, find_directions
 
 SMALLEST_PRICE = 1e-250
 
@@ -41,7 +41,7 @@ def _values_and_moves(law: Floats, ways: Floats, response: float, x: Floats) -> 
     money, values, moves = seek(log_x, 0, -1e-300), found[0], found[1]
     for i in range(len(law)):
         centre, weight, mean = law[i, LOG_MEAN], law[i, WEIGHT], law[i, MEAN]
-        way = response * ways[i, SLIDE]
+        way = response * ways[i, SLIDING]
         width, sharpness = law[i, WIDTH], law[i, SHARPNESS]
         reach = (_REACH + width / 2) * width
         low, high = seek(log_x, low, centre - reach), seek(log_x, high, centre + reach)
@@ -73,7 +73,7 @@ def _far_out(
             cash = x * legs[1]
             price = law[i, MEAN] * legs[0] - cash
             value += law[i, WEIGHT] * price
-            move += response * ways[i, SLIDE] * price + law[i, WEIGHT] * cash
+            move += response * ways[i, SLIDING] * price + law[i, WEIGHT] * cash
     return side * value, side * move
 
 

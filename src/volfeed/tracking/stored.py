@@ -1,4 +1,7 @@
-"""The tracker's state as plain values, for a checkpoint. Its fields are the stored format."""
+"""The tracker's state as plain values, for a checkpoint. Its fields are the stored format.
+
+Version 1 has the same fields with a few more, which are passed over, and fewer of each quote's.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,16 +11,17 @@ import numpy as np
 from volfeed.market.book import Book
 from volfeed.numerics.arrays import Floats
 from volfeed.pricing.mixture import Mixture
-from volfeed.tracking.level import Level, Response
-from volfeed.tracking.state import Reading
-from volfeed.tracking.tracker import Tracker
+from volfeed.tracking.kalman import STICKINESS, forward_at
+from volfeed.tracking.quote_table import UNSEEN
+from volfeed.tracking.tracker import Level, Tracker
 
-VERSION = 1
+VERSION = 2
 
-_FIGURES = (
-    "years", "forward", "forward_variance", "rate", "lead", "sd", "sd_variance", "stretch", "shock",
-)  # fmt: skip
-_OF_QUOTES = ("then", "level", "stretch", "shock")
+_FIGURES = "years", "forward", "rate", "sd", "stretch", "shock"
+_LATER = "skew", "rate_error"  # since version 2
+_VARIANCES = "forward_variance", "sd_variance"  # a restart refits, which ends their covariances
+_OF_QUOTES = {1: ("then", "level", "stretch", "shock")}
+_OF_QUOTES[2] = *_OF_QUOTES[1], "skew", "ticked", "repeated"
 
 
 @dataclass
@@ -31,56 +35,67 @@ class StoredExpiry:
 
 
 @dataclass
+class StoredStickiness:
+    ratio: float
+    variance: float
+
+
+@dataclass
 class StoredTracker:
     version: int
     now: int
-    behind_until: int
     level: Level
-    response: Response
-    rates: dict[int, Reading]
+    response: StoredStickiness
     expiries: dict[int, StoredExpiry]
+    rated: float = 0.0  # the fits that the rates average
 
 
 def store(tracker: Tracker, book: Book) -> tuple[StoredTracker, Floats]:
-    """With it, `_OF_QUOTES` for each row of the book; NaN where the tracker has yet to see it."""
-    expiries, marks = {}, tracker.marks
-    for expiry, law in tracker.laws().items():
-        track = tracker.tracks[tracker.places[expiry]]
-        figures = {name: float(track[name]) for name in _FIGURES}
+    """Return it with `_OF_QUOTES` for each row of the book; NaN where it has yet to see the row."""
+    state, expiries = tracker.state, {}
+    variances, table = state.laws.covariance.diagonal().tolist(), state.table
+    for expiry, law in state.mixtures().items():
+        track, own = state.track(expiry), variances[forward_at(state.places[expiry]) :]
+        figures = {name: float(track[name]) for name in (*_FIGURES, *_LATER)}
+        figures |= dict(zip(_VARIANCES, own, strict=False))
         premiums = track["premiums"] if track["premiums"][-1] else np.zeros(0)
-        expiries[expiry] = StoredExpiry(
-            figures, bool(track["interpolated"]), law.weights, law.means, law.widths, premiums
-        )
-    rows, quotes = marks.rows_in(book), np.full((len(_OF_QUOTES), len(book.rows) + 1), math.nan)
-    for name, column in zip(_OF_QUOTES, quotes, strict=True):
-        column[rows] = marks.table[name]
-    quotes[:, marks.unseen(book)] = math.nan
+        parts = law.weights, law.means, law.widths, premiums
+        expiries[expiry] = StoredExpiry(figures, bool(track["interpolated"]), *parts)
+    quotes = np.full((len(_OF_QUOTES[VERSION]), len(book.rows) + 1), math.nan)
+    quotes[:, table.rows_in(book)] = [table.quotes.states[name] for name in _OF_QUOTES[VERSION]]
+    quotes[:, book.changed_since(table.revision)] = quotes[:, np.isnan(quotes[0])] = math.nan
     level = replace(tracker.level, seen=tracker.level.seen * book.basis)
-    parts = tracker.now, tracker.behind_until, level, tracker.response, tracker.rates, expiries
-    return StoredTracker(VERSION, *parts), quotes[:, :-1]
+    response = StoredStickiness(float(state.laws.common[STICKINESS]), variances[STICKINESS])
+    stored = StoredTracker(VERSION, tracker.now, level, response, expiries, tracker.fits.rated)
+    return stored, quotes[:, :-1]
 
 
 def restore(tracker: Tracker, book: Book, stored: StoredTracker, quotes: Floats) -> None:
-    """Into a new tracker, on the book that was stored with it. Every expiry is then due."""
-    if stored.version != VERSION:
-        raise ValueError(f"its tracker's version is {stored.version}, not {VERSION}")
-    tracker.now, tracker.behind_until, tracker.rates = stored.now, stored.behind_until, stored.rates
-    tracker.level, tracker.response = stored.level, stored.response
-    tracker.lay_out(book, {*stored.expiries})
-    laws = {}
-    for expiry in stored.expiries.keys() & tracker.places.keys():
-        own, track = stored.expiries[expiry], tracker.tracks[tracker.places[expiry]]
-        for name in _FIGURES:
-            track[name] = own.figures[name]
-        track["premiums"][: len(own.premiums)], track["solved_sd"] = own.premiums, track["sd"]
+    """Fill a new tracker, on the book that was stored with it. Every expiry is then refitted."""
+    if not (names := _OF_QUOTES.get(stored.version)):
+        raise ValueError(f"its tracker's version is {stored.version}, and {VERSION} is the latest")
+    state, table = tracker.state, tracker.state.table
+    tracker.now, tracker.level, tracker.fits.rated = stored.now, stored.level, stored.rated
+    state.lay_out(book, {*stored.expiries})
+    expiries = {at: own for at, own in stored.expiries.items() if at in state.places}
+    tracks, _, _, common, covariance = state.laws
+    common[STICKINESS] = stored.response.ratio
+    covariance[STICKINESS, STICKINESS] = stored.response.variance
+    for expiry, own in expiries.items():
+        track, first = state.track(expiry), forward_at(state.places[expiry])
+        for name in _FIGURES + _LATER:
+            track[name] = own.figures[name] if name in _FIGURES else own.figures.get(name, 0.0)
+        for i, name in enumerate(_VARIANCES, first):
+            covariance[i, i] = own.figures[name]
+        track["premiums"][: len(own.premiums)] = own.premiums
         track["known"], track["interpolated"] = True, own.interpolated
-        laws[expiry] = Mixture.of(own.weights, own.means, own.widths)
-    tracker.set_laws(laws)
-    tracker.tracks["due"] = True
-    marks = tracker.marks
-    own_quotes = quotes.reshape(len(_OF_QUOTES), len(book.rows))[:, marks.rows]
-    marks.resume(book, np.flatnonzero(np.isnan(own_quotes[0])))
-    for name, column in zip(_OF_QUOTES, own_quotes, strict=True):
-        marks.table[name] = column
-    marks.table["met"] = ~np.isnan(own_quotes[0])
-    tracker.rated_quotes = tracker.began_with = int(marks.table["met"].sum())
+    if expiries:
+        state.set_mixtures({at: Mixture.of(e.weights, e.means, e.widths) for at, e in expiries.items()})
+    table.take(book, book.rows["reason"].copy(), book.now)
+    columns, states = quotes.reshape(len(names), len(book.rows))[:, table.rows], table.quotes.states
+    seen, states["ticked"] = ~np.isnan(columns[0]), stored.level.ticked
+    for name, column in zip(names, columns, strict=True):
+        states[name] = column
+    tracks["faulty"], tracks["relisted"], states["seen"] = True, ~tracks["known"], seen
+    table.standing[table.rows[~seen]] = UNSEEN
+    tracker.began_with, tracker.news = int(seen.sum()), math.inf

@@ -7,10 +7,11 @@ import sys
 if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
     from volfeed import engine
     from volfeed.daemon.stages.calibrator import checkpoint
+    from volfeed.fitting import fit
     from volfeed.market.instants import SECOND
     from volfeed.monitors.drift.monitor import DriftMonitor
     from volfeed.monitors.monitored_engine import MonitoredEngine
-    from volfeed.tracking import solver
+    from volfeed.tracking import refit
 
     calibrate, apply = engine.Engine._calibrate, MonitoredEngine.apply
 
@@ -19,17 +20,17 @@ if sys.orig_argv[-2:] == ["volfeed.daemon.worker", "calibrator"]:
         while self.underlying == "HANG" and hour_is_old:
             pass
         if self.underlying == "NANS" and hour_is_old:
-            sound, self.tracker.tracks["due"] = solver.fit_surface, True
-            solver.fit_surface = lambda *given: spoiled(sound(*given))
+            sound, self.tracker.state.laws.tracks["violated"] = refit.fit_surface, True
+            refit.fit_surface = fit.fit_surface = lambda *given: spoiled(sound(*given))
             try:
                 return calibrate(self)
             finally:
-                solver.fit_surface = sound
+                refit.fit_surface = fit.fit_surface = sound
         return calibrate(self)
 
     def spoiled(fits):
-        for fit in fits.values():
-            fit.mixture.weights[:] = float("nan")
+        for own in fits.values():
+            own.mixture.weights[:] = float("nan")
         return fits
 
     def broken_apply(self, batch, snapshot=False):

@@ -92,10 +92,10 @@ def _variances(law: Floats) -> Floats:
 
 def fit_gauges(engine: Engine) -> dict[str, float]:
     """The share of fitted quotes that are priced outside their spread, and of all set aside."""
-    assert engine.picture is not None
+    assert engine.snapshot is not None
     findings, (_, _, fitted, inside) = (
-        engine.maker.findings(),
-        map(sum, zip(*engine.picture.tallies.values(), strict=True)),
+        engine.snapshot.findings,
+        map(sum, zip(*engine.snapshot.tallies.values(), strict=True)),
     )
     # One quote in a thin chain is a large share, and no sign of anything.
     return {

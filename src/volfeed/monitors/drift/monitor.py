@@ -102,7 +102,7 @@ class DriftMonitor:
 
     @property
     def _vol(self) -> float:
-        return self.market.get("atm_30d") or self._engine.maker.vol
+        return self.market.get("atm_30d") or self._engine.vol
 
     @property
     def _eventful(self) -> bool:

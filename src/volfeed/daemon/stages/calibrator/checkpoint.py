@@ -41,6 +41,9 @@ class _State:
 
 
 _TRACKER = Codec[tuple[StoredTracker, Health]]("a tracker's state", tuple[StoredTracker, Health])
+# Each version of the tracker has fields of its own, newest first. So an earlier release that takes
+# over still loads the book, and what it leaves behind of a later one is known by its entry.
+_TRACKER_FIELDS = (b"filter_at", b"filter", b"filter_quotes"), (b"tracker_at", b"tracker", b"marks")
 _EVENTS = Codec[list[tuple[int, int]]]("a list of found events", list[tuple[int, int]])
 _ORIGIN = Codec[Origin]("a market and its assumptions", Origin)
 _STATE = Codec[_State]("a calibrator's state", _State)
@@ -75,15 +78,15 @@ def save(monitored: MonitoredEngine, at: EntryId, compressed: bool = False) -> d
         models=engine.models | engine.other_fits,
         drift=monitored.drift.state,
     )
-    tracker, marks = stored.store(engine.tracker, book)
+    tracker, states = stored.store(engine.tracker, book)
     return pack(Update(quotes), compressed) | {
         b"at": str(at).encode(),
         b"state": _STATE.encode(state),
-        b"tracker_at": str(at).encode(),
-        b"tracker": _TRACKER.encode((tracker, engine.health)),
+        b"filter_at": str(at).encode(),
+        b"filter": _TRACKER.encode((tracker, engine.health)),
         b"events": _EVENTS.encode(engine.term.found),
         b"origin": _ORIGIN.encode(engine.origin),
-        b"marks": marks.astype("<f8").tobytes(),
+        b"filter_quotes": states.astype("<f8").tobytes(),
     }
 
 
@@ -105,10 +108,11 @@ def load(monitored: MonitoredEngine, fields: dict[bytes, bytes]) -> EntryId:
         if engine.settings.drift.enabled:
             monitored.drift.state = state.drift
         engine.term.found = _EVENTS.decode(fields.get(b"events", b"[]"))
-        # The first release stores no tracker, and leaves a later one's behind when it takes over.
-        if fields.get(b"tracker_at") == fields[b"at"]:
-            tracker, engine.health = _TRACKER.decode(fields[b"tracker"])
-            stored.restore(engine.tracker, book, tracker, np.frombuffer(fields[b"marks"], "<f8"))
+        for at, name, states in _TRACKER_FIELDS:
+            if fields.get(at) == fields[b"at"]:
+                tracker, engine.health = _TRACKER.decode(fields[name])
+                stored.restore(engine.tracker, book, tracker, np.frombuffer(fields[states], "<f8"))
+                break
         return EntryId.parse(fields[b"at"])
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"not a checkpoint: {type(error).__name__} {error}") from None

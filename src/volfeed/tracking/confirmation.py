@@ -1,0 +1,100 @@
+"""How far the quotes near the money vouch for the filter's state. The status goes by this."""
+
+import math
+
+import numpy as np
+
+from volfeed.assessment.snapshot import RESTLESS
+from volfeed.market.instants import DAY, SECOND, YEAR
+from volfeed.market.rejection_reasons import Reason
+from volfeed.numerics.arrays import Floats, Ints
+from volfeed.numerics.jit import kernel
+from volfeed.tracking.kalman import SKEW, forward_at, vol_at
+from volfeed.tracking.tables import COUNTED, FOLLOWING, INSIDE, USABLE, Laws, Quotes, vol_change
+
+# The columns of a census: the quotes, and those of them that the market has moved away from; that
+# the level's ticks have moved a half-spread from; that are also repeated; that cannot vouch for the
+# surface, after a jump; and that an ordinary move would soon leave.
+QUOTED, LAGGING, OVERTAKEN, FROZEN, UNCONFIRMED, TIGHT = range(6)
+
+_PROBES = 6, 16  # quotes of each expiry, at least and at most: enough for a share
+_BEHIND = 0.6  # half-spreads, by which the market may move before a quote lags it
+_JUMP = 1.25, 0.1  # daily standard deviations of the level, and a change of log volatility
+_CONVEXITY = 0.05  # times a log move's square: the price error of moving a smile so far
+_UNSURE = 1.5  # half-spreads: with such a standard error, a price is as likely outside as in
+_SOON = 600 * SECOND  # a spread that covers the usual move of this time may rightly stand still
+
+
+@kernel
+def census_of(laws: Laws, quotes: Quotes, ticked: float) -> tuple[Floats, int]:
+    """Sort the quotes within a standard deviation of the money, and mark the restless expiries.
+
+    Return the share of each sort, from a sample, and the place of one frozen quote or -1.
+    """
+    totals, counts, states, covariance = np.zeros(6), np.zeros(6), quotes.states, laws.covariance
+    culprit = -1
+    for j in range(len(laws.tracks)):
+        track, f, v = laws.tracks[j], forward_at(j), vol_at(j)
+        log_forward, sd = math.log(track["forward"]), track["sd"]
+        low = _place(quotes, track["start"], track["stop"], log_forward - sd)
+        high = _place(quotes, low, track["stop"], log_forward + sd)
+        while high - low < min(_PROBES[0], track["stop"] - track["start"]):
+            low, high = max(low - 1, track["start"]), min(high + 1, track["stop"])
+        step, daily = (high - low) // _PROBES[1] | 1, sd * math.sqrt(DAY / YEAR / track["years"])
+        current, counts[:] = 0, 0.0
+        for i in range(low, high if track["known"] else low, step):
+            quote = states[i]
+            if not (quotes.flags[i] & USABLE and quote["half"]) or quotes.rejections[i]:
+                continue
+            z = min(max((quote["log_strike"] - log_forward) / sd, -1.0), 1.0)
+            delta, vega = 0.5 - (0.34 if quote["is_call"] else -0.34) * z, (0.4 - 0.16 * z * z) * sd
+            half = max(quote["half"], (quote["ask"] - quote["bid"]) / 2)
+            half /= 1.0 if quote["coin"] else track["forward"]
+            move, stretch = abs(log_forward - quote["level"]), vol_change(track, quote)
+            shock = track["shock"] - quote["shock"]
+            error = (shock + _CONVEXITY * move**2) ** 2
+            if move > _JUMP[0] * daily or stretch > _JUMP[1]:
+                error += delta**2 * covariance[f, f]
+                error += vega**2 * (covariance[v, v] + z * z * covariance[SKEW, SKEW])
+            old, overtaken = quote["then"] == quote["then"], delta * abs(ticked - quote["ticked"]) > half
+            changed = not (overtaken or quote["repeated"])
+            frozen = overtaken and delta * abs(quote["repeated"]) > half
+            lagging = old and delta * move + vega * stretch + shock > _BEHIND * half
+            unconfirmed = old and error > (_UNSURE * half) ** 2 and not frozen
+            tight = delta * daily * math.sqrt(_SOON / DAY) > half
+            for column, own in enumerate((True, lagging, overtaken, frozen, unconfirmed, tight)):
+                counts[column] += own * step
+            culprit, current = i if frozen else culprit, current + step * changed
+        # Beside quotes that do follow the level, repeated ones are only stale.
+        counts[FROZEN] *= current < FOLLOWING * counts[QUOTED]
+        track["restless"] = counts[OVERTAKEN] + counts[TIGHT] > RESTLESS * counts[QUOTED]
+        totals += counts
+    return totals / (totals[QUOTED] + 1), culprit
+
+
+@kernel
+def _place(quotes: Quotes, low: int, high: int, log_strike: float) -> int:
+    while low < high:
+        middle = (low + high) // 2
+        below = quotes.states[middle]["log_strike"] < log_strike
+        low, high = (middle + 1, high) if below else (low, middle)
+    return low
+
+
+@kernel
+def count_missed(laws: Laws, quotes: Quotes, arrived: Ints) -> tuple[int, int, int, int]:
+    """Count the `arrived` two-sided quotes within a standard deviation and those that are missed;
+    then the whole book's quotes that a fit has rejected, and that have a price."""
+    states, flags, rejections, _ = quotes
+    near = missed = rejected = priced = 0
+    for i in arrived:
+        quote, track = states[i], laws.tracks[states[i]["track"]]
+        # One that is neither fitted nor accepted is stale, and says nothing of the fit.
+        counted = flags[i] & COUNTED or (flags[i] & USABLE and not rejections[i])
+        if counted and quote["firm"] and quote["ask"] >= quote["bid"] and track["known"]:
+            own = abs(quote["strike"] - track["forward"]) < track["sd"] * track["forward"]
+            near, missed = near + own, missed + (own and not flags[i] & INSIDE)
+    for i in range(len(flags)):
+        rejected += rejections[i] >= Reason.ARBITRAGE.value
+        priced += flags[i] & USABLE
+    return near, missed, rejected, priced
