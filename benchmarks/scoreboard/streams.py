@@ -59,7 +59,8 @@ def of_stream(data):
             | (judging.judged(result) if n % stream.judged == 0 else {})
             | {"vol": vol, "skew": low - high, "rate": measures.rate(surface, tracking.MONTH)}
             | {"rho": heston.params["rho"] if heston else np.nan}
-            | {"drift_alerts": new.count("drift"), "alerts": len(new) - new.count("drift")}
+            | {"drift_alerts": new.count("drift"), "stale_alerts": new.count("stale")}
+            | {"alerts": new.count("parity") + new.count("arbitrage")}
         )
     # A step that gives no surface counts as one that is not live.
     lost = len(tracking.in_steps(quotes, stream.step)) - len(rows)
@@ -89,6 +90,7 @@ def figures(rows):
             if own[column].notna().any():
                 yield error(data, f"mean step of {words}", 100 * own[column].diff().abs().mean())
         yield count(data, "parity and other arbitrage alerts", own.alerts.sum())
+        yield count(data, "alerts of silence", own.stale_alerts.sum())
         yield count(data, "drift alerts", own.drift_alerts.sum())
     fast = rows[rows.data == FAST]
     yield share(FAST, "inside the true spreads near the money", fast.near_inside.mean(), noise=0.5)

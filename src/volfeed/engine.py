@@ -27,6 +27,7 @@ from volfeed.fitting.term.term_fit import TermFit
 from volfeed.market.book import Book
 from volfeed.market.book_rows import Image
 from volfeed.market.contracts import ContractSpec
+from volfeed.market.costs import Costs, costs_of
 from volfeed.market.instants import SECOND, YEAR, to_iso
 from volfeed.market.quotes import Batch, Origin
 from volfeed.market.rejection_reasons import Reason
@@ -124,6 +125,11 @@ class Engine:
         """At the money, of the last surface's expiry nearest a month."""
         assert self.snapshot is not None
         return self.snapshot.vol
+
+    @property
+    def costs(self) -> Costs:
+        usual = costs_of(self.underlying, self.origin.market, self.spec.multiplier)
+        return self.settings.parity.costs(usual)
 
     @property
     def stock(self) -> StockCarry | None:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from volfeed.config.section import Name, Secret, Section, starting_with
+from volfeed.market.costs import Costs
 
 Share = Annotated[float, Field(ge=0, le=0.1)]
 
@@ -15,8 +16,9 @@ class ParitySettings(Section):
     enabled: bool = True
     persistence_seconds: NonNegativeFloat = 2.0
     resolve_seconds: NonNegativeFloat = 1.0
-    # A contract, in the premium's unit.
-    option_fee: NonNegativeFloat = 0.0
+    # The fees are for a contract, in the premium's unit. None takes the market's own.
+    option_fee: NonNegativeFloat | None = None
+    premium_share: Share | None = None
     underlier_fee: NonNegativeFloat = 0.0
     # As shares of the underlying's price: an option's fee by source, in place of `option_fee`, and
     # what a trade across two of those must earn beyond their fees.
@@ -28,7 +30,13 @@ class ParitySettings(Section):
     dividend_uncertainty: Annotated[float, Field(ge=0, le=1)] = 0.2
     max_quote_age_seconds: PositiveFloat = 900.0
     source_silence_seconds: PositiveFloat = 10.0
-    storm_size: PositiveInt = 50
+    storm_size: PositiveInt = 4
+
+    def costs(self, usual: Costs) -> Costs:
+        """Return a market's usual costs, under those that are set here."""
+        if self.option_fee is not None:
+            usual = usual._replace(fee=self.option_fee, level_share=0.0)
+        return usual if self.premium_share is None else usual._replace(premium_share=self.premium_share)
 
 
 class DriftSettings(Section):

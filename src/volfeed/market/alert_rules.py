@@ -6,7 +6,7 @@ from typing import Any
 from volfeed.market.instants import to_iso
 
 RULES = {
-    "parity": ("box", "conversion", "reversal"),
+    "parity": ("box", "conversion", "reversal", "storm"),
     "arbitrage": ("vertical", "butterfly", "calendar", "crossed"),
     "drift": (
         "fit_quality",
@@ -32,5 +32,10 @@ REFIT_REASONS = (
 )  # fmt: skip
 
 
+def as_fired(alert: Mapping[str, Any]) -> dict[str, Any]:
+    """Return an alert without what changes while it is open."""
+    return {name: own for name, own in alert.items() if name not in ("present", "stale")}
+
+
 def resolved(alert: Mapping[str, Any], now: int) -> dict[str, Any]:
-    return {**alert, "state": "resolved", "resolved_at": to_iso(now)}
+    return {**as_fired(alert), "state": "resolved", "resolved_at": to_iso(now)}

@@ -76,7 +76,17 @@ class MonitoredEngine:
             self._unscanned = False
             self.conclude(snapshot=True)
         self.alerts.drain()
-        return [dict(alert) for alert in self.alerts.open.values()]
+        present = self.present_alerts(self.engine.book.now)
+        return [present.get(key) or dict(alert) for key, alert in self.alerts.open.items()]
+
+    def present_alerts(self, now: int) -> dict[str, Alert]:
+        """Return the open alerts of trades, each with its present evidence and its feed's state."""
+        opened = self.alerts.open
+        present = self.arbitrage.present(now) if opened else {}
+        return {
+            key: opened[key] | {"present": own, "stale": self.staleness.is_stale(opened[key])}
+            for key, own in present.items()
+        }
 
     def rest(self, now: int) -> None:
         """The market has closed, and so its alerts end."""

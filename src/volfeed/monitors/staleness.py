@@ -7,7 +7,7 @@ from volfeed.assessment.snapshot import RESTLESS, Snapshot
 from volfeed.engine import Engine
 from volfeed.market.instants import SECOND, to_iso
 from volfeed.market.trading_hours import TradingHours
-from volfeed.monitors.open_alerts import OpenAlerts
+from volfeed.monitors.open_alerts import Alert, OpenAlerts
 
 _FEED, _LATE, _OPTIONS = "silent_feed", "late_feed", "silent_options"
 _EXPIRY = "silent_expiry|"
@@ -55,6 +55,11 @@ class StalenessMonitor:
     def lateness(self) -> dict[str, float]:
         """The seconds by which each source lags, as the open alert has them."""
         return dict(self._alerts.open.get(_LATE, {}).get("lag_seconds", {}))
+
+    def is_stale(self, alert: Alert) -> bool:
+        """Return whether the quotes behind an alert of a trade have stopped, or come late."""
+        stale = (own for own in self._alerts.open.values() if own["type"] == "stale")
+        return any(own.get("expiry", alert["expiry"]) == alert["expiry"] for own in stale)
 
     def feed_silent(self, since: int, seconds: float, advice: str = "") -> None:
         message = f"has had no quote for {seconds:.0f} s{advice}"

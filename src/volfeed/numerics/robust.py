@@ -10,6 +10,7 @@ from volfeed.numerics.linear_algebra import cholesky, divide
 
 OUTLYING = 9.0  # the squared error, in units of its noise, beyond which a reading counts no more
 _JUMP = 2.5 * OUTLYING  # what it costs to deny a prior: three readings that agree will do it
+_OPEN_TURNS = 5  # of a leap, before the moves that it does not need are drawn back to zero
 
 
 @kernel
@@ -37,18 +38,18 @@ def middle_of_five(a: float, b: float, c: float, d: float, e: float) -> float:
 
 
 @kernel
-def regress(design: Floats, residuals: Floats, variances: Floats) -> Floats:
+def regress(design: Floats, residuals: Floats, variances: Floats, reaches: Floats) -> Floats:
     """Return the moves that explain the `residuals`, and leave the rest. Each has a noise of 1.
 
-    `design` has a row for each move. A move's prior is zero, with one of `variances`. But it may be
-    of any size, if enough readings agree.
+    `design` has a row for each move. A move's prior is zero, with one of `variances`. But if enough
+    readings agree it may jump, by about as far as it `reaches`.
     """
     moves, left = np.zeros(len(variances)), residuals.copy()
-    cost, outlying, typical = _refine(design, left, variances, moves, False)
+    cost, outlying, typical = _refine(design, left, variances, moves, reaches, False)
     if outlying >= 3:
         jump, rest = np.zeros(len(moves)), residuals.copy()
-        other, _, scatter = _refine(design, rest, variances, jump, True)
-        if other < cost or (len(residuals) > 3 * len(moves) and scatter < typical / 4):
+        other, _, scatter = _refine(design, rest, variances, jump, reaches, True)
+        if other < cost or (2 * outlying > len(residuals) and scatter < typical / 3):
             moves, left = jump, rest
     for r in range(len(residuals)):
         residuals[r] = left[r]
@@ -57,22 +58,22 @@ def regress(design: Floats, residuals: Floats, variances: Floats) -> Floats:
 
 @kernel
 def _refine(
-    design: Floats, left: Floats, variances: Floats, moves: Floats, leap: bool
+    design: Floats, left: Floats, variances: Floats, moves: Floats, reaches: Floats, leap: bool
 ) -> tuple[float, int, float]:
-    """Reweighted least squares. A `leap` starts by doubting the prior, and trusting most readings.
+    """Reweighted least squares. A `leap` starts by doubting the prior, and takes the noise from the
+    residuals, since no large move is quite linear.
 
-    Return the cost, the number of outliers, and the median miss.
+    Return the cost, the number of outliers, and the median residual.
     """
     count, size = len(left), len(moves)
     weights, step, normal = np.empty(count), np.empty(size), np.empty((size, size))
     for turn in range(10 if leap else 3):
-        scale = 1 / OUTLYING
-        if leap:
-            scale /= max(_typical(left, weights), 1.0) ** 2
+        precision = max(_typical(left, weights), 1.0) ** -2 if leap else 1.0
         for r in range(count):
-            weights[r] = 1 / (1 + (left[r] * left[r] * scale) ** 2)
+            weights[r] = precision / (1 + (left[r] * left[r] * precision / OUTLYING) ** 2)
         for i in range(size):
-            prior = variances[i] + (moves[i] ** 2 / 4 if turn else 1.0 * leap)  # Student's
+            prior = variances[i] + (reaches[i] > 0) * moves[i] ** 2 / 4  # Student's
+            prior += reaches[i] ** 2 * (leap and turn < _OPEN_TURNS)
             total = -moves[i] / prior
             for r in range(count):
                 total += weights[r] * design[i, r] * left[r]
@@ -91,7 +92,7 @@ def _refine(
     for r in range(count):
         cost, outlying = cost + min(left[r] ** 2, OUTLYING), outlying + (left[r] ** 2 > OUTLYING)
     for i in range(size):
-        cost += min(moves[i] ** 2 / variances[i], _JUMP) if abs(moves[i]) < 3 else math.inf
+        cost += min(moves[i] ** 2 / variances[i], _JUMP)
     return cost, outlying, _typical(left, weights) if leap or outlying >= 3 else 0.0
 
 

@@ -26,8 +26,13 @@ _CHANCE, _NEGLIGIBLE = 25.0, 3e-4
 # let go if that promises to leave less than this share of the cost.
 _WALK = np.array([math.inf, 0.05, math.inf, 0.03, 0.01])
 _INDEPENDENT, _RELEASE = 30, 0.6
-# How far each coordinate is from its prior, as a rule. Quotes that reach so many years count twice.
-_PRIOR_DOUBT, _REACH = np.array([math.inf, 0.7, 0.5, 0.5, 0.2]), 0.2
+# The standard deviation of each coordinate about its prior. Those of xi and rho are wider about
+# their defaults, which are the medians of US stocks: xi is so many times the long-run volatility.
+_PRIOR_ERRORS, _DEFAULT_ERRORS = np.array([math.inf, 0.7, 0.5, 0.5, 0.2]), {"xi": 0.7, "rho": 0.4}
+_USUAL_XI, _USUAL_RHO = 4.0, -0.3
+_FEATURES = 3  # independent errors of one expiry: its level, its skew and its curvature
+_NEARBY = 0.02  # of each coordinate: within it the curvature is as good as the same
+_VAGUE = 3.0  # the standard deviation of a coordinate with no prior, which bounds its error
 
 Equations = tuple[float, Floats, Floats]  # the cost, half its gradient, and half its Hessian
 
@@ -44,12 +49,17 @@ class Optimiser:
         self._frozen = np.array([settings.frozen.get(name, 1.0) for name in NAMES])
         self._limits = np.array([settings.limits[name] for name in NAMES]).T
         self.low, self.high = map(self.point, self._limits)
+        # Heston's misfit is smooth, so many quotes err as one. The spreads' noise does average out.
+        count, theta = len(problem.targets), settings.prior.get("theta", problem.usual_theta)
+        self._independent = min(count, _FEATURES * len(problem.years), _INDEPENDENT)
+        self._noise = problem.noise * self._independent / count
         # The prior's point, and what each coordinate's squared distance adds to the cost's log.
-        known = {"kappa": USUAL_KAPPA, "theta": problem.usual_theta} | settings.prior
-        trust = min(len(problem.targets), _INDEPENDENT) * (1 + (problem.years[-1] / _REACH) ** 2)
-        weights = np.array([name in known for name in NAMES]) / (trust * _PRIOR_DOUBT**2)
-        self._prior = self.point(np.array([known.get(name, 0.5) for name in NAMES]))
-        self._weights = weights[self.free]
+        usual = (theta, USUAL_KAPPA, theta, _USUAL_XI * math.sqrt(theta), _USUAL_RHO)
+        self._prior = self.point(np.array([*map(settings.prior.get, NAMES, usual)]))
+        defaults = {n: own for n, own in _DEFAULT_ERRORS.items() if n not in settings.prior}
+        errors = np.array([*map(defaults.get, NAMES, _PRIOR_ERRORS)])
+        self._weights = 1 / (self._independent * errors[self.free] ** 2)
+        self._curvature = self.low * math.nan, np.zeros(0)  # the last point's half Hessian
 
     def point(self, params: Floats) -> Floats:
         params = np.clip(params, *self._limits)
@@ -63,8 +73,8 @@ class Optimiser:
         return np.where(self.free, np.clip(full, *self._limits), self._frozen)
 
     def penalised(self, params: Floats, cost: float) -> float:
-        """Raise the cost for the distance from the prior. An exact fit overrules any prior."""
-        return cost * math.exp(self._weights @ np.square(self.point(params) - self._prior))
+        """Raise the cost for the distance from the prior. Tight quotes, well fitted, overrule it."""
+        return (cost + self._noise) * math.exp(self._weights @ np.square(self.point(params) - self._prior))
 
     def describe(self, params: Floats, cost: float) -> ModelFit:
         point = self.point(params)
@@ -74,7 +84,20 @@ class Optimiser:
             self._problem.pricing_error(params, cost),
             len(self._problem.targets),
             tuple(np.array(NAMES)[self.free][pinned].tolist()),
+            standard_errors=dict(zip(NAMES, self._standard_errors(point, cost).tolist(), strict=True)),
         )
+
+    def _standard_errors(self, point: Floats, cost: float) -> Floats:
+        """Return each parameter's, from the posterior's curvature. A frozen one has none."""
+        errors, (last, hessian) = np.zeros(len(NAMES)), self._curvature
+        if len(point):
+            if not abs(point - last).max() < _NEARBY:
+                hessian = self._normal_equations(point)[2]
+            precision = np.nan_to_num(hessian) / (cost + self._noise + 1e-18) + np.diag(self._weights)
+            precision = self._independent * precision + np.eye(len(point)) / _VAGUE**2
+            errors[self.free] = np.sqrt(abs(np.linalg.pinv(precision, hermitian=True).diagonal()))
+        errors[:4] *= self.params(point)[:4]
+        return errors
 
     def descend(
         self, start: Floats, iterations: int = COLD_ITERATIONS, held: Floats | float = 0.0
@@ -114,7 +137,8 @@ class Optimiser:
         lower, gradient = np.zeros((len(point), len(point))), np.zeros(len(point))
         weights = np.full(len(errors), 1 / len(self._problem.targets))
         add_squares(lower, gradient, np.ascontiguousarray(slopes), errors, weights)
-        return self._problem.cost_of(errors), gradient, lower + np.tril(lower, -1).T
+        self._curvature = point, lower + np.tril(lower, -1).T
+        return self._problem.cost_of(errors), gradient, self._curvature[1]
 
     def _levenberg_marquardt(
         self, origin: Floats, first: Equations, anchor: Floats, pulls: Floats, iterations: int
@@ -124,7 +148,7 @@ class Optimiser:
         for _ in range(iterations):
             if not np.isfinite(hessian).all():
                 break
-            pull = pulls * cost + 1e-18
+            pull = pulls * (cost + self._noise) + 1e-18
             slope = gradient + pull * (point - anchor)
             moving = ~(((point <= self.low) & (slope > 0)) | ((point >= self.high) & (slope < 0)))
             matrix = hessian + np.diag(pull + damping * hessian.diagonal().max())
@@ -147,7 +171,7 @@ class Optimiser:
         from scipy.optimize import least_squares  # slow to import, and most fits do without
 
         linearised = cache(lambda *point: self._linearised(np.array(point)))
-        pull = np.sqrt(pulls * min(first[0], 1e-4) * len(self._problem.targets))
+        pull = np.sqrt(pulls * (min(first[0], 1e-4) + self._noise) * len(self._problem.targets))
 
         def errors(point: Floats) -> Floats:
             return np.append(linearised(*point)[0], pull * (point - anchor))

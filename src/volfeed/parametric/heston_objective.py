@@ -24,6 +24,7 @@ from volfeed.surface.surface import implied_sds
 _LEAST_QUOTES = 5
 _LEAST_VEGA = 1e-3  # 0.4 at the money: a worthless option must not outweigh the rest
 _MID_REACH = 0.015  # of the volatility
+_MID_NOISE = 0.3  # of the spread: that of a price that is uniform within it
 _TOLERANCE = 1e-7
 _MAX_NODES = 1500
 _THETA = heston.PARAMETERS.index("theta")  # the variance of returns in the long run
@@ -44,6 +45,7 @@ class HestonProblem:
     weights: Floats
     sds: Floats  # of the quotes, if errors are in exact implied volatility; else empty
     usual_theta: float  # the long-run variance, unless the settings say otherwise
+    noise: float = 0.0  # the variance of a typical error that the spreads alone would give
     tie: Tie | None = None
 
     def errors(self, params: Floats, gradient: bool = False) -> Floats:
@@ -130,7 +132,7 @@ def heston_problem(
     matrix = np.zeros((len(structures), len(legs)))
     matrix[owners, range(len(legs))] = amounts
 
-    _, mids, sds, vega = np.concatenate([np.empty((6, 0)), *points.values()], axis=1)[:4]
+    _, mids, sds, vega, bids, asks = np.concatenate([np.empty((6, 0)), *points.values()], axis=1)
     roots = np.repeat(
         [math.sqrt((at - now) / YEAR) for at in points], [p.shape[1] for p in points.values()]
     )
@@ -144,6 +146,8 @@ def heston_problem(
         units = np.concatenate([roots if settings.error == "vol" else vega * roots, vegas])
     # Only structures reach long maturities: thousands of listed quotes must not drown them.
     units[count:] /= math.sqrt(min(max(count / (2 * max(len(structures), 1)), 1.0), 25.0))
+    noises = _MID_NOISE * (asks - bids) / units[:count] / (vega if settings.error == "vol" else 1.0)
+    noises = noises[np.isfinite(noises)]
     return HestonProblem(
         years=(np.array(expiries) - now) / YEAR,
         bounds=np.array(bounds),
@@ -155,6 +159,7 @@ def heston_problem(
         weights=1 / units,
         sds=sds if settings.error == "vol" else np.empty(0),
         usual_theta=theta or fits[max(fits)].mixture.atm_sd ** 2 * YEAR / (max(fits) - now),
+        noise=float(np.median(noises)) ** 2 if len(noises) else 0.0,
         tie=tie,
     )
 

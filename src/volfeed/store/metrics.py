@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from volfeed.config.calibration import ModelName
-from volfeed.market.alert_rules import RULES
+from volfeed.market.alert_rules import REFIT_REASONS, RULES
 from volfeed.market.rejection_reasons import REJECTIONS
 
 BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, math.inf)
@@ -58,6 +58,7 @@ LATENCY = Metric(
 FIT_TIME = Metric(
     "fit_seconds", "histogram", "Time for one fit", {"model": ("surface", *get_args(ModelName))}
 )
+REFITS = Metric("expiry_refits_total", "counter", "Expiries fitted", {"reason": REFIT_REASONS})
 AGE = Metric("surface_age_seconds", "gauge", "Time since quotes last gave a surface")
 FEED_LAG = Metric("feed_lag_seconds", "gauge", "Age of the newest option quotes as they arrive")
 MARKET_OPEN = Metric("market_open", "gauge", "1 during a trading session")

@@ -21,6 +21,7 @@ class ModelFit:
     seconds: float | None = None
     # Of a model fitted by expiry. `params` are then those of the expiry nearest 30 days.
     expiries: tuple[dict[str, Any], ...] = ()
+    standard_errors: dict[str, float] = field(default_factory=dict)  # of Heston's parameters
 
 
 @dataclass(frozen=True, eq=False)

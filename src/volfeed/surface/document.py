@@ -197,13 +197,15 @@ def _event(entry: Mapping[str, Any]) -> Event:
 
 
 def _model_fit(entry: Mapping[str, Any]) -> ModelFit:
+    entry = {"standard_errors": {}, **entry}  # which earlier releases did not write
     fit = ModelFit(**{field.name: entry[field.name] for field in fields(ModelFit)})
     return replace(fit, at_bounds=tuple(fit.at_bounds), expiries=tuple(fit.expiries))
 
 
 def _model_entry(fit: ModelFit) -> dict[str, Any]:
     lists = {"at_bounds": list(fit.at_bounds), "expiries": deepcopy(list(fit.expiries))}
-    return vars(fit) | {"params": dict(fit.params)} | lists
+    tables = {"params": dict(fit.params), "standard_errors": dict(fit.standard_errors)}
+    return vars(fit) | tables | lists
 
 
 def _smile(law: Mixture) -> Floats:

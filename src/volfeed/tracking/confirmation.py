@@ -10,7 +10,7 @@ from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Floats, Ints
 from volfeed.numerics.jit import kernel
 from volfeed.tracking.kalman import SKEW, forward_at, vol_at
-from volfeed.tracking.tables import COUNTED, FOLLOWING, INSIDE, USABLE, Laws, Quotes, vol_change
+from volfeed.tracking.tables import COUNTED, FOLLOWING, INSIDE, SHOCK, USABLE, Laws, Quotes, vol_change
 
 # The columns of a census: the quotes, and those of them that the market has moved away from; that
 # the level's ticks have moved a half-spread from; that are also repeated; that cannot vouch for the
@@ -21,6 +21,9 @@ _PROBES = 6, 16  # quotes of each expiry, at least and at most: enough for a sha
 _BEHIND = 0.6  # half-spreads, by which the market may move before a quote lags it
 _JUMP = 1.25, 0.1  # daily standard deviations of the level, and a change of log volatility
 _CONVEXITY = 0.05  # times a log move's square: the price error of moving a smile so far
+_UNSEEN = 0.15  # of a jump: the price error, once a fresh quote has denied the filter's account of it
+_RESHAPED = 0.1  # of a jump in volatility: the change of shape that comes with it
+_SETTLED = 0.1  # of an expiry's quotes: with fewer unconfirmed, the jump has been measured
 _UNSURE = 1.5  # half-spreads: with such a standard error, a price is as likely outside as in
 _SOON = 600 * SECOND  # a spread that covers the usual move of this time may rightly stand still
 
@@ -41,7 +44,7 @@ def census_of(laws: Laws, quotes: Quotes, ticked: float) -> tuple[Floats, int]:
         while high - low < min(_PROBES[0], track["stop"] - track["start"]):
             low, high = max(low - 1, track["start"]), min(high + 1, track["stop"])
         step, daily = (high - low) // _PROBES[1] | 1, sd * math.sqrt(DAY / YEAR / track["years"])
-        current, counts[:] = 0, 0.0
+        current, misfit, counts[:] = 0, 0.0, 0.0
         for i in range(low, high if track["known"] else low, step):
             quote = states[i]
             if not (quotes.flags[i] & USABLE and quote["half"]) or quotes.rejections[i]:
@@ -54,13 +57,15 @@ def census_of(laws: Laws, quotes: Quotes, ticked: float) -> tuple[Floats, int]:
             shock = track["shock"] - quote["shock"]
             error = (shock + _CONVEXITY * move**2) ** 2
             if move > _JUMP[0] * daily or stretch > _JUMP[1]:
-                error += delta**2 * covariance[f, f]
+                denied = quote["time"] < track["denied_at"]
+                error += delta**2 * covariance[f, f] + denied * (_UNSEEN * (move + vega * stretch)) ** 2
                 error += vega**2 * (covariance[v, v] + z * z * covariance[SKEW, SKEW])
             old, overtaken = quote["then"] == quote["then"], delta * abs(ticked - quote["ticked"]) > half
             changed = not (overtaken or quote["repeated"])
             frozen = overtaken and delta * abs(quote["repeated"]) > half
             lagging = old and delta * move + vega * stretch + shock > _BEHIND * half
             unconfirmed = old and error > (_UNSURE * half) ** 2 and not frozen
+            misfit += step * unconfirmed * (shock / SHOCK + _RESHAPED * vega * stretch)
             tight = delta * daily * math.sqrt(_SOON / DAY) > half
             for column, own in enumerate((True, lagging, overtaken, frozen, unconfirmed, tight)):
                 counts[column] += own * step
@@ -68,6 +73,8 @@ def census_of(laws: Laws, quotes: Quotes, ticked: float) -> tuple[Floats, int]:
         # Beside quotes that do follow the level, repeated ones are only stale.
         counts[FROZEN] *= current < FOLLOWING * counts[QUOTED]
         track["restless"] = counts[OVERTAKEN] + counts[TIGHT] > RESTLESS * counts[QUOTED]
+        unsettled = counts[UNCONFIRMED] > _SETTLED * counts[QUOTED]
+        track["misfit"] = misfit / counts[UNCONFIRMED] if unsettled else 0.0
         totals += counts
     return totals / (totals[QUOTED] + 1), culprit
 

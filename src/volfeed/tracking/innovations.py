@@ -25,6 +25,9 @@ from volfeed.tracking.tables import NEAR, USABLE, Laws, Quotes, discount_of, pri
 _READINGS = (8, 300)  # at most so many of each expiry, or else its share of so many: more cost time
 _ROUGHNESS = 1e-3  # of the volatility, as noise: no smile moves as one piece
 _LAG_ERROR = 0.05  # of the level's move since a late quote was made, in price at the money
+# How far the level, the volatility factors and the skew jump, as a rule: with no future or spot,
+# and beside one. The slide does not jump, as it looks too much like a stretch.
+_REACHES = np.array([[0.2, 0.5, 0.3, 0.1, 0.0], [0.005, 0.5, 0.3, 0.1, 0.0]])
 _OWN_SHARE = 0.02, 0.3  # of a common jump, by which each forward and each volatility may differ
 _LINEAR, _ROUNDS = 0.03, 4  # a jump of more standard deviations is made, and measured again
 # The rows of the readings, which are in units of each quote's noise.
@@ -81,15 +84,14 @@ def _jumps(
         priors[0], priors[1] = min(priors[0], covariance[f, f]), min(priors[1], covariance[v, v] / 2)
     priors[2], priors[3], priors[4] = priors[1], covariance[SKEW, SKEW], covariance[SLIDE, SLIDE]
     residuals, jumps = readings[_INNOVATION].copy(), np.zeros(len(covariance))
-    common, first, last = regress(design, residuals, priors + 1e-14), count, -1
+    common, first, last = regress(design, residuals, priors + 1e-14, _REACHES[int(anchored)]), count, -1
     for r in range(len(owners)):
         if residuals[r] ** 2 < 10 * OUTLYING or abs(common[0]) > _LINEAR * laws.tracks[0]["sd"]:
             first, last = min(first, owners[r]), max(last, owners[r])
     general = 2 * (last - first + 1) > count
     predict(covariance, noise, years, 0 * years, 0.0, common[0] * (general or not anchored), 0.0)
-    priors[4] = covariance[SLIDE, SLIDE]
     for n in range(len(common)):
-        loading, variance = loadings[n], max(common[n] ** 2 - priors[n], 0.0)
+        loading, variance = loadings[n], max(common[n] ** 2 - priors[n], 0.0) * (_REACHES[0, n] > 0)
         if not (general or (n == 0 and not anchored)):
             loading[: forward_at(first)] = loading[forward_at(last + 1) :] = 0.0
         add_factor(covariance, loading, variance)
@@ -102,7 +104,7 @@ def _jumps(
         while stop < len(owners) and owners[stop] == owners[start]:
             stop += 1
         priors[0], priors[1] = covariance[f, f], covariance[f + 1, f + 1]
-        own = regress(readings[:2, start:stop].copy(), residuals[start:stop], priors[:2])
+        own = regress(readings[:2, start:stop].copy(), residuals[start:stop], priors[:2], _REACHES[1])
         for n in range(2):
             jumps[f + n] += own[n]
             covariance[f + n, f + n] += max(own[n] ** 2 - priors[n], 0.0)
@@ -130,7 +132,7 @@ def _sample(laws: Laws, quotes: Quotes, fresh: Ints, young: int) -> Ints:
             near[found], n, reason = i, n + 1, quotes.rejections[i]
             if lowest < quote["strike"] < highest and quotes.flags[i] & USABLE and quote["tolerance"]:
                 astray = reason or quote["outside"] > quote["half"]
-                refused = reason == Reason.OUT_OF_RANGE or (astray and quote["time"] <= young)
+                refused = reason == Reason.OUT_OF_RANGE or (astray and quote["moved_at"] <= young)
                 stub = is_stub(quote["bid"], quote["ask"], 1.0 if quote["coin"] else quote["strike"])
                 found += _spread(quote) >= 0 and not (refused or stub)
         taken = min(found, most) if track["known"] and not track["interpolated"] else 0
@@ -162,6 +164,7 @@ def _read(laws: Laws, quotes: Quotes, sample: Ints, now: int, ticked: float, wal
         price += unit * (owed[0] * vega + owed[1] * slide + owed[2] * skewing)
         noise = max(_spread(quote) / 2, 0.6 * quote["half"]) / unit * (1 if quote["firm"] else 3)
         noise += vega * (_ROUGHNESS + _LAG_ERROR * abs(quote["lag"]) / (0.4 * track["sd"]))
+        noise += track["misfit"] * vega / (0.4 * track["sd"])
         if quote["ticked"] == quote["ticked"]:  # it is repeated, and as wrong as the market has moved
             walked = (walk * vega) ** 2 * (now - quote["time"]) / SECOND
             noise = math.sqrt(noise**2 + (delta * (ticked - quote["ticked"])) ** 2 + walked)

@@ -12,7 +12,7 @@ from volfeed.market.contracts import ContractSpec
 from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Bools, Codes, Floats, Ints, Records
 from volfeed.numerics.jit import kernel
-from volfeed.tracking.tables import QUOTE_STATE, USABLE, Quotes
+from volfeed.tracking.tables import QUOTE_STATE, USABLE, Quotes, wavers
 
 UNSEEN = 255  # in place of a standing reason, so that any is a change
 _OPAQUE = np.dtype((np.void, QUOTE_STATE.itemsize))
@@ -108,7 +108,7 @@ def _touched(
     for i in range(size):
         if news[i]:
             arrived[count], fresh[total], count, total = i, i, count + 1, total + 1
-        elif quotes.rejections[i] >= Reason.ARBITRAGE and quotes.states[i]["time"] > young:
+        elif quotes.rejections[i] >= Reason.ARBITRAGE and quotes.states[i]["moved_at"] > young:
             fresh[total], total = i, total + 1
     return arrived[:count], fresh[: total if count else 0]
 
@@ -128,9 +128,9 @@ def _copy(
             spreads = change / (4 * quote["half"] + 1e-300)
             news += min(spreads, 1.0) * quote["seen"]
             jumped += spreads > _JUMPED or not quote["seen"]
-            # A quote that was astray is no news for wavering there.
-            wavers = quote["seen"] and change < quote["outside"] / 2
-            quote["time"], quote["bid"], quote["ask"] = quote["time"] if wavers else row["time"], bid, ask
+            if quote["seen"] and not wavers(quote, change / 2):
+                quote["moved_at"] = row["time"]
+            quote["time"], quote["bid"], quote["ask"] = row["time"], bid, ask
             quote["settled"], quote["then"], quote["ticked"] = 0.0, math.nan, math.nan
             quote["repeated"] = 0.0
         quote["american"], quote["lag"] = row["american"], lag_of(row, level)

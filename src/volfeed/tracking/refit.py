@@ -68,7 +68,8 @@ class Refitter:
     ) -> None:  # fmt: skip
         """Leave the `due` expiries fitted to their quotes and through the gate, or else left out.
 
-        The state is their prior, at this `weight`. Once a minute the rates are fitted too.
+        The state is their prior, at this `weight`. Once a minute the rates are fitted too, if the
+        feed is `keeping_up`.
         """
         state, rules, now = self._state, terms.rules, terms.carry.now
         legs = {leg.expiry for structure in structures for leg in structure.legs}
@@ -79,7 +80,7 @@ class Refitter:
         self.leave_out({at: "" for at, until in held.items() if until <= now})
         due = {at: why for at, why in due.items() if held.get(at, NEVER) > now}
         laws, carries = state.mixtures(), self._carries()
-        whole = not 0 <= now - self.rated_at < _RATES_KEPT or not self.solutions
+        whole = (keeping_up and not 0 <= now - self.rated_at < _RATES_KEPT) or not self.solutions
         chains = {at: chain_of(at) for at in (laws | due if whole else due)}
         posterior = self._posterior(chains, structures, terms, weight, whole)
         fitted = {at: own for at, own in posterior.carries.items() if at in chains}

@@ -12,7 +12,7 @@ from volfeed.numerics.jit import kernel
 
 _MOST_BIAS = 0.04  # squared half-spreads: mids that have drifted together by a tenth of a spread
 _MOST_STRETCH, _MOST_SLIDE = 0.15, 0.75  # of log volatility, and standard deviations: see below
-_LONGEST_REST = 59 * SECOND / YEAR  # after which a fit takes in what the quotes say of the shape
+_LONGEST_REST = 299 * SECOND / YEAR  # after which a fit takes in what the quotes say of the shape
 
 
 def expiries_to_refit(

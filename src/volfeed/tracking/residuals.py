@@ -11,13 +11,12 @@ from volfeed.numerics.jit import kernel
 from volfeed.numerics.robust import median
 from volfeed.tracking.kalman import STICKINESS, forward_at, vol_at
 from volfeed.tracking.tables import (
-    COUNTED, FOLLOWING, INSIDE, NEAR, USABLE, Laws, Quotes, anchor, bias_of, discount_of, may_hold, move_error,
-    price_when_made, prices_of,
+    COUNTED, FOLLOWING, INSIDE, NEAR, SHOCK, USABLE, Laws, Quotes, anchor, bias_of, discount_of, may_hold, move_error,
+    price_when_made, prices_of, wavers,
 )  # fmt: skip
 
 _SWEEP = 8  # an expiry's old quotes are looked at each time that one in so many has been refreshed
 _WITNESSES = 3  # quotes that can deny the surface; fewer may be bad prints
-_SHOCK = 4.0  # times their median residual: the error that older quotes may then have
 _SLIVER = 0.25  # half-spreads by which a quote may be missed further, if its fit missed it too
 
 
@@ -55,7 +54,9 @@ def judge(
             track["violated"], track["heard"] = _left_behind(laws, track, quotes), 0
     pooled = median(surprises, count) * (2 * (last - first + 1) > len(tracks)) if count else 0.0
     for j in range(len(tracks)):
-        shock = _SHOCK * (shocks[j] if shocks[j] >= 0 else pooled * (count >= _WITNESSES))
+        surprise = shocks[j] if shocks[j] >= 0 else pooled * (count >= _WITNESSES)
+        # While the last shock is being measured, residuals of its size are no new one.
+        shock = min(SHOCK * surprise, tracks[j]["sd"]) * (surprise > 2 * tracks[j]["misfit"])
         tracks[j]["shock"] += shock
         laws.covariance[forward_at(j), forward_at(j)] += shock**2
         laws.covariance[vol_at(j), vol_at(j)] += (shock / (0.4 * tracks[j]["sd"])) ** 2
@@ -113,6 +114,7 @@ def _judge(laws: Laws, track: Record, quotes: Quotes, own: Ints, stuck: bool, su
         low = bid + min(price - then - error, 0.0) if bid > 0 else 0.0
         high = ask + max(price - then + error, 0.0) if ask > 0 else math.inf
         outside = max(low - price, price - high, 0.0)
+        old = frozen or wavers(quote, outside - before)
         fitted = quote["fitted"] or quote["is_call"] == (log_x >= 0)
         quote["outside"] = min(outside, before) if fitted and not rejections[i] else outside
         flags[i] = USABLE | INSIDE * (outside == 0) | COUNTED * (fitted and ask >= bid)
@@ -120,7 +122,7 @@ def _judge(laws: Laws, track: Record, quotes: Quotes, own: Ints, stuck: bool, su
         if rejections[i] == Reason.OUT_OF_RANGE or not quote["tolerance"]:
             continue
         if rejections[i] and outside > quote["tolerance"]:
-            track["violated"] |= abs(outside - before) > quote["tolerance"] / 2
+            track["violated"] |= not old and abs(outside - before) > quote["tolerance"] / 2
         else:
             allowed = _allowed(before, quote["half"]) if fitted else quote["tolerance"]
             if fitted and not bid > 0:  # a sliver over a lone ask moves no other price
@@ -131,7 +133,8 @@ def _judge(laws: Laws, track: Record, quotes: Quotes, own: Ints, stuck: bool, su
             half = max((ask - bid) / 2, quote["half"]) + error
             residuals[i] = min(max(((bid + ask) / 2 - then) / half, -3.0), 3.0) * (not rejections[i])
         surprises[near] = max(outside - (quote["half"] if fitted else quote["tolerance"]), 0.0) / unit
-        old = frozen or (rejections[i] and outside == before)
         telling = NEAR[0] < log_x / track["sd"] < NEAR[1] or outside > quote["tolerance"]
-        near += telling and not old
+        if telling and not old:
+            track["denied_at"] = max(track["denied_at"], quote["time"] * (surprises[near] > 0))
+            near += 1
     return near

@@ -19,6 +19,7 @@ TRACK = np.dtype(
         *((name, "i8") for name in ("expiry", "start", "stop")),  # the last two bound its quotes
         *((name, "i8") for name in ("first", "last", "version")),  # of its components
         ("review_at", "i8"),  # when it must be refitted even if no quote comes; 0 for never
+        ("denied_at", "i8"),  # when a quote last surprised the filter
         ("heard", "i8"),  # quotes since all of its quotes were last looked at
         *((name, "f8") for name in ("years", "forward", "rate", "rate_error")),
         ("sd", "f8"),  # total volatility at the money
@@ -27,6 +28,7 @@ TRACK = np.dtype(
         ("grain", "f8"),  # its tightest half-spread, as a share of the volatility
         *((name, "f8") for name in ("stretch", "skew")),  # in all, by the market
         ("shock", "f8"),  # in all: the residuals that the filter could not explain
+        ("misfit", "f8"),  # the error in price that its shape may have, while a jump is unconfirmed
         ("slid", "f8"),  # since its last fit
         *((name, "f8", 3) for name in ("owed", "strain", "steepness")),  # as in `reshape_law`
         ("premiums", "f8", TABLE_SIZE),
@@ -54,6 +56,7 @@ QUOTE_STATE = np.dtype(
         ("outside", "f8"),  # how far the surface was from its range, when last judged
         *((name, "f8") for name in ("half", "tolerance")),  # its band's; 0 until it has met a fit
         *((name, "i8") for name in ("row", "time")),  # the time since which its prices have stood
+        ("moved_at", "i8"),  # the same, but 0 if it is new, and unchanged if it only wavers astray
         ("track", "i4"),
         *((name, "?") for name in ("is_call", "coin", "american", "firm", "fitted")),
         ("seen", "?"),  # a fit has been offered it
@@ -62,6 +65,7 @@ QUOTE_STATE = np.dtype(
 )
 USABLE, INSIDE, COUNTED = 1, 2, 4  # the bits of a quote's flags. The last: fitted and two-sided
 NEAR = (-2.5, 2.0)  # standard deviations, within which quotes tell the filter's state
+SHOCK = 4.0  # times the residuals that deny the surface: the error that older quotes may then have
 FOLLOWING = 0.2  # of an expiry's quotes: if so many change with the level, it is not frozen
 
 _STRETCH_ERROR = 0.3  # of a move in volatility: no smile makes it as one piece
@@ -158,6 +162,12 @@ def move_error(track: Record, quote: Record, log_forward: float, value: float) -
     error = LEVEL_DOUBT * abs(log_forward - quote["level"]) + track["shock"] - quote["shock"]
     error += _STRETCH_ERROR * at_the_money * vol_change(track, quote)
     return float(error * math.sqrt(min(value / at_the_money, 1.0)))
+
+
+@inlined
+def wavers(quote: Record, change: float) -> bool:
+    """Return whether a quote was astray, and such a change in its distance leaves it so."""
+    return bool(quote["outside"] > quote["half"] and abs(change) < quote["outside"] / 2 + quote["half"])
 
 
 @inlined

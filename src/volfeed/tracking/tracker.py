@@ -110,7 +110,7 @@ class Tracker:
         variance = month_vol(laws.tracks) ** 2 * NOISE.busy * SECOND / YEAR
         share = arrivals.news / (_MOVING * max(self.began_with, 1))
         self._still = (self._still + seconds) * max(1 - share, 0.0)
-        if arrivals.news > _STIR[0] or move**2 > _STIR[1] * variance:
+        if arrivals.news > _STIR[0] or (move + self._tick(book)[1]) ** 2 > _STIR[1] * variance:
             self._still = min(self._still, _STIRRED)
         years = (laws.tracks["expiry"] - clock.now) / YEAR
         spent = clock.spent(seconds * SECOND / YEAR, years, laws.tracks["sd"] ** 2)
@@ -153,7 +153,7 @@ class Tracker:
 
     def _restart_reason(self, due: dict[int, str], weight: float) -> str:
         """Return why the past has nothing to add to the pure fit of the book, if so."""
-        if weight < _FORGOTTEN and abs(self.level.unconfirmed) < WILDEST_LAG:
+        if weight < _FORGOTTEN and abs(self._confirmation.move) < WILDEST_LAG:
             return "forgotten"
         if not self.state.made:
             return "listing"
@@ -162,7 +162,7 @@ class Tracker:
         quotes = self.state.table.quotes
         growth = np.count_nonzero(quotes.states["seen"] | quotes.flags) / max(self.began_with, 1)
         another = self._keeping_up and not 1 / _OUTGROWN < growth < _OUTGROWN
-        return "listing" * (another or (self.news < 1 and not self.level.unconfirmed))
+        return "listing" * (another or (self.news < 1 and not self._confirmation.move))
 
     def _confirm(self, book: Book) -> None:
         laws, table = self.state.laws, self.state.table

@@ -1,15 +1,18 @@
 """Alerts for riskless trades that last: persistence before firing, hysteresis before resolving."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from volfeed.engine import Engine
-from volfeed.market.instants import DAY, SECOND, from_iso
+from volfeed.market.instants import DAY, SECOND, from_iso, to_iso
 from volfeed.market.quotes import Batch
 from volfeed.market.rejection_reasons import Reason
 from volfeed.market.trading_hours import TradingHours
-from volfeed.monitors.arbitrage.trades import Key, Trade, describe, grouped
+from volfeed.monitors.arbitrage import storm
+from volfeed.monitors.arbitrage.storm import STORM
+from volfeed.monitors.arbitrage.trades import Key, Trade, describe
 from volfeed.monitors.arbitrage.venues import VenueScanner
 from volfeed.monitors.guard import Guard
 from volfeed.monitors.open_alerts import OpenAlerts
@@ -47,7 +50,8 @@ class ArbitrageMonitor:
         self._persistence = int(rules.persistence_seconds * SECOND)
         self._hysteresis = int(rules.resolve_seconds * SECOND)
         self._grid = _COARSEST if self._persistence >= SECOND else _FINEST
-        self._scanned = 0  # the book's revision
+        self._scanned, self._scanned_at = 0, 0  # the book's revision, and its time
+        self._present: dict[str, dict[str, Any]] = {}  # the open alerts' evidence at that scan
         self._trades: dict[Key, Trade] = {}
         self._spells: dict[Key, _Spell] = {}
 
@@ -85,34 +89,77 @@ class ArbitrageMonitor:
         with self._guard(_NAME):
             self._examine(self._book.now, 0 if snapshot else self._persistence)
 
-    def _examine(self, until: int, persistence: int) -> None:
-        """The book as it is now has stood until `until`."""
+    def present(self, now: int) -> dict[str, dict[str, Any]]:
+        """Return each open alert's evidence as the book has it now, with the legs' ages at `now`."""
+        opened = {name: key for key in self._spells if (name := _name(key)) in self._alerts.open}
+        with self._guard(_NAME):
+            if opened and self._scan(self._book.now):
+                self._present |= {n: self._evidence(opened[n]) for n in opened.keys() - self._present}
+        later = (now - self._scanned_at) / SECOND
+        return {n: _aged(own, later) for n, own in self._present.items() if n in opened}
+
+    def _evidence(self, key: Key) -> dict[str, Any]:
+        gone = {"as_of": to_iso(self._scanned_at), "edge": 0.0, "edge_money": 0.0, "legs": []}
+        return gone | (self._describe(key)[1] if key == STORM or key in self._trades else {})
+
+    def _describe(self, key: Key) -> tuple[str, dict[str, Any]]:
+        if key == STORM:
+            return storm.describe_storm(self._trades, self._book, self._spec)
+        return describe(self._trades[key], self._book, self._spec)
+
+    def _scan(self, until: int) -> bool:
+        """Find the book's trades, and return whether they are up to date.
+
+        During a storm they are too many to act on, so they are looked for only once a second.
+        """
         book = self._book
-        if self._scanned != book.revision:
-            changed, self._scanned = book.changed_since(self._scanned), book.revision
-            firing = [key for key in self._spells if _name(key) in self._alerts.open]
-            found = self._scanner.scan(changed, self._spells, firing)
-            found = grouped(found, self._spells, self._storm) if found else found
-            self._trades = {key: own for key, own in found.items() if self._still_trades(key[0])}
-        began = book.now // self._grid * self._grid
-        for key, trade in self._trades.items():
-            if (spell := self._spells.get(key)) is None:
-                spell = self._spells[key] = _Spell(max(trade.made_at, began), 0.0)
-            is_open, spell.gone_at = _name(key) in self._alerts.open, None
-            if spell.in_coin in (None, trade.in_coin):
-                spell.peak, spell.in_coin = max(spell.peak, trade.edge), trade.in_coin
-            elif not is_open:
-                spell.peak, spell.in_coin = trade.edge, trade.in_coin
-            seen = self._seen_until(trade, until) if persistence else until
-            if not is_open and seen - spell.since >= persistence:
-                message, evidence = describe(trade, book, self._spec)
-                self._alerts.fire(_name(key), trade.rule, spell.since, message, evidence)
-        for key in [key for key in self._spells if key not in self._trades]:
+        if self._scanned == book.revision:
+            return True
+        storming = _name(STORM) in self._alerts.open and self._scanned >= 0
+        if storming and until // SECOND == self._scanned_at // SECOND:
+            return False
+        changed, self._scanned = book.changed_since(self._scanned), book.revision
+        firing = [key for key in self._spells if _name(key) in self._alerts.open]
+        found = self._scanner.scan(changed, self._spells, firing)
+        self._trades = {key: own for key, own in found.items() if self._still_trades(key[0])}
+        self._scanned_at, self._present = book.now, {}
+        return True
+
+    def _examine(self, until: int, persistence: int) -> None:
+        """Start, fire and end spells. The book as it is now has stood until `until`."""
+        if not (self._scan(until) and (self._trades or self._spells)):
+            return
+        book, trades, opened = self._book, self._trades, self._alerts.open
+        if storm.size_of(trades) > self._storm / (1 + (_name(STORM) in opened)):
+            trades = {STORM: storm.best_of(trades)[0]} | trades
+        for key in [key for key in self._spells if key not in trades]:
             spell = self._spells[key]
-            spell.gone_at = spell.gone_at or book.now
-            if _name(key) not in self._alerts.open or until - spell.gone_at >= self._hysteresis:
+            spell.gone_at, calm = spell.gone_at or book.now, self._hysteresis
+            if key == STORM:
+                calm = max(calm, storm.calm_needed(spell.gone_at - spell.since))
+            if _name(key) not in opened or until - spell.gone_at >= calm:
                 self._alerts.resolve(_name(key), spell.gone_at, peak_edge=round(spell.peak, 8))
                 del self._spells[key]
+        began = book.now // self._grid * self._grid
+        for key, trade in trades.items():
+            if (spell := self._spells.get(key)) is None:
+                spell = self._spells[key] = _Spell(max(trade.made_at, began), 0.0)
+            is_open, in_coin, spell.gone_at = _name(key) in opened, trade.in_coin, None
+            if spell.in_coin in (None, in_coin):
+                spell.peak, spell.in_coin = max(spell.peak, trade.edge), in_coin
+            elif not is_open:
+                spell.peak, spell.in_coin = trade.edge, in_coin
+            seen = self._seen_until(trade, until) if persistence else until
+            if not is_open and seen - spell.since >= persistence and self._is_its_own(key):
+                rule = "storm" if key == STORM else trade.rule
+                self._alerts.fire(_name(key), rule, spell.since, *self._describe(key))
+
+    def _is_its_own(self, key: Key) -> bool:
+        """Return whether a spell has a cause other than the storm, if there is one."""
+        if key == STORM or STORM not in self._spells:
+            return True
+        newer = self._spells[key].since > self._spells[STORM].since + self._persistence
+        return newer and storm.stands_apart(self._trades[key], self._trades)
 
     def _seen_until(self, trade: Trade, until: int) -> int:
         """A trade across venues is known to have stood only as far as the slower has been heard."""
@@ -124,6 +171,11 @@ class ArbitrageMonitor:
         """A series' last quotes stay in the book until its fixing."""
         now = self._book.now
         return expiry > now + _LAST_WEEK or now < self._hours.last_trade(expiry)
+
+
+def _aged(evidence: dict[str, Any], seconds: float) -> dict[str, Any]:
+    legs = [leg | {"age_seconds": leg["age_seconds"] + seconds} for leg in evidence["legs"]]
+    return evidence | {"legs": legs}
 
 
 def _name(key: Key) -> str:

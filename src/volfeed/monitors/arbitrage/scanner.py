@@ -27,6 +27,7 @@ class Scanner:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._book, self._spec = engine, engine.book, (spec := engine.spec)
         self._carry, self._rules = engine.settings.carry, engine.settings.parity
+        self._costs = engine.costs
         stock = spec.exercise == "american" and spec.underlier == "spot"
         self._index = engine.underlying in BUILT_IN and not stock
         self._least = self._rules.min_edge_ticks * spec.ticks[0][1] + 1e-9
@@ -44,7 +45,7 @@ class Scanner:
         """`changed` holds the rows that are new since the last scan; `known`, what was bad. Only
         the `live` sources count. A venue's `fee_share` takes the place of the option's fee."""
         book, settings = self._book, self._rules
-        fees = (settings.option_fee, 0.0) if fee_share is None else (0.0, fee_share)
+        fees = self._costs if fee_share is None else (0.0, self._costs.premium_share, fee_share)
         rules = Rules(
             book.now, book.level, max(book.level_expiry, book.now),
             book.now - int(settings.max_quote_age_seconds * SECOND),

@@ -29,10 +29,11 @@ def is_executable(row: Records, live_sources: Bools, oldest: int) -> bool:
 
 
 @kernel
-def ladder_of(rows: Records, live_sources: Bools, oldest: int, min_size: float) -> Ladder:
+def ladder_of(rows: Records, live_sources: Bools, oldest: int, min_size: float, share: float) -> Ladder:
     """Merge the run of calls with the run of puts, in the premium's unit that most of them have.
 
     Suspect quotes count. Invalid, polled, old and sizeless ones do not, nor do bare closes.
+    Each price is after costs of this `share` of itself.
     """
     calls = options = coins = 0
     for i in range(len(rows)):
@@ -60,11 +61,11 @@ def ladder_of(rows: Records, live_sources: Bools, oldest: int, min_size: float) 
         american = american or row["american"]
         at, bid = count - 1, 2 * int(row["kind"])
         sized = not (row["bid_size"] <= 0 or row["bid_size"] < min_size)
-        if row["bid"] > 0 and sized and not price[at, bid] >= row["bid"]:
-            price[at, bid], where[at, bid] = row["bid"], i
+        if row["bid"] > 0 and sized and not price[at, bid] >= row["bid"] * (1 - share):
+            price[at, bid], where[at, bid] = row["bid"] * (1 - share), i
         sized = not (row["ask_size"] <= 0 or row["ask_size"] < min_size)
-        if row["ask"] > 0 and sized and not price[at, bid + 1] <= row["ask"]:
-            price[at, bid + 1], where[at, bid + 1] = row["ask"], i
+        if row["ask"] > 0 and sized and not price[at, bid + 1] <= row["ask"] * (1 + share):
+            price[at, bid + 1], where[at, bid + 1] = row["ask"] * (1 + share), i
     return Ladder(strike[:count], price[:count], where[:count], coin, american)
 
 

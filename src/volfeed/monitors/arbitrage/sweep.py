@@ -57,6 +57,7 @@ class Rules(NamedTuple):
     min_size: float
     least: float  # edge
     option_fee: float
+    premium_share: float  # what each option costs besides, as a share of its price
     fee_share: float  # a further one, as a share of the level
     underlier_fee: float
     dividend_uncertainty: float
@@ -152,7 +153,7 @@ def _forward_and_doubt(ranges: Ranges, terms: Terms, rules: Rules) -> tuple[floa
 @kernel
 def side_of(rows: Records, watch: Record, live: Bools, rules: Rules) -> tuple[Side, Ranges]:
     """Read one expiry's rows into its executable prices, and the ranges of its synthetics."""
-    ladder = ladder_of(rows, live, rules.oldest, rules.min_size)
+    ladder = ladder_of(rows, live, rules.oldest, rules.min_size, rules.premium_share)
     terms = _terms(watch, ladder, rules)
     own = ranges_of(ladder, terms)
     forward, doubt = _forward_and_doubt(own, terms, rules)

@@ -1,8 +1,7 @@
 """A riskless trade that the quotes offer, and how an alert tells of it."""
 
 import math
-from collections import defaultdict
-from collections.abc import Collection, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from volfeed.market.book import Book
@@ -11,10 +10,10 @@ from volfeed.market.instants import SECOND, to_iso
 from volfeed.market.quotes import QUOTE, Kind
 from volfeed.numerics.arrays import Records
 
-Key = tuple[int, float | str]  # an expiry, and a strike, "calendar" or "storm"; 0 is the underlier
+Key = tuple[int, float | str]  # an expiry, and a strike or "calendar"; a strike of 0 is the underlier
 
 _FIELDS = QUOTE.names or ()
-_FEW = 2  # bad strikes of one expiry that keep their own alerts in a storm
+_expiry_text = lru_cache(4096)(to_iso)
 
 
 class Order(NamedTuple):
@@ -31,7 +30,6 @@ class Trade(NamedTuple):
     edge: float
     orders: tuple[Order, ...]
     forward: float
-    others: tuple[float, ...] = ()  # the other bad strikes that it stands for, in a storm
     allowance: float | None = None  # which the edge had to clear, if it is across two venues
 
     @property
@@ -39,31 +37,22 @@ class Trade(NamedTuple):
         return any(order.quote["coin"] for order in self.orders)
 
     @property
+    def worth(self) -> float:
+        """The edge in the strike's currency."""
+        return self.edge * (self.forward if self.in_coin else 1.0)
+
+    @property
     def made_at(self) -> int:
         return max(int(order.quote["time"]) for order in self.orders)
-
-
-def grouped(found: Mapping[Key, Trade], known: Collection[Key], storm: int) -> dict[Key, Trade]:
-    """With over `storm` bad strikes in all, those of an expiry are one finding."""
-    findings, by_expiry = dict(found), defaultdict(list)
-    for key in (key for key in found if key[1] != "calendar"):
-        by_expiry[key[0]].append(key)
-    storming = sum(map(len, by_expiry.values())) > storm
-    for expiry, keys in by_expiry.items():
-        if (expiry, "storm") in known or (storming and len(keys) > _FEW):
-            trades = [findings.pop(key) for key in keys]
-            worst = max(trades, key=lambda trade: (len(trade.orders), trade.edge))
-            findings[expiry, "storm"] = worst._replace(others=tuple(t.strike for t in trades))
-    return findings
 
 
 def describe(trade: Trade, book: Book, spec: ContractSpec) -> tuple[str, dict[str, Any]]:
     """An alert's message and evidence."""
     legs = [_leg(order, book) for order in trade.orders]
     sizes = [leg["size"] / leg["ratio"] for leg in legs if leg["size"] is not None]
-    money = trade.edge * spec.multiplier * (trade.forward if trade.in_coin else 1.0)
+    money = trade.worth * spec.multiplier
     evidence: dict[str, Any] = {
-        "expiry": to_iso(trade.expiry),
+        "expiry": _expiry_text(trade.expiry),
         "strike": trade.strike,
         "edge": round(trade.edge, 8),
         "edge_money": round(money, 2) if math.isfinite(money) else None,
@@ -77,10 +66,7 @@ def describe(trade: Trade, book: Book, spec: ContractSpec) -> tuple[str, dict[st
     steps = ", ".join(
         _in_words(leg, trade.rule == "calendar") + f" on {leg['source']}" * placed for leg in legs
     )
-    place = f"{to_iso(trade.expiry)[:10]} {trade.strike:g}"
-    if trade.others:
-        evidence["strikes"] = sorted({trade.strike, *trade.others})
-        place += f" and {len(evidence['strikes']) - 1} more strikes"
+    place = f"{_expiry_text(trade.expiry)[:10]} {trade.strike:g}"
     return f"{place}: {trade.rule} with an edge of {trade.edge:.4g} ({steps})", evidence
 
 
@@ -96,7 +82,7 @@ def _leg(order: Order, book: Book) -> dict[str, Any]:
     return {
         "side": "buy" if order.amount > 0 else "sell",
         "kind": kind.name.lower(),
-        "expiry": to_iso(quote["expiry"]) if quote["expiry"] else None,
+        "expiry": _expiry_text(quote["expiry"]) if quote["expiry"] else None,
         "strike": quote["strike"] or None,
         "ratio": round(abs(order.amount), 6) or 1e-6,
         "price": quote[side],

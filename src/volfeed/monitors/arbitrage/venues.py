@@ -50,11 +50,11 @@ class VenueScanner:
     def _across(
         self, names: list[str], fees: list[float | None], live: Bools, firing: list[Key]
     ) -> dict[Key, Trade]:
-        book, rules = self._book, self._rules
+        book, rules, costs = self._book, self._rules, self._engine.costs
         sources = np.zeros(len(names), SOURCE)
         sources["venue"], sources["index"] = [*map(names.index, names)], math.nan
-        sources["fee_share"] = [fee or 0.0 for fee in fees]
-        sources["fee"] = [rules.option_fee * (fee is None) for fee in fees]
+        sources["fee_share"] = [costs.level_share if fee is None else fee for fee in fees]
+        sources["fee"] = [costs.fee * (fee is None) for fee in fees]
         sources["live"] = live[: len(names)]
         if len(set(sources["venue"][sources["live"]].tolist())) < 2:
             return {}
@@ -64,6 +64,7 @@ class VenueScanner:
         margins = Margins(
             book.level, rules.venue_allowance, book.history.swing(book.now - self._patience),
             book.now - int(rules.max_quote_age_seconds * SECOND), rules.min_size,
+            costs.premium_share,
         )  # fmt: skip
         spans = [(at, span.start, span.stop) for at, span in book.spans.items() if at > book.now]
         lasting = [key for key in firing if isinstance(key[1], float)]

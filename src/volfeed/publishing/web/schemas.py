@@ -161,6 +161,7 @@ class ModelFit(BaseModel):
     inside: float | None
     seconds: float | None
     expiries: list[dict[str, Any]]
+    standard_errors: dict[str, float] = Field({}, description="Of Heston's parameters")
 
 
 class Session(BaseModel):
@@ -277,6 +278,16 @@ class Order(BaseModel):
     source: str | None
 
 
+class Trade(BaseModel):
+    """A riskless trade. Once it has gone, its edge is 0 and it has no legs."""
+
+    model_config = ConfigDict(extra="allow")
+
+    edge: float
+    edge_money: float | None
+    legs: list[Order]
+
+
 class Alert(BaseModel):
     """Each rule adds evidence of its own."""
 
@@ -299,6 +310,10 @@ class Alert(BaseModel):
     currency: str | None = None
     size: float | None = None
     legs: list[Order] | None = None
+    count: int | None = Field(None, description="Of a storm: its bad strikes")
+    trades: list[Trade] | None = Field(None, description="Of a storm: the three best")
+    present: Trade | None = Field(None, description="The same evidence as of its `as_of`")
+    stale: bool | None = Field(None, description="Whether its quotes have stopped, or come late")
 
 
 class Readiness(BaseModel):

@@ -11,6 +11,7 @@ from volfeed.daemon.stages.calibrator.runs import runs_of
 from volfeed.daemon.stages.filter import screened
 from volfeed.errors import InputError
 from volfeed.filtering.screen import screen_again
+from volfeed.market.alert_rules import as_fired
 from volfeed.market.quotes import Batch, Origin, copied
 from volfeed.monitors.drift.monitor import DriftState
 from volfeed.monitors.guard import Guard
@@ -135,7 +136,7 @@ def read_on(monitored: MonitoredEngine, lease: Lease, at: EntryId, upto: EntryId
 
 def stored_alerts(lease: Lease) -> dict[str, Alert]:
     alerts = lease.store.json_fields(lease.keys("open_alerts"))
-    return {key: alert for key, alert in alerts.items() if alert["type"] != "recorder"}
+    return {key: as_fired(alert) for key, alert in alerts.items() if alert["type"] != "recorder"}
 
 
 def resume(monitored: MonitoredEngine, alerts: dict[str, Alert]) -> None:

@@ -10,6 +10,7 @@ from volfeed.daemon.stages.calibrator.context import Context
 from volfeed.daemon.stages.calibrator.quote_counts import QuoteCounts
 from volfeed.engine import Engine
 from volfeed.errors import InputError
+from volfeed.market.instants import SECOND
 from volfeed.market.quotes import Batch, Origin
 from volfeed.monitors.monitored_engine import MonitoredEngine
 from volfeed.monitors.open_alerts import Alert
@@ -18,6 +19,7 @@ from volfeed.store.serialisation import public_json
 from volfeed.store.writes import MAX_DEAD_LETTERS, MAX_QUOTE_ENTRIES
 
 _CHECKPOINT_SECONDS = 5.0
+_REFRESH_SECONDS = 1.0  # between two writings of the open alerts' present evidence
 _CHECKPOINT_BYTES = 250_000  # a second: a large book is saved less often, as that holds up Redis
 # One goes to the server's disk each minute, or less often for a large book. The quotes since are
 # there, so the rest only save time when a worker restarts.
@@ -37,6 +39,7 @@ class EngineState:
         self._changes: list[tuple[str, Alert]] = []  # of alerts, and yet to be committed
         self._save_at = time.monotonic() + _CHECKPOINT_SECONDS
         self._log_at = self._save_at  # how old the one on disk is, is unknown
+        self._refresh_at = 0.0
         self.saved = False  # whether there should be a checkpoint in Redis
         self._unsaved, self.unlogged = False, 0.0
 
@@ -92,12 +95,21 @@ class EngineState:
         self._unsaved = True
         self.unlogged += quotes / most_quotes + entries / MAX_QUOTE_ENTRIES
 
-    def write(self, save: bool) -> None:
-        """Add the changes of alerts to the transaction, and a checkpoint if one is due."""
+    def write(self, save: bool, silence: float) -> None:
+        """Add the changes of alerts to the transaction, and a checkpoint if one is due.
+
+        `silence` is the seconds for which a live feed has not been heard.
+        """
         context = self._context
         self._changes += self.monitored.alerts.drain()
         for key, alert in self._changes:
             context.writes.alert(key, alert)
+        if self._changes or time.monotonic() > self._refresh_at:
+            self._refresh_at = time.monotonic() + _REFRESH_SECONDS
+            present = self.monitored.present_alerts(self.engine.book.now + int(silence * SECOND))
+            for key, alert in present.items():
+                with context.writes.logged(False):
+                    context.writes.command("HSET", "open_alerts", key, public_json(alert))
         # A drift alert must be stored with the detectors that hold it open.
         drifted = any(alert["type"] == "drift" for _, alert in self._changes)
         now, size = time.monotonic(), self.engine.book.rows.nbytes

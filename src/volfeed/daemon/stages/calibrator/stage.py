@@ -202,7 +202,7 @@ class _Calibrator:
 
     def _commit(self, save: bool = False) -> None:
         context = self._context
-        self._state.write(save)
+        self._state.write(save, self._feed.silence)
         if context.writes or context.taken:
             self._state.counts.write()
             self._feed.write(context.writes)

@@ -67,8 +67,12 @@ class SurfaceFitter:
         context, monitored, publisher = self._context, self._state.monitored, self._publisher
         started, self._retry_at = time.perf_counter(), 0.0
         try:
+            refits = monitored.engine.maker.fits.counts
+            before = refits.copy()
             with context.time_limit():
                 monitored.fit_surface()
+            for reason, count in (refits - before).items():
+                context.writes.count(metrics.REFITS, count, reason)
             context.writes.observe(metrics.FIT_TIME, time.perf_counter() - started, "surface")
             models.note_new_surface(recorded)
             publisher.publish(calibration := monitored.calibration())
