@@ -17,7 +17,7 @@ STEPS, TURNS = 12, 7
 
 # The chains are closes, and after a close a tick of the future is spared the monitors.
 _ALWAYS_OPEN = {"contract": {"opens": "00:00", "closes": "00:00"}}
-_HOURS = {"underlyings": {"SPX": _ALWAYS_OPEN, "SPY": _ALWAYS_OPEN}}
+HOURS = {"underlyings": {"SPX": _ALWAYS_OPEN, "SPY": _ALWAYS_OPEN}}
 
 
 def moving(quotes, pace=1.0):
@@ -35,8 +35,21 @@ def jolted(quotes, seed):
     return quotes.assign(**quotes[["bid", "ask"]].add(move.fillna(0), axis=0).clip(0))
 
 
-def cases():
-    spx, spy = real_data.chain("SPX"), volfeed.read_quotes(real_data.path(real_data.SPY_2026))
+def of_stock(chains, market):
+    """Return the first book of about 200 options, its updates and its settings.
+
+    Four times a second it has a tick and ten jolted quotes."""
+    start, random = pd.Timestamp("2026-07-10T18:00Z"), np.random.default_rng(0)
+    book = next(own for own in chains if 190 < len(own) < 215).assign(time=start)
+    spot, options, steps = book[book.kind == "spot"], book[book.kind != "spot"], []
+    for n in range(1, 4 * STEPS + 1):
+        tick = spot.assign(last=spot["last"] * (1 + random.normal(0, 1e-4)))
+        quotes = pd.concat([tick, jolted(options, n).sample(10, random_state=n)])
+        steps.append(quotes.assign(time=start + pd.Timedelta(seconds=n / 4)))
+    return book, steps, {"underlyings": {book.underlying.iloc[0]: {"market": market}}}
+
+
+def of_spx(spx):
     moved, start, surface = moving(spx), spx.time.max(), volfeed.fit(spx, models=[]).surface
     future = {"underlying": "SPX", "kind": "future", "expiry": pd.Timestamp("2024-03-15T13:30Z")}
 
@@ -65,12 +78,16 @@ def cases():
         "cold": (None, [spx] * STEPS),
         "one tick of the future": rising(1),
         "five ticks at once": rising(5),
-        "every quote moved, on SPY": (spy, moving(spy)),
     }
 
 
+def cases():
+    spy = volfeed.read_quotes(real_data.path(real_data.SPY_2026))
+    return of_spx(real_data.chain("SPX")) | {"every quote moved, on SPY": (spy, moving(spy))}
+
+
 def main(commit=FIRST_RELEASE):
-    all_cases = {name: case(*own, _HOURS) for name, own in cases().items()}
+    all_cases = {name: case(*own, HOURS) for name, own in cases().items()}
     with timer([sys.executable, installed(commit)], all_cases) as turn:
         for name in all_cases:
             # In short turns, so that both meet the same machine. The first turn compiles.

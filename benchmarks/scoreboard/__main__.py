@@ -15,11 +15,12 @@ from benchmarks.scoreboard import (
     shocks,
     streams,
     table,
+    upsets,
     us_market,
 )
 from tests.support import real_data
 
-_MODULES = chains, us_market, hidden, streams, shocks, planted
+_MODULES = chains, us_market, hidden, streams, shocks, upsets, planted
 PARTS = {own.__name__.rpartition(".")[2]: own for own in _MODULES}
 DETAILS = ROOT / "build/scoreboard"
 

@@ -19,6 +19,7 @@ def cases(everything=False):
     spx, names = real_data.chain("SPX"), us_market.chains()[:: 1 if everything else 6]
     nifty = tracking.in_steps(real_data.stream(real_data.NIFTY), "s")[100:104]
     twx = tracking.in_steps(real_data.stream(real_data.TWX), "min")[60:120]
+    ticks = {name: case(*own, updates.HOURS) for name, own in updates.of_spx(spx).items()}
     return {
         f"cold fit of {len(names)} US names": fits(names, us_market.MARKET),
         "cold fit of NIFTY": fits(chains.snapshots("NIFTY of 2025")),
@@ -27,6 +28,11 @@ def cases(everything=False):
         f"values and greeks of {len(names)} US names": fits(names, us_market.MARKET, chains=True),
         "a minute of NIFTY": case(nifty[0], nifty[1:]),
         "a minute of TWX": case(twx[0], twx[1:]),
+        "ten quotes and a tick on a stock": case(
+            *updates.of_stock(us_market.chains(), us_market.MARKET)
+        ),
+        "a tick of SPX's future": ticks["one tick of the future"],
+        "200 scattered quotes of SPX": ticks["200 scattered quotes"],
         "every quote of SPX moved": case(spx, updates.moving(spx)),
     }
 

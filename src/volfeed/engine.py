@@ -9,9 +9,9 @@ import numpy as np
 
 from volfeed.assessment.health import Health, unreliable_of
 from volfeed.assessment.lone_fit import LoneFit
-from volfeed.assessment.snapshot import Maker, Snapshot
 from volfeed.assessment.rejections import Rejections
 from volfeed.assessment.slices import Slices
+from volfeed.assessment.snapshot import Maker, Snapshot
 from volfeed.config.calibration import CalibrationSettings, HestonSettings
 from volfeed.errors import FitError
 from volfeed.estimation.historical_vol import History

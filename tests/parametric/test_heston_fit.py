@@ -65,3 +65,24 @@ def test_noise_moves_no_parameter_and_raises_no_alert():
         seen.append([result.models["heston"].params[name] for name in ("kappa", "xi")])
         assert [alert for alert in result.alerts if alert["type"] == "drift"] == []
     assert (np.ptp(seen, axis=0) / np.mean(seen, axis=0)).max() < 0.05
+
+
+def test_the_standard_errors_cover_the_truth_under_noise():
+    rng, clean, scores = np.random.default_rng(0), heston_chain(), []
+    for _ in range(8):
+        noise = rng.uniform(-0.04, 0.04, len(clean))
+        fit = fitted(
+            clean.assign(bid=(clean.bid + noise - 0.04).clip(0), ask=clean.ask + noise + 0.04)
+        )
+        scores += [
+            (fit.params[name] - true) / fit.standard_errors[name] for name, true in TRUE.items()
+        ]
+    assert 0.1 < np.std(scores) < 1.5
+
+
+def test_what_one_wide_expiry_does_not_determine_stays_near_its_prior():
+    fit = fitted(chain(days=[30], half=0.1), frozen={"rho": -0.5})
+    errors = fit.standard_errors
+    assert fit.params["kappa"] == pytest.approx(2, rel=0.2)
+    assert errors["kappa"] / fit.params["kappa"] == pytest.approx(0.7, abs=0.1)
+    assert (errors["rho"], errors["v0"] < 0.2 * fit.params["v0"]) == (0, True)

@@ -13,9 +13,10 @@ from volfeed.api.inputs import settings_of
 from volfeed.daemon.stages.calibrator.checkpoint import new_engine
 from volfeed.errors import FitError
 from volfeed.filtering.screen import screen
-from volfeed.market.instants import SECOND
+from volfeed.market.instants import SECOND, to_iso
 
 SIDES = ["bid", "ask"]
+FREE = {"parity": {"option_fee": 0, "premium_share": 0}}  # trades cost nothing
 
 
 def alerts_of(quotes, config=None, fitting=False, step=SECOND):
@@ -74,6 +75,36 @@ def trial(quotes, seed, terms, config):
     """How many were planted, then their score."""
     spoiled, truth = planted(quotes, seed, *terms)
     return len(truth), *score(alerts_of(spoiled, config), truth)
+
+
+def among_others(steps, seed, share):
+    """In each snapshot of a dirty day, raise one call near the money until a box against the next
+    strike pays twice its costs, a `share` of the four premiums. Return whether each was named."""
+    rng, settings, named = np.random.default_rng(seed), settings_of(None), []
+    watch = new_engine(steps[0].underlying.iloc[0], settings)
+    for quotes in steps:
+        expiry = rng.choice(sorted(quotes.expiry.unique())[:3])
+        own = quotes[quotes.expiry == expiry]
+        book = own.pivot_table(SIDES, "strike", "kind").dropna()
+        bid, ask = book["bid"], book["ask"]
+        if len(book) < 20:
+            continue
+        j = np.argmin(abs(bid.call - bid.put)) + rng.integers(-4, 5)
+        strike, other = book.index[[j, j + 1]]
+        costs = share * (bid.call[strike] + ask.put[strike] + ask.call[other] + bid.put[other])
+        price = ask.put[strike] + ask.call[other] - bid.put[other] + other - strike + 2 * costs
+        row = own.index[(own.strike == strike) & (own.kind == "call")]
+        quotes = quotes.copy()
+        quotes.loc[row, SIDES] += price - bid.call[strike]
+        batch = parse_frame(quotes, Context(settings.spec, "")).batches[0]
+        watch.apply(screen(batch, watch.engine.settings.filter))
+        watch.conclude(snapshot=True)
+        day, present = to_iso(expiry.value), [alert["present"] for alert in watch.open_alerts()]
+        alone = any((own.get("expiry"), own.get("strike")) == (day, strike) for own in present)
+        named.append(
+            alone or any(strike in own.get("by_expiry", {}).get(day, ()) for own in present)
+        )
+    return named
 
 
 def score(alerts, truth):

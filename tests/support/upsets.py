@@ -1,4 +1,4 @@
-"""Seeded markets that freeze, halt, gap, split or run, priced by SABR with none of the product's code.
+"""Seeded markets that freeze, halt, gap or split, priced by SABR with none of the product's code.
 
 The tracker assumes nothing of SABR: here the skew, the curvature and the term structure all change
 with a shock, and prices lie on a grid of cents.
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import volfeed
-from tests.support import made_up, measures
+from tests.support import made_up, measures, scenarios
 
 KINDS = "frozen", "halt", "gap", "split"
 DAYS = 9, 30, 65, 150
@@ -41,9 +41,16 @@ class Market:
                 price = made_up.black(forward, strikes, years, vol * z / x, kind)
                 price *= np.exp(-0.03 * years)
                 bid, ask = np.floor((price - self.half) * 100), np.ceil((price + self.half) * 100)
-                terms = {"kind": kind, "expiry": made_up.at(days=day), "strike": strikes, "near": near}
+                terms = {
+                    "kind": kind,
+                    "expiry": made_up.at(days=day),
+                    "strike": strikes,
+                    "near": near,
+                }
                 parts.append(pd.DataFrame(terms | {"bid": bid.clip(0) / 100, "ask": ask / 100}))
-        return pd.concat(parts, ignore_index=True).assign(time=made_up.at(seconds), underlying="XYZ")
+        return pd.concat(parts, ignore_index=True).assign(
+            time=made_up.at(seconds), underlying="XYZ"
+        )
 
     def shocked(self, move, rise):
         """After a log move of the spot, with the short volatility up by the share `rise`."""
@@ -90,7 +97,9 @@ def upset(kind, seed):
     random = np.random.default_rng([seed, KINDS.index(kind)])
     steps = [*_calm(random)]
     (_, market, last), start = steps[-1], len(steps)
-    move = -random.choice([0.03, 0.1, 0.43]) * random.uniform(0.8, 1.2) * random.choice([1, 1, -0.5])
+    move = (
+        -random.choice([0.03, 0.1, 0.43]) * random.uniform(0.8, 1.2) * random.choice([1, 1, -0.5])
+    )
     rise, period = random.uniform(0.2, 1.0), random.choice([5, 20])
     if kind == "frozen":
         move, length = random.choice([-0.04, -0.01, 0.005]), random.choice([1, 10])
@@ -124,8 +133,31 @@ def fast_market(seed):
     return follow(steps, seed % 2 == 0)[1:]
 
 
+def after_a_history(book, seed, **terms):
+    """Feed books of other levels, skews and spreads, and then this one for five minutes. In odd seeds
+    it comes only once, and the spot alone goes on. Return its distance from its pure fit."""
+    random, start = np.random.default_rng(seed), book.time.max()
+    calibrator = volfeed.Calibrator(book.underlying.iloc[0], models=[], **terms)
+    surface, spot = volfeed.fit(book, models=[], **terms).surface, book[book.kind == "spot"]
+    for n in range(6, 0, -1):
+        shift, stretch = np.exp(random.normal(0, [0.01, 0.05]))
+        past = scenarios.repriced(book, surface, -10 * n, shift, stretch)
+        mids, half = (past.bid.fillna(0) + past.ask) / 2, (past.ask - past.bid.fillna(0)) / 2
+        tilt = random.normal(0, 0.5) * np.log(past.strike / past.strike.median()).clip(-1, 1)
+        mids, half = mids + tilt * half, half * random.choice([0.2, 1.0])
+        calibrator.update(past.assign(bid=(mids - half).clip(0), ask=mids + half))
+    result = calibrator.update(last := book.assign(time=start))
+    for seconds in range(20, 301, 20):
+        time = start + pd.Timedelta(seconds=seconds)
+        sent = (spot if seed % 2 and len(spot) else book).assign(time=time)
+        result, last = calibrator.update(sent), pd.concat([last, sent])
+    return distance_from_pure_fit(
+        result, last.drop_duplicates(measures.CONTRACT, keep="last"), **terms
+    )
+
+
 def distance_from_pure_fit(result, quotes, **terms):
-    """Return the worst gap in error bars, over the expiries and from the 10-delta put to the call."""
+    """Return the worst gap in error bars, from the 10-delta put to the 10-delta call."""
     pure, worst = volfeed.fit(quotes, models=[], **terms).surface, 0.0
     for expiry in pure.expiries:
         forward, years = pure.forward(expiry), measures.years_to(pure, expiry)

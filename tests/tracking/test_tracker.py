@@ -73,9 +73,10 @@ def test_a_tenth_of_the_quotes_is_enough_to_show_a_jump(level, vol):
     jumped = chain(0.1, spot=level, vol=vol, strikes=DENSE)
     result = calibrator.update(fresh := jumped.sample(frac=0.1, random_state=0))
     assert measures.inside_surface(fresh, result.surface).all()
-    assert (result.status, rejected(result)) == ("live", {})
+    assert (rejected(result), result.skipped.keys() - {"level"}) == ({}, set())
     assert levels(result) == pytest.approx([level] * 3, abs=0.05)
     assert [atm(result, day) for day in DAYS] == pytest.approx([vol] * 3, abs=0.004)
+    assert calibrator.update(jumped.assign(time=at(3))).status == "live"
 
 
 def test_a_new_skew_wins_over_the_quotes_that_are_not_yet_refreshed():

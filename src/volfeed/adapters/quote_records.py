@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain, pairwise
 from types import NoneType
 from typing import Any
@@ -53,6 +53,8 @@ _COIN = {"cash": False, "coin": True}
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _MOST_RUNS = 16  # of a table that has more sources than one batch can name
 _MANY_TIMES = 100  # fewer are quicker to read one by one
+_MANY_CELLS = 1000  # from which a column is first tried for being constant
+_expiry_in_text = lru_cache(4096)(cells.expiry_time)  # each update names the same few
 
 
 def parse_messages(messages: Sequence[Any], context: Context) -> Parsed:
@@ -71,8 +73,13 @@ def parse_messages(messages: Sequence[Any], context: Context) -> Parsed:
 def parse_frame(frame: pd.DataFrame, context: Context) -> Parsed:
     bare = pd.DataFrame(frame) if frame.attrs else frame  # or each column would copy the attrs
     named = ((str(name).strip().lower(), column) for name, column in bare.items())
-    columns = {name: column.array for name, column in named if name in FIELDS}
+    columns = {name: _cells_of(column) for name, column in named if name in FIELDS}
     return parse_table(columns, np.arange(1, len(frame) + 1), context)
+
+
+def _cells_of(column: "pd.Series[Any]") -> Column:
+    plain = isinstance(dtype := column.dtype, np.dtype) and dtype.kind in "fiu"
+    return column.values if plain else column.array
 
 
 def parse_table(columns: Mapping[str, Column], lines: Ints, context: Context) -> Parsed:
@@ -122,9 +129,7 @@ class _Table:
         records = self.records
         root_of = self._convert("underlying", self._root_number, np.int64, missing=-1)
         records["kind"] = kinds = self._convert("kind", partial(_choice, _KINDS, None), np.uint8)
-        _fill(
-            records["source"], slice(None), self._convert("source", self._source_number, np.uint8)
-        )
+        self._fill("source", "source", self._source_number, slice(None))
         names = [underlying_name(root) for root in self.roots]
         underlyings, underlying_of = _numbered(names)
         self._underlyings, self._owner = underlyings, underlying_of[root_of]
@@ -144,15 +149,16 @@ class _Table:
                     specs[name] = self.context.spec_of(name, markets[name])
         # There may be as many roots as rows, but they have few different terms.
         terms, terms_of = _numbered(
-            (specs[name], root in WEEKLY_ROOTS)
+            (specs[name] if len(names) > 1 else None, root in WEEKLY_ROOTS)
             for root, name in zip(self.roots, names, strict=True)
         )
-        for number, (spec, weekly) in enumerate(terms):
+        for number, (shared, weekly) in enumerate(terms):
+            spec = shared or specs[names[0]]
             rows = slice(None) if len(terms) == 1 else np.flatnonzero(terms_of[root_of] == number)
             structures |= self._read_terms(spec, weekly, rows, kinds)
         self._refuse(records["time"] == 0, "time is missing")
-        self._refuse((records["expiry"] == 0) & (kinds <= Kind.FUTURE), "expiry is missing")
-        records["expiry"][kinds == Kind.SPOT] = 0
+        self._refuse((records["expiry"] == 0) & (kinds <= Kind.FUTURE.value), "expiry is missing")
+        records["expiry"][kinds == Kind.SPOT.value] = 0
 
         if "premium" in self.columns and not self.context.market:
             for name, own in self._parts(lambda name: specs[name].premium == "coin"):
@@ -206,7 +212,7 @@ class _Table:
         table = np.empty((len(NUMBER_FIELDS), self.count))
         values = dict(zip(NUMBER_FIELDS, table, strict=True))
         for name, column in values.items():
-            column[:] = self._numbers(name)
+            column[:] = self._numbers(name) if name in self.columns else math.nan
         least, most = (
             dict(zip(NUMBER_FIELDS, end.reduce(table, axis=1).tolist(), strict=True))
             for end in (np.fmin, np.fmax)
@@ -254,7 +260,8 @@ class _Table:
             return 0 if cell is None else cells.quote_time(cell, spec, context.day_first)
 
         def expiry_of(cell: object) -> int:
-            return cells.expiry_time(cell, spec, context.day_first, monthly)
+            read = _expiry_in_text if isinstance(cell, str) else cells.expiry_time
+            return read(cell, spec, context.day_first, monthly)
 
         unread = rows
         if isinstance(self.columns.get("time"), list) and self.count >= _MANY_TIMES:
@@ -265,9 +272,9 @@ class _Table:
         expiries = self._instants("expiry", lambda c: given if c is None else expiry_of(c), rows)
         records["expiry"][rows] = expiries // SECOND * SECOND
         american = partial(_choice, _AMERICAN, spec.exercise == "american")
-        _fill(records["american"], rows, self._convert("exercise", american, bool, rows))
+        self._fill("american", "exercise", american, rows)
         coin = partial(_choice, _COIN, spec.premium == "coin")
-        _fill(records["coin"], rows, self._convert("premium", coin, bool, rows))
+        self._fill("coin", "premium", coin, rows)
 
         structures = {}
         held = kinds[rows] == _STRUCTURE
@@ -284,10 +291,8 @@ class _Table:
                 self.causes.setdefault(row, str(error))
         return structures
 
-    def _numbers(self, name: str) -> Floats | float:
-        column = self.columns.get(name)
-        if column is None:
-            return math.nan
+    def _numbers(self, name: str) -> Floats:
+        column = self.columns[name]
         if not isinstance(column, list) and column.dtype.kind in "fiu":
             plain = isinstance(column, np.ndarray)
             values: Floats = column if plain else column.to_numpy(float, na_value=np.nan)
@@ -316,10 +321,7 @@ class _Table:
         column = self.columns.get(name)
         if not (isinstance(column, pd.arrays.DatetimeArray) and column.tz is not None):
             return self._convert(name, convert, np.int64, rows)
-        ticks, unit = (
-            np.asarray(column, f"M8[{column.unit}]").view("i8")[rows],
-            _NANOSECONDS[column.unit],
-        )
+        ticks, unit = np.asarray(column.view(np.int64))[rows], _NANOSECONDS[column.unit]
         instants: Records = ticks // 1000 * 1000 if unit == 1 else ticks * unit
         if ticks.min(initial=1) > cells.EARLIEST and ticks.max(initial=0) < cells.LATEST // unit:
             return instants
@@ -342,7 +344,7 @@ class _Table:
             self._distinct[name] = _distinct(self.columns.get(name), self.count)
         codes, values = self._distinct[name]
         codes = codes[rows]
-        results: Records = np.full(len(values), missing, dtype)
+        results: Records = np.array([missing] * len(values), dtype)
         faults, constant = {}, len(values) == 1 and len(codes) > 0
         for code in [0] if constant else np.bincount(codes).nonzero()[0].tolist():
             try:
@@ -354,6 +356,16 @@ class _Table:
             for row, code in zip(np.arange(self.count)[rows][faulty], codes[faulty], strict=True):
                 self.causes.setdefault(int(row), faults[code])
         return results.repeat(len(codes)) if constant else results[codes]
+
+    def _fill(
+        self, field: str, name: str, convert: Callable[[Any], int], rows: Ints | slice
+    ) -> None:
+        """Fill a field from a column. The records start as zeros, so most need no pass."""
+        if name in self.columns:
+            if (values := self._convert(name, convert, np.uint8, rows)).any():
+                self.records[field][rows] = values
+        elif default := convert(None):
+            self.records[field][rows] = default
 
     def _refuse(self, rows: Bools, cause: str) -> None:
         for row in rows.nonzero()[0].tolist():
@@ -374,12 +386,6 @@ class _Table:
         return self.sources.setdefault(name, len(self.sources))
 
 
-def _fill(field: Records, rows: Ints | slice, values: Records) -> None:
-    """The records start as zeros, and a pass over them costs more than this test."""
-    if values.any():
-        field[rows] = values
-
-
 def _numbered(keys: Iterable[Any]) -> tuple[list[Any], Ints]:
     """The distinct keys, and each key's place among them. A last -1 serves rows with no root."""
     seen: dict[Any, int] = {}
@@ -396,9 +402,9 @@ def _distinct(column: Column, count: int) -> tuple[Ints, list[Any]]:
     if isinstance(column, np.ndarray):
         column = pd.arrays.NumpyExtensionArray(column)
     if not isinstance(column, list):
+        if isinstance(column, pd.arrays.ArrowStringArray):
+            return _distinct_text(pa.array(column))
         try:
-            if constant := _constant(column):
-                return constant
             codes, values = column.factorize()
             return codes + 1, [None, *values.tolist()]
         except TypeError:  # cells that are lists or mappings
@@ -414,21 +420,20 @@ def _distinct(column: Column, count: int) -> tuple[Ints, list[Any]]:
     return np.array([seen.setdefault(cell, len(seen)) for cell in column], np.int64), list(seen)
 
 
-def _constant(column: Column) -> tuple[Ints, list[Any]] | None:
+def _distinct_text(text: Any) -> tuple[Ints, list[Any]]:
     """Most columns of text have one value, and comparing is ten times quicker than hashing."""
-    if not isinstance(column, pd.arrays.ArrowStringArray):
-        return None
-    text = pa.array(column)
     if isinstance(text, pa.ChunkedArray):
         text = text.chunk(0) if text.num_chunks == 1 else text.combine_chunks()
     if text.null_count == len(text):
         return np.zeros(len(text), np.int64), [None]
-    given = text.drop_null() if text.null_count else text
-    if not given.slice(1).equals(given.slice(0, len(given) - 1)):
-        return None
-    if given is text:
-        return np.zeros(len(text), np.int64), [given[0].as_py()]
-    return text.is_valid().to_numpy(False).astype(np.int64), [None, given[0].as_py()]
+    if len(text) >= _MANY_CELLS:
+        given = text.drop_null() if text.null_count else text
+        if given.slice(1).equals(given.slice(0, len(given) - 1)):
+            if given is text:
+                return np.zeros(len(text), np.int64), [given[0].as_py()]
+            return text.is_valid().to_numpy(False).astype(np.int64), [None, given[0].as_py()]
+    coded = text.dictionary_encode("encode")
+    return coded.indices.to_numpy().astype(np.int64), coded.dictionary.to_pylist()
 
 
 def _choice(options: Mapping[str, int], default: int | None, cell: object) -> int:

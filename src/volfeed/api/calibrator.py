@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Calibrator:
         own = settings.calibration(self.underlying)
         if models is not None:
             own = own.model_copy(update={"models": checked_models(models)})
-        self._settings, self._context = settings, Context(settings.spec, "", underlying)
+        self._settings, self._context = settings, Context(lru_cache(settings.spec), "", underlying)
         self._monitored = monitored_engine(self.underlying, settings, own, history_of(own.history))
         self._sequence = 0
 

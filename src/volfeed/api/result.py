@@ -15,7 +15,7 @@ from volfeed.market.frames import judged_frame
 from volfeed.market.rejection_reasons import Reason
 from volfeed.monitors.open_alerts import Alert
 from volfeed.numerics.arrays import Floats
-from volfeed.parametric.pricing_errors import PricingErrors, ModelSample
+from volfeed.parametric.pricing_errors import ModelSample, PricingErrors
 from volfeed.surface import document as documents
 from volfeed.surface.calibration import Calibration, ModelFit
 from volfeed.surface.surface import Expiry

@@ -36,7 +36,11 @@ class ParitySettings(Section):
         """Return a market's usual costs, under those that are set here."""
         if self.option_fee is not None:
             usual = usual._replace(fee=self.option_fee, level_share=0.0)
-        return usual if self.premium_share is None else usual._replace(premium_share=self.premium_share)
+        return (
+            usual
+            if self.premium_share is None
+            else usual._replace(premium_share=self.premium_share)
+        )
 
 
 class DriftSettings(Section):

@@ -11,13 +11,14 @@ from volfeed.errors import FitError
 from volfeed.fitting.backbone.lagging import brought_forward, is_lagging
 from volfeed.fitting.backbone.posterior import Posterior, posterior_of
 from volfeed.fitting.carry.inputs import CarryInputs
+from volfeed.fitting.carry.policies import Carry
 from volfeed.fitting.earlier_surface import laws_from, prior_from
 from volfeed.fitting.smile.arbitrage_gate import FAULTS, fault_of
 from volfeed.fitting.smile.calendar_order import fit_surface
 from volfeed.fitting.smile.evidence import evidence_of
 from volfeed.fitting.smile.expiry_fit import Evidence
 from volfeed.fitting.smile.quadratic_programme import NO_LAW
-from volfeed.fitting.smile.structure_bands import structure_band
+from volfeed.fitting.smile.structure_bands import StructureBand, structure_band
 from volfeed.fitting.solution import Solution
 from volfeed.market.book import Book
 from volfeed.market.chain import CHAIN, chains_of
@@ -73,11 +74,7 @@ def fit(quotes: Quotes, terms: Terms, prior: Calibration | None = None) -> Fit:
         chains = brought_forward(quotes.chains, posterior)
         posterior = posterior_of(chains, structures, inputs, clock, known)
     carries = posterior.carries
-    bands = [
-        structure_band(structure, carries, posterior.inputs, rules.outlier_spreads)
-        for structure in structures
-        if all(leg.expiry in carries for leg in structure.legs)
-    ]
+    bands = structure_bands(structures, carries, posterior.inputs, rules)
     evidence = {
         at: evidence_of(at, chains[at], bands, carry, posterior.smiles[at], rules)[0]
         for at, carry in carries.items()
@@ -103,6 +100,15 @@ def fit(quotes: Quotes, terms: Terms, prior: Calibration | None = None) -> Fit:
     if not solutions:
         raise FitError("the surface failed the gate")
     return Fit(posterior, solutions, chains, skipped)
+
+
+def structure_bands(
+    structures: Sequence[Structure], carries: Mapping[int, Carry], inputs: CarryInputs,
+    rules: FilterSettings,
+) -> list[StructureBand]:  # fmt: skip
+    """Return the bands of those structures whose legs all have a carry."""
+    priced = (own for own in structures if all(leg.expiry in carries for leg in own.legs))
+    return [structure_band(own, carries, inputs, rules.outlier_spreads) for own in priced]
 
 
 def unfounded(chains: Mapping[int, Records], sds: Mapping[int, float], now: int) -> dict[int, str]:

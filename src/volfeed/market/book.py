@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from math import isnan, nan
+from operator import itemgetter
 
 import numpy as np
 
@@ -36,6 +37,9 @@ _FORGOTTEN = 7 * DAY  # after which a withdrawn quote loses its row
 _FEW = 50
 _SIDED = 20, 0.25  # options with a bid or an ask: so many, or this share of those with closes
 _IMAGE_COST = 20  # rows, beside those that an image holds
+# From a row as a tuple, which is many times quicker to read than its fields.
+_PRICE_FIELDS = "time", "expiry", "bid", "ask", "last", "reason"
+_PRICING = itemgetter(*map((QUOTE.names or ()).index, _PRICE_FIELDS))
 
 
 class Book:
@@ -126,11 +130,10 @@ class Book:
 
     def underliers(self) -> dict[int, float]:
         """The newest price of each live future by its expiry, and of the spot under 0."""
-        prices = {}
-        for row in sorted(self.underlier_rows, key=lambda row: row["time"]):
-            mid, expiry = float(row["bid"] + row["ask"]) / 2, int(row["expiry"])
-            price = float(row["last"]) if isnan(mid) else mid
-            if not (row["reason"] or isnan(price) or 0 < expiry <= self.now):
+        prices, rows = {}, [_PRICING(row.item()) for row in self.underlier_rows]
+        for _, expiry, bid, ask, last, reason in sorted(rows, key=itemgetter(0)):
+            price = last if isnan(bid + ask) else (bid + ask) / 2
+            if not (reason or isnan(price) or 0 < expiry <= self.now):
                 prices[expiry] = price
         return prices
 
@@ -313,14 +316,14 @@ class Book:
             self.edition += 1
             self.history.extend(np.array([self.now]), np.array([prices[front]]))
         self.level_expiry = front
-        ticks = select(records, (records["kind"] >= Kind.FUTURE).nonzero()[0])
+        ticks = select(records, (records["kind"] >= Kind.FUTURE.value).nonzero()[0])
         ticks = select(ticks, (ticks["expiry"] == front) & (ticks["reason"] == 0))
         self.history.extend(ticks["time"], underlier_price(ticks))
 
     def _pass_over_rolled_futures(self) -> None:
         """A feed moves on to the next future some time before the front one expires."""
-        newest = 0
-        for row in reversed(self.underlier_rows):
+        newest, rows = 0, self.underlier_rows
+        for row in reversed(rows) if len(rows) > 1 else ():
             if row["expiry"] and not row["reason"]:
                 newest = max(newest, int(row["time"]))
                 if row["time"] < newest - _ROLLED:

@@ -115,9 +115,13 @@ class StalenessMonitor:
         if restless and overdue and self._is_owed(max(self._engine.solutions), heard, patience):
             silence = (now - heard) / SECOND
             message = f"has had no option quote for {silence:.0f} s, while its underlying ticks on"
-            self._alerts.fire(_OPTIONS, _FEED, heard, message, {"silent_seconds": round(silence, 1)})
+            self._alerts.fire(
+                _OPTIONS, _FEED, heard, message, {"silent_seconds": round(silence, 1)}
+            )
 
-    def _review_expiries(self, quoted_at: Mapping[int, int], step: float, snapshot: Snapshot) -> None:
+    def _review_expiries(
+        self, quoted_at: Mapping[int, int], step: float, snapshot: Snapshot
+    ) -> None:
         book, now, silent, rhythms = self._book, self._book.now, self.silent_expiries, {}
         for expiry in (expiry for expiry in self._engine.solutions if expiry in quoted_at):
             heard = quoted_at[expiry]

@@ -1,7 +1,5 @@
 """Estimates that bad data do not move."""
 
-import math
-
 import numpy as np
 
 from volfeed.numerics.arrays import Floats

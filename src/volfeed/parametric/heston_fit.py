@@ -55,7 +55,9 @@ class Optimiser:
         self._noise = problem.noise * self._independent / count
         # The prior's point, and what each coordinate's squared distance adds to the cost's log.
         usual = (theta, USUAL_KAPPA, theta, _USUAL_XI * math.sqrt(theta), _USUAL_RHO)
-        self._prior = self.point(np.array([*map(settings.prior.get, NAMES, usual)]))
+        self._prior = self.point(
+            np.array([*(dict(zip(NAMES, usual, strict=True)) | settings.prior).values()])
+        )
         defaults = {n: own for n, own in _DEFAULT_ERRORS.items() if n not in settings.prior}
         errors = np.array([*map(defaults.get, NAMES, _PRIOR_ERRORS)])
         self._weights = 1 / (self._independent * errors[self.free] ** 2)
@@ -73,8 +75,10 @@ class Optimiser:
         return np.where(self.free, np.clip(full, *self._limits), self._frozen)
 
     def penalised(self, params: Floats, cost: float) -> float:
-        """Raise the cost for the distance from the prior. Tight quotes, well fitted, overrule it."""
-        return (cost + self._noise) * math.exp(self._weights @ np.square(self.point(params) - self._prior))
+        """Raise the cost for the distance from the prior. A tight, exact fit overrules it."""
+        return (cost + self._noise) * math.exp(
+            self._weights @ np.square(self.point(params) - self._prior)
+        )
 
     def describe(self, params: Floats, cost: float) -> ModelFit:
         point = self.point(params)
@@ -84,7 +88,9 @@ class Optimiser:
             self._problem.pricing_error(params, cost),
             len(self._problem.targets),
             tuple(np.array(NAMES)[self.free][pinned].tolist()),
-            standard_errors=dict(zip(NAMES, self._standard_errors(point, cost).tolist(), strict=True)),
+            standard_errors=dict(
+                zip(NAMES, self._standard_errors(point, cost).tolist(), strict=True)
+            ),
         )
 
     def _standard_errors(self, point: Floats, cost: float) -> Floats:
@@ -93,7 +99,9 @@ class Optimiser:
         if len(point):
             if not abs(point - last).max() < _NEARBY:
                 hessian = self._normal_equations(point)[2]
-            precision = np.nan_to_num(hessian) / (cost + self._noise + 1e-18) + np.diag(self._weights)
+            precision = np.nan_to_num(hessian) / (cost + self._noise + 1e-18) + np.diag(
+                self._weights
+            )
             precision = self._independent * precision + np.eye(len(point)) / _VAGUE**2
             errors[self.free] = np.sqrt(abs(np.linalg.pinv(precision, hermitian=True).diagonal()))
         errors[:4] *= self.params(point)[:4]

@@ -10,22 +10,32 @@ from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Floats, Ints
 from volfeed.numerics.jit import kernel
 from volfeed.tracking.kalman import SKEW, forward_at, vol_at
-from volfeed.tracking.tables import COUNTED, FOLLOWING, INSIDE, SHOCK, USABLE, Laws, Quotes, vol_change
+from volfeed.tracking.tables import (
+    COUNTED,
+    FOLLOWING,
+    INSIDE,
+    SHOCK,
+    USABLE,
+    Laws,
+    Quotes,
+    vol_change,
+)
 
 # The columns of a census: the quotes, and those of them that the market has moved away from; that
 # the level's ticks have moved a half-spread from; that are also repeated; that cannot vouch for the
 # surface, after a jump; and that an ordinary move would soon leave.
 QUOTED, LAGGING, OVERTAKEN, FROZEN, UNCONFIRMED, TIGHT = range(6)
 
-_PROBES = 6, 16  # quotes of each expiry, at least and at most: enough for a share
+_PROBES = 6, 120  # quotes of each expiry, or else its share of so many: enough for a share
+_ENOUGH = 1000  # of an update's quotes, to tell the share that is missed
 _BEHIND = 0.6  # half-spreads, by which the market may move before a quote lags it
 _JUMP = 1.25, 0.1  # daily standard deviations of the level, and a change of log volatility
 _CONVEXITY = 0.05  # times a log move's square: the price error of moving a smile so far
-_UNSEEN = 0.15  # of a jump: the price error, once a fresh quote has denied the filter's account of it
+_DENIED = 0.15  # of a jump: the price error, once a quote has denied the filter's account of it
 _RESHAPED = 0.1  # of a jump in volatility: the change of shape that comes with it
 _SETTLED = 0.1  # of an expiry's quotes: with fewer unconfirmed, the jump has been measured
 _UNSURE = 1.5  # half-spreads: with such a standard error, a price is as likely outside as in
-_SOON = 600 * SECOND  # a spread that covers the usual move of this time may rightly stand still
+_SOON = math.sqrt(600 * SECOND / DAY)  # of a daily move: a spread that covers it may stand still
 
 
 @kernel
@@ -34,44 +44,46 @@ def census_of(laws: Laws, quotes: Quotes, ticked: float) -> tuple[Floats, int]:
 
     Return the share of each sort, from a sample, and the place of one frozen quote or -1.
     """
-    totals, counts, states, covariance = np.zeros(6), np.zeros(6), quotes.states, laws.covariance
-    culprit = -1
+    totals, counts, variances = np.zeros(6), np.zeros(6), np.diag(laws.covariance)
+    culprit, most = -1, max(_PROBES[0], _PROBES[1] // max(len(laws.tracks), 1))
     for j in range(len(laws.tracks)):
-        track, f, v = laws.tracks[j], forward_at(j), vol_at(j)
+        track = laws.tracks[j]
         log_forward, sd = math.log(track["forward"]), track["sd"]
         low = _place(quotes, track["start"], track["stop"], log_forward - sd)
         high = _place(quotes, low, track["stop"], log_forward + sd)
         while high - low < min(_PROBES[0], track["stop"] - track["start"]):
             low, high = max(low - 1, track["start"]), min(high + 1, track["stop"])
-        step, daily = (high - low) // _PROBES[1] | 1, sd * math.sqrt(DAY / YEAR / track["years"])
-        current, misfit, counts[:] = 0, 0.0, 0.0
+        step, daily = (high - low) // most | 1, sd * math.sqrt(DAY / YEAR / track["years"])
+        following, misfit, counts[:] = 0, 0.0, 0.0
         for i in range(low, high if track["known"] else low, step):
-            quote = states[i]
+            quote = quotes.states[i]
             if not (quotes.flags[i] & USABLE and quote["half"]) or quotes.rejections[i]:
                 continue
+            # Near the money, the greeks are about linear and quadratic in z.
             z = min(max((quote["log_strike"] - log_forward) / sd, -1.0), 1.0)
             delta, vega = 0.5 - (0.34 if quote["is_call"] else -0.34) * z, (0.4 - 0.16 * z * z) * sd
             half = max(quote["half"], (quote["ask"] - quote["bid"]) / 2)
             half /= 1.0 if quote["coin"] else track["forward"]
             move, stretch = abs(log_forward - quote["level"]), vol_change(track, quote)
-            shock = track["shock"] - quote["shock"]
-            error = (shock + _CONVEXITY * move**2) ** 2
+            shock, old = track["shock"] - quote["shock"], quote["then"] == quote["then"]
+            variance = (shock + _CONVEXITY * move**2) ** 2
             if move > _JUMP[0] * daily or stretch > _JUMP[1]:
-                denied = quote["time"] < track["denied_at"]
-                error += delta**2 * covariance[f, f] + denied * (_UNSEEN * (move + vega * stretch)) ** 2
-                error += vega**2 * (covariance[v, v] + z * z * covariance[SKEW, SKEW])
-            old, overtaken = quote["then"] == quote["then"], delta * abs(ticked - quote["ticked"]) > half
-            changed = not (overtaken or quote["repeated"])
+                variance += delta**2 * variances[forward_at(j)]
+                variance += vega**2 * (variances[vol_at(j)] + z * z * variances[SKEW])
+                if quote["time"] < track["denied_at"]:
+                    variance += (_DENIED * (move + vega * stretch)) ** 2
+            overtaken = delta * abs(ticked - quote["ticked"]) > half
             frozen = overtaken and delta * abs(quote["repeated"]) > half
             lagging = old and delta * move + vega * stretch + shock > _BEHIND * half
-            unconfirmed = old and error > (_UNSURE * half) ** 2 and not frozen
-            misfit += step * unconfirmed * (shock / SHOCK + _RESHAPED * vega * stretch)
-            tight = delta * daily * math.sqrt(_SOON / DAY) > half
+            unconfirmed = old and variance > (_UNSURE * half) ** 2 and not frozen
+            tight = delta * daily * _SOON > half
             for column, own in enumerate((True, lagging, overtaken, frozen, unconfirmed, tight)):
                 counts[column] += own * step
-            culprit, current = i if frozen else culprit, current + step * changed
+            misfit += step * unconfirmed * (shock / SHOCK + _RESHAPED * vega * stretch)
+            following += step * (not (overtaken or quote["repeated"]))
+            culprit = i if frozen else culprit
         # Beside quotes that do follow the level, repeated ones are only stale.
-        counts[FROZEN] *= current < FOLLOWING * counts[QUOTED]
+        counts[FROZEN] *= following < FOLLOWING * counts[QUOTED]
         track["restless"] = counts[OVERTAKEN] + counts[TIGHT] > RESTLESS * counts[QUOTED]
         unsettled = counts[UNCONFIRMED] > _SETTLED * counts[QUOTED]
         track["misfit"] = misfit / counts[UNCONFIRMED] if unsettled else 0.0
@@ -94,7 +106,7 @@ def count_missed(laws: Laws, quotes: Quotes, arrived: Ints) -> tuple[int, int, i
     then the whole book's quotes that a fit has rejected, and that have a price."""
     states, flags, rejections, _ = quotes
     near = missed = rejected = priced = 0
-    for i in arrived:
+    for i in arrived[:: len(arrived) // _ENOUGH | 1]:
         quote, track = states[i], laws.tracks[states[i]["track"]]
         # One that is neither fitted nor accepted is stale, and says nothing of the fit.
         counted = flags[i] & COUNTED or (flags[i] & USABLE and not rejections[i])

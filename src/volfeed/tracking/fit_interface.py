@@ -14,11 +14,20 @@ from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Bools, Floats, Ints, Record, Records
 from volfeed.numerics.jit import inlined, kernel
 from volfeed.pricing.components import atm_sd, sensitivities
-from volfeed.tracking.kalman import STICKINESS, forward_at, reset, vol_at
+from volfeed.tracking.kalman import forward_at, reset, vol_at
 from volfeed.tracking.tables import (
-    COUNTED, INSIDE, USABLE, Laws, Quotes, anchor, bias_of, discount_of, may_hold, move_error,
-    price_when_made, prices_of,
-)  # fmt: skip
+    COUNTED,
+    INSIDE,
+    USABLE,
+    Laws,
+    Quotes,
+    anchor,
+    bias_of,
+    discount_of,
+    may_hold,
+    move_error,
+    prices_of,
+)
 
 _PROBES = np.array([-3.5, -2.5, -1.6, -0.8, 0.0, 0.7, 1.4, 2.2])  # standard deviations
 _VAGUE = 0.2  # of the volatility: a surface that is less sure than this is no prior
@@ -70,7 +79,8 @@ def backbone_of(laws: Laws, places: Ints) -> tuple[Floats, Floats]:
     for n, j in enumerate(places):
         track, f, v = laws.tracks[j], forward_at(j), vol_at(j)
         means[n, PREPAID], means[n, RATE] = math.log(track["forward"]), track["rate"]
-        law, means[n, LOG_SD] = laws.components[track["first"] : track["last"]], math.log(track["sd"])
+        means[n, LOG_SD] = math.log(track["sd"])
+        law = laws.components[track["first"] : track["last"]]
         means[n, SKEW], means[n, CURVATURE] = shape_of(law, track["sd"])
         errors[n, PREPAID] = _READ_AGAIN * math.sqrt(laws.covariance[f, f])
         errors[n, LOG_SD] = math.sqrt(laws.covariance[v, v] + _SMILE_ERRORS[0] ** 2)
@@ -120,18 +130,18 @@ def adopt(
         quote["then"] += price - chain[n]["expected"]
         if not (known and quote["then"] == quote["then"]):
             quote["lag"] = quote["lag"] if known else chain[n]["lag"]
-            anchor(track, quote, log_forward, price)
-            if quote["lag"]:
-                quote["then"] = price_when_made(track, laws.components, quote, laws.common[STICKINESS])
+            anchor(laws, track, quote, log_forward, price)
         outside = max(band["low"] - values[n], values[n] - band["high"], 0.0)
-        quote["settled"], quote["outside"], quote["fitted"] = quote["then"], outside / unit, band["fitted"]
+        quote["settled"], quote["fitted"] = quote["then"], band["fitted"]
+        quote["outside"] = outside / unit
         quote["half"], quote["tolerance"] = band["half"] / unit, band["tolerance"] / unit
         counted = band["fitted"] and band["high"] - band["low"] < math.inf
         flags[i] = USABLE | INSIDE * (outside <= 1e-12) | COUNTED * counted
         in_range = moneyness[0] <= band["x"] <= moneyness[1]
         rejections[i] = reasons[n] if in_range else Reason.OUT_OF_RANGE.value
         if band["fitted"] and band["pull"] and not rejections[i]:
-            residuals[i] = min(max(band["pull"] * (band["mid"] - values[n]) / band["half"], -3.0), 3.0)
+            residual = band["pull"] * (band["mid"] - values[n]) / band["half"]
+            residuals[i] = min(max(residual, -3.0), 3.0)
             own = _information(band, values[n], sd)
             # Moved quotes err together, so they tell no more than the filter knew.
             information, sharpest = information + own * (band["pull"] > 0.5), max(sharpest, own)
@@ -144,10 +154,10 @@ def adopt(
     track["grain"], track["fitted_years"] = min(sharpest**-0.5, 0.01), track["years"]
     track["fitted_bias"] = max(bias_of(residuals[track["start"] : track["stop"]]), 0.0)
     track["owed"][:] = track["strain"][:] = track["steepness"][:] = 0.0
-    track["bias"], track["slid"], track["heard"] = math.nan, 0.0, 0
+    track["bias"], track["slid"], track["heard"] = 0.0, 0.0, 0
     track["known"], track["interpolated"], track["unchecked"] = True, interpolated, True
-    track["relisted"] = track["violated"] = track["faulty"] = False
-    return moved * known
+    track["quoted"] = track["relisted"] = track["violated"] = track["faulty"] = False
+    return moved if known else 0.0
 
 
 @inlined

@@ -17,12 +17,32 @@ from volfeed.numerics.robust import OUTLYING, regress
 from volfeed.pricing.components import sensitivities
 from volfeed.surface.reshaping import skewed
 from volfeed.tracking.kalman import (
-    COMMON, LEVEL, SKEW, SLIDE, STICKINESS, Noise, add_factor, forward_at, loadings_of, predict, update, vol_at,
-)  # fmt: skip
+    COMMON,
+    LEVEL,
+    SKEW,
+    SLIDE,
+    STICKINESS,
+    Noise,
+    add_factor,
+    forward_at,
+    loadings_of,
+    predict,
+    update,
+    vol_at,
+)
 from volfeed.tracking.motion import reshape, shift
-from volfeed.tracking.tables import NEAR, USABLE, Laws, Quotes, discount_of, price_of, price_when_made
+from volfeed.tracking.tables import (
+    NEAR,
+    USABLE,
+    Laws,
+    Quotes,
+    discount_of,
+    price_of,
+    price_when_made,
+)
 
 _READINGS = (8, 300)  # at most so many of each expiry, or else its share of so many: more cost time
+_PLENTY = 10  # times as many fresh quotes are enough to choose those from
 _ROUGHNESS = 1e-3  # of the volatility, as noise: no smile moves as one piece
 _LAG_ERROR = 0.05  # of the level's move since a late quote was made, in price at the money
 # How far the level, the volatility factors and the skew jump, as a rule: with no future or spot,
@@ -62,7 +82,7 @@ def correct(
         shift(laws, jumps)
         if linear:
             break
-        reshape(laws, False)
+        reshape(laws, 0.0)
 
 
 @kernel
@@ -81,10 +101,12 @@ def _jumps(
         design[0, r] = readings[_DELTA, r] + laws.common[STICKINESS] * readings[_SLIDE, r]
         design[1, r], design[2, r] = readings[_VEGA, r], readings[_VEGA, r] * loadings[2, v]
         design[3, r], design[4, r] = readings[_SKEWING, r], readings[_SLIDE, r]
-        priors[0], priors[1] = min(priors[0], covariance[f, f]), min(priors[1], covariance[v, v] / 2)
+        priors[0] = min(priors[0], covariance[f, f])
+        priors[1] = min(priors[1], covariance[v, v] / 2)
     priors[2], priors[3], priors[4] = priors[1], covariance[SKEW, SKEW], covariance[SLIDE, SLIDE]
     residuals, jumps = readings[_INNOVATION].copy(), np.zeros(len(covariance))
-    common, first, last = regress(design, residuals, priors + 1e-14, _REACHES[int(anchored)]), count, -1
+    common = regress(design, residuals, priors + 1e-14, _REACHES[int(anchored)])
+    first, last = count, -1
     for r in range(len(owners)):
         if residuals[r] ** 2 < 10 * OUTLYING or abs(common[0]) > _LINEAR * laws.tracks[0]["sd"]:
             first, last = min(first, owners[r]), max(last, owners[r])
@@ -104,7 +126,8 @@ def _jumps(
         while stop < len(owners) and owners[stop] == owners[start]:
             stop += 1
         priors[0], priors[1] = covariance[f, f], covariance[f + 1, f + 1]
-        own = regress(readings[:2, start:stop].copy(), residuals[start:stop], priors[:2], _REACHES[1])
+        rows = readings[:2, start:stop].copy()
+        own = regress(rows, residuals[start:stop], priors[:2], _REACHES[1])
         for n in range(2):
             jumps[f + n] += own[n]
             covariance[f + n, f + n] += max(own[n] ** 2 - priors[n], 0.0)
@@ -127,24 +150,30 @@ def _sample(laws: Laws, quotes: Quotes, fresh: Ints, young: int) -> Ints:
         track, found = laws.tracks[states[fresh[n]]["track"]], 0
         lowest = track["forward"] * math.exp(NEAR[0] * track["sd"])
         highest = track["forward"] * math.exp(NEAR[1] * track["sd"])
-        while n < len(fresh) and fresh[n] < track["stop"]:
-            i, quote = fresh[n], states[fresh[n]]
-            near[found], n, reason = i, n + 1, quotes.rejections[i]
-            if lowest < quote["strike"] < highest and quotes.flags[i] & USABLE and quote["tolerance"]:
+        stop = n + np.searchsorted(fresh[n:], track["stop"])
+        stride = (stop - n) // (_PLENTY * most) | 1  # odd, so that calls and puts take turns
+        for i in fresh[n:stop:stride]:
+            quote = states[i]
+            near[found], reason = i, quotes.rejections[i]
+            bid, ask, strike = quote["bid"], quote["ask"], quote["strike"]
+            if lowest < strike < highest and quotes.flags[i] & USABLE and quote["tolerance"]:
                 astray = reason or quote["outside"] > quote["half"]
                 refused = reason == Reason.OUT_OF_RANGE or (astray and quote["moved_at"] <= young)
-                stub = is_stub(quote["bid"], quote["ask"], 1.0 if quote["coin"] else quote["strike"])
-                found += _spread(quote) >= 0 and not (refused or stub)
-        taken = min(found, most) if track["known"] and not track["interpolated"] else 0
+                stub = is_stub(bid, ask, 1.0 if quote["coin"] else strike)
+                found += ask >= bid and not (refused or stub)
+        n, taken = stop, min(found, most) if track["known"] and not track["interpolated"] else 0
         for k in range(taken):
             at = k * found // taken
-            tighter = found >= 2 * taken and _spread(states[near[at + 1]]) < _spread(states[near[at]])
-            sample[count], count = near[at + tighter], count + 1
+            other = at + (found >= 2 * taken)
+            at = other if _spread(states[near[other]]) < _spread(states[near[at]]) else at
+            sample[count], count = near[at], count + 1
     return sample[:count]
 
 
 @kernel
-def _read(laws: Laws, quotes: Quotes, sample: Ints, now: int, ticked: float, walk: float) -> tuple[Floats, Ints]:
+def _read(
+    laws: Laws, quotes: Quotes, sample: Ints, now: int, ticked: float, walk: float
+) -> tuple[Floats, Ints]:
     """Return the readings of these quotes, and the expiry of each. `walk` is the volatility's."""
     readings, owners, count = np.empty((5, len(sample))), np.empty(len(sample), np.int64), 0
     for i in sample:
@@ -159,13 +188,13 @@ def _read(laws: Laws, quotes: Quotes, sample: Ints, now: int, ticked: float, wal
             unit = discount * track["forward"]
         price = discount * price_of(track, quote, x, log_x, value)
         if quote["lag"]:
-            price = price_when_made(track, laws.components, quote, laws.common[STICKINESS])
+            price = price_when_made(laws, track, quote)
         skewing = vega * skewed(log_x / track["sd"])
         price += unit * (owed[0] * vega + owed[1] * slide + owed[2] * skewing)
         noise = max(_spread(quote) / 2, 0.6 * quote["half"]) / unit * (1 if quote["firm"] else 3)
         noise += vega * (_ROUGHNESS + _LAG_ERROR * abs(quote["lag"]) / (0.4 * track["sd"]))
         noise += track["misfit"] * vega / (0.4 * track["sd"])
-        if quote["ticked"] == quote["ticked"]:  # it is repeated, and as wrong as the market has moved
+        if quote["ticked"] == quote["ticked"]:  # it is repeated, so perhaps frozen
             walked = (walk * vega) ** 2 * (now - quote["time"]) / SECOND
             noise = math.sqrt(noise**2 + (delta * (ticked - quote["ticked"])) ** 2 + walked)
         # A repeated quote says that nothing has moved, and not that its mid is right.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volfeed.numerics.arrays import Floats, Ints
-from volfeed.numerics.jit import inlined, kernel
+from volfeed.numerics.jit import inlined, kernel, span
 from volfeed.numerics.linear_algebra import cholesky, forward
 
 # The log level that the options imply, and the log of the future or spot over it; factors of all
@@ -92,7 +92,8 @@ def predict(
     for i in range(len(covariance)):
         covariance[i, SLIDE] += move * covariance[i, STICKINESS]
     vol, loadings = noise.vol**2 * seconds + (noise.vol_per_move * move) ** 2, loadings_of(years)
-    variances = level_variance * seconds, vol, vol, noise.skew**2 * vol, (noise.response * move) ** 2
+    skew, slide = noise.skew**2 * vol, (noise.response * move) ** 2
+    variances = level_variance * seconds, vol, vol, skew, slide
     for n in range(len(loadings)):
         add_factor(covariance, loadings[n], variances[n])
     room = noise.first_stickiness**2 - covariance[STICKINESS, STICKINESS]
@@ -115,7 +116,7 @@ def update(
     inverse variances. An expiry's quotes are first reduced to four observations that say as much.
     """
     size, start = len(covariance), 0
-    change, gains = np.zeros(size), np.empty((4, size))
+    change, gains, columns = np.zeros(size), np.empty((4, size)), np.empty((4, size))
     while start < len(owners):
         j, information, values = owners[start], np.zeros((4, 4)), np.zeros(4)
         while start < len(owners) and owners[start] == j:
@@ -128,13 +129,15 @@ def update(
             information[a, a] = information[a, a] * (1 + 1e-10) + 1e-30
         rows, entries = cholesky(information), (forward_at(j), vol_at(j), SKEW, SLIDE)
         forward(rows, values, 4)
+        for a, entry in enumerate(entries):  # only the lower triangle is kept up, until the end
+            for i in range(size):
+                columns[a, i] = covariance[max(i, entry), min(i, entry)]
         for n in range(4):
             gain, row = gains[n], (rows[0, n], rows[1, n], rows[2, n], rows[3, n])
             gain[:] = 0.0
             for a in range(n, 4):
-                weight, line = row[a], covariance[entries[a]]
                 for i in range(size):
-                    gain[i] += weight * line[i]
+                    gain[i] += row[a] * columns[a, i]
             for earlier in range(n):
                 shared = _observed(row, gains[earlier], entries)
                 for i in range(size):
@@ -146,8 +149,11 @@ def update(
                 change[i] += gain[i] * innovation
         for i in range(size):
             w, x, y, z, line = gains[0, i], gains[1, i], gains[2, i], gains[3, i], covariance[i]
-            for k in range(size):
+            for k in span(0, i + 1):
                 line[k] -= w * gains[0, k] + x * gains[1, k] + y * gains[2, k] + z * gains[3, k]
+    for i in range(size):
+        for k in range(i):
+            covariance[k, i] = covariance[i, k]
     return change
 
 

@@ -11,11 +11,20 @@ from volfeed.numerics.arrays import Floats, Ints, Records
 from volfeed.numerics.jit import kernel
 from volfeed.pricing.components import atm_sd
 from volfeed.surface.reshaping import FURTHEST_SLIDE, SKEWING, SLIDING, STRETCH, reshape_law
-from volfeed.tracking.kalman import COMMON, LEVEL, SKEW, SLIDE, STICKINESS, Noise, forward_at, predict, vol_at
+from volfeed.tracking.kalman import (
+    COMMON,
+    LEVEL,
+    SKEW,
+    SLIDE,
+    STICKINESS,
+    Noise,
+    forward_at,
+    predict,
+    vol_at,
+)
 from volfeed.tracking.tables import Laws
 
 _NEGLIGIBLE = 2e-4  # of the volatility: a smaller change waits, as no spread would show it
-_UNSEEN = 0.25  # of the tightest half-spread: a predicted change waits until it is this large
 _USUAL_SKEW = 0.2  # the change of volatility over a standard deviation, as a share of itself
 _STICKINESSES = (-1.0, 3.0)  # the range that markets show
 
@@ -59,12 +68,13 @@ def shift(laws: Laws, change: Floats) -> None:
 
 
 @kernel
-def reshape(laws: Laws, coarse: bool) -> None:
-    """Make the changes that are owed. If `coarse`, they wait until they show against the spreads."""
+def reshape(laws: Laws, grains: float) -> None:
+    """Make the changes that are owed, if they are so many of an expiry's tightest half-spreads."""
     for track in laws.tracks:
         owed = track["owed"]
-        size = abs(owed[STRETCH]) + abs(owed[SKEWING]) + _USUAL_SKEW * abs(owed[SLIDING]) / track["sd"]
-        if not track["known"] or size < max(_NEGLIGIBLE, _UNSEEN * track["grain"] * coarse):
+        size = abs(owed[STRETCH]) + abs(owed[SKEWING])
+        size += _USUAL_SKEW * abs(owed[SLIDING]) / track["sd"]
+        if not track["known"] or size < max(_NEGLIGIBLE, grains * track["grain"]):
             continue
         law = laws.components[track["first"] : track["last"]]
         ways = laws.directions[track["first"] : track["last"]]

@@ -48,8 +48,8 @@ class QuoteTable:
             new, layout = places[rows[old]], (states["row"].copy(), states["track"].copy())
             states.view(_OPAQUE)[new] = self.quotes.states.view(_OPAQUE)[old]
             states["row"], states["track"] = layout
-            for column, earlier in zip(quotes[1:], self.quotes[1:], strict=True):
-                column[new] = earlier[old]
+            for name in Quotes._fields[1:]:
+                getattr(quotes, name)[new] = getattr(self.quotes, name)[old]
             standing[rows[old]] = self.standing[self.rows[old]]
         self.quotes, self.rows, self.places = quotes, states["row"].copy(), places
         self.standing, self.keys = standing, book.keys
@@ -74,7 +74,8 @@ class QuoteTable:
 
 
 def _blank(states: Records) -> Quotes:
-    return Quotes(states, *np.zeros((2, len(states)), np.uint8), np.zeros(len(states)))
+    flags, rejections = np.zeros((2, len(states)), np.uint8)
+    return Quotes(states, flags, rejections, np.zeros(len(states)))
 
 
 @kernel

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from volfeed.fitting.backbone.model import RATE
 from volfeed.fitting.backbone.posterior import Posterior, Prior, Smile, posterior_of
 from volfeed.fitting.carry.policies import Carry
 from volfeed.fitting.carry.stock import StockCarry
-from volfeed.fitting.fit import NO_FORWARD, Quotes, Terms, fit, unfounded
+from volfeed.fitting.fit import NO_FORWARD, Quotes, Terms, fit, structure_bands, unfounded
 from volfeed.fitting.smile.arbitrage_gate import FAULTS
 from volfeed.fitting.smile.calendar_order import fit_surface
 from volfeed.fitting.smile.evidence import NEVER, evidence_of
 from volfeed.fitting.smile.expiry_fit import Evidence, ExpiryFit
-from volfeed.fitting.smile.structure_bands import structure_band
+from volfeed.fitting.smile.quote_bands import NO_BANDS
 from volfeed.fitting.solution import Solution
 from volfeed.market.instants import SECOND
 from volfeed.market.rejection_reasons import Reason
@@ -25,7 +25,6 @@ from volfeed.market.structures import Structure
 from volfeed.numerics.arrays import Records
 from volfeed.pricing.mixture import Mixture
 from volfeed.tracking import fit_interface, motion
-from volfeed.tracking.kalman import forward_at
 from volfeed.tracking.state import State
 
 _HELD = 900 * SECOND  # for which an expiry outlives its last price
@@ -33,7 +32,9 @@ _WITHDRAWN = (Reason.STALE, Reason.OUT_OF_RANGE)  # quotes that are gone for goo
 _RATES_KEPT, _DIVIDENDS_KEPT = 59 * SECOND, 600 * SECOND  # before they are fitted again
 _RATE_HALF_LIFE = 1200 * SECOND  # of one fit's weight in the rates: they average about 30 fits
 _JUMP, _LEAST_JUMP = 4.0, 0.01  # standard errors of one fit, and a rate beside them
-_STALE_DISCOUNT = 2e-4  # an expiry is refitted once its discount factor is out by this much
+# An expiry is refitted once its discount factor is out by this much, and by this share of the
+# standard error that one fit gives it.
+_STALE_CARRY = 2e-4, 0.25
 _NEIGHBOURS = 2  # on each side: further expiries add nothing to a backbone's prior
 
 
@@ -55,7 +56,9 @@ class Refitter:
         for expiry in state.places:
             state.drop(expiry)
         state.set_mixtures({at: own.fit.mixture for at, own in solutions.items()})
-        state.adopt({at: (own.fit, chains[at], posterior.carries[at]) for at, own in solutions.items()})
+        state.adopt(
+            {at: (own.fit, chains[at], posterior.carries[at]) for at, own in solutions.items()}
+        )
         tracks = state.laws.tracks
         tracks["review_at"] = tracks["rate_error"] = tracks["unchecked"] = self.rated = 0
         self._take_carry(posterior)
@@ -71,55 +74,47 @@ class Refitter:
         The state is their prior, at this `weight`. Once a minute the rates are fitted too, if the
         feed is `keeping_up`.
         """
-        state, rules, now = self._state, terms.rules, terms.carry.now
+        state, now, ordered = self._state, terms.carry.now, not self._state.spec.per_expiry
         legs = {leg.expiry for structure in structures for leg in structure.legs}
-        chain_of = cache(
-            lambda at: fit_interface.chain_of(state.laws, state.table.quotes, state.places[at], keeping_up)
-        )
-        held = {at: self._held_until(at) for at in due.keys() - legs if not len(chain_of(at))}
-        self.leave_out({at: "" for at, until in held.items() if until <= now})
-        due = {at: why for at, why in due.items() if held.get(at, NEVER) > now}
-        laws, carries = state.mixtures(), self._carries()
+        chain_of = cache(partial(state.chain, keeping_up=keeping_up))
+        reviews = {at: self._held_until(at) for at in due.keys() - legs if not len(chain_of(at))}
+        self.leave_out(gone := {at: "" for at, until in reviews.items() if until <= now})
+        wanted, laws, carries = due.keys() - gone, state.mixtures(), state.carries()
         whole = (keeping_up and not 0 <= now - self.rated_at < _RATES_KEPT) or not self.solutions
-        chains = {at: chain_of(at) for at in (laws | due if whole else due)}
+        chains = {at: chain_of(at) for at in (wanted | laws.keys() if whole else wanted)}
         posterior = self._posterior(chains, structures, terms, weight, whole)
         fitted = {at: own for at, own in posterior.carries.items() if at in chains}
-        for at in laws.keys() & fitted.keys():
-            if abs(math.log(fitted[at].discount / carries[at].discount)) > _STALE_DISCOUNT:
-                due.setdefault(at, "carry")
-        self.leave_out(dict.fromkeys(due.keys() - fitted.keys(), NO_FORWARD))
-        carries |= fitted
-        bands = [
-            structure_band(structure, carries, posterior.inputs, rules.outlier_spreads)
-            for structure in structures
-            if all(leg.expiry in carries for leg in structure.legs)
-        ]
+        self.leave_out(dict.fromkeys(wanted - fitted.keys(), NO_FORWARD))
+        stale = {at: "carry" for at in fitted if at in laws and self._is_stale(at, fitted[at])}
+        due, carries = stale | {at: due[at] for at in wanted & fitted.keys()}, carries | fitted
+        bands = structure_bands(structures, carries, posterior.inputs, terms.rules)
 
         @cache
         def evidence(at: int) -> Evidence:
-            track, hold = state.track(at), int(rules.spike_seconds * SECOND)
+            track, hold = state.track(at), int(terms.rules.spike_seconds * SECOND)
             smile = posterior.smiles[at] if at in fitted else self._moved_smile(at)
             young = now - hold if track["known"] and not track["interpolated"] else NEVER
-            own, spiked_at = evidence_of(at, chain_of(at), bands, carries[at], smile, rules, young)
-            reviews[at] = held.get(at) or (spiked_at and spiked_at + hold)
-            if young == NEVER:
-                return own
-            memory = fit_interface.memory_of(state.laws, state.places[at], own.bands, weight)
+            own, spike = evidence_of(
+                at, chain_of(at), bands, carries[at], smile, terms.rules, young
+            )
+            reviews.setdefault(at, spike and spike + hold)
+            memory = NO_BANDS
+            if young < NEVER:
+                memory = fit_interface.memory_of(state.laws, state.places[at], own.bands, weight)
             return own._replace(memory=memory, last=laws[at].table) if len(memory) else own
 
-        reviews: dict[int, int] = {}
         sds = dict(zip(state.places, state.laws.tracks["sd"].tolist(), strict=True))
-        if new := {at: chains[at] for at in (due.keys() & fitted.keys()) - laws.keys() - legs}:
+        if new := {at: chains[at] for at in due.keys() - laws.keys() - legs}:
             levels = {at: sds[at] for at in laws} | {at: evidence(at).sd for at in new}
             self.leave_out(causes := unfounded(new, levels, now))
             due = {at: why for at, why in due.items() if at not in causes}
-        kept = {at: _moved(own.fit, laws[at], sds[at]) for at, own in self.solutions.items() if at not in due}
-        given = {at: own.evidence for at, own in kept.items()} | {at: evidence(at) for at in due if at in fitted}
-        ordered = not state.spec.per_expiry
-        fits = fit_surface([given[at] for at in sorted(given)], terms.clock, kept, evidence, ordered)
+        earlier = self.solutions.keys() - due
+        kept = {at: _moved(self.solutions[at].fit, laws[at], sds[at]) for at in earlier}
+        given = {at: evidence(at) if at in due else kept[at].evidence for at in sorted(kept | due)}
+        fits = fit_surface([*given.values()], terms.clock, kept, evidence, ordered)
 
         state.set_mixtures({at: own.mixture for at, own in fits.items() if own is not kept.get(at)})
-        fits = {at: own for at, own in fits.items() if at not in kept or own.evidence is not given[at]}
+        fits = {at: own for at, own in fits.items() if at in due or own.evidence is not given[at]}
         state.adopt({at: (own, chain_of(at), carries[at]) for at, own in fits.items()})
         for at in fits:
             state.track(at)["review_at"] = reviews[at]
@@ -129,9 +124,10 @@ class Refitter:
             self._take_carry(posterior)
         solutions = {at: Solution(own, bands) for at, own in fits.items()}
         self.solutions = dict(sorted((self.solutions | solutions).items()))
-        faults = motion.gate(*state.laws[:2], False, ordered)
-        failed = {at: faults[j] for at, j in state.places.items() if faults[j]} if faults.any() else {}
-        self.leave_out({at: f"it failed the gate: {FAULTS[fault]}" for at, fault in failed.items()})
+        faults = zip(
+            state.places, motion.gate(*state.laws[:2], False, ordered).tolist(), strict=True
+        )
+        self.leave_out({at: f"it failed the gate: {FAULTS[own]}" for at, own in faults if own})
         if not self.solutions:
             raise FitError("the surface failed the gate")
 
@@ -170,7 +166,8 @@ class Refitter:
 
         if len(places) and has_jumped(posterior, 1 / (1 + self.rated)):
             prior.errors[:, RATE] = math.inf
-            if has_jumped(alone := posterior_of(chains, structures, terms.carry, terms.clock, prior), 1):
+            alone = posterior_of(chains, structures, terms.carry, terms.clock, prior)
+            if has_jumped(alone, 1.0):
                 posterior, self.rated = alone, 0.0
         return posterior
 
@@ -181,11 +178,10 @@ class Refitter:
         self.assumed, self.stock = posterior.assumed, posterior.inputs.stock
         self.rated_at, self.rated = posterior.inputs.now, self.rated + 1
 
-    def _carries(self) -> dict[int, Carry]:
-        tracks, variances = self._state.laws.tracks, self._state.laws.covariance.diagonal()
-        columns = tracks["forward"], np.exp(-tracks["rate"] * tracks["years"]), variances[forward_at(0) :: 2] ** 0.5
-        carries = zip(self._state.places, map(Carry, *(own.tolist() for own in columns)), strict=True)
-        return {at: own for (at, own), known in zip(carries, tracks["known"].tolist(), strict=True) if known}
+    def _is_stale(self, expiry: int, carry: Carry) -> bool:
+        track = self._state.track(expiry)
+        most = max(_STALE_CARRY[0], _STALE_CARRY[1] * track["rate_error"] * track["years"])
+        return bool(abs(math.log(carry.discount) + track["rate"] * track["years"]) > most)
 
     def _moved_smile(self, expiry: int) -> Smile:
         """Return the backbone of an expiry that is not due, for when a neighbour presses on it."""
@@ -206,5 +202,5 @@ def _moved(fit: ExpiryFit, law: Mixture, sd: float) -> ExpiryFit:
     """Return a fit with its mixture as the filter has moved it. `_replace` is far slower."""
     if fit.mixture is law:
         return fit
-    own = fit.evidence
-    return ExpiryFit(own if fit.interpolated else Evidence._make((*own[:4], sd, *own[5:])), law, *fit[2:])
+    own = fit.evidence if fit.interpolated else Evidence._make((*fit[0][:4], sd, *fit[0][5:]))
+    return ExpiryFit(own, law, *fit[2:])

@@ -1,18 +1,28 @@
-"""The one rule that decides which expiries are fitted again."""
+"""The one rule that decides which expiries are fitted again, and when the past is forgotten."""
 
 import math
 from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 
 from volfeed.market.alert_rules import REFIT_REASONS
+from volfeed.market.chain import WILDEST_LAG
 from volfeed.market.instants import SECOND, YEAR
 from volfeed.numerics.arrays import Ints, Records
 from volfeed.numerics.jit import kernel
+from volfeed.tracking.kalman import NOISE
+from volfeed.tracking.state import State
 
 _MOST_BIAS = 0.04  # squared half-spreads: mids that have drifted together by a tenth of a spread
 _MOST_STRETCH, _MOST_SLIDE = 0.15, 0.75  # of log volatility, and standard deviations: see below
 _LONGEST_REST = 299 * SECOND / YEAR  # after which a fit takes in what the quotes say of the shape
+_MOVING = 0.02  # of the book: when so much of it has changed, it no longer stands still
+# Half a spread's change in one quote, or a tick as large as ten minutes bring, may begin a move.
+# After either, the book counts as still for no more than three half-lives.
+_STIR = 0.5, 600.0
+_FORGOTTEN = 0.01  # the past's weight, at which the pure fit takes over
+_OUTGROWN = 1.2  # times as many options as the pure fit had, or as few: the book is another
 
 
 def expiries_to_refit(
@@ -20,7 +30,7 @@ def expiries_to_refit(
 ) -> dict[int, str]:
     """Return the reason for each expiry that the filter cannot carry further.
 
-    `requoted` are the legs of structures that have changed. All `legs` are refitted with any expiry.
+    `requoted` are the legs of structures that have changed. Any refit takes all the `legs`.
     """
     codes = _reasons(tracks, now)
     places = codes.nonzero()[0]
@@ -35,7 +45,7 @@ def _reasons(tracks: Records, now: int) -> Ints:
     codes = np.zeros(len(tracks), np.int64)
     for j in range(len(tracks)):
         track = tracks[j]
-        quoted, known = track["bias"] == track["bias"], track["known"]
+        quoted, known = track["quoted"], track["known"]
         # A mixture that has moved far from its components no longer resolves the smile. With no
         # quote since its fit there is little to resolve, so it may go twice as far.
         stretch = abs(math.log(track["sd"] / track["fitted_sd"])) / _MOST_STRETCH
@@ -48,3 +58,37 @@ def _reasons(tracks: Records, now: int) -> Ints:
         for code, holds in enumerate((listing, innovation, moved, track["faulty"], age)):
             codes[j] = codes[j] or (code + 1) * (holds and (known or not code))
     return codes
+
+
+@dataclass
+class Memory:
+    """What the past adds to the book, since its last pure fit."""
+
+    options: int = 0  # that the book then had
+    news: float = 0.0  # the quotes that have changed since
+    still: float = 0.0  # the seconds for which it has stood still
+
+    @property
+    def weight(self) -> float:
+        return float(max(0.5 ** (self.still / NOISE.half_life), _FORGOTTEN))
+
+    def age(self, seconds: float, news: float, tick: float) -> None:
+        """Count an update. The `tick` is given as the seconds that such a move usually takes."""
+        self.news, share = self.news + news, news / (_MOVING * max(self.options, 1))
+        self.still = (self.still + seconds) * max(1 - share, 0.0)
+        if news > _STIR[0] or tick > _STIR[1]:
+            self.still = min(self.still, 3 * NOISE.half_life)
+
+    def why_restart(self, state: State, due: dict[int, str], move: float, keeping_up: bool) -> str:
+        """Return why the pure fit of the book should replace the state; or else nothing.
+
+        `move` is the level's since the last option quote. The pure fit cannot follow a wild one.
+        """
+        if self.weight == _FORGOTTEN and abs(move) < WILDEST_LAG:
+            return "forgotten"
+        if state.made and "listing" not in due.values():
+            return ""
+        states, flags, _, _ = state.table.quotes
+        growth = np.count_nonzero(states["seen"] | flags) / max(self.options, 1)
+        another = keeping_up and not 1 / _OUTGROWN < growth < _OUTGROWN
+        return "listing" * bool(another or not state.made or (self.news < 1 and not move))

@@ -9,11 +9,24 @@ from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Codes, Floats, Ints, Record
 from volfeed.numerics.jit import kernel
 from volfeed.numerics.robust import median
-from volfeed.tracking.kalman import STICKINESS, forward_at, vol_at
+from volfeed.tracking.kalman import forward_at, vol_at
 from volfeed.tracking.tables import (
-    COUNTED, FOLLOWING, INSIDE, NEAR, SHOCK, USABLE, Laws, Quotes, anchor, bias_of, discount_of, may_hold, move_error,
-    price_when_made, prices_of, wavers,
-)  # fmt: skip
+    COUNTED,
+    FOLLOWING,
+    INSIDE,
+    NEAR,
+    SHOCK,
+    USABLE,
+    Laws,
+    Quotes,
+    anchor,
+    bias_of,
+    discount_of,
+    may_hold,
+    move_error,
+    prices_of,
+    wavers,
+)
 
 _SWEEP = 8  # an expiry's old quotes are looked at each time that one in so many has been refreshed
 _WITNESSES = 3  # quotes that can deny the surface; fewer may be bad prints
@@ -29,9 +42,10 @@ def judge(
     When most of them deny the surface, they win over it and over the older quotes.
     """
     tracks, surprises = laws.tracks, np.empty(len(fresh) + 1)
-    shocks, start, count, first, last = np.full(len(tracks), -1.0), 0, 0, len(tracks), -1
+    shocks, bounds = np.full(len(tracks), -1.0), np.zeros(len(tracks) + 1, np.int64)
+    count, first, last = 0, len(tracks), -1
     for j in range(len(tracks)):
-        track, stop, changed = tracks[j], start, 0
+        track, stop, changed = tracks[j], bounds[j], 0
         while stop < len(fresh) and fresh[stop] < track["stop"]:
             quote, usable = quotes.states[fresh[stop]], quotes.flags[fresh[stop]] & USABLE > 0
             track["relisted"] |= standing[quote["row"]] == Reason.STALE
@@ -40,29 +54,30 @@ def judge(
                 quote["ticked"], changed = ticked - quote["lag"], changed + 1
             quote["repeated"] = ticked - quote["lag"] - quote["ticked"]
             stop += 1
-        own, start, size = fresh[start:stop], stop, track["stop"] - track["start"]
+        own, bounds[j + 1], size = fresh[bounds[j] : stop], stop, track["stop"] - track["start"]
         if not (len(own) and track["known"]):
             continue
         near = _judge(laws, track, quotes, own, changed < FOLLOWING * len(own), surprises[count:])
         if near:
             shocks[j] = median(surprises[count:], near) if near >= _WITNESSES else -1.0
             count, first, last = count + near, min(first, j), j
-        track["bias"] = bias_of(quotes.residuals[track["start"] : track["stop"]])
         track["relisted"] |= not quotes.flags[track["start"] : track["stop"]].any()
-        track["heard"] += len(own)
-        if keeping_up and not track["violated"] and len(own) < size < _SWEEP * track["heard"]:
-            track["violated"], track["heard"] = _left_behind(laws, track, quotes), 0
+        track["heard"], track["quoted"] = track["heard"] + len(own), True
+        if size < _SWEEP * track["heard"] and not track["violated"]:
+            track["bias"] = bias_of(quotes.residuals[track["start"] : track["stop"]])
+            track["heard"] = 0
+            track["violated"] = keeping_up and len(own) < size and _left_behind(laws, track, quotes)
     pooled = median(surprises, count) * (2 * (last - first + 1) > len(tracks)) if count else 0.0
     for j in range(len(tracks)):
         surprise = shocks[j] if shocks[j] >= 0 else pooled * (count >= _WITNESSES)
         # While the last shock is being measured, residuals of its size are no new one.
         shock = min(SHOCK * surprise, tracks[j]["sd"]) * (surprise > 2 * tracks[j]["misfit"])
+        for i in fresh[bounds[j] : bounds[j + 1] * (shock > 0)]:  # they are from after it
+            quote = quotes.states[i]
+            quote["shock"] += shock * (quote["shock"] == tracks[j]["shock"])
         tracks[j]["shock"] += shock
         laws.covariance[forward_at(j), forward_at(j)] += shock**2
         laws.covariance[vol_at(j), vol_at(j)] += (shock / (0.4 * tracks[j]["sd"])) ** 2
-    for i in fresh:
-        if quotes.states[i]["shock"] != quotes.states[i]["shock"]:
-            quotes.states[i]["shock"] = tracks[quotes.states[i]["track"]]["shock"]
 
 
 @kernel
@@ -88,7 +103,9 @@ def _allowed(before: float, half: float) -> float:
 
 
 @kernel
-def _judge(laws: Laws, track: Record, quotes: Quotes, own: Ints, stuck: bool, surprises: Floats) -> int:
+def _judge(
+    laws: Laws, track: Record, quotes: Quotes, own: Ints, stuck: bool, surprises: Floats
+) -> int:
     """Judge one expiry's fresh quotes. Fill in the surprise of each that is near the money or far
     from the surface: how far it is outside, beyond a half-spread. Return their number."""
     states, flags, rejections, residuals = quotes
@@ -103,14 +120,12 @@ def _judge(laws: Laws, track: Record, quotes: Quotes, own: Ints, stuck: bool, su
         log_x, unit = quote["log_strike"] - log_forward, 1.0 if quote["coin"] else cash
         # A repeated quote counts as made now, unless most are repeated, and so may be `stuck`,
         # and the level's ticks since explain its residual.
-        frozen = stuck and unit * abs(quote["repeated"]) > quote["half"] and not may_hold(quote, price)
+        frozen = stuck and unit * abs(quote["repeated"]) > quote["half"]
+        frozen = frozen and not may_hold(quote, price)
         if not (frozen and quote["then"] == quote["then"]):
-            anchor(track, quote, log_forward, price)
-            if quote["lag"]:
-                quote["then"] = price_when_made(track, laws.components, quote, laws.common[STICKINESS])
+            anchor(laws, track, quote, log_forward, price)
         then = quote["then"]
         error = unit * move_error(track, quote, log_forward, values[n]) if then != price else 0.0
-        quote["shock"] = quote["shock"] if frozen else math.nan
         low = bid + min(price - then - error, 0.0) if bid > 0 else 0.0
         high = ask + max(price - then + error, 0.0) if ask > 0 else math.inf
         outside = max(low - price, price - high, 0.0)
@@ -129,10 +144,11 @@ def _judge(laws: Laws, track: Record, quotes: Quotes, own: Ints, stuck: bool, su
                 allowed = max(allowed, _SLIVER * quote["half"])
             track["violated"] |= outside > (0.0 if rejections[i] else allowed)
             rejections[i] = 0
-        if fitted and ask >= bid and not is_stub(bid, ask, quote["strike"] / track["forward"] * unit):
+        scale = quote["strike"] / track["forward"] * unit
+        if flags[i] & COUNTED and not (rejections[i] or is_stub(bid, ask, scale)):
             half = max((ask - bid) / 2, quote["half"]) + error
-            residuals[i] = min(max(((bid + ask) / 2 - then) / half, -3.0), 3.0) * (not rejections[i])
-        surprises[near] = max(outside - (quote["half"] if fitted else quote["tolerance"]), 0.0) / unit
+            residuals[i] = min(max(((bid + ask) / 2 - then) / half, -3.0), 3.0)
+        surprises[near] = max(outside - (quote["half"] if fitted else quote["tolerance"]), 0) / unit
         telling = NEAR[0] < log_x / track["sd"] < NEAR[1] or outside > quote["tolerance"]
         if telling and not old:
             track["denied_at"] = max(track["denied_at"], quote["time"] * (surprises[near] > 0))

@@ -7,7 +7,7 @@ import numpy as np
 
 from volfeed.assessment.snapshot import Findings, Tally
 from volfeed.fitting.term.term_fit import Levels
-from volfeed.numerics.arrays import Codes, Floats, Ints, Records
+from volfeed.numerics.arrays import Bools, Codes, Floats, Ints, Records
 from volfeed.numerics.jit import kernel
 from volfeed.pricing.mixture import Mixture
 from volfeed.tracking.kalman import STICKINESS, vol_at
@@ -73,7 +73,7 @@ def month_vol(tracks: Records) -> float:
 
 
 @kernel
-def _columns(laws: Laws) -> tuple[Ints, Floats, Codes]:
+def _columns(laws: Laws) -> tuple[Ints, Floats, Bools]:
     """Return the surface's expiries; their forwards, discount factors, total volatilities and the
     errors of those; and whether each rests on its own quotes."""
     places = np.array([j for j in range(len(laws.tracks)) if laws.tracks[j]["known"]])
@@ -81,8 +81,8 @@ def _columns(laws: Laws) -> tuple[Ints, Floats, Codes]:
     for n, j in enumerate(places):
         track = laws.tracks[j]
         expiries[n], own[n] = track["expiry"], not track["interpolated"]
-        columns[0, n], columns[1, n], columns[2, n] = track["forward"], discount_of(track), track["sd"]
-        columns[3, n] = math.sqrt(laws.covariance[vol_at(j), vol_at(j)])
+        columns[0, n], columns[1, n] = track["forward"], discount_of(track)
+        columns[2, n], columns[3, n] = track["sd"], laws.covariance[vol_at(j), vol_at(j)] ** 0.5
     return expiries, columns, own
 
 

@@ -61,22 +61,35 @@ class State:
     def mixtures(self) -> dict[int, Mixture]:
         return mixtures_of(self.laws.tracks, self.laws.components, self.made)
 
+    def carries(self) -> dict[int, Carry]:
+        tracks, errors = self.laws.tracks, self.laws.covariance.diagonal()[COMMON::2] ** 0.5
+        rows = np.array([tracks["forward"], np.exp(-tracks["rate"] * tracks["years"]), errors]).T
+        carries = zip(self.places, rows.tolist(), strict=True)
+        return {at: Carry(*row) for at, row in carries if at in self.made}
+
+    def chain(self, expiry: int, keeping_up: bool) -> Records:
+        return fit_interface.chain_of(self.laws, self.table.quotes, self.places[expiry], keeping_up)
+
     def set_mixtures(self, mixtures: Mapping[int, Mixture]) -> None:
         """Put these in place of those that their expiries had."""
         tracks, components, directions = self.laws[:3]
-        spans, parts = map(slice, tracks["first"].tolist(), tracks["last"].tolist()), []
-        tracks["version"] += (changed := np.array([at in mixtures for at in self.places]))
-        tracks["unchecked"] |= changed
-        for expiry, span, version in zip(self.places, spans, tracks["version"].tolist(), strict=True):
-            if law := mixtures.get(expiry):
-                self.made[expiry] = version, law
-            repaired = not law or len(law.table) == span.stop - span.start
-            ways = directions[span] if repaired or not law else np.zeros((len(law.table), 3))
-            parts.append((law.table if law else components[span], ways))
-        sizes = np.array([len(table) for table, _ in parts])
-        tracks["last"] = sizes.cumsum()
-        tracks["first"] = tracks["last"] - sizes
-        self.laws = Laws(tracks, *map(np.concatenate, zip(*parts, strict=True)), *self.laws[3:])
+        sizes = tracks["last"] - tracks["first"]
+        for expiry, law in mixtures.items():
+            sizes[self.places[expiry]] = len(law.table)
+        if (sizes != tracks["last"] - tracks["first"]).any():
+            firsts = sizes.cumsum() - sizes
+            rows = np.arange(sizes.sum()) + (tracks["first"] - firsts).repeat(sizes)
+            components, directions = (
+                own.take(rows, 0, mode="clip") if len(own) else np.zeros((len(rows), own.shape[1]))
+                for own in (components, directions)
+            )
+            tracks["first"], tracks["last"] = firsts, firsts + sizes
+            self.laws = Laws(tracks, components, directions, *self.laws[3:])
+        for expiry, law in mixtures.items():
+            track = self.track(expiry)
+            components[track["first"] : track["last"]] = law.table
+            track["version"], track["unchecked"] = track["version"] + 1, True
+            self.made[expiry] = int(track["version"]), law
 
     def adopt(self, fits: Mapping[int, tuple[ExpiryFit, Records, Carry]]) -> None:
         """Take in fits, each with its chain and its carry. Their mixtures are in place.

@@ -12,16 +12,18 @@ from volfeed.market.book import Book
 from volfeed.numerics.arrays import Floats
 from volfeed.pricing.mixture import Mixture
 from volfeed.tracking.kalman import STICKINESS, forward_at
+from volfeed.tracking.level import Level
 from volfeed.tracking.quote_table import UNSEEN
-from volfeed.tracking.tracker import Level, Tracker
+from volfeed.tracking.refit_rule import Memory
+from volfeed.tracking.tracker import Tracker
 
 VERSION = 2
 
 _FIGURES = "years", "forward", "rate", "sd", "stretch", "shock"
 _LATER = "skew", "rate_error"  # since version 2
 _VARIANCES = "forward_variance", "sd_variance"  # a restart refits, which ends their covariances
-_OF_QUOTES = {1: ("then", "level", "stretch", "shock")}
-_OF_QUOTES[2] = *_OF_QUOTES[1], "skew", "ticked", "repeated"
+_OF_QUOTES = "then", "level", "stretch", "shock", "skew", "ticked", "repeated"
+_COLUMNS = {1: 4, VERSION: len(_OF_QUOTES)}  # how many of those each version has
 
 
 @dataclass
@@ -61,8 +63,8 @@ def store(tracker: Tracker, book: Book) -> tuple[StoredTracker, Floats]:
         premiums = track["premiums"] if track["premiums"][-1] else np.zeros(0)
         parts = law.weights, law.means, law.widths, premiums
         expiries[expiry] = StoredExpiry(figures, bool(track["interpolated"]), *parts)
-    quotes = np.full((len(_OF_QUOTES[VERSION]), len(book.rows) + 1), math.nan)
-    quotes[:, table.rows_in(book)] = [table.quotes.states[name] for name in _OF_QUOTES[VERSION]]
+    quotes = np.full((len(_OF_QUOTES), len(book.rows) + 1), math.nan)
+    quotes[:, table.rows_in(book)] = [table.quotes.states[name] for name in _OF_QUOTES]
     quotes[:, book.changed_since(table.revision)] = quotes[:, np.isnan(quotes[0])] = math.nan
     level = replace(tracker.level, seen=tracker.level.seen * book.basis)
     response = StoredStickiness(float(state.laws.common[STICKINESS]), variances[STICKINESS])
@@ -72,7 +74,7 @@ def store(tracker: Tracker, book: Book) -> tuple[StoredTracker, Floats]:
 
 def restore(tracker: Tracker, book: Book, stored: StoredTracker, quotes: Floats) -> None:
     """Fill a new tracker, on the book that was stored with it. Every expiry is then refitted."""
-    if not (names := _OF_QUOTES.get(stored.version)):
+    if not (names := _OF_QUOTES[: _COLUMNS.get(stored.version, 0)]):
         raise ValueError(f"its tracker's version is {stored.version}, and {VERSION} is the latest")
     state, table = tracker.state, tracker.state.table
     tracker.now, tracker.level, tracker.fits.rated = stored.now, stored.level, stored.rated
@@ -89,8 +91,7 @@ def restore(tracker: Tracker, book: Book, stored: StoredTracker, quotes: Floats)
             covariance[i, i] = own.figures[name]
         track["premiums"][: len(own.premiums)] = own.premiums
         track["known"], track["interpolated"] = True, own.interpolated
-    if expiries:
-        state.set_mixtures({at: Mixture.of(e.weights, e.means, e.widths) for at, e in expiries.items()})
+    state.set_mixtures({at: Mixture.of(e.weights, e.means, e.widths) for at, e in expiries.items()})
     table.take(book, book.rows["reason"].copy(), book.now)
     columns, states = quotes.reshape(len(names), len(book.rows))[:, table.rows], table.quotes.states
     seen, states["ticked"] = ~np.isnan(columns[0]), stored.level.ticked
@@ -98,4 +99,4 @@ def restore(tracker: Tracker, book: Book, stored: StoredTracker, quotes: Floats)
         states[name] = column
     tracks["faulty"], tracks["relisted"], states["seen"] = True, ~tracks["known"], seen
     table.standing[table.rows[~seen]] = UNSEEN
-    tracker.began_with, tracker.news = int(seen.sum()), math.inf
+    tracker.memory, tracker.fits.rated_at = Memory(int(seen.sum()), math.inf), stored.now

@@ -12,6 +12,7 @@ from volfeed.numerics.jit import inlined, kernel
 from volfeed.pricing.black import one_time_value
 from volfeed.pricing.components import rising_time_values, value_and_slope
 from volfeed.pricing.implied_vol import one_implied_sd
+from volfeed.tracking.kalman import STICKINESS
 
 # One for each live expiry, earliest first. Stretches, slides and skews are those of `reshaping`.
 TRACK = np.dtype(
@@ -24,7 +25,7 @@ TRACK = np.dtype(
         *((name, "f8") for name in ("years", "forward", "rate", "rate_error")),
         ("sd", "f8"),  # total volatility at the money
         *((name, "f8") for name in ("fitted_years", "fitted_sd", "fitted_bias")),  # at its last fit
-        ("bias", "f8"),  # of its residuals, by `bias_of`; NaN until a quote follows its last fit
+        ("bias", "f8"),  # of its residuals, by `bias_of`
         ("grain", "f8"),  # its tightest half-spread, as a share of the volatility
         *((name, "f8") for name in ("stretch", "skew")),  # in all, by the market
         ("shock", "f8"),  # in all: the residuals that the filter could not explain
@@ -33,6 +34,7 @@ TRACK = np.dtype(
         *((name, "f8", 3) for name in ("owed", "strain", "steepness")),  # as in `reshape_law`
         ("premiums", "f8", TABLE_SIZE),
         *((name, "?") for name in ("known", "interpolated")),  # of its fit
+        ("quoted", "?"),  # since its last fit
         ("relisted", "?"),  # it has gained or lost a contract since
         ("violated", "?"),  # a quote has left the surface outside it since
         ("faulty", "?"),  # it could not be moved, or then failed the gate
@@ -125,9 +127,10 @@ def prices_of(
 
 
 @kernel
-def price_when_made(track: Record, components: Floats, quote: Record, stickiness: float) -> float:
+def price_when_made(laws: Laws, track: Record, quote: Record) -> float:
     """Price a quote at the level of its own time, where the smile had yet to slide."""
-    law, lag = components[track["first"] : track["last"]], quote["lag"]
+    law, lag = laws.components[track["first"] : track["last"]], quote["lag"]
+    stickiness = laws.common[STICKINESS]
     log_x = quote["log_strike"] - math.log(track["forward"]) + lag
     x, log_seen = math.exp(log_x), log_x - stickiness * lag
     value = value_and_slope(law, math.exp(log_seen), log_seen)[0]
@@ -139,11 +142,11 @@ def price_when_made(track: Record, components: Floats, quote: Record, stickiness
 
 
 @inlined
-def anchor(track: Record, quote: Record, log_forward: float, then: float) -> None:
-    """Note the state at which a quote was made."""
-    quote["then"], quote["level"] = then, log_forward - quote["lag"]
+def anchor(laws: Laws, track: Record, quote: Record, log_forward: float, price: float) -> None:
+    """Note the state at which a quote was made. `price` is the surface's now."""
+    quote["then"] = price_when_made(laws, track, quote) if quote["lag"] else price
+    quote["level"], quote["skew"] = log_forward - quote["lag"], track["skew"]
     quote["stretch"], quote["shock"] = track["stretch"], track["shock"]
-    quote["skew"] = track["skew"]
 
 
 @inlined
@@ -167,7 +170,8 @@ def move_error(track: Record, quote: Record, log_forward: float, value: float) -
 @inlined
 def wavers(quote: Record, change: float) -> bool:
     """Return whether a quote was astray, and such a change in its distance leaves it so."""
-    return bool(quote["outside"] > quote["half"] and abs(change) < quote["outside"] / 2 + quote["half"])
+    outside, half = quote["outside"], quote["half"]
+    return bool(outside > half and abs(change) < outside / 2 + half)
 
 
 @inlined
@@ -181,7 +185,7 @@ def may_hold(quote: Record, price: float) -> bool:
 def bias_of(residuals: Floats) -> float:
     """Return the mean square that a smooth change could remove from the residuals, beyond what
     noise would give. It is judged by a few runs of neighbours. A zero is no residual."""
-    count = np.count_nonzero(residuals)
+    count = int(np.count_nonzero(residuals))
     size, runs = (count + _RUNS - 1) // _RUNS, 0
     gain = squares = total = 0.0
     seen = length = 0

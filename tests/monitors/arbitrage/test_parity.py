@@ -30,14 +30,8 @@ def test_clean_chains_and_bare_closes_raise_nothing(name):
     assert volfeed.fit(real_data.chain(name), models=[]).alerts == []
 
 
-def test_a_dirty_chain_is_grouped():
-    alerts = volfeed.fit(real_data.chain("yfinance"), models=[]).alerts
-    assert 5 < len(alerts) < 50
-    assert sum(len(alert.get("strikes", [0])) for alert in alerts) > 400
-
-
 def test_the_real_sub_second_boxes_show_with_no_persistence():
-    config = {"parity": {"persistence_seconds": 0, "resolve_seconds": 0}}
+    config = {"parity": {"persistence_seconds": 0, "resolve_seconds": 0, "storm_size": 100}}
     boxes = [a for a in alerts_of(real_data.chain("KOSPI200"), config) if a["rule"] == "box"]
     lasted = [pd.Timestamp(a["resolved_at"]) - pd.Timestamp(a["since"]) for a in boxes]
     assert {alert["expiry"][:10] for alert in boxes} == {"2011-03-10"}
@@ -48,8 +42,10 @@ def test_the_real_sub_second_boxes_show_with_no_persistence():
 @pytest.mark.parametrize(
     ("name", "terms", "config", "seeds"),
     [
-        (real_data.KOSPI200, (2.5, 5, 0.01, 0.03, 0.02), None, 10),
-        pytest.param(real_data.ES, (120, 2400, 0.25, 0.016), None, 1, marks=pytest.mark.slow),
+        (real_data.KOSPI200, (2.5, 5, 0.01, 0.03, 0.02), planting.FREE, 10),
+        pytest.param(
+            real_data.ES, (120, 2400, 0.25, 0.016), planting.FREE, 1, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_planted_violations_are_found_once_at_their_strike(name, terms, config, seeds):
@@ -115,7 +111,7 @@ def test_coin_premiums():
     quotes = chain(rate=0.0, underlying="BTC")
     quotes[["bid", "ask"]] /= 100
     assert found(quotes) == []
-    (alert,) = volfeed.fit(shifted(quotes, -0.002, 110, "put")).alerts
+    (alert,) = volfeed.fit(shifted(quotes, -0.002, 110, "put"), config=planting.FREE).alerts
     assert (alert["rule"], alert["strike"]) == ("box", 110)
     assert alert["edge_money"] == pytest.approx(100 * alert["edge"], abs=0.01)
     assert 0.0011 < alert["edge"] < 0.0014

@@ -101,7 +101,9 @@ def _rungs(rows: Records, start: int, stop: int, sources: Records, margins: Marg
     for number in range(len(sources)):
         source, only = sources[number], np.zeros(len(sources), np.bool_)
         only[number] = source["live"]
-        ladder = ladder_of(rows[start:stop], only, margins.oldest, margins.min_size, margins.premium_share)
+        ladder = ladder_of(
+            rows[start:stop], only, margins.oldest, margins.min_size, margins.premium_share
+        )
         for i in range(0 if ladder.american else len(ladder.strike)):
             rung, count = rungs[count], count + 1
             rung["strike"], rung["coin"] = ladder.strike[i], ladder.coin

@@ -40,7 +40,9 @@ def implied_rates(
     for j in range(count):
         span = rows[watches[j]["start"] : watches[j]["stop"]]
         years[j] = (watches[j]["expiry"] - rules.now) / YEAR
-        own[j], noises[j] = _own_rate(ladder_of(span, live, rules.oldest, rules.min_size, 0.0), years[j])
+        own[j], noises[j] = _own_rate(
+            ladder_of(span, live, rules.oldest, rules.min_size, 0.0), years[j]
+        )
     rates, doubts = np.empty(count), np.empty(count)
     for j in range(count):
         total = best = 1 / _PRIOR_SCATTER**2
@@ -66,7 +68,9 @@ def implied_borrow(rows: Records, watches: Records, live: Bools, rules: Rules) -
     """
     costs, count, spot = np.empty(len(watches)), 0, rules.level
     for watch in watches:
-        ladder = ladder_of(rows[watch["start"] : watch["stop"]], live, rules.oldest, rules.min_size, 0.0)
+        ladder = ladder_of(
+            rows[watch["start"] : watch["stop"]], live, rules.oldest, rules.min_size, 0.0
+        )
         years, price = (watch["expiry"] - rules.now) / YEAR, ladder.price
         sums, pairs, discount = np.empty(len(ladder.strike)), 0, math.exp(-watch["rate"] * years)
         for i in range(len(ladder.strike) * (ladder.american and not ladder.coin)):

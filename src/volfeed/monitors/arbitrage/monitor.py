@@ -23,6 +23,7 @@ _NAME, _PREFIX = "the arbitrage monitor", "trade"
 _AHEAD_OF_CLOCK = int(Reason.AHEAD_OF_CLOCK)
 _LAST_WEEK = 7 * DAY
 _FINEST, _COARSEST = SECOND // 100, SECOND // 10
+_SWEEPS = 6  # of the whole book within the persistence, by one of which an alert may be late
 
 
 @dataclass
@@ -51,6 +52,8 @@ class ArbitrageMonitor:
         self._hysteresis = int(rules.resolve_seconds * SECOND)
         self._grid = _COARSEST if self._persistence >= SECOND else _FINEST
         self._scanned, self._scanned_at = 0, 0  # the book's revision, and its time
+        # The last whole scan's revision and time, and the time of the one before.
+        self._swept = self._swept_at = self._clean_at = 0
         self._present: dict[str, dict[str, Any]] = {}  # the open alerts' evidence at that scan
         self._trades: dict[Key, Trade] = {}
         self._spells: dict[Key, _Spell] = {}
@@ -67,11 +70,12 @@ class ArbitrageMonitor:
         self.look_again()
 
     def look_again(self) -> None:
-        self._scanned = -1
+        self._scanned = self._swept = -1
 
     def start_afresh(self) -> None:
         """Once its alerts have been resolved."""
-        self._spells, self._scanned = {}, -1
+        self._spells = {}
+        self.look_again()
 
     def apply(self, batch: Batch) -> Codes:
         """Apply the batch to the book, a cell at a time."""
@@ -90,11 +94,13 @@ class ArbitrageMonitor:
             self._examine(self._book.now, 0 if snapshot else self._persistence)
 
     def present(self, now: int) -> dict[str, dict[str, Any]]:
-        """Return each open alert's evidence as the book has it now, with the legs' ages at `now`."""
+        """Return each open alert's evidence as last scanned, with the legs' ages at `now`."""
         opened = {name: key for key in self._spells if (name := _name(key)) in self._alerts.open}
         with self._guard(_NAME):
-            if opened and self._scan(self._book.now):
-                self._present |= {n: self._evidence(opened[n]) for n in opened.keys() - self._present}
+            if opened and self._scan(self._book.now, self._persistence):
+                self._present |= {
+                    n: self._evidence(opened[n]) for n in opened.keys() - self._present
+                }
         later = (now - self._scanned_at) / SECOND
         return {n: _aged(own, later) for n, own in self._present.items() if n in opened}
 
@@ -107,27 +113,31 @@ class ArbitrageMonitor:
             return storm.describe_storm(self._trades, self._book, self._spec)
         return describe(self._trades[key], self._book, self._spec)
 
-    def _scan(self, until: int) -> bool:
+    def _scan(self, until: int, persistence: int) -> bool:
         """Find the book's trades, and return whether they are up to date.
 
-        During a storm they are too many to act on, so they are looked for only once a second.
+        A trade must last, so the whole book is scanned only a few times in its `persistence`; and
+        once a second during a storm. In between, only trades that are yet to fire are followed.
         """
-        book = self._book
-        if self._scanned == book.revision:
+        book, storming = self._book, _name(STORM) in self._alerts.open
+        period = max(SECOND * storming, persistence // _SWEEPS) if persistence else 0
+        whole = self._scanned < 0 or not period or until // period != self._swept_at // period
+        if book.revision == (self._swept if whole else self._scanned):
             return True
-        storming = _name(STORM) in self._alerts.open and self._scanned >= 0
-        if storming and until // SECOND == self._scanned_at // SECOND:
+        if not whole and (storming or all(_name(key) in self._alerts.open for key in self._spells)):
             return False
+        if whole:
+            self._clean_at, self._swept_at, self._swept = self._swept_at, until, book.revision
         changed, self._scanned = book.changed_since(self._scanned), book.revision
         firing = [key for key in self._spells if _name(key) in self._alerts.open]
-        found = self._scanner.scan(changed, self._spells, firing)
+        found = self._scanner.scan(changed, self._spells, firing, whole)
         self._trades = {key: own for key, own in found.items() if self._still_trades(key[0])}
         self._scanned_at, self._present = book.now, {}
         return True
 
     def _examine(self, until: int, persistence: int) -> None:
         """Start, fire and end spells. The book as it is now has stood until `until`."""
-        if not (self._scan(until) and (self._trades or self._spells)):
+        if not (self._scan(until, persistence) and (self._trades or self._spells)):
             return
         book, trades, opened = self._book, self._trades, self._alerts.open
         if storm.size_of(trades) > self._storm / (1 + (_name(STORM) in opened)):
@@ -140,10 +150,10 @@ class ArbitrageMonitor:
             if _name(key) not in opened or until - spell.gone_at >= calm:
                 self._alerts.resolve(_name(key), spell.gone_at, peak_edge=round(spell.peak, 8))
                 del self._spells[key]
-        began = book.now // self._grid * self._grid
+        began = min(book.now, self._clean_at or book.now) // self._grid * self._grid
         for key, trade in trades.items():
-            if (spell := self._spells.get(key)) is None:
-                spell = self._spells[key] = _Spell(max(trade.made_at, began), 0.0)
+            spell = self._spells.get(key) or _Spell(max(trade.made_at, began), 0.0)
+            self._spells[key] = spell
             is_open, in_coin, spell.gone_at = _name(key) in opened, trade.in_coin, None
             if spell.in_coin in (None, in_coin):
                 spell.peak, spell.in_coin = max(spell.peak, trade.edge), in_coin

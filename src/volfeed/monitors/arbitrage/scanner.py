@@ -40,10 +40,13 @@ class Scanner:
         self._rates_until = 0
 
     def scan(
-        self, changed: Ints, known: Collection[Key], live: Bools, fee_share: float | None = None
-    ) -> dict[Key, Trade]:
+        self, changed: Ints, known: Collection[Key], live: Bools, whole: bool,
+        fee_share: float | None = None,
+    ) -> dict[Key, Trade]:  # fmt: skip
         """`changed` holds the rows that are new since the last scan; `known`, what was bad. Only
-        the `live` sources count. A venue's `fee_share` takes the place of the option's fee."""
+        the `live` sources count. A venue's `fee_share` takes the place of the option's fee.
+
+        Unless the scan is `whole`, the expiries that had no trade wait for one that is."""
         book, settings = self._book, self._rules
         fees = self._costs if fee_share is None else (0.0, self._costs.premium_share, fee_share)
         rules = Rules(
@@ -56,7 +59,13 @@ class Scanner:
         watches = self._laid_out()
         if not len(watches):
             return {}
-        self._note_changes(changed, {expiry for expiry, _ in known} | self._troubled, live, rules)
+        self._note_changes(changed, live, rules)
+        troubled = [at for at in {expiry for expiry, _ in known} | self._troubled if at > rules.now]
+        watches["changed"] = watches["waiting"] if whole else False
+        watches["changed"][watches["expiry"].searchsorted(troubled)] = True
+        watches["waiting"] &= ~watches["changed"]
+        if not (whole or troubled):
+            return {}
         # The rates last seen do while they explain the quotes, which spares finding them again.
         settled = rules.now < self._rates_until
         flags = sweep.sweep(book.rows, watches, self._ranges, live, rules, settled)
@@ -110,7 +119,7 @@ class Scanner:
         watches["rate"], watches["rate_doubt"] = self._allowed(*implied_rates.UNKNOWN, watches)
         watches["borrow"] = self._carry.borrow or 0.0
         _, new, kept = np.intersect1d(watches["expiry"], old["expiry"], return_indices=True)
-        for name in ("strikes", "rate", "rate_doubt", "borrow"):
+        for name in ("strikes", "rate", "rate_doubt", "borrow", "waiting"):
             watches[name][new] = old[name][kept]
         for start, was, count in zip(
             watches["start"][new], old["start"][kept], old["strikes"][kept], strict=True
@@ -122,10 +131,9 @@ class Scanner:
         self._watches, self._ranges, self._keys, self._underliers = watches, ranges, book.keys, {}
         return watches
 
-    def _note_changes(self, rows: Ints, troubled: set[int], live: Bools, rules: Rules) -> None:
+    def _note_changes(self, rows: Ints, live: Bools, rules: Rules) -> None:
         watches, expiries = self._watches, self._watches["expiry"]
         changed = rows.searchsorted(watches["stop"]) > rows.searchsorted(watches["start"])
-        changed[expiries.searchsorted([at for at in troubled if at > rules.now])] = True
         quoted = self._best_underliers(live, rules.oldest)
         if quoted or self._underliers:
             if self._matched[0] != [*quoted]:
@@ -147,7 +155,7 @@ class Scanner:
             ) @ amounts
         if self._carry.zero_rates:
             watches["rate"], watches["rate_doubt"] = self._allowed(0.0, 0.0, watches)
-        watches["changed"] = changed
+        watches["waiting"] |= changed
 
     def _allowed(
         self, rate: Floats | float, doubt: Floats | float, watches: Records

@@ -8,14 +8,14 @@ from typing import Any
 from volfeed.market.book import Book
 from volfeed.market.contracts import ContractSpec
 from volfeed.market.instants import SECOND
-from volfeed.monitors.arbitrage.trades import Key, Trade, describe
+from volfeed.monitors.arbitrage.trades import Key, Trade, describe, expiry_text
 
 STORM: Key = 0, "storm"
 
 _SHOWN = 3  # trades
 # It ends after a calm as long as it had lasted, within these limits. So it does not flap.
 _CALM = 30 * SECOND, 300 * SECOND
-# A new trade is no part of it if its edge is so many times any other, and this share of the forward.
+# A new trade stands apart if its edge is so many times any other, and this share of the forward.
 _APART = 3.0, 2e-4
 
 
@@ -45,12 +45,18 @@ def describe_storm(
     """Return a message, and evidence that has the best trade's where any alert has its own."""
     best = best_of(trades)
     told = [describe(trade, book, spec) for trade in best]
+    places: dict[str, list[float]] = {}
+    for expiry, strike in sorted((trade.expiry, trade.strike) for trade in trades.values()):
+        places.setdefault(expiry_text(expiry), []).append(strike)
     evidence = {
         "count": len(trades),
+        "by_expiry": places,
         "strikes": sorted({trade.strike for trade in trades.values()}),
         "trades": [{"rule": t.rule} | own for t, (_, own) in zip(best, told, strict=True)],
     }
     if not told:
         return "", evidence
     cause = "contradict the others, so its feed may be stale or not simultaneous"
-    return f"has {len(trades)} strikes that {cause}. The best is {told[0][0]}", told[0][1] | evidence
+    return f"has {len(trades)} strikes that {cause}. The best is {told[0][0]}", told[0][
+        1
+    ] | evidence

@@ -29,7 +29,9 @@ def is_executable(row: Records, live_sources: Bools, oldest: int) -> bool:
 
 
 @kernel
-def ladder_of(rows: Records, live_sources: Bools, oldest: int, min_size: float, share: float) -> Ladder:
+def ladder_of(
+    rows: Records, live_sources: Bools, oldest: int, min_size: float, share: float
+) -> Ladder:
     """Merge the run of calls with the run of puts, in the premium's unit that most of them have.
 
     Suspect quotes count. Invalid, polled, old and sizeless ones do not, nor do bare closes.

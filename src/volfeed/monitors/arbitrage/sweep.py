@@ -37,7 +37,8 @@ WATCH = np.dtype(
         ("bid", "f8"),  # of its underlier, or NaN
         ("ask", "f8"),
         ("on_spot", "?"),
-        ("changed", "?"),
+        ("changed", "?"),  # and so it is looked at in this sweep
+        ("waiting", "?"),  # for a later one
     ],
     align=True,
 )

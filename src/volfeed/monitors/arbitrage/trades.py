@@ -10,10 +10,12 @@ from volfeed.market.instants import SECOND, to_iso
 from volfeed.market.quotes import QUOTE, Kind
 from volfeed.numerics.arrays import Records
 
-Key = tuple[int, float | str]  # an expiry, and a strike or "calendar"; a strike of 0 is the underlier
+Key = tuple[
+    int, float | str
+]  # an expiry, and a strike or "calendar"; a strike of 0 is the underlier
 
 _FIELDS = QUOTE.names or ()
-_expiry_text = lru_cache(4096)(to_iso)
+expiry_text = lru_cache(4096)(to_iso)
 
 
 class Order(NamedTuple):
@@ -52,7 +54,7 @@ def describe(trade: Trade, book: Book, spec: ContractSpec) -> tuple[str, dict[st
     sizes = [leg["size"] / leg["ratio"] for leg in legs if leg["size"] is not None]
     money = trade.worth * spec.multiplier
     evidence: dict[str, Any] = {
-        "expiry": _expiry_text(trade.expiry),
+        "expiry": expiry_text(trade.expiry),
         "strike": trade.strike,
         "edge": round(trade.edge, 8),
         "edge_money": round(money, 2) if math.isfinite(money) else None,
@@ -66,7 +68,7 @@ def describe(trade: Trade, book: Book, spec: ContractSpec) -> tuple[str, dict[st
     steps = ", ".join(
         _in_words(leg, trade.rule == "calendar") + f" on {leg['source']}" * placed for leg in legs
     )
-    place = f"{_expiry_text(trade.expiry)[:10]} {trade.strike:g}"
+    place = f"{expiry_text(trade.expiry)[:10]} {trade.strike:g}"
     return f"{place}: {trade.rule} with an edge of {trade.edge:.4g} ({steps})", evidence
 
 
@@ -82,7 +84,7 @@ def _leg(order: Order, book: Book) -> dict[str, Any]:
     return {
         "side": "buy" if order.amount > 0 else "sell",
         "kind": kind.name.lower(),
-        "expiry": _expiry_text(quote["expiry"]) if quote["expiry"] else None,
+        "expiry": expiry_text(quote["expiry"]) if quote["expiry"] else None,
         "strike": quote["strike"] or None,
         "ratio": round(abs(order.amount), 6) or 1e-6,
         "price": quote[side],

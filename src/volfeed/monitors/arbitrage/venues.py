@@ -22,13 +22,15 @@ class VenueScanner:
         self._scanners = {"": Scanner(engine)}
         self._patience = int(self._rules.source_silence_seconds * SECOND)
 
-    def scan(self, changed: Ints, known: Collection[Key], firing: list[Key]) -> dict[Key, Trade]:
-        """`changed` holds the rows that are new since the last scan, and `known` what was bad."""
+    def scan(
+        self, changed: Ints, known: Collection[Key], firing: list[Key], whole: bool
+    ) -> dict[Key, Trade]:
+        """Find the trades, as `Scanner.scan` does. The `firing` ones have an alert open."""
         book = self._book
         live = book.heard_at >= book.now - self._patience
         fees = [*map(self._fee_of, book.sources)] if self._rules.venue_fees else []
         if all(fee is None for fee in fees):
-            return self._scanners[""].scan(changed, known, live)
+            return self._scanners[""].scan(changed, known, live, whole)
         names = [name * (fee is not None) for name, fee in zip(book.sources, fees, strict=True)]
         found, within = self._across(names, fees, live, firing), dict[Key, Trade]()
         for name, fee in dict(zip(names, fees, strict=True)).items():
@@ -36,7 +38,7 @@ class VenueScanner:
             among[: len(names)] &= [own == name for own in names]
             if name not in self._scanners:
                 self._scanners[name] = Scanner(self._engine)
-            within |= self._scanners[name].scan(changed, {*known, *found}, among, fee)
+            within |= self._scanners[name].scan(changed, {*known, *found}, among, whole, fee)
         self._scanners = {name: own for name, own in self._scanners.items() if name in ("", *names)}
         # One bad quote is one finding, though it breaks its own venue's chain too.
         blamed = found.keys()

@@ -311,6 +311,7 @@ class Alert(BaseModel):
     size: float | None = None
     legs: list[Order] | None = None
     count: int | None = Field(None, description="Of a storm: its bad strikes")
+    by_expiry: dict[str, list[float]] | None = Field(None, description="Of a storm: those strikes")
     trades: list[Trade] | None = Field(None, description="Of a storm: the three best")
     present: Trade | None = Field(None, description="The same evidence as of its `as_of`")
     stale: bool | None = Field(None, description="Whether its quotes have stopped, or come late")

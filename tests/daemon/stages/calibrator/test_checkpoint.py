@@ -107,9 +107,21 @@ def test_a_restored_tracker_goes_on_from_a_book_that_lags_the_market():
     checkpoint.load(restored, checkpoint.save(monitored, EntryId()))
     for own in (monitored, restored):
         surface = own.calibrate().surface
-        assert (surface.status, surface.forward(1e-3)) == ("live", pytest.approx(98, abs=0.03))
+        assert surface.forward(1e-3) == pytest.approx(98, abs=0.03)
         assert surface.implied_vol(surface.forward(0.25), 0.25) == pytest.approx(0.23, abs=1e-3)
         assert not own.engine.rejections().reasons.any()
+
+
+def test_a_frozen_feed_is_still_known_after_a_restart():
+    def status(monitored, seconds, spot):
+        quotes = with_rows(chain().assign(time=at(seconds)), {"kind": "spot", "last": spot})
+        monitored.apply(*parse_frame(quotes, Context(SETTINGS.spec, "test")).batches)
+        return set(monitored.calibrate().skipped)
+
+    monitored, restored = (checkpoint.new_engine("XYZ", SETTINGS) for _ in range(2))
+    assert [status(monitored, 0, 100.0), status(monitored, 1, 99.0)] == [set(), {"frozen"}]
+    checkpoint.load(restored, checkpoint.save(monitored, EntryId()))
+    assert [status(restored, seconds, 99.0) for seconds in (10, 20)] == [{"frozen"}] * 2
 
 
 def test_a_found_event_that_would_be_too_faint_to_find_again_is_kept():

@@ -57,7 +57,9 @@ class FeedWatch:
     @property
     def silence(self) -> float:
         """The seconds since a live feed was last heard, as of the last look at the clock."""
-        return 0.0 if self.recorded or not self.heard_at else max(self._clocks[0] - self.heard_at, 0)
+        return (
+            0.0 if self.recorded or not self.heard_at else max(self._clocks[0] - self.heard_at, 0)
+        )
 
     def resume(self) -> None:
         """Once the book is back."""
