@@ -1,4 +1,4 @@
-"""Parity violations planted in real streams: of two ticks with no costs, unless a row says otherwise."""
+"""Parity violations planted in real streams: two ticks with no costs, or twice the costs."""
 
 from functools import partial
 

@@ -110,6 +110,21 @@ def a_closed_market(daemon, opens):
 
 
 @pytest.mark.slow
+def test_an_open_alert_is_marked_stale_and_ages_when_its_feed_stops(start):
+    daemon = start("run", *CORE, config=QUICK).ready()
+    feed(daemon, lambda: current(shifted(chain(), 0.5)), lambda _, rules: rules == ["box"])
+
+    def box():
+        return next(own for own in daemon.get("/v1/alerts").json() if own["rule"] == "box")
+
+    assert box()["stale"] is False
+    alert = until(lambda: (own := box())["stale"] and own)
+    assert min(leg["age_seconds"] for leg in alert["present"]["legs"]) >= 3
+    assert alert["present"]["edge"] == pytest.approx(alert["edge"], abs=1e-3)
+    assert {leg["age_seconds"] for leg in alert["legs"]} == {0}
+
+
+@pytest.mark.slow
 def test_a_feed_that_is_silent_after_the_open_is_an_outage_until_the_close(start):
     opens = (pd.Timestamp.now("UTC") + pd.Timedelta(seconds=30)).floor("s")
     hours = f'opens = "{opens:%T}", closes = "{opens + pd.Timedelta(seconds=10):%T}"'

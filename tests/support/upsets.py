@@ -134,8 +134,8 @@ def fast_market(seed):
 
 
 def after_a_history(book, seed, **terms):
-    """Feed books of other levels, skews and spreads, and then this one for five minutes. In odd seeds
-    it comes only once, and the spot alone goes on. Return its distance from its pure fit."""
+    """Feed books of other levels, skews and spreads, and then this one for five minutes. In odd
+    seeds it comes only once, and the spot goes on. Return its distance from its pure fit."""
     random, start = np.random.default_rng(seed), book.time.max()
     calibrator = volfeed.Calibrator(book.underlying.iloc[0], models=[], **terms)
     surface, spot = volfeed.fit(book, models=[], **terms).surface, book[book.kind == "spot"]

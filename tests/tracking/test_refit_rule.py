@@ -12,12 +12,13 @@ from volfeed.config.settings import Settings
 from volfeed.daemon.stages.calibrator.checkpoint import new_engine
 
 STRADDLE = {"kind": "structure", "code": "STRD", "strike": 100, "expiry": at(days=91), "ask": 9}
+NEW_STRIKE = chain(2, spot=100.1, days=[91], strikes=[101])
 UPDATES = {
     "the same prices": ([chain(1)], {}),
     "a move that the filter follows": ([chain(1, spot=100.5, vol=0.205)], {}),
-    "a new strike": ([chain(1, spot=100.1), chain(2, spot=100.1, days=[91], strikes=[101])], {"listing": 1}),
-    "a quote that is missed": ([shifted(chain(1), 0.03)], {"innovation": 1}),
-    "a far move": ([chain(1, vol=0.24, skew=-0.12)], {"moved": 3}),
+    "a new strike": ([chain(1, spot=100.1), NEW_STRIKE], {"listing": 1}),
+    "a quote that is missed": ([shifted(chain(1), 0.035, 110)], {"innovation": 1}),
+    "a far move": ([chain(1, vol=0.24, skew=-0.12, half=0.1)], {"moved": 3}),
     "five busy minutes": ([chain(50 * n, spot=100 + n % 2 / 10) for n in range(1, 7)], {"age": 3}),
     "a structure": ([with_rows(chain(1), STRADDLE)], {"structure": 1}),
     "a book that stands still": ([chain().assign(time=at(210))], {"forgotten": 3}),

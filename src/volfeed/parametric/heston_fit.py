@@ -2,7 +2,7 @@
 
 import math
 from functools import cache
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -60,6 +60,8 @@ class Optimiser:
         )
         defaults = {n: own for n, own in _DEFAULT_ERRORS.items() if n not in settings.prior}
         errors = np.array([*map(defaults.get, NAMES, _PRIOR_ERRORS)])
+        if problem.tie and "theta" not in settings.prior:  # history is its prior already
+            errors[NAMES.index("theta")] = math.inf
         self._weights = 1 / (self._independent * errors[self.free] ** 2)
         self._curvature = self.low * math.nan, np.zeros(0)  # the last point's half Hessian
 
@@ -179,24 +181,22 @@ class Optimiser:
         from scipy.optimize import least_squares  # slow to import, and most fits do without
 
         linearised = cache(lambda *point: self._linearised(np.array(point)))
-        pull = np.sqrt(pulls * (min(first[0], 1e-4) + self._noise) * len(self._problem.targets))
+        point, cost = origin, min(first[0], 1e-4)
 
-        def errors(point: Floats) -> Floats:
+        def errors(point: Floats, pull: Floats) -> Floats:
             return np.append(linearised(*point)[0], pull * (point - anchor))
 
-        def slopes(point: Floats) -> Floats:
+        def slopes(point: Floats, pull: Floats) -> Floats:
             return np.vstack([linearised(*point)[1].T, np.diag(pull)])
 
-        found = least_squares(
-            errors,
-            origin,
-            slopes,
-            (self.low, self.high),
-            ftol=_CONVERGED,
-            gtol=None,
-            max_nfev=iterations + 1,
-        )
-        return found.x, self._problem.cost_of(linearised(*found.x)[0])
+        for _ in range(2):  # the pull scales with the cost, which the first search lowers
+            pull = np.sqrt(pulls * (cost + self._noise) * len(self._problem.targets))
+            terms: dict[str, Any] = {"ftol": _CONVERGED, "gtol": None, "max_nfev": iterations + 1}
+            point = least_squares(
+                errors, point, slopes, (self.low, self.high), args=(pull,), **terms
+            ).x
+            cost = self._problem.cost_of(linearised(*point)[0])
+        return point, cost
 
 
 def vector(fit: ModelFit) -> Floats:

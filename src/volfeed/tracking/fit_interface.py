@@ -14,11 +14,13 @@ from volfeed.market.rejection_reasons import Reason
 from volfeed.numerics.arrays import Bools, Floats, Ints, Record, Records
 from volfeed.numerics.jit import inlined, kernel
 from volfeed.pricing.components import atm_sd, sensitivities
-from volfeed.tracking.kalman import forward_at, reset, vol_at
+from volfeed.tracking.kalman import SKEW as COMMON_SKEW
+from volfeed.tracking.kalman import SLIDE, forward_at, reset, vol_at
 from volfeed.tracking.tables import (
     COUNTED,
     INSIDE,
     USABLE,
+    USUAL_SKEW,
     Laws,
     Quotes,
     anchor,
@@ -127,7 +129,8 @@ def adopt(
         band, i = bands[n], places[chain[n]["place"]]
         quote, unit = states[i], band["unit"]
         price = (values[n] + band["base"]) / unit
-        quote["then"] += price - chain[n]["expected"]
+        quote["then"] += price - chain[n]["expected"]  # a fit's change is no move of the market
+        quote["level"] += moved
         if not (known and quote["then"] == quote["then"]):
             quote["lag"] = quote["lag"] if known else chain[n]["lag"]
             anchor(laws, track, quote, log_forward, price)
@@ -150,6 +153,10 @@ def adopt(
         variance = min(variance, before + change**2)
     reset(laws.covariance, forward_at(j), error**2)
     reset(laws.covariance, vol_at(j), variance)
+    # The fit has measured the shape, so what the filter did not know of it must not move it again.
+    for i, most in ((COMMON_SKEW, variance), (SLIDE, variance * (sd / USUAL_SKEW) ** 2)):
+        if laws.covariance[i, i] > most:
+            reset(laws.covariance, i, most)
     track["sd"] = track["fitted_sd"] = sd
     track["grain"], track["fitted_years"] = min(sharpest**-0.5, 0.01), track["years"]
     track["fitted_bias"] = max(bias_of(residuals[track["start"] : track["stop"]]), 0.0)

@@ -22,10 +22,9 @@ from volfeed.tracking.kalman import (
     predict,
     vol_at,
 )
-from volfeed.tracking.tables import Laws
+from volfeed.tracking.tables import USUAL_SKEW, Laws
 
 _NEGLIGIBLE = 2e-4  # of the volatility: a smaller change waits, as no spread would show it
-_USUAL_SKEW = 0.2  # the change of volatility over a standard deviation, as a share of itself
 _STICKINESSES = (-1.0, 3.0)  # the range that markets show
 
 
@@ -73,7 +72,7 @@ def reshape(laws: Laws, grains: float) -> None:
     for track in laws.tracks:
         owed = track["owed"]
         size = abs(owed[STRETCH]) + abs(owed[SKEWING])
-        size += _USUAL_SKEW * abs(owed[SLIDING]) / track["sd"]
+        size += USUAL_SKEW * abs(owed[SLIDING]) / track["sd"]
         if not track["known"] or size < max(_NEGLIGIBLE, grains * track["grain"]):
             continue
         law = laws.components[track["first"] : track["last"]]

@@ -71,8 +71,7 @@ class Refitter:
     ) -> None:  # fmt: skip
         """Leave the `due` expiries fitted to their quotes and through the gate, or else left out.
 
-        The state is their prior, at this `weight`. Once a minute the rates are fitted too, if the
-        feed is `keeping_up`.
+        The state is their prior, at this `weight`. The rates are fitted too, if they are due.
         """
         state, now, ordered = self._state, terms.carry.now, not self._state.spec.per_expiry
         legs = {leg.expiry for structure in structures for leg in structure.legs}
@@ -80,7 +79,7 @@ class Refitter:
         reviews = {at: self._held_until(at) for at in due.keys() - legs if not len(chain_of(at))}
         self.leave_out(gone := {at: "" for at, until in reviews.items() if until <= now})
         wanted, laws, carries = due.keys() - gone, state.mixtures(), state.carries()
-        whole = (keeping_up and not 0 <= now - self.rated_at < _RATES_KEPT) or not self.solutions
+        whole = self.owes_rates(now, keeping_up) or not self.solutions
         chains = {at: chain_of(at) for at in (wanted | laws.keys() if whole else wanted)}
         posterior = self._posterior(chains, structures, terms, weight, whole)
         fitted = {at: own for at, own in posterior.carries.items() if at in chains}
@@ -130,6 +129,10 @@ class Refitter:
         self.leave_out({at: f"it failed the gate: {FAULTS[own]}" for at, own in faults if own})
         if not self.solutions:
             raise FitError("the surface failed the gate")
+
+    def owes_rates(self, now: int, keeping_up: bool) -> bool:
+        """Return whether the rates are due. Quotes that lag the market would mislead them."""
+        return keeping_up and not 0 <= now - self.rated_at < _RATES_KEPT
 
     def leave_out(self, causes: Mapping[int, str]) -> None:
         """Drop these expiries. Those with a cause are named in `skipped`."""

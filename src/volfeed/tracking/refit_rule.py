@@ -12,6 +12,7 @@ from volfeed.market.instants import SECOND, YEAR
 from volfeed.numerics.arrays import Ints, Records
 from volfeed.numerics.jit import kernel
 from volfeed.tracking.kalman import NOISE
+from volfeed.tracking.quote_table import Arrivals
 from volfeed.tracking.state import State
 
 _MOST_BIAS = 0.04  # squared half-spreads: mids that have drifted together by a tenth of a spread
@@ -21,6 +22,7 @@ _MOVING = 0.02  # of the book: when so much of it has changed, it no longer stan
 # Half a spread's change in one quote, or a tick as large as ten minutes bring, may begin a move.
 # After either, the book counts as still for no more than three half-lives.
 _STIR = 0.5, 600.0
+_AGED = 1e-3  # of an expiry's variance: its passing counts as one changed quote
 _FORGOTTEN = 0.01  # the past's weight, at which the pure fit takes over
 _OUTGROWN = 1.2  # times as many options as the pure fit had, or as few: the book is another
 
@@ -67,14 +69,18 @@ class Memory:
     options: int = 0  # that the book then had
     news: float = 0.0  # the quotes that have changed since
     still: float = 0.0  # the seconds for which it has stood still
+    quoted: bool = False  # whether any option has come, changed or not
 
     @property
     def weight(self) -> float:
         return float(max(0.5 ** (self.still / NOISE.half_life), _FORGOTTEN))
 
-    def age(self, seconds: float, news: float, tick: float) -> None:
-        """Count an update. The `tick` is given as the seconds that such a move usually takes."""
-        self.news, share = self.news + news, news / (_MOVING * max(self.options, 1))
+    def age(self, seconds: float, arrivals: Arrivals, tick: float, spent: float) -> None:
+        """Count an update. The `tick` is given as the seconds that such a move usually takes, and
+        `spent` is the share of the first expiry's variance that has passed."""
+        news, share = arrivals.news, arrivals.news / (_MOVING * max(self.options, 1))
+        self.news += news + spent / _AGED
+        self.quoted |= len(arrivals.arrived) > 0
         self.still = (self.still + seconds) * max(1 - share, 0.0)
         if news > _STIR[0] or tick > _STIR[1]:
             self.still = min(self.still, 3 * NOISE.half_life)
@@ -84,7 +90,7 @@ class Memory:
 
         `move` is the level's since the last option quote. The pure fit cannot follow a wild one.
         """
-        if self.weight == _FORGOTTEN and abs(move) < WILDEST_LAG:
+        if self.weight == _FORGOTTEN and self.quoted and abs(move) < WILDEST_LAG:
             return "forgotten"
         if state.made and "listing" not in due.values():
             return ""

@@ -100,3 +100,4 @@ def restore(tracker: Tracker, book: Book, stored: StoredTracker, quotes: Floats)
     tracks["faulty"], tracks["relisted"], states["seen"] = True, ~tracks["known"], seen
     table.standing[table.rows[~seen]] = UNSEEN
     tracker.memory, tracker.fits.rated_at = Memory(int(seen.sum()), math.inf), stored.now
+    tracker.memory.quoted = True

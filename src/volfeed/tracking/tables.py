@@ -67,6 +67,7 @@ QUOTE_STATE = np.dtype(
 )
 USABLE, INSIDE, COUNTED = 1, 2, 4  # the bits of a quote's flags. The last: fitted and two-sided
 NEAR = (-2.5, 2.0)  # standard deviations, within which quotes tell the filter's state
+USUAL_SKEW = 0.2  # the change of volatility over a standard deviation, as a share of itself
 SHOCK = 4.0  # times the residuals that deny the surface: the error that older quotes may then have
 FOLLOWING = 0.2  # of an expiry's quotes: if so many change with the level, it is not frozen
 

@@ -67,7 +67,7 @@ class Tracker:
         requoted = {leg.expiry for own in {*structures} ^ self._structures for leg in own.legs}
         due = expiries_to_refit(state.laws.tracks, book.now, legs, requoted & state.places.keys())
         reason = self.memory.why_restart(state, due, self._confirmation.move, self._keeping_up)
-        if reason or due:
+        if reason or due or (arrivals.news and fits.owes_rates(book.now, self._keeping_up)):
             terms = Terms(inputs, term.usual_clock(book.now), state.rules)
             states["seen"][self._arrived] |= flags[self._arrived] > 0
             if reason:
@@ -90,7 +90,8 @@ class Tracker:
         seconds, years = (book.now - clock.now) / SECOND, (laws.tracks["expiry"] - clock.now) / YEAR
         spent = clock.spent(seconds * SECOND / YEAR, years, laws.tracks["sd"] ** 2)
         variance = month_vol(laws.tracks) ** 2 * NOISE.busy * SECOND / YEAR
-        self.memory.age(seconds, arrivals.news, level.pending(book, laws.common) ** 2 / variance)
+        tick = level.pending(book, laws.common) ** 2 / variance
+        self.memory.age(seconds, arrivals, tick, max(spent[:1].tolist(), default=0.0))
         move, anchored = level.follow(book, laws.common, arrivals, seconds), level.is_live(book)
         variance *= NOISE.basis**2 if anchored else 1.0
         noise, before = NOISE, laws.common[VOL] + laws.common[SHORT_VOL]

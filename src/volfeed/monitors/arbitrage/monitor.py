@@ -23,7 +23,8 @@ _NAME, _PREFIX = "the arbitrage monitor", "trade"
 _AHEAD_OF_CLOCK = int(Reason.AHEAD_OF_CLOCK)
 _LAST_WEEK = 7 * DAY
 _FINEST, _COARSEST = SECOND // 100, SECOND // 10
-_SWEEPS = 6  # of the whole book within the persistence, by one of which an alert may be late
+_SWEEPS = 6  # of a large book within the persistence, by one of which an alert may be late
+_LARGE = 4000  # rows, from which a sweep is a large share of an update's time
 
 
 @dataclass
@@ -52,7 +53,7 @@ class ArbitrageMonitor:
         self._hysteresis = int(rules.resolve_seconds * SECOND)
         self._grid = _COARSEST if self._persistence >= SECOND else _FINEST
         self._scanned, self._scanned_at = 0, 0  # the book's revision, and its time
-        # The last whole scan's revision and time, and the time of the one before.
+        # The last whole scan's revision and time, and the time since which a trade may be unseen.
         self._swept = self._swept_at = self._clean_at = 0
         self._present: dict[str, dict[str, Any]] = {}  # the open alerts' evidence at that scan
         self._trades: dict[Key, Trade] = {}
@@ -116,18 +117,20 @@ class ArbitrageMonitor:
     def _scan(self, until: int, persistence: int) -> bool:
         """Find the book's trades, and return whether they are up to date.
 
-        A trade must last, so the whole book is scanned only a few times in its `persistence`; and
-        once a second during a storm. In between, only trades that are yet to fire are followed.
+        A trade must last, so a large book is scanned whole only a few times in its `persistence`;
+        and any once a second during a storm. In between, only trades that are yet to fire are followed.
         """
         book, storming = self._book, _name(STORM) in self._alerts.open
-        period = max(SECOND * storming, persistence // _SWEEPS) if persistence else 0
+        period = persistence // _SWEEPS if len(book.rows) > _LARGE else 0
+        period = max(period, SECOND) if storming and persistence else period
         whole = self._scanned < 0 or not period or until // period != self._swept_at // period
         if book.revision == (self._swept if whole else self._scanned):
             return True
         if not whole and (storming or all(_name(key) in self._alerts.open for key in self._spells)):
             return False
         if whole:
-            self._clean_at, self._swept_at, self._swept = self._swept_at, until, book.revision
+            self._clean_at = self._swept_at if period and self._swept_at else book.now
+            self._swept_at, self._swept = until, book.revision
         changed, self._scanned = book.changed_since(self._scanned), book.revision
         firing = [key for key in self._spells if _name(key) in self._alerts.open]
         found = self._scanner.scan(changed, self._spells, firing, whole)
@@ -150,7 +153,7 @@ class ArbitrageMonitor:
             if _name(key) not in opened or until - spell.gone_at >= calm:
                 self._alerts.resolve(_name(key), spell.gone_at, peak_edge=round(spell.peak, 8))
                 del self._spells[key]
-        began = min(book.now, self._clean_at or book.now) // self._grid * self._grid
+        began = min(book.now, self._clean_at) // self._grid * self._grid
         for key, trade in trades.items():
             spell = self._spells.get(key) or _Spell(max(trade.made_at, began), 0.0)
             self._spells[key] = spell
