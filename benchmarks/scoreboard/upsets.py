@@ -3,13 +3,14 @@ return to the pure fit."""
 
 from functools import partial
 
+import volfeed
 from benchmarks.scoreboard import us_market
 from benchmarks.scoreboard.table import LOWER, Figure, count, share
 from tests.support import measures, real_data, upsets
 
 SEEDS = range(12)
 UPSETS, FAST, STILL = "simulated upsets", "simulated fast SABR market", "an unchanged book"
-_CHAINS, _US_NAMES = ("SPXW", "KOSPI200", "RUT"), 12
+_CHAINS, _US_NAMES = ("SPXW", "KOSPI200", "RUT"), 60
 
 
 def jobs(_):
@@ -35,7 +36,8 @@ def of_still_books():
     books = [
         real_data.chain(name).drop_duplicates(measures.CONTRACT, keep="last") for name in _CHAINS
     ]
-    books += [own for own in us_market.chains() if 100 < len(own) < 400][:_US_NAMES]
+    stocks = [own for own in us_market.chains() if 100 < len(own) < 2000][:_US_NAMES]
+    books += [volfeed.fit(own, [], market=us_market.MARKET).quotes[own.columns] for own in stocks]
     rows = []
     for seed, book in enumerate(books):
         name = book.underlying.iloc[0]

@@ -63,3 +63,14 @@ def test_an_expiry_that_is_added_to_the_rest_gives_the_fit_of_the_whole():
         calibrator.update(book[book.expiry != expiry])
         result = calibrator.update(book[book.expiry == expiry])
         assert upsets.distance_from_pure_fit(result, book) < 0.01
+
+
+def test_repeated_quotes_that_the_fit_has_missed_move_nothing():
+    book = shifted(shifted(chain(half=0.25), 0.4, 90), -0.4, 100).assign(exercise="american")
+    calibrator = volfeed.Calibrator("XYZ", models=[])
+    first = calibrator.update(book)
+    priced = first.quotes.dropna(subset=["bid", "model_price"])
+    assert not priced.model_price.between(priced.bid, priced.ask).all()
+    for seconds in range(20, 181, 20):
+        result = calibrator.update(book.assign(time=at(seconds)))
+    assert upsets.distance_from_pure_fit(result, book.assign(time=at(180))) < 0.01

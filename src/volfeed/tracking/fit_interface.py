@@ -28,6 +28,7 @@ from volfeed.tracking.tables import (
     discount_of,
     may_hold,
     move_error,
+    price_of,
     prices_of,
 )
 
@@ -128,7 +129,8 @@ def adopt(
     for n in range(len(chain)):
         band, i = bands[n], places[chain[n]["place"]]
         quote, unit = states[i], band["unit"]
-        price = (values[n] + band["base"]) / unit
+        price = price_of(track, quote, band["x"], band["log_x"], values[n])
+        price *= 1.0 if quote["coin"] else discount
         quote["then"] += price - chain[n]["expected"]  # a fit's change is no move of the market
         quote["level"] += moved
         if not (known and quote["then"] == quote["then"]):

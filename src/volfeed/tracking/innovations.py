@@ -140,6 +140,11 @@ def _spread(quote: Record) -> float:
     return float(quote["ask"] - quote["bid"])
 
 
+@inlined
+def _is_astray(quotes: Quotes, i: int) -> bool:
+    return bool(quotes.rejections[i] or quotes.states[i]["outside"] > quotes.states[i]["half"])
+
+
 @kernel
 def _sample(laws: Laws, quotes: Quotes, fresh: Ints, young: int) -> Ints:
     """Choose some of each expiry's two-sided quotes near the money, evenly by strike."""
@@ -153,12 +158,11 @@ def _sample(laws: Laws, quotes: Quotes, fresh: Ints, young: int) -> Ints:
         stop = n + np.searchsorted(fresh[n:], track["stop"])
         stride = (stop - n) // (_PLENTY * most) | 1  # odd, so that calls and puts take turns
         for i in fresh[n:stop:stride]:
-            quote = states[i]
-            near[found], reason = i, quotes.rejections[i]
+            quote, near[found] = states[i], i
             bid, ask, strike = quote["bid"], quote["ask"], quote["strike"]
             if lowest < strike < highest and quotes.flags[i] & USABLE and quote["tolerance"]:
-                astray = reason or quote["outside"] > quote["half"]
-                refused = reason == Reason.OUT_OF_RANGE or (astray and quote["moved_at"] <= young)
+                refused = _is_astray(quotes, i) and quote["moved_at"] <= young
+                refused |= quotes.rejections[i] == Reason.OUT_OF_RANGE
                 stub = is_stub(bid, ask, 1.0 if quote["coin"] else strike)
                 found += ask >= bid and not (refused or stub)
         n, taken = stop, min(found, most) if track["known"] and not track["interpolated"] else 0
@@ -197,9 +201,9 @@ def _read(
         if quote["ticked"] == quote["ticked"]:  # it is repeated, so perhaps frozen
             walked = (walk * vega) ** 2 * (now - quote["time"]) / SECOND
             noise = math.sqrt(noise**2 + (delta * (ticked - quote["ticked"])) ** 2 + walked)
-        # A repeated quote says that nothing has moved, and not that its mid is right.
-        holds = 0 < quote["bid"] <= quote["settled"] <= quote["ask"]
-        says = quote["settled"] if holds else (quote["bid"] + quote["ask"]) / 2
+        # A quote that a fit has weighed says, when repeated, only that nothing has moved.
+        weighed = quote["settled"] > 0 and not _is_astray(quotes, i)
+        says = quote["settled"] if weighed else (quote["bid"] + quote["ask"]) / 2
         for row, own in enumerate((delta, vega, skewing, slide, (says - price) / unit)):
             readings[row, count] = own / noise
         owners[count] = quote["track"]

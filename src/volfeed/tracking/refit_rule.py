@@ -23,6 +23,7 @@ _MOVING = 0.02  # of the book: when so much of it has changed, it no longer stan
 # After either, the book counts as still for no more than three half-lives.
 _STIR = 0.5, 600.0
 _AGED = 1e-3  # of an expiry's variance: its passing counts as one changed quote
+_OUTDATED = 0.01  # the same, after which prices that have not changed mean another volatility
 _FORGOTTEN = 0.01  # the past's weight, at which the pure fit takes over
 _OUTGROWN = 1.2  # times as many options as the pure fit had, or as few: the book is another
 
@@ -68,6 +69,7 @@ class Memory:
 
     options: int = 0  # that the book then had
     news: float = 0.0  # the quotes that have changed since
+    spent: float = 0.0  # the share of the first expiry's variance that has passed
     still: float = 0.0  # the seconds for which it has stood still
     quoted: bool = False  # whether any option has come, changed or not
 
@@ -79,7 +81,7 @@ class Memory:
         """Count an update. The `tick` is given as the seconds that such a move usually takes, and
         `spent` is the share of the first expiry's variance that has passed."""
         news, share = arrivals.news, arrivals.news / (_MOVING * max(self.options, 1))
-        self.news += news + spent / _AGED
+        self.news, self.spent = self.news + news, self.spent + spent
         self.quoted |= len(arrivals.arrived) > 0
         self.still = (self.still + seconds) * max(1 - share, 0.0)
         if news > _STIR[0] or tick > _STIR[1]:
@@ -90,11 +92,13 @@ class Memory:
 
         `move` is the level's since the last option quote. The pure fit cannot follow a wild one.
         """
-        if self.weight == _FORGOTTEN and self.quoted and abs(move) < WILDEST_LAG:
+        needless = self.weight == _FORGOTTEN or (not self.news and self.spent > _OUTDATED)
+        if needless and self.quoted and abs(move) < WILDEST_LAG:
             return "forgotten"
         if state.made and "listing" not in due.values():
             return ""
         states, flags, _, _ = state.table.quotes
         growth = np.count_nonzero(states["seen"] | flags) / max(self.options, 1)
         another = keeping_up and not 1 / _OUTGROWN < growth < _OUTGROWN
-        return "listing" * bool(another or not state.made or (self.news < 1 and not move))
+        unchanged = self.news + self.spent / _AGED < 1 and not move
+        return "listing" * bool(another or not state.made or unchanged)

@@ -30,6 +30,7 @@ from volfeed.tracking.tables import (
 
 _SWEEP = 8  # an expiry's old quotes are looked at each time that one in so many has been refreshed
 _WITNESSES = 3  # quotes that can deny the surface; fewer may be bad prints
+_UNMOVED = 0.02  # half-spreads: a smaller change in the surface's price changes no verdict
 _SLIVER = 0.25  # half-spreads by which a quote may be missed further, if its fit missed it too
 
 
@@ -113,7 +114,10 @@ def _judge(
     log_forward, cash, near = math.log(track["forward"]), discount_of(track) * track["forward"], 0
     for n in range(len(own)):
         i, quote, price = own[n], states[own[n]], prices[n]
-        bid, ask, before, residuals[i] = quote["bid"], quote["ask"], quote["outside"], 0.0
+        bid, ask, before = quote["bid"], quote["ask"], quote["outside"]
+        # A fit has weighed these very prices against this very surface, so they hold no news.
+        weighed = quote["settled"] > 0 and abs(price - quote["settled"]) < _UNMOVED * quote["half"]
+        residuals[i] *= weighed and flags[i] & USABLE > 0
         if not flags[i] & USABLE:
             rejections[i], quote["outside"] = 0, 0.0
             continue
@@ -135,6 +139,10 @@ def _judge(
         flags[i] = USABLE | INSIDE * (outside == 0) | COUNTED * (fitted and ask >= bid)
 
         if rejections[i] == Reason.OUT_OF_RANGE or not quote["tolerance"]:
+            continue
+        if weighed:
+            surprises[near] = 0.0
+            near += NEAR[0] < log_x / track["sd"] < NEAR[1] and not old
             continue
         if rejections[i] and outside > quote["tolerance"]:
             track["violated"] |= not old and abs(outside - before) > quote["tolerance"] / 2
