@@ -24,7 +24,7 @@ _CONVERGED = 1e-5  # the share of the cost that a further step must promise to r
 _CHANCE, _NEGLIGIBLE = 25.0, 3e-4
 # How far each coordinate may move in a minute, against so many independent errors at most. They are
 # let go if that promises to leave less than this share of the cost.
-_WALK = np.array([math.inf, 0.05, math.inf, 0.03, 0.01])
+_WALK = np.array([math.inf, 0.05, math.inf, 0.03, 0.008])
 _INDEPENDENT, _RELEASE = 30, 0.6
 # The standard deviation of each coordinate about its prior. Those of xi and rho are wider about
 # their defaults, which are the medians of US stocks: xi is so many times the long-run volatility.

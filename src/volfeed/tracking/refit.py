@@ -30,7 +30,7 @@ from volfeed.tracking.state import State
 _HELD = 900 * SECOND  # for which an expiry outlives its last price
 _WITHDRAWN = (Reason.STALE, Reason.OUT_OF_RANGE)  # quotes that are gone for good hold none
 _RATES_KEPT, _DIVIDENDS_KEPT = 59 * SECOND, 600 * SECOND  # before they are fitted again
-_RATE_HALF_LIFE = 1200 * SECOND  # of one fit's weight in the rates: they average about 30 fits
+_RATE_HALF_LIFE = 2400 * SECOND  # of one fit's weight in the rates: they average about 60 fits
 _JUMP, _LEAST_JUMP = 4.0, 0.01  # standard errors of one fit, and a rate beside them
 # An expiry is refitted once its discount factor is out by this much, and by this share of the
 # standard error that one fit gives it.
@@ -167,7 +167,8 @@ class Refitter:
             move = own.smiles[expiries[best := noises.argmin()]].params[RATE] - means[best, RATE]
             return bool(abs(move) > gain * math.hypot(_JUMP * noises[best], _LEAST_JUMP))
 
-        if len(places) and has_jumped(posterior, 1 / (1 + self.rated)):
+        # The heavy tails of the quotes' noise may halve the gain of a fit.
+        if len(places) and has_jumped(posterior, 0.5 / (1 + self.rated)):
             prior.errors[:, RATE] = math.inf
             alone = posterior_of(chains, structures, terms.carry, terms.clock, prior)
             if has_jumped(alone, 1.0):

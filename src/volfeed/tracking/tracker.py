@@ -27,7 +27,8 @@ from volfeed.tracking.snapshot import TrackedSnapshot, month_vol
 from volfeed.tracking.state import State
 
 # Tightest half-spreads that a change of a smile may wait for, as it costs a check of calendar
-# order: before fresh quotes, whose readings allow for it; after them; and with none.
+# order: before fresh quotes, whose readings allow for it; after them; and with none, if the
+# updates come in quick succession.
 _WAIT_BEFORE, _WAIT_AFTER, _WAIT_ALONE = 5.0, 0.1, 0.5
 _MOST_LAGGING = 0.2  # of the quotes near the money, on a feed that keeps up
 # Volatility's noise follows the pace of its latest moves: over so many seconds, and up to so many
@@ -98,7 +99,7 @@ class Tracker:
         if self._pace > NOISE.vol**2:
             noise = NOISE._replace(vol=min(math.sqrt(self._pace), _FASTEST * NOISE.vol))
         motion.advance(laws, noise, book.now, seconds, spent, move, variance)
-        motion.reshape(laws, _WAIT_BEFORE if len(fresh) else _WAIT_ALONE)
+        motion.reshape(laws, _WAIT_BEFORE if len(fresh) else _WAIT_ALONE / (1 + seconds))
         if len(fresh):
             quotes, ticked = table.quotes, level.ticked
             innovations.correct(laws, NOISE, quotes, fresh, book.now, young, ticked, anchored)

@@ -118,7 +118,7 @@ class ArbitrageMonitor:
         """Find the book's trades, and return whether they are up to date.
 
         A trade must last, so a large book is scanned whole only a few times in its `persistence`;
-        and any once a second during a storm. In between, only trades that are yet to fire are followed.
+        and any once a second during a storm. In between, only trades yet to fire are followed.
         """
         book, storming = self._book, _name(STORM) in self._alerts.open
         period = persistence // _SWEEPS if len(book.rows) > _LARGE else 0
