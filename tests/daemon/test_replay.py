@@ -93,7 +93,7 @@ def test_a_fault_of_ours_fails_the_replay_and_costs_no_quote(tmp_path, monkeypat
 @pytest.mark.slow
 def test_annealing_rescues_a_start_where_the_local_step_stalls(tmp_path):
     stuck = "[heston]\nstart = {v0 = 4, kappa = 0.02, theta = 0.0002, xi = 14, rho = 0.98}\n"
-    (config := tmp_path / "stuck.toml").write_text(stuck)
+    (config := tmp_path / "stuck.toml").write_text(stuck + "pull = 0.3")
     assert volfeed.fit(real_data.chain("SPX"), config=config).models["heston"].error > 0.02
     account = replayed(real_data.path(real_data.SPX), "--config", config)
     assert account["latest"]["SPX"]["models"]["heston"]["error"] < 0.0075

@@ -63,7 +63,7 @@ def an_underlying_is_forgotten(daemon):
         daemon.post(records(shifted(chain(seconds, underlying="SPXX"), 1.0)))
     (alert,) = until(lambda: daemon.alerts("parity"))
     with volfeed.Client(daemon.url) as reader, reader.alerts("SPXX") as alerts:
-        assert next(alerts) == alert
+        assert servers.as_fired(next(alerts)) == alert
         assert servers.volfeed("forget", "spxx").stdout == "SPXX is forgotten\n"
         assert next(alerts)["state"] == "resolved"
     assert [route for route in ROUTES if "SPXX" in daemon.get(route).text] == []

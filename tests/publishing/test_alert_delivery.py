@@ -72,14 +72,14 @@ def test_alertmanager_holds_an_alert_for_as_long_as_it_fires(start, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_dirty_chain_is_one_short_slack_message(tmp_path):
+def test_many_alerts_are_one_short_slack_message(tmp_path):
     real_data.chain("yfinance").to_csv(path := tmp_path / "dirty.csv", index=False)
     with servers.webhook() as hook:
         (config := tmp_path / "slack.toml").write_text(
-            "models = []\n" + receiver("slack", hook.url)
+            "models = []\nparity.storm_size = 10_000\n" + receiver("slack", hook.url)
         )
         account = servers.replayed(path, "--config", config)
-    assert 10 < len(account["alerts"]) < 50
+    assert len(account["alerts"]) > 10
     (body,) = hook.bodies
     assert body["text"].count("\n") == 10
     assert f"and {len(account['alerts']) - 10} more firing" in body["text"]

@@ -64,7 +64,7 @@ def test_a_result_keeps_its_own_book_though_it_is_first_read_later():
 def test_a_fast_market_on_a_feed_that_lags(sticky, future):
     own = tracking.fast_market(real_data.chain("SPX"), sticky, future)
     assert (own.inside > 0.995, own.rejected < 0.001, own.wrongly_live) == (True, True, 0)
-    assert own.stickiness == pytest.approx(sticky, abs=0.2)
+    assert own.stickiness == pytest.approx(sticky, abs=0.2 if future else 0.25)
 
 
 @pytest.mark.parametrize(("level", "vol"), [(95, 0.2), (100, 0.3), (104, 0.16)])

@@ -1,7 +1,7 @@
 """Quote records in columns, from a file, a message or a DataFrame, checked and packed."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import chain, pairwise
@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from volfeed.adapters import cells, market_signs, structure_records
+from volfeed.adapters.columns import Column, Described, distinct, numbered
 from volfeed.adapters.context import Context
 from volfeed.market.contracts import WEEKLY_ROOTS, ContractSpec, root_name, underlying_name
 from volfeed.market.instants import SECOND
@@ -38,7 +38,6 @@ FIELDS = frozenset(
     | {*NUMBER_FIELDS, *structure_records.FIELDS}
 )
 
-Column = Any  # a list, or an array of numpy or pandas
 _STRUCTURE = len(Kind)
 _KINDS = {kind.name.lower(): int(kind) for kind in Kind} | {"structure": _STRUCTURE}
 SIDES = {
@@ -53,7 +52,6 @@ _COIN = {"cash": False, "coin": True}
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _MOST_RUNS = 16  # of a table that has more sources than one batch can name
 _MANY_TIMES = 100  # fewer are quicker to read one by one
-_MANY_CELLS = 1000  # from which a column is first tried for being constant
 _expiry_in_text = lru_cache(4096)(cells.expiry_time)  # each update names the same few
 
 
@@ -91,7 +89,7 @@ def parse_table(columns: Mapping[str, Column], lines: Ints, context: Context) ->
         return whole
     parts = [
         _Table({name: own[rows] for name, own in columns.items()}, lines[rows], context).parse()
-        for rows in _few_sources_each(_distinct(columns["source"], len(lines))[0])
+        for rows in _few_sources_each(distinct(columns["source"], len(lines))[0])
     ]
     return Parsed(*([*chain(*own)] for own in zip(*parts, strict=True)))
 
@@ -105,10 +103,6 @@ def _few_sources_each(codes: Ints) -> list[slice]:
             break
         starts.append(starts[-1] + int(firsts[MAX_SOURCES]))
     return [*map(slice, starts, [*starts[1:], len(codes)])]
-
-
-class _Described(str):
-    """Stands for a cell that is no single value."""
 
 
 class _Table:
@@ -131,7 +125,7 @@ class _Table:
         records["kind"] = kinds = self._convert("kind", partial(_choice, _KINDS, None), np.uint8)
         self._fill("source", "source", self._source_number, slice(None))
         names = [underlying_name(root) for root in self.roots]
-        underlyings, underlying_of = _numbered(names)
+        underlyings, underlying_of = numbered(names)
         self._underlyings, self._owner = underlyings, underlying_of[root_of]
         self._read_numbers(kinds)
         if isinstance(times := self.columns.get("time"), list) and self.count >= _MANY_TIMES:
@@ -148,7 +142,7 @@ class _Table:
                     markets[name] = "crypto-linear"
                     specs[name] = self.context.spec_of(name, markets[name])
         # There may be as many roots as rows, but they have few different terms.
-        terms, terms_of = _numbered(
+        terms, terms_of = numbered(
             (specs[name] if len(names) > 1 else None, root in WEEKLY_ROOTS)
             for root, name in zip(self.roots, names, strict=True)
         )
@@ -341,7 +335,7 @@ class _Table:
     ) -> Records:
         """Apply `convert` to the distinct cells of some rows. An absent cell is passed as None."""
         if name not in self._distinct:
-            self._distinct[name] = _distinct(self.columns.get(name), self.count)
+            self._distinct[name] = distinct(self.columns.get(name), self.count)
         codes, values = self._distinct[name]
         codes = codes[rows]
         results: Records = np.array([missing] * len(values), dtype)
@@ -379,61 +373,11 @@ class _Table:
 
     def _source_number(self, cell: object) -> int:
         name = self.context.source if cell is None else str(cell).strip()
-        if isinstance(cell, _Described) or len(name) > 64 or not name.isprintable():
+        if isinstance(cell, Described) or len(name) > 64 or not name.isprintable():
             raise ValueError(f"{cells.shown(cell)} is not up to 64 printable characters")
         if name not in self.sources and len(self.sources) == MAX_SOURCES:
             raise ValueError(f"{name!r} is over the limit of {MAX_SOURCES} sources")
         return self.sources.setdefault(name, len(self.sources))
-
-
-def _numbered(keys: Iterable[Any]) -> tuple[list[Any], Ints]:
-    """The distinct keys, and each key's place among them. A last -1 serves rows with no root."""
-    seen: dict[Any, int] = {}
-    places = [seen.setdefault(key, len(seen)) for key in keys]
-    return list(seen), np.array([*places, -1], np.int64)
-
-
-def _distinct(column: Column, count: int) -> tuple[Ints, list[Any]]:
-    """Each row's code, and each code's cell."""
-    if column is None:
-        return np.zeros(count, np.int64), [None]
-    if count == 1 and isinstance(cell := column[0], str):
-        return np.zeros(1, np.int64), [cell]
-    if isinstance(column, np.ndarray):
-        column = pd.arrays.NumpyExtensionArray(column)
-    if not isinstance(column, list):
-        if isinstance(column, pd.arrays.ArrowStringArray):
-            return _distinct_text(pa.array(column))
-        try:
-            codes, values = column.factorize()
-            return codes + 1, [None, *values.tolist()]
-        except TypeError:  # cells that are lists or mappings
-            column = list(column)
-    # True equals 1, and a list cannot be a key: both go by a description that nothing accepts.
-    if odd := {
-        kind: _Described(f"<{kind.__name__}>")
-        for kind in set(map(type, column))
-        if issubclass(kind, bool | tuple) or not issubclass(kind, Hashable)
-    }:
-        column = [odd.get(type(cell), cell) for cell in column]
-    seen: dict[Any, int] = {}
-    return np.array([seen.setdefault(cell, len(seen)) for cell in column], np.int64), list(seen)
-
-
-def _distinct_text(text: Any) -> tuple[Ints, list[Any]]:
-    """Most columns of text have one value, and comparing is ten times quicker than hashing."""
-    if isinstance(text, pa.ChunkedArray):
-        text = text.chunk(0) if text.num_chunks == 1 else text.combine_chunks()
-    if text.null_count == len(text):
-        return np.zeros(len(text), np.int64), [None]
-    if len(text) >= _MANY_CELLS:
-        given = text.drop_null() if text.null_count else text
-        if given.slice(1).equals(given.slice(0, len(given) - 1)):
-            if given is text:
-                return np.zeros(len(text), np.int64), [given[0].as_py()]
-            return text.is_valid().to_numpy(False).astype(np.int64), [None, given[0].as_py()]
-    coded = text.dictionary_encode("encode")
-    return coded.indices.to_numpy().astype(np.int64), coded.dictionary.to_pylist()
 
 
 def _choice(options: Mapping[str, int], default: int | None, cell: object) -> int:

@@ -14,7 +14,7 @@ _EXPIRY = "silent_expiry|"
 _LEAST_GAPS = 5
 _FEW_GAPS = 2, 5.0  # the gaps that show the options' rhythm; and so many usual ones are a silence
 _UNKNOWN_PATIENCE = 1800.0  # seconds, until the usual gap is known
-_LONGEST_STEP = 60.0  # seconds: while the whole feed is silent, no one expiry is to blame
+_LONGEST_STEP = 60.0  # seconds: while the whole feed is silent, no one part of it is to blame
 _WINDING_DOWN = 1800 * SECOND  # before its last trade, in which an expiry may well go quiet
 
 
@@ -99,6 +99,8 @@ class StalenessMonitor:
         book, now = self._book, self._book.now
         if now - self._reviewed < SECOND and _OPTIONS not in self._alerts.open:
             return
+        step = min((now - self._reviewed) / SECOND, max(_LONGEST_STEP, self._options.usual))
+        self._options.silent += step
         self._reviewed, quoted_at, last = now, book.quoted_at, self._options.heard
         heard = max([0, *quoted_at.values(), *(own.time for own in book.structures.values())])
         if heard > last:
@@ -111,7 +113,7 @@ class StalenessMonitor:
         known, confirmation = self._options.gaps > _FEW_GAPS[0], snapshot.findings.confirmation
         patience = _FEW_GAPS[1] * max(self._options.usual, 1.0) if known else self._least
         restless = max(confirmation.overtaken, confirmation.tight * known) > RESTLESS
-        overdue = now - heard > patience * SECOND
+        overdue = self._options.silent > patience
         if restless and overdue and self._is_owed(max(self._engine.solutions), heard, patience):
             silence = (now - heard) / SECOND
             message = f"has had no option quote for {silence:.0f} s, while its underlying ticks on"

@@ -13,17 +13,23 @@ from volfeed.monitors.arbitrage.trades import Key, Trade, describe, expiry_text
 STORM: Key = 0, "storm"
 
 _SHOWN = 3  # trades
+# What a trade across venues counts for. It has cleared an allowance for their lags already, so
+# only a venue that is wrong throughout makes a storm.
+_ACROSS_VENUES = 0.2
 # It ends after a calm as long as it had lasted, within these limits. So it does not flap.
 _CALM = 30 * SECOND, 300 * SECOND
 # A new trade stands apart if its edge is so many times any other, and this share of the forward.
 _APART = 3.0, 2e-4
 
 
-def size_of(trades: Mapping[Key, Trade]) -> int:
+def size_of(trades: Mapping[Key, Trade]) -> float:
     """Count the bad strikes. Those that share an expiry are likelier to share a cause, and so count
     twice."""
     counts = Counter(expiry for expiry, _ in trades)
-    return sum(2 * count if count > 1 else count for count in counts.values())
+    return sum(
+        min(counts[expiry], 2) * (1.0 if trade.allowance is None else _ACROSS_VENUES)
+        for (expiry, _), trade in trades.items()
+    )
 
 
 def calm_needed(lasted: int) -> int:
