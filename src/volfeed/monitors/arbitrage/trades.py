@@ -10,9 +10,8 @@ from volfeed.market.instants import SECOND, to_iso
 from volfeed.market.quotes import QUOTE, Kind
 from volfeed.numerics.arrays import Records
 
-Key = tuple[
-    int, float | str
-]  # an expiry, and a strike or "calendar"; a strike of 0 is the underlier
+# An expiry, and a strike, "calendar" or "storm". A strike of 0 is the underlier.
+Key = tuple[int, float | str]
 
 _FIELDS = QUOTE.names or ()
 expiry_text = lru_cache(4096)(to_iso)
